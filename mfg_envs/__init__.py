@@ -1,0 +1,68 @@
+"""Mean field games, their exact tools, and their Gymnasium and PettingZoo environments."""
+
+from typing import TYPE_CHECKING
+
+from mfg_envs import games
+from mfg_envs.arrays import Flow, Policy, log_density
+from mfg_envs.diagnosis import GameWarning, check_game
+from mfg_envs.envs.centring import RewardStatistics, centre_rewards
+from mfg_envs.envs.injection import set_flow
+from mfg_envs.envs.single import make_env
+from mfg_envs.envs.vector import make_vec_env
+from mfg_envs.errors import InputError
+from mfg_envs.exact.tools import (
+    best_response,
+    expected_return,
+    exploitability,
+    exploitability_by_population,
+    population_flow,
+    q_values,
+    uniform_policy,
+)
+from mfg_envs.game import Game
+from mfg_envs.games.registry import list_games, make_game, register_game
+from mfg_envs.grid import Grid
+from mfg_envs.scenarios import ScenarioGraph
+from mfg_envs.transition import Transition
+
+if TYPE_CHECKING:
+    from mfg_envs.envs.parallel import CrowdEnv
+
+__all__ = [
+    "Flow",
+    "Game",
+    "GameWarning",
+    "Grid",
+    "InputError",
+    "Policy",
+    "RewardStatistics",
+    "ScenarioGraph",
+    "Transition",
+    "best_response",
+    "centre_rewards",
+    "check_game",
+    "expected_return",
+    "exploitability",
+    "exploitability_by_population",
+    "games",
+    "list_games",
+    "log_density",
+    "make_env",
+    "make_game",
+    "make_vec_env",
+    "parallel_env",
+    "population_flow",
+    "q_values",
+    "register_game",
+    "set_flow",
+    "uniform_policy",
+]
+
+
+def parallel_env(
+    game: Game, n_players: int, observation: str = "index", render_mode: str | None = None
+) -> "CrowdEnv":
+    """`game` as a PettingZoo `ParallelEnv`, in which the crowd is the players' own distribution."""
+    from mfg_envs.envs.parallel import CrowdEnv
+
+    return CrowdEnv(game, n_players, observation, render_mode)

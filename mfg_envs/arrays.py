@@ -1,0 +1,108 @@
+"""Flows and policies: their types, and their checks on the way in."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mfg_envs.errors import InputError
+from mfg_envs.kernels import kernel, share_out
+
+Array: TypeAlias = NDArray[Any]
+Flow: TypeAlias = NDArray[np.float64]  # (nodes, states)
+Policy: TypeAlias = NDArray[np.float64]  # (nodes, states, actions)
+
+LOG_FLOOR = 1e-12
+SUM_TOLERANCE = 1e-5
+_ROUNDING = 1e-12
+
+
+def log_density(density: ArrayLike) -> Array:
+    """log max(density, 1e-12), so that an empty cell has a finite reward."""
+    floored: Array = np.maximum(density, LOG_FLOOR)
+    return np.log(floored, out=floored if floored.ndim else None)
+
+
+def read_only(array: Array) -> Array:
+    """A view that cannot be written. Kernels take all input so, which spares a second compilation."""
+    view = array.view()
+    view.setflags(write=False)
+    return view
+
+
+def as_floats(name: str, value: Any) -> Array:
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{name} must be an array of numbers; reading it failed: {error}") from None
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"{name} must be an array of numbers; got {type(value).__name__} ({array.dtype})")
+    return np.asarray(array, dtype=np.float64, order="C")
+
+
+def place(axes: Sequence[str], index: Sequence[Any]) -> str:
+    """Such as " at node 3, state 7"; empty for no axes."""
+    parts = [f"{axis} {int(i)}" for axis, i in zip(axes, index, strict=False)]
+    return f" at {', '.join(parts)}" if parts else ""
+
+
+@kernel
+def _worst_row(rows: Array) -> float:
+    """The largest distance of a row's sum from 1; infinite for a negative entry or a NaN."""
+    worst = 0.0
+    for i in range(rows.shape[0]):
+        total = 0.0
+        valid = True
+        for k in range(rows.shape[1]):
+            total += rows[i, k]
+            valid &= rows[i, k] >= 0.0
+        if not valid:
+            return math.inf
+        worst = max(worst, abs(total - 1.0))
+    return worst
+
+
+def _fault(array: Array, axes: Sequence[str]) -> str:
+    bad = ~(np.isfinite(array) & (array >= 0))
+    if bad.any():
+        index = np.unravel_index(bad.argmax(), bad.shape)
+        found = "NaN" if np.isnan(array[index]) else f"{array[index]:g}"
+        return f"must be finite and not negative; got {found}{place(axes, index)}"
+    sums = array.sum(axis=-1)
+    index = np.unravel_index(np.abs(sums - 1).argmax(), sums.shape)
+    return f"must sum to 1 over {axes[-1]}s; got a sum of {sums[index]:.7g}{place(axes, index)}"
+
+
+def as_distributions(
+    name: str, value: Any, axes: Sequence[str], shape: tuple[int, ...] | None = None, copy: bool = False
+) -> Array:
+    """A read-only float64 array whose last axis holds distributions. Sums that are a little off are mended."""
+    array = as_floats(name, value)
+    if array.ndim != len(axes) or array.size == 0 or (shape is not None and array.shape != shape):
+        expected = f"({', '.join(f'{axis}s' for axis in axes)})" + (f" = {shape}" if shape else "")
+        raise InputError(f"{name} must have shape {expected}; got shape {array.shape}")
+    rows = read_only(array.reshape(-1, array.shape[-1]))
+    worst = max(share_out(lambda start, stop: _worst_row(rows[start:stop]), len(rows), rows.size))
+    if worst > SUM_TOLERANCE:
+        raise InputError(f"{name} {_fault(array, axes)}")
+    if worst > _ROUNDING:
+        return read_only(array / array.sum(axis=-1, keepdims=True))
+    return read_only(array.copy() if copy else array)
+
+
+def as_flow(flow: Any, shape: tuple[int, ...] | None, name: str = "flow") -> Flow:
+    """A checked copy."""
+    return as_distributions(name, flow, ("node", "state"), shape, copy=True)
+
+
+def as_policy(policy: Any, shape: tuple[int, ...], name: str = "policy") -> Policy:
+    """A checked view: policies are too large to copy."""
+    return as_distributions(name, policy, ("node", "state", "action"), shape)
+
+
+def total_variation(first: Array, second: Array) -> Array:
+    """The distance between distributions on the last axis."""
+    difference = np.subtract(first, second)
+    return np.asarray(np.abs(difference, out=difference).sum(axis=-1) / 2)

@@ -1,0 +1,94 @@
+"""Checks on single values and on sizes. Each returns the value in its plain type, or names what is wrong."""
+
+import math
+import numbers
+import os
+from typing import Any
+
+import numpy as np
+
+from mfg_envs.errors import InputError
+
+DEFAULT_MAX_CELLS = 200_000_000
+# Nodes are grown one by one in Python, so each counts as many cells.
+_CELLS_PER_NODE = 1000
+
+
+def _bounds(low: float, high: float, low_word: str = "at least") -> str:
+    parts = [f"{word} {x:.10g}" for word, x in ((low_word, low), ("at most", high)) if math.isfinite(x)]
+    return f", {' and '.join(parts)}" if parts else ""
+
+
+def _is_real(value: Any) -> bool:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return False
+    return -1e308 < float(min(max(value, -1e308), 1e308)) < 1e308
+
+
+def as_integer(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> int:
+    """A whole number within the bounds. 1e5 is one."""
+    if (type(value) is int or (_is_real(value) and value == int(value))) and low <= value <= high:
+        return int(value)
+    raise InputError(f"{name} must be a whole number{_bounds(low, high)}; got {value!r}")
+
+
+def as_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    if _is_real(value) and low <= value <= high:
+        return float(value)
+    raise InputError(f"{name} must be a finite number{_bounds(low, high)}; got {value!r}")
+
+
+def as_positive(name: str, value: Any, high: float = math.inf) -> float:
+    if _is_real(value) and 0 < value <= high:
+        return float(value)
+    raise InputError(f"{name} must be a finite number{_bounds(0, high, 'above')}; got {value!r}")
+
+
+def as_probability(name: str, value: Any) -> float:
+    return as_number(name, value, 0, 1)
+
+
+def as_flag(name: str, value: Any) -> bool:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    raise InputError(f"{name} must be true or false; got {value!r}")
+
+
+def as_sequence(name: str, value: Any) -> tuple[Any, ...]:
+    """A tuple; a lone number stands for a tuple of one."""
+    if _is_real(value):
+        return (value,)
+    if isinstance(value, list | tuple | range | set) or (isinstance(value, np.ndarray) and value.ndim):
+        return tuple(value)
+    raise InputError(f"{name} must be a list of numbers; got {value!r}")
+
+
+def as_horizon(value: Any) -> int | None:
+    return None if value is None else as_integer("horizon", value, 0)
+
+
+def max_cells() -> int:
+    text = os.environ.get("MFG_MAX_CELLS", "").strip()
+    try:
+        return as_integer("MFG_MAX_CELLS", float(text), 1) if text else DEFAULT_MAX_CELLS
+    except ValueError:
+        raise InputError(f"MFG_MAX_CELLS must be a whole number such as 1e9; got {text!r}") from None
+
+
+def max_nodes() -> int:
+    return max(max_cells(), DEFAULT_MAX_CELLS) // _CELLS_PER_NODE
+
+
+def check_cells(what: str, **axes: int) -> None:
+    """Refuse a table with these axes if it is past the limit. Call it before anything is allocated."""
+    cells = math.prod(axes.values())
+    if cells > max_cells():
+        sizes = " × ".join(f"{size:,} {axis}" for axis, size in axes.items())
+        raise InputError(
+            f"{what} is too large: {sizes} = {cells:,} cells, and the limit is {max_cells():,}. "
+            "Make it smaller, or raise the limit with the environment variable MFG_MAX_CELLS."
+        )
+
+
+def check_size(nodes: int, states: int, actions: int) -> None:
+    check_cells("The game", nodes=nodes, states=states, actions=actions)

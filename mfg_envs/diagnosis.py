@@ -1,0 +1,137 @@
+"""A checker for games that users write."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mfg_envs.arrays import Array, Flow, place, read_only, total_variation
+from mfg_envs.errors import InputError
+from mfg_envs.exact.sweeps import push
+from mfg_envs.exact.tools import uniform_policy
+from mfg_envs.game import Game, as_game
+from mfg_envs.mdp import FrozenMDP
+from mfg_envs.tables import edge_transition, reward_table
+from mfg_envs.transition import Transition
+
+_PAIRS = 20
+_SAMPLED_NODES = 16
+_MERGE_TOLERANCE = 0.05
+
+
+class GameWarning(UserWarning):
+    """The game is valid, but results on it need care."""
+
+
+def check_game(game: Game, seed: int = 0) -> list[str]:
+    """Raise a `ValueError` that says what is wrong with `game` and where. Else warn of what needs care.
+
+    Returns the warnings. It tries some flows and not all, so silence is no proof of monotonicity.
+    """
+    rng = np.random.default_rng(seed)
+    # A thinly spread crowd, and one with empty cells, as rollouts give.
+    for concentration in (1.0, 0.0):
+        flow = _random_flow(as_game(game), game.scenarios.n_nodes, concentration, rng)
+        _check_reward(game, flow, rng)
+        _check_transitions(game, flow)
+    findings = [*_monotonicity(game, rng), *_merges(game)]
+    for finding in findings:
+        warnings.warn(finding, GameWarning, stacklevel=2)
+    return findings
+
+
+def _random_flow(game: Game, count: int, concentration: float, rng: np.random.Generator) -> Flow:
+    """Crowds that give each population its mass. A concentration of 0 puts each on a single cell."""
+    shape, cells = (count, len(game.populations)), game.grid.size
+    if concentration:
+        blocks = rng.dirichlet(np.full(cells, concentration), shape)
+    else:
+        blocks = (rng.integers(cells, size=(*shape, 1)) == np.arange(cells)).astype(float)
+    return np.reshape(blocks * game.population_mass[:, None], (count, -1))
+
+
+def _call_on_copy(name: str, function: Callable[[Array], Any], crowd: Array, nodes: Array) -> Any:
+    copy = crowd.copy()
+    result = function(copy)
+    if (changed := np.argwhere(np.atleast_2d(copy != crowd))).size:
+        where = place(("node", "state"), (nodes[changed[0, 0]], changed[0, 1]))
+        raise InputError(f"{name} changes its input{where}. Work on a copy of the crowd.")
+    return result
+
+
+def _check_reward(game: Game, flow: Flow, rng: np.random.Generator) -> None:
+    nodes = np.arange(len(flow))
+    table = _call_on_copy("reward", partial(reward_table, game, read_only(nodes)), flow, nodes).copy()
+    for node in rng.permutation(nodes)[:_SAMPLED_NODES]:
+        alone = reward_table(game, np.array([node]), flow[[node]])[0]
+        if (differs := np.argwhere(~np.isclose(alone, table[node], rtol=1e-9, atol=1e-9))).size:
+            raise InputError(
+                f"reward differs between a batch of all nodes and a call for one"
+                f"{place(('node', 'state', 'action'), (node, *differs[0]))}. It must not be random, "
+                "and flow[i] belongs to nodes[i], which need not be node i."
+            )
+
+
+def _differ(first: Transition, second: Transition) -> bool:
+    return any(not np.array_equal(getattr(first, name), getattr(second, name)) for name in first.__slots__)
+
+
+def _check_transitions(game: Game, flow: Flow) -> None:
+    for node, shock in zip(game.scenarios.parent.tolist(), game.scenarios.shock, strict=True):
+        at = partial(edge_transition, game, node, shock)
+        step = _call_on_copy("transition", at, flow[node], np.array([node]))
+        if _differ(step, at(flow[node].copy())):
+            raise InputError(f"transition gives another answer at each call, at node {node}")
+        if not game.crowd_in_transitions and _differ(step, at(np.array(game.initial))):
+            raise InputError(f"transition reads the density at node {node}: pass crowd_in_transitions=True")
+
+
+def _monotonicity(game: Game, rng: np.random.Generator) -> Iterator[str]:
+    """Look for a breach of the Lasry-Lions condition, which the convergence of fictitious play rests on."""
+    consequence = "so the game is not monotone and fictitious play may not converge."
+    nodes = np.unique(np.linspace(0, game.scenarios.n_nodes - 1, 4 * _SAMPLED_NODES).astype(int))
+    for concentration in np.resize([1.0, 0.1, 0.0, 10.0], _PAIRS):
+        first, second = (_random_flow(game, len(nodes), concentration, rng) for _ in range(2))
+        before = reward_table(game, nodes, first).copy()
+        change = before - reward_table(game, nodes, second)
+        tolerance = 1e-9 * (1 + np.abs(before).max())
+        gain = ((first - second) * change.mean(axis=2)).sum(axis=1)
+        if gain.max() > tolerance:
+            shown = [np.array2string(flow[gain.argmax()], precision=3, threshold=8) for flow in (first, second)]
+            yield (
+                f"At node {nodes[gain.argmax()]} the crowds μ = {shown[0]} and ν = {shown[1]} give "
+                f"Σ (μ − ν)(r(μ) − r(ν)) = {gain.max():.3g} > 0, {consequence}"
+            )
+            return
+        if (coupled := np.argwhere(np.ptp(change, axis=2) > tolerance)).size:
+            where = place(("node", "state"), (nodes[coupled[0, 0]], coupled[0, 1]))
+            yield f"The crowd changes the reward of one action more than another's{where}, {consequence}"
+            return
+    if game.crowd_in_transitions:
+        for node, shock in zip(game.scenarios.parent.tolist(), game.scenarios.shock, strict=True):
+            if _differ(*(edge_transition(game, node, shock, each) for each in _random_flow(game, 2, 1.0, rng))):
+                yield f"The transition from node {node} changes with the crowd, {consequence}"
+                return
+
+
+def _merges(game: Game) -> Iterator[str]:
+    """Compare the crowds that arrive at one node by different edges, under two policies."""
+    graph = game.scenarios
+    if not graph.merges:
+        return
+    uniform = FrozenMDP.at_own_flow(game, uniform_policy(game))
+    response = uniform.best_response()
+    worst, where = 0.0, 0
+    for policy, mdp in ((uniform_policy(game), uniform), (response, FrozenMDP.at_own_flow(game, response))):
+        for edge, (node, child) in enumerate(zip(graph.parent, graph.child, strict=True)):
+            arriving = np.zeros(game.n_states)
+            push(mdp.dynamics.transition(edge), mdp.flow[node], read_only(policy[node]), 1.0, arriving)
+            worst, where = max((worst, where), (float(total_variation(arriving, mdp.flow[child])), child))
+    if worst > _MERGE_TOLERANCE:
+        yield (
+            f"Paths that merge at node {where} (time {graph.time[where]}) leave different crowds: one is "
+            f"{worst:.2f} in total variation from their mixture. Results hold for the merged graph, which is "
+            "another game than the tree. Keep more of the past in the summary."
+        )

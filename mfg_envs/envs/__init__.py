@@ -1,0 +1,1 @@
+"""A frozen game as Gymnasium environments, and a live one as a PettingZoo environment."""

@@ -1,0 +1,103 @@
+"""What a player sees: its node and state as indices, or as features for a network."""
+
+from typing import Any, Protocol
+
+import numpy as np
+from gymnasium import spaces
+
+from mfg_envs.arrays import Array, Flow, log_density
+from mfg_envs.errors import match_name
+from mfg_envs.grid import Grid
+from mfg_envs.scenarios import ScenarioGraph
+
+OBSERVATIONS = ("index", "features")
+_HATS = 16
+_REACH = (-2, -1, 1, 2)
+# The density that counts as empty, as a share of the uniform one.
+_EMPTY = 1e-3
+
+
+class Observer(Protocol):
+    space: spaces.Space[Array]
+
+    def observe(self, nodes: Array, states: Array, crowds: Flow, rows: Array) -> Array:
+        """One observation for each node and state. Player i is among the crowd `crowds[rows[i]]`."""
+
+
+class IndexObserver:
+    def __init__(self, n_nodes: int, n_states: int) -> None:
+        self.space: spaces.Space[Array] = spaces.MultiDiscrete([n_nodes, n_states])
+
+    def observe(self, nodes: Array, states: Array, crowds: Flow, rows: Array) -> Array:
+        pairs = np.empty((len(nodes), 2), dtype=np.int64)
+        pairs[:, 0], pairs[:, 1] = nodes, states
+        return pairs
+
+
+def _hats(position: Array, periodic: bool = False) -> Array:
+    """Overlapping triangular bumps over [0, 1]: a one-hot code that blends between its entries."""
+    distance = np.abs(position[:, None] * (_HATS if periodic else _HATS - 1) - np.arange(_HATS))
+    return np.maximum(1 - (np.minimum(distance, _HATS - distance) if periodic else distance), 0)
+
+
+def _noise_features(scenarios: ScenarioGraph) -> Array:
+    """Summaries that are numbers, or tuples of them, scaled to [−1, 1]. Any others by their rank."""
+    if not scenarios.has_common_noise:
+        return np.empty((scenarios.n_nodes, 0))
+    try:
+        numbers = np.array(scenarios.summary).reshape(scenarios.n_nodes, -1)
+        if numbers.dtype.kind in "fiub" and np.isfinite(numbers).all():
+            return np.asarray(numbers / np.maximum(np.abs(numbers * 1.0).max(axis=0), 1e-12))
+    except ValueError:  # Tuples of several lengths.
+        pass
+    ranks: dict[Any, int] = {}
+    rank = np.array([ranks.setdefault(summary, len(ranks)) for summary in scenarios.summary])
+    return _hats(rank / max(len(ranks) - 1, 1))
+
+
+class FeatureObserver:
+    """Floats in [−1, 1], as many for a large game as for a small one.
+
+    In order: time; the common noise; position on each axis; the population, if there are several; the offset
+    to its mean position; and for each population the density at the player and how it changes nearby.
+    """
+
+    def __init__(self, scenarios: ScenarioGraph, grid: Grid, n_populations: int) -> None:
+        time = scenarios.time / max(scenarios.time[-1], 1)
+        self._of_node = np.column_stack([2 * time - 1, _hats(time), _noise_features(scenarios)])
+        self._of_node = self._of_node.astype(np.float32)
+        place = grid.coordinates() / np.maximum(np.array(grid.shape) - (not grid.periodic), 1)
+        of_cell = np.column_stack([2 * place - 1, *(_hats(axis, grid.periodic) for axis in place.T)])
+        member = np.repeat(np.eye(n_populations), grid.size, axis=0)[:, : n_populations * (n_populations > 1)]
+        self._of_state = np.column_stack([np.tile(of_cell, (n_populations, 1)), member]).astype(np.float32)
+        self._place, self._cells, self._n_populations = place, grid.size, n_populations
+
+        steps = np.concatenate([np.outer(_REACH, axis) for axis in np.eye(len(grid.shape), dtype=int)])
+        near = grid.shifted(np.vstack([0 * steps[0], steps]))
+        self._near = near[:, None, :] + grid.size * np.arange(n_populations)[:, None]
+        size = self._of_node.shape[1] + self._of_state.shape[1] + len(grid.shape) + self._near[0].size
+        self.space: spaces.Space[Array] = spaces.Box(-1.0, 1.0, (size,), np.float32)
+        self._crowds: Flow | None = None
+
+    def _read(self, crowds: Flow) -> None:
+        self._crowds = crowds
+        self._level = log_density(crowds * crowds.shape[1] + _EMPTY).astype(np.float32)
+        blocks = crowds.reshape(len(crowds), self._n_populations, -1)
+        self._mean = blocks @ self._place / np.maximum(blocks.sum(axis=2, keepdims=True), 1e-300)
+
+    def observe(self, nodes: Array, states: Array, crowds: Flow, rows: Array) -> Array:
+        if crowds is not self._crowds:
+            self._read(crowds)
+        population, cell = np.divmod(states, self._cells)
+        level = self._level[rows[:, None, None], self._near[cell]]
+        here = level[:, :, :1]
+        crowd = np.tanh(np.concatenate([here / 4, 2 * (level[:, :, 1:] - here)], axis=2))
+        offset = np.tanh(2 * (self._mean[rows, population] - self._place[cell]))
+        parts = [self._of_node[nodes], self._of_state[states], offset, crowd.reshape(len(nodes), -1)]
+        return np.concatenate(parts, axis=1, dtype=np.float32)
+
+
+def make_observer(observation: str, scenarios: ScenarioGraph, grid: Grid, n_populations: int) -> Observer:
+    if match_name("observation", observation, OBSERVATIONS) == "index":
+        return IndexObserver(scenarios.n_nodes, grid.size * n_populations)
+    return FeatureObserver(scenarios, grid, n_populations)

@@ -1,0 +1,97 @@
+"""A finite crowd as a PettingZoo environment."""
+
+import copy
+import operator
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.error import ResetNeeded
+from pettingzoo import ParallelEnv
+
+from mfg_envs.arrays import Array
+from mfg_envs.crowd import Crowd
+from mfg_envs.envs.frozen import RENDER_METADATA, as_render_mode
+from mfg_envs.envs.observations import make_observer
+from mfg_envs.envs.vector import as_actions
+from mfg_envs.errors import InputError
+from mfg_envs.game import Game
+
+
+class CrowdEnv(ParallelEnv):  # type: ignore[misc]
+    """Players `player_0`, `player_1`, … who are each other's crowd. `state()` is their distribution."""
+
+    def __init__(self, game: Game, n_players: int, observation: str, render_mode: str | None) -> None:
+        self._crowd = Crowd(game, n_players)
+        self.game = game
+        self.metadata = {**RENDER_METADATA, "name": "mfg_crowd_v0", "is_parallelizable": True}
+        self.render_mode = as_render_mode(render_mode)
+        self.possible_agents = [f"player_{index}" for index in range(self._crowd.n_players)]
+        self.agents: list[str] = []
+        self.state_space = spaces.Box(0.0, 1.0, (game.n_states,), np.float64)
+        self._observer = make_observer(observation, game.scenarios, game.grid, len(game.populations))
+        # Each player has spaces of its own, to seed apart. They are made when first asked for.
+        self._observation_spaces: dict[str, spaces.Space[Any]] = {}
+        self._action_spaces: dict[str, spaces.Space[Any]] = {}
+        self._rng = np.random.default_rng()
+
+    def observation_space(self, agent: str) -> spaces.Space[Any]:
+        if agent not in self._observation_spaces:
+            self._observation_spaces[agent] = copy.deepcopy(self._observer.space)
+        return self._observation_spaces[agent]
+
+    def action_space(self, agent: str) -> spaces.Space[Any]:
+        if agent not in self._action_spaces:
+            self._action_spaces[agent] = spaces.Discrete(self.game.n_actions)
+        return self._action_spaces[agent]
+
+    def _observations(self) -> dict[str, Array]:
+        crowd = self._crowd
+        rows = np.zeros(crowd.n_players, dtype=np.int64)
+        seen = self._observer.observe(rows + crowd.node, crowd.states, crowd.density[None], rows)
+        return dict(zip(self.possible_agents, seen, strict=True))
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[dict[str, Array], dict[str, dict[str, Any]]]:
+        if seed is not None:
+            self._rng = np.random.default_rng(seed)
+        self._crowd.start(self._rng)
+        self.agents = list(self.possible_agents)
+        return self._observations(), {agent: {} for agent in self.agents}
+
+    def step(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:
+        players = self.agents
+        if not players:
+            raise ResetNeeded("No episode is running: call reset() before step()")
+        try:
+            chosen = [operator.index(actions[agent]) for agent in players]
+        except KeyError as error:
+            raise InputError(f"actions must have an entry for every player; {error} has none") from None
+        except TypeError as error:
+            raise InputError(f"actions must map each player to an integer: {error}") from None
+        if len(actions) > len(players):
+            raise InputError(f"actions names an unknown player: {min(map(str, actions.keys() - players))}")
+        rewards, over = self._crowd.step(as_actions(chosen, len(players), self.game.n_actions), self._rng)
+        if over:
+            self.agents = []
+        return (
+            self._observations(),
+            dict(zip(players, rewards.tolist(), strict=True)),
+            dict.fromkeys(players, over),
+            dict.fromkeys(players, False),
+            {agent: {} for agent in players},
+        )
+
+    def state(self) -> Array:
+        return self._crowd.density.copy()
+
+    def render(self) -> Array | None:
+        """The crowd, with `player_0` marked."""
+        from mfg_envs.rendering import render_frame
+
+        crowd = self._crowd
+        return render_frame(self.game, crowd.node, crowd.density, crowd.states[0]) if self.render_mode else None
+
+    def close(self) -> None:
+        """There is nothing to release."""

@@ -1,0 +1,122 @@
+"""One player against an injected flow, as a Gymnasium environment."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.error import ResetNeeded
+from numpy.typing import ArrayLike
+
+from mfg_envs.arrays import Array
+from mfg_envs.envs.frozen import RENDER_METADATA, FrozenEnv
+from mfg_envs.envs.observations import IndexObserver
+from mfg_envs.errors import InputError
+from mfg_envs.game import Game
+from mfg_envs.mdp import FrozenMDP
+from mfg_envs.sampling import END, python_start, python_step
+
+_BLOCK = 256
+
+
+class MeanFieldEnv(FrozenEnv, gymnasium.Env[Array, Any]):
+    """A game frozen at a flow.
+
+    An episode has horizon + 1 steps. The last is `terminated`, and its observation repeats the one before.
+    With no horizon it is `truncated` once γᵗ < 1e-4. Rewards are not discounted.
+    `reset(options={"node": n, "state": x})` starts elsewhere; a missing state is drawn from the flow at n.
+    """
+
+    metadata = RENDER_METADATA
+
+    def __init__(
+        self,
+        game: Game | str,
+        flow: ArrayLike | FrozenMDP | None = None,
+        observation: str = "index",
+        render_mode: str | None = None,
+        **game_arguments: Any,
+    ) -> None:
+        super().__init__(game, flow, observation, render_mode, game_arguments)
+        self.observation_space = self.observer.space
+        self.action_space = spaces.Discrete(self.game.n_actions)
+        self.node, self.state = 0, 0
+        self._n_actions, self._is_index = self.game.n_actions, isinstance(self.observer, IndexObserver)
+        self._steps_left = 0  # Negative while an episode with no step limit runs.
+        self._uniforms: list[float] = []
+        self._uniforms_from: np.random.Generator | None = None
+
+    def set_mdp(self, mdp: FrozenMDP) -> None:
+        self.mdp = mdp
+        self._draw_step: Callable[[int, int, int, float], tuple[float, int, int]] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_draw_step": None, "_uniforms": list(self._uniforms)}
+
+    def _refill(self) -> float:
+        """Draw a block of uniform numbers, since one at a time would take most of a step. Pops the first."""
+        self._uniforms_from = self.np_random
+        self._uniforms = self.np_random.random(_BLOCK)[::-1].tolist()
+        return self._uniforms.pop()
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        node, state = self._start(options)
+        super().reset(seed=seed)
+        u = self._uniforms.pop() if self._uniforms and self._uniforms_from is self.np_random else self._refill()
+        self.node = max(node, 0)
+        self.state = python_start(self.mdp.sampler, node, u) if state is None else state
+        self._steps_left = self.step_limit
+        return self.observe([self.node], [self.state])[0], {}
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        try:
+            index = operator.index(action)
+        except TypeError:
+            index = -1
+        if not 0 <= index < self._n_actions:
+            raise InputError(f"action must be an integer from 0 to {self._n_actions - 1}; got {action!r}")
+        if not self._steps_left:
+            raise ResetNeeded("No episode is running: call reset() before step()")
+        draw = self._draw_step
+        if draw is None:
+            draw = self._draw_step = python_step(self.mdp.sampler)
+        u = self._uniforms.pop() if self._uniforms else self._refill()
+        reward, node, state = draw(self.node, self.state, index, u)
+        self.steps_taken += 1
+        terminated = node == END
+        if terminated:
+            node, self._steps_left = self.node, 0
+        else:
+            self.node, self.state = node, state
+            self._steps_left -= 1
+        if self._is_index:
+            observation = np.empty(2, np.int64)
+            observation[0] = node
+            observation[1] = state
+        else:
+            observation = self.observe([node], [state])[0]
+        return observation, reward, terminated, not (terminated or self._steps_left), {}
+
+    def render(self) -> Any:
+        """The crowd and the player, as an RGB image."""
+        return self._draw(self.node, self.state) if self.render_mode else None
+
+
+def make_env(
+    game: Game, flow: ArrayLike | None = None, observation: str = "index", render_mode: str | None = None
+) -> MeanFieldEnv:
+    """`game` as a Gymnasium environment, at `flow` or else at the uniform policy's flow."""
+    env = MeanFieldEnv(game, flow, observation, render_mode)
+    arguments = {"game": game, "flow": None if flow is None else env.flow, "observation": observation}
+    env.spec = EnvSpec(
+        "mfg/Game-v0",
+        entry_point=f"{__name__}:MeanFieldEnv",
+        vector_entry_point="mfg_envs.envs.vector:MeanFieldVectorEnv",
+        kwargs={**arguments, "render_mode": render_mode},
+    )
+    return env

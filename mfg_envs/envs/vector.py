@@ -1,0 +1,134 @@
+"""Many independent episodes against one flow, stepped by one compiled loop."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.error import ResetNeeded
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike
+
+from mfg_envs.arrays import Array
+from mfg_envs.checks import as_integer, check_cells
+from mfg_envs.envs.frozen import RENDER_METADATA, FrozenEnv
+from mfg_envs.errors import InputError
+from mfg_envs.game import Game
+from mfg_envs.kernels import kernel_using
+from mfg_envs.mdp import FrozenMDP
+from mfg_envs.sampling import END, INITIAL, Sampler, draw_start, draw_step
+
+
+@kernel_using(draw_start)
+def _draw_starts(sampler: Sampler, node: int, uniforms: Array, states: Array) -> None:
+    for i in range(len(states)):
+        states[i] = draw_start(sampler, node, uniforms[i])
+
+
+@kernel_using(draw_step)
+def _step_all(
+    sampler: Sampler, limit: int, actions: Array, uniforms: Array, players: Array, rewards: Array, ends: Array
+) -> int:
+    """Step the running episodes and restart the others. Returns the number of real transitions."""
+    nodes, states, steps_left = players[0], players[1], players[2]
+    taken = 0
+    for i in range(len(actions)):
+        if steps_left[i] == 0:
+            nodes[i], states[i], steps_left[i] = 0, draw_start(sampler, INITIAL, uniforms[i]), limit
+            continue
+        rewards[i], child, states[i] = draw_step(sampler, nodes[i], states[i], actions[i], uniforms[i])
+        taken += 1
+        if child == END:
+            ends[0, i], steps_left[i] = True, 0
+        else:
+            nodes[i] = child
+            steps_left[i] -= 1
+            ends[1, i] = steps_left[i] == 0
+    return taken
+
+
+def as_actions(actions: Any, count: int, n_actions: int) -> Array:
+    """`count` valid actions, as kernels need them."""
+    array = np.asarray(actions)
+    if array.shape != (count,) or array.dtype.kind not in "iu":
+        raise InputError(f"actions must be {count} integers; got {array.dtype} in shape {array.shape}")
+    array = np.require(array, np.int64, ["C", "W"])
+    # Read as unsigned, a negative action is too large as well.
+    if array.view(np.uint64).max() >= n_actions:
+        index = int((array.view(np.uint64) >= n_actions).argmax())
+        raise InputError(f"actions must be from 0 to {n_actions - 1}; got {array[index]} at index {index}")
+    return array
+
+
+class MeanFieldVectorEnv(FrozenEnv, VectorEnv[Array, Array, Array]):
+    """`num_envs` episodes of `MeanFieldEnv`. Each draws its own common noise.
+
+    A finished episode restarts on the next step, which ignores its action and pays 0. To restart at once,
+    call `reset(options={"reset_mask": finished})`.
+    """
+
+    def __init__(
+        self,
+        game: Game | str,
+        flow: ArrayLike | FrozenMDP | None = None,
+        num_envs: int = 1,
+        observation: str = "index",
+        render_mode: str | None = None,
+        **game_arguments: Any,
+    ) -> None:
+        self.num_envs = as_integer("num_envs", num_envs, 1)
+        super().__init__(game, flow, observation, render_mode, game_arguments)
+        self.metadata = {**RENDER_METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}
+        self.single_observation_space = self.observer.space
+        check_cells("num_envs", environments=self.num_envs, numbers=(self.observer.space.shape or (1,))[0])
+        self.single_action_space = spaces.Discrete(self.game.n_actions)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        # Rows: node, state, and steps left (negative with no limit, 0 once finished).
+        self._players = np.zeros((3, self.num_envs), dtype=np.int64)
+        self._started = False
+
+    @property
+    def nodes(self) -> Array:
+        """The node of each episode."""
+        return np.array(self._players[0])
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        node, state = self._start(options)
+        mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool)))
+        if mask.shape != (self.num_envs,) or mask.dtype != bool:
+            raise InputError(f"reset_mask must be {self.num_envs} booleans; got {mask.dtype} {mask.shape}")
+        super().reset(seed=None if seed is None else as_integer("seed", seed, 0))
+        states = np.full(mask.sum(), state or 0)
+        if state is None:
+            _draw_starts(self.mdp.sampler, node, self.np_random.random(len(states)), states)
+        self._players[0, mask], self._players[1, mask] = max(node, 0), states
+        self._players[2, mask] = self.step_limit
+        self._started = True
+        return self.observe(self._players[0], self._players[1]), {}
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        actions = as_actions(actions, self.num_envs, self.game.n_actions)
+        if not self._started:
+            raise ResetNeeded("No episode is running: call reset() before step()")
+        rewards, ends = np.zeros(self.num_envs), np.zeros((2, self.num_envs), dtype=bool)
+        uniforms, players = self.np_random.random(self.num_envs), self._players
+        self.steps_taken += _step_all(self.mdp.sampler, self.step_limit, actions, uniforms, players, rewards, ends)
+        return self.observe(players[0], players[1]), rewards, ends[0], ends[1], {}
+
+    def render(self) -> Any:
+        """One RGB image for each episode."""
+        return tuple(map(self._draw, self._players[0], self._players[1])) if self.render_mode else None
+
+
+def make_vec_env(
+    game: Game,
+    flow: ArrayLike | None = None,
+    num_envs: int = 1,
+    observation: str = "index",
+    render_mode: str | None = None,
+) -> MeanFieldVectorEnv:
+    """`game` as a native Gymnasium vector environment, at `flow` or else at the uniform policy's flow."""
+    return MeanFieldVectorEnv(game, flow, num_envs, observation, render_mode)

@@ -1,0 +1,39 @@
+"""The error for a user's mistake, and the wording that such errors share."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """A mistake in what the user gave. The command line shows it as one line, with no traceback."""
+
+
+def _plain(name: str) -> str:
+    return name.strip().lower().replace("-", "_")
+
+
+def match_name(kind: str, name: object, valid: Iterable[str], hint: str = "") -> str:
+    """The valid name that `name` spells, ignoring case and `-` against `_`. Else lists the nearest."""
+    names = list(valid)
+    if name in names:
+        return str(name)
+    spellings = {_plain(each): each for each in names}
+    if _plain(str(name)) in spellings:
+        return spellings[_plain(str(name))]
+    near = [spellings[each] for each in difflib.get_close_matches(_plain(str(name)), spellings)]
+    guess = f" Did you mean {' or '.join(near)}?" if near else ""
+    choices = f" Choose from: {', '.join(names)}." if names else " There is none to choose from."
+    raise InputError(f"Unknown {kind} {name!r}.{guess}{choices}{hint}")
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"This needs the extra '{extra}' ({error.name} is missing). "
+            f'In your clone of mfg-envs, run: pip install ".[{extra}]"'
+        ) from error

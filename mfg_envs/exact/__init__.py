@@ -1,0 +1,1 @@
+"""What follows from a game's model with no sampling: flows, values, best responses, exploitability."""

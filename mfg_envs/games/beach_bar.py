@@ -1,0 +1,97 @@
+"""The beach bar."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfg_envs.arrays import Array, Flow, log_density
+from mfg_envs.checks import as_horizon, as_integer, as_number, as_probability, as_sequence, check_size
+from mfg_envs.errors import InputError
+from mfg_envs.game import Game
+from mfg_envs.grid import Grid
+from mfg_envs.scenarios import ScenarioGraph
+from mfg_envs.transition import Transition
+
+_MOVES = np.array([-1, 0, 1])
+
+
+class Bar(NamedTuple):
+    """What is known of the bar. The crowd remembers when it closed, so each closing time has its nodes."""
+
+    is_open: bool = True
+    closed_at: int = 0
+
+    def __str__(self) -> str:
+        return "open" if self.is_open else f"closed at {self.closed_at}"
+
+
+class BeachBar(Game):
+    """Bathers on a ring want to be near a bar and away from each other (Perrin et al. 2020).
+
+    - States: `n_states` places on a ring, with a uniform start. The bar is at `bar`, by default the middle.
+    - Actions: 0, 1, 2 move by −1, 0, +1. Then comes a push of −1 or +1, each with probability `noise` / 2.
+    - Reward: `attraction` · (1 − d / (S / 2)) while the bar is open, − |move| / S − `aversion` · log μ(x).
+      S is `n_states` and d the distance to the bar round the ring.
+    - Common noise: on entering a time in `closing_steps`, an open bar closes for good with
+      `closing_probability`.
+    - `horizon=None` with a `discount` below 1 gives the discounted game, where the bar never closes.
+    """
+
+    def __init__(
+        self,
+        n_states: int = 100,
+        horizon: int | None = 15,
+        bar: int | None = None,
+        noise: float = 0.1,
+        attraction: float = 5.0,
+        aversion: float = 1.0,
+        closing_steps: Sequence[int] = (),
+        closing_probability: float = 0.5,
+        discount: float = 1.0,
+    ) -> None:
+        size, horizon = as_integer("n_states", n_states, 1), as_horizon(horizon)
+        self.bar = size // 2 if bar is None else as_integer("bar", bar, 0, size - 1)
+        noise, attraction = as_probability("noise", noise), as_number("attraction", attraction)
+        self.log_aversion = self._aversion = as_number("aversion", aversion)
+        self.monotone = self._aversion >= 0
+        closing = as_probability("closing_probability", closing_probability)
+        scenarios = _scenarios(size, horizon, as_sequence("closing_steps", closing_steps), closing)
+        ring = Grid((size,), periodic=True)
+        super().__init__(np.full(size, 1 / size), len(_MOVES), scenarios, discount, grid=ring)
+
+        offset = np.abs(np.arange(size) - self.bar)
+        closeness = 1 - np.minimum(offset, size - offset) / (size / 2)
+        is_open = np.array([known is None or known.is_open for known in scenarios.summary])
+        self._is_open = is_open.astype(np.intp)
+        # The reward without the crowd: (closed or open, states, actions).
+        self._private = np.outer([0, attraction], closeness)[:, :, None] - np.abs(_MOVES) / size
+        neighbours = ring.shifted(_MOVES)
+        self._step = Transition(neighbours, neighbours, [noise / 2, 1 - noise, noise / 2])
+
+    def reward(self, nodes: Array, flow: Flow) -> Array:
+        crowding = np.repeat(self._aversion * log_density(flow), len(_MOVES), axis=1)
+        reward: Array = self._private.take(self._is_open[nodes], axis=0)
+        reward -= crowding.reshape(reward.shape)
+        return reward
+
+    def transition(self, node: int, shock: Any, density: Array) -> Transition:
+        return self._step
+
+
+def _scenarios(size: int, horizon: int | None, steps: Sequence[Any], closing: float) -> ScenarioGraph:
+    if not steps:
+        check_size((horizon or 0) + 1, size, len(_MOVES))
+        return ScenarioGraph.chain(horizon)
+    if horizon is None:
+        raise InputError(f"closing_steps needs a horizon; got {steps} with horizon=None")
+    times = {as_integer("Each of closing_steps", step, 1, horizon) for step in steps}
+    closed = sum(horizon + 1 - time for time in times) if 0 < closing < 1 else 0
+    check_size(horizon + 1 + closed, size, len(_MOVES))
+
+    def branches(time: int, bar: Bar) -> list[tuple[float, bool, Bar]]:
+        if bar.is_open and time + 1 in times:
+            return [(1 - closing, False, bar), (closing, True, Bar(False, time + 1))]
+        return [(1.0, False, bar)]
+
+    return ScenarioGraph.grow(horizon, Bar(), branches)

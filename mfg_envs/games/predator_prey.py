@@ -1,0 +1,48 @@
+"""Three populations that chase each other."""
+
+from typing import Any
+
+import numpy as np
+
+from mfg_envs.arrays import Array, Flow, log_density
+from mfg_envs.checks import as_integer, check_size
+from mfg_envs.game import Game
+from mfg_envs.games.maps import MOVES, walk
+from mfg_envs.grid import Grid
+from mfg_envs.scenarios import ScenarioGraph
+from mfg_envs.transition import Transition
+
+_NAMES = ("rock", "paper", "scissors")
+_MEETING = np.array([[0, -1, 1], [1, 0, -1], [-1, 1, 0]])
+
+
+class PredatorPrey(Game):
+    """Each of three populations hunts one of the others and flees the third (Pérolat et al. 2021).
+
+    - States: for each population (rock, paper, scissors) a block of `side` × `side` cells. They have equal
+      mass, and start in the top left, the top right and the bottom left corner.
+    - Actions: 0 to 4 are stay, up, down, left, right. Then comes a push, uniform over the same five. The edge
+      stops both.
+    - Reward of population i, at times 0 to `horizon`: −log μᵢ(x) + Σⱼ Rᵢⱼ μⱼ(x), where each μᵢ sums to 1 and
+      R = [[0, −1, 1], [1, 0, −1], [−1, 1, 0]].
+    """
+
+    monotone = True
+
+    def __init__(self, side: int = 5, horizon: int = 9) -> None:
+        side, horizon = as_integer("side", side, 1), as_integer("horizon", horizon, 0)
+        check_size(horizon + 1, len(_NAMES) * side**2, len(MOVES))
+        grid = Grid((side, side))
+        initial = np.zeros((len(_NAMES), side, side))
+        initial[[0, 1, 2], [0, 0, -1], [0, -1, 0]] = 1 / len(_NAMES)
+        chain = ScenarioGraph.chain(horizon)
+        super().__init__(initial.ravel(), len(MOVES), chain, grid=grid, populations=_NAMES)
+        neighbours = np.concatenate([walk(grid) + block * grid.size for block in range(len(_NAMES))])
+        self._step = Transition(neighbours, neighbours, np.full(len(MOVES), 1 / len(MOVES)))
+
+    def reward(self, nodes: Array, flow: Flow) -> Array:
+        each = flow.reshape(len(nodes), len(_NAMES), -1) / self.population_mass[:, None]
+        return np.reshape(_MEETING @ each - log_density(each), flow.shape)
+
+    def transition(self, node: int, shock: Any, density: Array) -> Transition:
+        return self._step

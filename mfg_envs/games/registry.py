@@ -1,0 +1,95 @@
+"""Games by id, for `make_game`, the command line and Gymnasium."""
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import gymnasium
+
+from mfg_envs import games
+from mfg_envs.arguments import bound_arguments, spell_arguments
+from mfg_envs.errors import InputError, match_name
+from mfg_envs.game import Game, as_game
+
+
+class Entry(NamedTuple):
+    maker: Callable[..., Game]
+    defaults: Mapping[str, Any]
+
+
+_ENTRIES: dict[str, Entry] = {}
+
+
+def register_game(id: str, maker: Callable[..., Game] | Game, /, **defaults: Any) -> None:
+    """Name a game, for `make_game(id)` and `gymnasium.make("mfg/" + id)`.
+
+    `maker` is a `Game` subclass, a function that returns a game, or a game. `defaults` are its arguments.
+    """
+    if not isinstance(id, str) or not re.fullmatch(r"[\w.-]+-v\d+", id):
+        raise InputError(f"A game's id must be a name and a version, such as 'MyGame-v0'; got {id!r}")
+    if id in _BUILT_IN:
+        raise InputError(f"The id {id} belongs to a built-in game: choose another")
+    function = as_maker(maker)
+    known = spell_arguments(id, function, defaults, partial=True)
+    _ENTRIES[id] = Entry(function, known)
+    # Notebooks register again at each run of a cell.
+    gymnasium.registry.pop(f"mfg/{id}", None)
+    gymnasium.register(
+        f"mfg/{id}",
+        entry_point="mfg_envs.envs.single:MeanFieldEnv",
+        vector_entry_point="mfg_envs.envs.vector:MeanFieldVectorEnv",
+        kwargs={"game": id},
+    )
+
+
+def as_maker(maker: Any) -> Callable[..., Game]:
+    if isinstance(maker, Game):
+        return lambda: maker
+    if not callable(maker):
+        raise InputError(f"Expected a game, its class, or a function that returns one; got {maker!r}")
+    return maker  # type: ignore[no-any-return]
+
+
+def list_games() -> list[str]:
+    """The registered ids."""
+    return list(_ENTRIES)
+
+
+def entry_of(id: str) -> tuple[str, Entry]:
+    """The id as it is registered, and its entry."""
+    id = match_name("game", id, _ENTRIES)
+    return id, _ENTRIES[id]
+
+
+def make_game(id: str, /, **arguments: Any) -> Game:
+    """The game with this id. `arguments` replace its defaults."""
+    id, (maker, defaults) = entry_of(id)
+    given = spell_arguments(id, maker, {**defaults, **spell_arguments(id, maker, arguments, partial=True)})
+    game = as_game(maker(**given))
+    game.origin = (id, game.arguments() if type(game) is maker else bound_arguments(maker, (), given))
+    return game
+
+
+def origin_of(game: Game) -> tuple[str, dict[str, Any]] | None:
+    """An id and the arguments with which `make_game` builds this game again, if there are any."""
+    if game.origin is not None:
+        return game.origin
+    return next(((id, game.arguments()) for id, entry in _ENTRIES.items() if entry.maker is type(game)), None)
+
+
+_BUILT_IN: set[str] = set()
+register_game("BeachBar-v0", games.BeachBar)
+register_game("BeachBarClosing-v0", games.BeachBar, horizon=30, closing_steps=(15,))
+register_game("BeachBarRandomClosing-v0", games.BeachBar, horizon=30, closing_steps=tuple(range(1, 16)))
+register_game("BeachBarDiscounted-v0", games.BeachBar, horizon=None, discount=0.9)
+register_game("LinearQuadratic-v0", games.LinearQuadratic)
+register_game("LinearQuadraticCommonNoise-v0", games.LinearQuadratic, rho=0.5)
+register_game("Maze-v0", games.Maze)
+register_game("LeftRight-v0", games.LeftRight)
+register_game("RockPaperScissors-v0", games.RockPaperScissors)
+register_game("SIS-v0", games.SIS)
+register_game("SISOutbreak-v0", games.SISOutbreak)
+register_game("FourRooms-v0", games.FourRooms)
+register_game("PredatorPrey-v0", games.PredatorPrey)
+register_game("RandomGame-v0", games.RandomGame)
+_BUILT_IN.update(_ENTRIES)

@@ -1,0 +1,34 @@
+"""Rock, paper, scissors against a crowd."""
+
+from typing import Any
+
+import numpy as np
+
+from mfg_envs.arrays import Array, Flow
+from mfg_envs.game import Game
+from mfg_envs.grid import Grid
+from mfg_envs.scenarios import ScenarioGraph
+from mfg_envs.transition import Transition
+
+_PAYOFF = np.array([[0, 0, 0, 0], [0, 0, -1, 2], [0, 4, 0, -2], [0, -3, 6, 0]])
+
+
+class RockPaperScissors(Game):
+    """Each player picks a hand and is paid by the crowd's hands, at unequal stakes (Cui and Koeppl 2021).
+
+    - States: start, rock (R), paper (P), scissors (S). Everyone begins at the start, and the horizon is 1.
+    - Actions: action k goes to state k + 1.
+    - Reward: 0 at the start, 2 μ(S) − μ(P) for rock, 4 μ(R) − 2 μ(S) for paper, 6 μ(P) − 3 μ(R) for scissors.
+    """
+
+    monotone = False
+
+    def __init__(self) -> None:
+        grid = Grid((4,), names=("start", "rock", "paper", "scissors"))
+        super().__init__([1, 0, 0, 0], 3, ScenarioGraph.chain(1), grid=grid)
+
+    def reward(self, nodes: Array, flow: Flow) -> Array:
+        return flow @ _PAYOFF.T
+
+    def transition(self, node: int, shock: Any, density: Array) -> Transition:
+        return Transition([[0, 1, 2]] * 4, [[1], [2], [3]], [1.0])

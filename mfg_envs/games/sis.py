@@ -1,0 +1,55 @@
+"""An epidemic without immunity."""
+
+from typing import Any
+
+import numpy as np
+
+from mfg_envs.arrays import Array, Flow
+from mfg_envs.checks import as_integer, as_number, as_probability
+from mfg_envs.game import Game
+from mfg_envs.grid import Grid
+from mfg_envs.scenarios import ScenarioGraph
+from mfg_envs.transition import Transition
+
+
+class SIS(Game):
+    """People choose between going out and keeping their distance in an epidemic (Cui and Koeppl 2021).
+
+    - States: susceptible, infected. A share `infected` starts infected.
+    - Actions: 0 goes out, and is infected with probability `infection` · μ(infected). 1 keeps distance, which
+      is safe. The infected recover with probability `recovery`.
+    - Reward, at times 0 to `horizon`: −1 while infected, and −`distance_cost` for keeping distance.
+    """
+
+    monotone = False
+
+    def __init__(
+        self,
+        horizon: int = 50,
+        infected: float = 0.6,
+        infection: float = 0.81,
+        recovery: float = 0.3,
+        distance_cost: float = 0.5,
+    ) -> None:
+        infected = as_probability("infected", infected)
+        self.infection = as_probability("infection", infection)
+        self.recovery = as_probability("recovery", recovery)
+        self._rewards = -np.add.outer([0, 1], [0, as_number("distance_cost", distance_cost)])
+        # The afterstates: out while susceptible, distant while susceptible, infected.
+        self._step = Transition([[0, 1], [2, 2]], [[0, 1]] * 3, [[1, 0]] * 3)
+        scenarios = self.make_scenarios(as_integer("horizon", horizon, 0))
+        grid = Grid((2,), names=("susceptible", "infected"))
+        super().__init__([1 - infected, infected], 2, scenarios, crowd_in_transitions=True, grid=grid)
+
+    def make_scenarios(self, horizon: int) -> ScenarioGraph:
+        return ScenarioGraph.chain(horizon)
+
+    def infection_rate(self, shock: Any) -> float:
+        return self.infection
+
+    def reward(self, nodes: Array, flow: Flow) -> Array:
+        return np.asarray(self._rewards[None])
+
+    def transition(self, node: int, shock: Any, density: Array) -> Transition:
+        risk = min(self.infection_rate(shock) * density[1], 1.0)
+        return self._step.with_probabilities([[1 - risk, risk], [1, 0], [self.recovery, 1 - self.recovery]])

@@ -1,0 +1,59 @@
+"""How hot loops are compiled, and how they share the cores."""
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Below this many cells, starting threads costs more than they save.
+_CELLS_FOR_THREADS = 1_000_000
+
+
+def kernel(function: F) -> F:
+    """Compile a loop that allocates nothing and checks no bounds: its caller does both."""
+    # Without reference counting (_nrt), helpers that take many arrays are free to call.
+    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # No folder for the cache is writable.
+        return cast(F, numba.njit(**options)(function))
+
+
+def inlined(function: F) -> F:
+    """Compile a helper of kernels into each of its callers."""
+    return cast(F, numba.njit(inline="always", error_model="numpy")(function))
+
+
+def kernel_using(helper: Callable[..., Any]) -> Callable[[F], F]:
+    """`kernel`, for a loop that calls a helper from another file.
+
+    Numba's cache notices changes to the kernel's own file only, so the other file's digest joins its name.
+    """
+    digest = hashlib.sha256(Path(inspect.getfile(inspect.unwrap(helper))).read_bytes()).hexdigest()[:8]
+
+    def decorate(function: F) -> F:
+        function.__qualname__ += f"_{digest}"
+        return kernel(function)
+
+    return decorate
+
+
+def share_out(work: Callable[[int, int], Any], count: int, cells: int) -> list[Any]:
+    """Call `work(start, stop)` on slices of `range(count)`, on Numba's number of threads if that pays.
+
+    The items must not depend on each other, so that the number of threads changes no result. The threads
+    are Python's and end with the call, which keeps forking safe.
+    """
+    threads = min(count, numba.get_num_threads()) if cells >= _CELLS_FOR_THREADS else 1
+    if threads <= 1:
+        return [work(0, count)]
+    bounds = [count * index // threads for index in range(threads + 1)]
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = pool.map(work, bounds[1:-1], bounds[2:])
+        return [work(0, bounds[1]), *others]

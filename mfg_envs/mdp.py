@@ -1,0 +1,81 @@
+"""A game frozen at a flow: an ordinary Markov decision process."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mfg_envs.arrays import Array, Flow, Policy, read_only
+from mfg_envs.exact import stationary, sweeps
+from mfg_envs.exact.sweeps import Values
+from mfg_envs.game import Game
+from mfg_envs.sampling import Sampler, make_sampler
+from mfg_envs.tables import Dynamics, dynamics_at, edge_transition, fixed_dynamics, reward_table, stack
+
+
+class FrozenMDP:
+    """The tables of `game` at `flow`, and what follows from them. It trusts the arrays that it is given."""
+
+    def __init__(self, game: Game, flow: Flow, dynamics: Dynamics | None = None) -> None:
+        self.game = game
+        self.flow = read_only(flow)
+        self.reward = reward_table(game, np.arange(len(flow)), self.flow)
+        self.dynamics = dynamics_at(game, self.flow) if dynamics is None else dynamics
+        self._method = stationary if game.horizon is None else sweeps
+
+    @classmethod
+    def at_own_flow(cls, game: Game, policy: Policy) -> "FrozenMDP":
+        """The game as it is when the whole crowd plays `policy`."""
+        if not game.crowd_in_transitions:
+            dynamics = fixed_dynamics(game)
+            method = stationary if game.horizon is None else sweeps
+            return cls(game, method.forward(game, dynamics, policy), dynamics)
+        scenarios = game.scenarios
+        flow = np.zeros(game.shape[:2])
+        flow[0] = game.initial
+        so_far, policy = read_only(flow), read_only(policy)
+        steps = []
+        lists = (scenarios.parent.tolist(), scenarios.child.tolist(), scenarios.edge_share.tolist())
+        for node, child, share, shock in zip(*lists, scenarios.shock, strict=True):
+            steps.append(edge_transition(game, node, shock, so_far[node]))
+            sweeps.push(steps[-1], so_far[node], policy[node], share, flow[child])
+        return cls(game, flow, stack(game, steps))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.game, self.flow)
+
+    def flow_of(self, policy: Policy) -> Flow:
+        """Where players go under `policy` while the crowd stays frozen."""
+        return self._method.forward(self.game, self.dynamics, policy)  # type: ignore[no-any-return]
+
+    def values(self, policy: Policy | None = None) -> Values:
+        """The values of `policy`, or the optimal ones."""
+        if policy is None:
+            return self._optimal
+        return self._method.backward(self.game, self.dynamics, self.reward, policy)  # type: ignore[no-any-return]
+
+    @cached_property
+    def _optimal(self) -> Values:
+        return self._method.backward(self.game, self.dynamics, self.reward, None)  # type: ignore[no-any-return]
+
+    def q_values(self, policy: Policy | None = None) -> Array:
+        return self.values(policy).q_table(self.dynamics, self.reward)
+
+    def best_response(self) -> Policy:
+        return sweeps.greedy(self.dynamics, self.reward, self._optimal)
+
+    def bellman_residual(self, values: Array) -> Array:
+        """(nodes, states): `values` less one optimal Bellman step from them."""
+        return values - sweeps.backup(self.dynamics, self.reward, self.game.discount, values).state
+
+    def returns(self, policy: Policy) -> tuple[Array, Array]:
+        """For each population, the return of `policy` and the best return, where the flow is the policy's own."""
+        game = self.game
+        earned = sweeps.earnings(self.reward, self.flow, policy, game.node_weight)
+        best = game.initial * self._optimal.state[0]
+        count, mass = len(game.populations), game.population_mass
+        return earned.reshape(count, -1).sum(axis=1) / mass, best.reshape(count, -1).sum(axis=1) / mass
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        return make_sampler(self.game, self.flow, self.reward, self.dynamics)

@@ -1,0 +1,140 @@
+"""Quick pictures of a crowd, drawn with Pillow: an environment's frames, and the flow for TensorBoard."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, Protocol
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from mfg_envs.arrays import Array, Flow
+from mfg_envs.grid import Grid
+from mfg_envs.scenarios import ScenarioGraph
+
+_SIDE, _LEFT, _TOP, _BOTTOM, _RIGHT = 300, 62, 26, 42, 22
+_RAMP = np.array([(255, 255, 255), (150, 200, 230), (40, 110, 180), (10, 30, 90)])
+_WALL, _PLAYER, _BAR = (120, 110, 100), (225, 50, 40), (40, 110, 180)
+
+
+class Stage(Protocol):
+    """What a picture needs to know of a game."""
+
+    @property
+    def scenarios(self) -> ScenarioGraph: ...
+    @property
+    def grid(self) -> Grid: ...
+    @property
+    def populations(self) -> Sequence[str]: ...
+
+
+@cache
+def _font() -> Any:
+    return ImageFont.load_default(12)
+
+
+class _Panel:
+    """A square plot with a title and two labelled axes. Ticks are (place from 0 to 1, text)."""
+
+    def __init__(self, title: str) -> None:
+        self.image = Image.new("RGB", (_LEFT + _SIDE + _RIGHT, _TOP + _SIDE + _BOTTOM), "white")
+        self.draw = ImageDraw.Draw(self.image)
+        self._text((0.5, -0.045), title)
+
+    def at(self, x: float, y: float) -> tuple[float, float]:
+        return _LEFT + x * _SIDE, _TOP + y * _SIDE
+
+    def _text(self, place: tuple[float, float], text: str, anchor: str = "mm") -> None:
+        self.draw.text(self.at(*place), text, fill="black", font=_font(), anchor=anchor)
+
+    def heat(self, density: Array, walls: Sequence[int] = ()) -> None:
+        # The square root keeps a thin crowd visible beside a dense one.
+        level = np.sqrt(density / max(density.max(), 1e-300)) * (len(_RAMP) - 1)
+        colours = np.stack([np.interp(level, range(len(_RAMP)), channel) for channel in _RAMP.T], axis=-1)
+        colours.reshape(-1, 3)[list(walls)] = _WALL
+        picture = Image.fromarray(np.ascontiguousarray(colours, dtype=np.uint8))
+        self.image.paste(picture.resize((_SIDE, _SIDE), Image.Resampling.NEAREST), (_LEFT, _TOP))
+
+    def mark(self, x: float, y: float) -> None:
+        left, top = self.at(x, y)
+        self.draw.ellipse((left - 5, top - 5, left + 5, top + 5), fill=_PLAYER, outline="white")
+
+    def axes(self, x: str, x_ticks: list[tuple[float, str]], y: str, y_ticks: list[tuple[float, str]]) -> Array:
+        self.draw.rectangle((self.at(0, 0), self.at(1, 1)), outline="black")
+        for place, text in x_ticks:
+            self._text((place, 1.04), text)
+        for place, text in y_ticks:
+            self._text((-0.015, place), text, "rm")
+        self._text((0.5, 1.1), x)
+        label = Image.new("RGB", (_SIDE, 16), "white")
+        ImageDraw.Draw(label).text((_SIDE / 2, 8), y, fill="black", font=_font(), anchor="mm")
+        self.image.paste(label.rotate(90, expand=True), (2, _TOP))
+        return np.asarray(self.image)
+
+
+def _ticks(count: int, origin: int = 0, names: Sequence[str] = ()) -> list[tuple[float, str]]:
+    shown = range(count) if 0 < len(names) <= 6 else sorted({0, count // 2, count - 1})
+    return [((index + 0.5) / count, names[index] if names else str(index + origin)) for index in shown]
+
+
+def _crowd_panel(title: str, grid: Grid, density: Array, cell: int | None) -> Array:
+    panel = _Panel(title)
+    if len(grid.shape) == 2:
+        height, width = grid.shape
+        panel.heat(density.reshape(grid.shape), grid.walls)
+        if cell is not None:
+            panel.mark((cell % width + 0.5) / width, (cell // width + 0.5) / height)
+        return panel.axes("column", _ticks(width), "row", _ticks(height))
+    # Powers of two, so that the axis holds still from frame to frame.
+    top = min(2 ** np.ceil(np.log2(max(density.max(), 1e-12) * 1.05)), 1.0)
+    for state, height in enumerate(np.minimum(density / top, 1)):
+        corners = panel.at(state / grid.size, 1 - height), panel.at((state + 1) / grid.size, 1)
+        panel.draw.rectangle(corners, fill=_BAR)
+    if cell is not None:
+        panel.mark((cell + 0.5) / grid.size, 0.975)
+    ticks = _ticks(grid.size, grid.origin, grid.names)
+    return panel.axes("state", ticks, "share of the crowd", [(0, f"{top:.2g}"), (1, "0")])
+
+
+def _title(stage: Stage, population: int, text: str) -> str:
+    return f"{stage.populations[population]}: {text}" if len(stage.populations) > 1 else text
+
+
+def _moment(scenarios: ScenarioGraph, node: int) -> str:
+    if scenarios.horizon is None:
+        return "discounted occupancy"
+    return f"time {scenarios.time[node]}" + (f", {noise_label(scenarios, node)}" * scenarios.has_common_noise)
+
+
+def noise_label(scenarios: ScenarioGraph, node: int) -> str:
+    """What is known of the common noise at `node`, in a few words."""
+    text = str(scenarios.summary[node])
+    text = text if text[:1].isalpha() else f"common noise {text}"
+    return text if len(text) <= 36 else f"{text[:33]}..."
+
+
+def render_frame(stage: Stage, node: int, density: Array, state: int | None = None) -> Array:
+    """(height, width, 3): the crowd at one node, a panel for each population, and the player as a red dot."""
+    own, cell = (None, None) if state is None else divmod(int(state), stage.grid.size)
+    moment = _moment(stage.scenarios, node)
+    return np.hstack(
+        [
+            _crowd_panel(_title(stage, index, moment), stage.grid, block, cell if index == own else None)
+            for index, block in enumerate(density.reshape(len(stage.populations), -1))
+        ]
+    )
+
+
+def render_flow(stage: Stage, flow: Flow) -> Array:
+    """(height, width, 3): the flow along a likely path. A map is shown at the start, middle and end."""
+    graph, grid = stage.scenarios, stage.grid
+    path = graph.likely_path()
+    if len(grid.shape) == 2 or len(path) == 1:
+        frames = [render_frame(stage, path[i], flow[path[i]]) for i in sorted({0, len(path) // 2, len(path) - 1})]
+        return np.hstack(frames) if len(stage.populations) == 1 else np.vstack(frames)
+    panels = []
+    text = f"flow, {noise_label(graph, path[-1])}" if graph.has_common_noise else "flow"
+    for index, block in enumerate(np.split(flow[path], len(stage.populations), axis=1)):
+        panel = _Panel(_title(stage, index, f"{text} (darkest: {block.max():.2g})"))
+        panel.heat(block)
+        panels.append(panel.axes("state", _ticks(grid.size, grid.origin, grid.names), "time", _ticks(len(path))))
+    return np.hstack(panels)

@@ -1,0 +1,137 @@
+"""Drawing starts and steps from a frozen game. Environments and compiled agents all draw through here.
+
+Each draw takes one uniform number in [0, 1), so one stream of them gives the same episode everywhere.
+"""
+
+import math
+from bisect import bisect_right
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mfg_envs.arrays import Array, Flow, read_only
+from mfg_envs.game import Game
+from mfg_envs.kernels import inlined
+from mfg_envs.tables import Dynamics
+
+#: The node after the last step.
+END = -1
+#: In place of a node: start at the root, from the game's initial distribution.
+INITIAL = -1
+_BELOW_ONE = math.nextafter(1.0, 0.0)
+_NEGLIGIBLE_WEIGHT = 1e-4
+
+
+class Sampler(NamedTuple):
+    """A frozen game with cumulative probabilities. Only the functions of this module read its fields."""
+
+    reward: Array
+    row: Array
+    law: Array
+    successors: Array
+    cumulative: Array
+    edge_tables: Array
+    first_edge: Array
+    child: Array
+    edge_cumulative: Array
+    start_cumulative: Array  # the flow's rows, then the initial distribution
+
+
+def cumulate(probabilities: Array) -> Array:
+    """Cumulative sums that end on exactly 1, so that no draw lands on an outcome of probability 0."""
+    sums = np.cumsum(probabilities, axis=-1)
+    sums /= np.maximum(sums[..., -1:], np.finfo(float).tiny)
+    return read_only(sums)
+
+
+def make_sampler(game: Game, flow: Flow, reward: Array, d: Dynamics) -> Sampler:
+    edge_cumulative = np.ones(len(d.child))
+    for node in np.flatnonzero(np.diff(d.first_edge) > 1):
+        edges = slice(d.first_edge[node], d.first_edge[node + 1])
+        edge_cumulative[edges] = cumulate(d.edge_probability[edges])
+    return Sampler(
+        reward, d.row, d.law, d.successors, cumulate(d.probabilities), d.edge_tables, d.first_edge, d.child,
+        read_only(edge_cumulative), cumulate(np.vstack([flow, game.initial])),
+    )  # fmt: skip
+
+
+def episode_length(game: Game) -> int:
+    """The steps of an episode from the root. With no horizon, it is cut once γᵗ < 1e-4."""
+    if game.horizon is not None:
+        return game.horizon + 1
+    if game.discount == 0:
+        return 1
+    estimate = max(int(math.log(_NEGLIGIBLE_WEIGHT) / math.log(game.discount)), 1)
+    return next(t for t in range(estimate, estimate + 3) if game.discount**t < _NEGLIGIBLE_WEIGHT)
+
+
+@inlined
+def draw_start(s: Sampler, node: int, u: float) -> int:
+    """A state from the flow at `node`, or for `INITIAL` from the initial distribution."""
+    cumulative = s.start_cumulative[node]
+    low, span = 0, len(cumulative)
+    while span > 1:
+        half = span // 2
+        low += half * (cumulative[low + half - 1] <= u)
+        span -= half
+    return low
+
+
+@inlined
+def draw_move(s: Sampler, edge: int, state: int, action: int, u: float) -> int:
+    """The next state along a given edge."""
+    afterstate = s.row[state, action]
+    moves, odds, law = s.edge_tables[edge, 0], s.edge_tables[edge, 1], s.law[afterstate]
+    outcome = 0
+    for k in range(s.cumulative.shape[2] - 1):
+        outcome += s.cumulative[odds, law, k] <= u
+    return int(s.successors[moves, afterstate, outcome])
+
+
+@inlined
+def draw_step(s: Sampler, node: int, state: int, action: int, u: float) -> tuple[float, int, int]:
+    """The reward, the next node (`END` after the last step) and the next state."""
+    reward = s.reward[node, state, action if s.reward.shape[2] > 1 else 0]
+    edge, stop = s.first_edge[node], s.first_edge[node + 1]
+    child, after = END, state
+    if edge < stop:
+        if stop - edge > 1:
+            low = 0.0
+            while s.edge_cumulative[edge] <= u:
+                low = s.edge_cumulative[edge]
+                edge += 1
+            u = min((u - low) / (s.edge_cumulative[edge] - low), _BELOW_ONE)
+        child, after = s.child[edge], np.int64(draw_move(s, edge, state, action, u))  # type: ignore[assignment]
+    return reward, child, after
+
+
+def python_start(s: Sampler, node: int, u: float) -> int:
+    """`draw_start` without a kernel."""
+    return bisect_right(s.start_cumulative[node].data, u)
+
+
+def python_step(s: Sampler) -> Callable[[int, int, int, float], tuple[float, int, int]]:
+    """`draw_step` in plain Python. For one step it is faster than the call into a kernel."""
+    rewards, rows, laws, successors, cumulative = (table.reshape(-1).data for table in s[:5])
+    tables, first_edge, children, edge_cumulative = (table.tolist() for table in s[5:9])
+    _, n_states, n_rewards = s.reward.shape
+    n_actions, stride = s.row.shape[1], int(n_rewards > 1)
+    (_, n_afterstates, width), n_laws = s.successors.shape, s.cumulative.shape[1]
+
+    def step(node: int, state: int, action: int, u: float) -> tuple[float, int, int]:
+        reward = rewards[(node * n_states + state) * n_rewards + action * stride]
+        edge, stop = first_edge[node], first_edge[node + 1]
+        if stop - edge != 1:
+            if edge == stop:
+                return reward, END, state
+            first, edge = edge, bisect_right(edge_cumulative, u, edge, stop)
+            low = edge_cumulative[edge - 1] if edge > first else 0.0
+            u = min((u - low) / (edge_cumulative[edge] - low), _BELOW_ONE)
+        afterstate = rows[state * n_actions + action]
+        moves, odds = tables[edge]
+        start = (odds * n_laws + laws[afterstate]) * width
+        outcome = bisect_right(cumulative, u, start, start + width) - start
+        return reward, children[edge], successors[(moves * n_afterstates + afterstate) * width + outcome]
+
+    return step

@@ -1,0 +1,144 @@
+"""A game's rules as the checked tables that every solver and environment reads."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from mfg_envs.arrays import Array, Flow, as_floats, place, read_only
+from mfg_envs.errors import InputError
+from mfg_envs.game import Game
+from mfg_envs.transition import Transition
+
+
+class Dynamics(NamedTuple):
+    """The transitions of all edges, stacked, and the scenario graph: the form that kernels read."""
+
+    row: Array  # (states, actions)
+    law: Array  # (afterstates,)
+    successors: Array  # (tables, afterstates, outcomes)
+    probabilities: Array  # (tables, laws, outcomes)
+    edge_tables: Array  # (edges, 2): the edge's table in `successors` and in `probabilities`
+    first_edge: Array
+    child: Array
+    edge_probability: Array
+    edge_share: Array
+
+    def transition(self, edge: int) -> Transition:
+        moves, odds = self.edge_tables[edge]
+        return Transition(self.row, self.successors[moves], self.probabilities[odds], self.law)
+
+
+def reward_table(game: Game, nodes: Array, flow: Flow) -> Array:
+    """The rewards at `nodes`, in shape (nodes, states, actions), or (nodes, states, 1) if no action matters."""
+    given = as_floats("reward", game.reward(nodes, flow))
+    table = given[:, :, None] if given.ndim == 2 else given
+    full = (len(nodes), game.n_states, game.n_actions)
+    if table.shape != full:
+        if table.ndim != 3 or any(size not in (1, need) for size, need in zip(table.shape, full, strict=True)):
+            raise InputError(
+                f"reward must have shape (nodes, states) = {full[:2]}, or three axes that broadcast to "
+                f"(nodes, states, actions) = {full}; got shape {given.shape}"
+            )
+        shape = (*full[:2], table.shape[2])
+        table = table if table.shape == shape else np.broadcast_to(table, shape).copy()
+    if not np.isfinite(table.sum()):
+        index = np.unravel_index(np.isfinite(table).argmin(), table.shape)
+        where = place(("node", "state", "action"), (nodes[index[0]], *index[1:]))
+        hint = "For the logarithm of a density that may be 0, use mfg_envs.log_density."
+        raise InputError(f"reward must be finite; got {str(table[index]).replace('nan', 'NaN')}{where}. {hint}")
+    return read_only(table)
+
+
+def edge_transition(game: Game, node: int, shock: Any, density: Array) -> Transition:
+    """The game's transition on one edge, checked."""
+    try:
+        given = game.transition(node, shock, density)
+        step = given if isinstance(given, Transition) else Transition.from_dense(given)
+        if step.row.shape != game.shape[1:]:
+            raise InputError(f"it must cover (states, actions) = {game.shape[1:]}; got {step.row.shape}")
+        if len(game.populations) > 1:
+            _check_blocks(game, step)
+    except InputError as error:
+        unseen = not game.crowd_in_transitions and "NaN" in str(error)
+        hint = ". If it reads the density, pass crowd_in_transitions=True" if unseen else ""
+        edge = f"node {node}" + ("" if shock is None else f" with shock {shock!r}")
+        raise InputError(f"In the transition from {edge}: {error}{hint}") from None
+    return step
+
+
+def _check_blocks(game: Game, step: Transition) -> None:
+    block = np.arange(game.n_states) // game.grid.size
+    leaves = (block[step.successors[step.row]] != block[:, None, None]) & (
+        step.probabilities[step.law[step.row]] > 0
+    )
+    if leaves.any():
+        raise InputError(f"a player leaves its population{place(('state', 'action'), np.argwhere(leaves)[0])}")
+
+
+def stack(game: Game, steps: Sequence[Transition]) -> Dynamics:
+    """Stack one transition for each edge. An array that several of them share is stored once."""
+    scenarios = game.scenarios
+    if not steps:  # A horizon of 0 has no edge, but kernels need arrays of the usual types.
+        steps = [Transition(np.zeros(game.shape[1:], dtype=int), [[0]], [1.0])]
+    if not (_all_equal([step.row for step in steps]) and _all_equal([step.law for step in steps])):
+        unshared = {id(step): step.unshared() for step in {id(step): step for step in steps}.values()}
+        steps = [unshared[id(step)] for step in steps]
+    successors, moves = _pile([step.successors for step in steps])
+    probabilities, odds = _pile([step.probabilities for step in steps])
+    return Dynamics(
+        read_only(steps[0].row),
+        read_only(steps[0].law),
+        successors,
+        probabilities,
+        read_only(np.column_stack([moves, odds])),
+        *map(read_only, (scenarios.first_edge, scenarios.child)),
+        *map(read_only, (scenarios.edge_probability, scenarios.edge_share)),
+    )
+
+
+def _all_equal(arrays: list[Array]) -> bool:
+    first, *others = {id(array): array for array in arrays}.values()
+    return all(np.array_equal(first, other) for other in others)
+
+
+def _pile(arrays: list[Array]) -> tuple[Array, list[int]]:
+    """The distinct arrays, padded with zeros to one shape, and the place of each given one among them."""
+    distinct = list({id(array): array for array in arrays}.values())
+    index = {id(array): i for i, array in enumerate(distinct)}
+    shapes = {array.shape for array in distinct}
+    if len(shapes) == 1:
+        pile = np.array(distinct)
+    else:
+        pile = np.zeros((len(distinct), *np.max(list(shapes), axis=0)), dtype=distinct[0].dtype)
+        for layer, array in zip(pile, distinct, strict=True):
+            layer[: array.shape[0], : array.shape[1]] = array
+    return read_only(pile), [index[id(array)] for array in arrays]
+
+
+_FIXED: WeakKeyDictionary[Game, Dynamics] = WeakKeyDictionary()
+
+
+def fixed_dynamics(game: Game) -> Dynamics:
+    """The dynamics of a game whose transitions are free of the crowd, built once."""
+    dynamics = _FIXED.get(game)
+    if dynamics is None:
+        # NaN exposes a transition that reads the crowd without having said so.
+        hidden = read_only(np.full(game.n_states, np.nan))
+        seen: dict[tuple[bytes, ...], Transition] = {}
+        steps: list[Transition] = []
+        for node, shock in zip(game.scenarios.parent.tolist(), game.scenarios.shock, strict=True):
+            step = edge_transition(game, node, shock, hidden)
+            if not steps or step is not steps[-1]:
+                step = seen.setdefault(tuple(getattr(step, name).tobytes() for name in step.__slots__), step)
+            steps.append(step)
+        dynamics = _FIXED[game] = stack(game, steps)
+    return dynamics
+
+
+def dynamics_at(game: Game, flow: Flow) -> Dynamics:
+    if not game.crowd_in_transitions:
+        return fixed_dynamics(game)
+    edges = zip(game.scenarios.parent.tolist(), game.scenarios.shock, strict=True)
+    return stack(game, [edge_transition(game, node, shock, flow[node]) for node, shock in edges])

@@ -1,0 +1,24 @@
+"""Reading the text files that users write."""
+
+import codecs
+from pathlib import Path
+
+from mfg_envs.errors import InputError
+
+
+def read_text(path: Path, max_bytes: int = 10_000_000) -> str:
+    """The file's text with plain line ends. It may be UTF-8, or UTF-16 with a byte-order mark."""
+    try:
+        with path.expanduser().open("rb") as file:
+            data = file.read(max_bytes + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {str(path)!r}: {getattr(error, 'strerror', error)}") from None
+    if len(data) > max_bytes:
+        raise InputError(f"{path} is too large: the limit is {max_bytes:,} bytes")
+    encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8.") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
