@@ -1,7 +1,7 @@
 """Calling a constructor with arguments that a user typed."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from mfg_envs.errors import InputError, match_name
@@ -37,17 +37,19 @@ def spell_arguments(
     given: Mapping[str, Any],
     skip: tuple[str, ...] = (),
     partial: bool = False,
+    also: Sequence[str] = (),
 ) -> dict[str, Any]:
     """The arguments under the names that `maker` uses. Unknown and doubled ones are refused.
 
-    So are missing ones, unless `partial`. `skip` lists the parameters that the caller fills in itself.
+    So are missing ones, unless `partial`. `skip` lists the parameters that the caller fills in itself, and
+    `also` more names that are valid.
     """
     named = {name: each for name, each in parameters_of(maker).items() if name not in skip}
     takes_any = any(each.kind is each.VAR_KEYWORD for each in signature_of(maker).parameters.values())
     spelt: dict[str, Any] = {}
     for key, value in given.items():
         try:
-            name = match_name(f"argument of {owner}", key, named)
+            name = match_name(f"argument of {owner}", key, [*named, *also])
         except InputError:
             if not takes_any or key in skip:
                 raise

@@ -68,13 +68,9 @@ class FrozenMDP:
         """(nodes, states): `values` less one optimal Bellman step from them."""
         return values - sweeps.backup(self.dynamics, self.reward, self.game.discount, values).state
 
-    def returns(self, policy: Policy) -> tuple[Array, Array]:
-        """For each population, the return of `policy` and the best return, where the flow is the policy's own."""
-        game = self.game
-        earned = sweeps.earnings(self.reward, self.flow, policy, game.node_weight)
-        best = game.initial * self._optimal.state[0]
-        count, mass = len(game.populations), game.population_mass
-        return earned.reshape(count, -1).sum(axis=1) / mass, best.reshape(count, -1).sum(axis=1) / mass
+    def returns(self, policy: Policy) -> tuple[list[float], list[float]]:
+        """For each population, the return of `policy` and the best return. The flow must be the policy's own."""
+        return sweeps.returns(self.game, self.reward, self.flow, policy, self._optimal)
 
     @cached_property
     def sampler(self) -> Sampler:

@@ -3,6 +3,7 @@
 Each draw takes one uniform number in [0, 1), so one stream of them gives the same episode everywhere.
 """
 
+import itertools
 import math
 from bisect import bisect_right
 from collections.abc import Callable
@@ -56,14 +57,15 @@ def make_sampler(game: Game, flow: Flow, reward: Array, d: Dynamics) -> Sampler:
     )  # fmt: skip
 
 
+def discounted_length(discount: float) -> int:
+    """The first t with γᵗ < 1e-4."""
+    estimate = max(int(math.log(_NEGLIGIBLE_WEIGHT) / math.log(discount)), 1) if discount else 1
+    return next(t for t in itertools.count(estimate) if discount**t < _NEGLIGIBLE_WEIGHT)
+
+
 def episode_length(game: Game) -> int:
-    """The steps of an episode from the root. With no horizon, it is cut once γᵗ < 1e-4."""
-    if game.horizon is not None:
-        return game.horizon + 1
-    if game.discount == 0:
-        return 1
-    estimate = max(int(math.log(_NEGLIGIBLE_WEIGHT) / math.log(game.discount)), 1)
-    return next(t for t in range(estimate, estimate + 3) if game.discount**t < _NEGLIGIBLE_WEIGHT)
+    """The steps of an episode from the root."""
+    return discounted_length(game.discount) if game.horizon is None else game.horizon + 1
 
 
 @inlined

@@ -1,5 +1,6 @@
 """A user's simulator with no model, given the face of our environments: counting, features, vectors."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 from mfg_envs.arrays import Array, as_flow
 from mfg_envs.checks import as_probability, check_size
 from mfg_envs.envs.injection import set_flow
-from mfg_envs.envs.observations import make_observer
+from mfg_envs.envs.observations import IndexObserver, make_observer
 from mfg_envs.errors import InputError
 from mfg_envs.grid import Grid
 from mfg_envs.scenarios import ScenarioGraph
@@ -69,6 +70,8 @@ class SimulatorEnv(gymnasium.Env[Array, Any]):
                 f"{list(self.flow_shape)}). After the last step, repeat the observation before it."
             )
         self.node = node
+        if isinstance(self.observer, IndexObserver):
+            return np.array((node, state))
         return np.asarray(self.observe([node], [state])[0])
 
     def reset(
@@ -80,7 +83,7 @@ class SimulatorEnv(gymnasium.Env[Array, Any]):
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self._inner.step(int(action))
-        if not np.isfinite(float(reward)):
+        if not math.isfinite(reward):
             raise InputError(f"The simulator's reward must be finite; got {reward} at node {self.node}")
         self.steps_taken += 1
         return self._see(observation), float(reward), bool(terminated), bool(truncated), info
@@ -117,3 +120,7 @@ class SimulatorVectorEnv(SyncVectorEnv):
     @property
     def steps_taken(self) -> int:
         return sum(env.steps_taken for env in self._members)
+
+    @steps_taken.setter
+    def steps_taken(self, steps: int) -> None:
+        self._members[0].steps_taken += steps - self.steps_taken

@@ -154,19 +154,27 @@ def greedy(dynamics: Dynamics, reward: Array, best: Values) -> Policy:
 
 
 @kernel
-def _earnings(reward: Array, flow: Flow, policy: Policy, weight: Array, earned: Array) -> None:
+def _returns(reward: Array, flow: Flow, policy: Policy, weight: Array, start: int, stop: int) -> float:
+    """The part of the return that is earned in the states from `start` up to `stop`."""
+    total = 0.0
     for node in range(len(flow)):
-        for x in range(flow.shape[1]):
+        earned = 0.0
+        for x in range(start, stop):
             mean = reward[node, x, 0]
             if reward.shape[2] > 1:
                 mean = 0.0
                 for a in range(reward.shape[2]):
                     mean += policy[node, x, a] * reward[node, x, a]
-            earned[x] += weight[node] * flow[node, x] * mean
+            earned += flow[node, x] * mean
+        total += weight[node] * earned
+    return total
 
 
-def earnings(reward: Array, flow: Flow, policy: Policy, weight: Array) -> Array:
-    """(states,): the part of the return that is earned in each state, where `flow` is that of `policy`."""
-    earned = np.zeros(flow.shape[1])
-    _earnings(reward, flow, read_only(policy), weight, earned)
-    return earned
+def returns(game: Game, reward: Array, flow: Flow, policy: Policy, best: Values) -> tuple[list[float], list[float]]:
+    """For each population, the return of `policy`, whose flow is `flow`, and the best return."""
+    earned, possible, size = [], [], game.grid.size
+    for start, mass in zip(range(0, game.n_states, size), game.population_mass.tolist(), strict=True):
+        stop = start + size
+        earned.append(_returns(reward, flow, read_only(policy), game.node_weight, start, stop) / mass)
+        possible.append(float(game.initial[start:stop].dot(best.state[0, start:stop])) / mass)
+    return earned, possible

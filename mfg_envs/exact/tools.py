@@ -44,7 +44,7 @@ def exploitability_by_population(game: Game, policy: ArrayLike) -> dict[str, flo
     """What a player of each population gains by leaving `policy` while everyone else keeps to it."""
     table = as_policy(policy, as_game(game).shape)
     earned, best = FrozenMDP.at_own_flow(game, table).returns(table)
-    return dict(zip(game.populations, (best - earned).tolist(), strict=True))
+    return dict(zip(game.populations, np.subtract(best, earned).tolist(), strict=True))
 
 
 def exploitability(game: Game, policy: ArrayLike) -> float:

@@ -1,0 +1,34 @@
+"""Solvers for mean field games, the agents that plug into them, and their stored runs."""
+
+from mfg_agents.plugins import Agent
+from mfg_agents.responders.exact import ExactAgent
+from mfg_agents.responders.q_learning import QLearningAgent
+from mfg_agents.responders.sb3 import SB3Agent, as_sb3_vec_env
+from mfg_agents.runs.folder import load_run
+from mfg_agents.runs.result import Result
+from mfg_agents.runs.resume import resume_run
+from mfg_agents.solvers.convex import ConvexSolver, solve_convex
+from mfg_agents.solvers.densities import ExactDensity, MonteCarloDensity
+from mfg_agents.solvers.fictitious_play import FictitiousPlay
+from mfg_agents.solvers.mirror_descent import MirrorDescent
+from mfg_agents.solvers.solver import Solver
+from mfg_agents.tabulation import tabulate
+
+__all__ = [
+    "Agent",
+    "ConvexSolver",
+    "ExactAgent",
+    "ExactDensity",
+    "FictitiousPlay",
+    "MirrorDescent",
+    "MonteCarloDensity",
+    "QLearningAgent",
+    "Result",
+    "SB3Agent",
+    "Solver",
+    "as_sb3_vec_env",
+    "load_run",
+    "resume_run",
+    "solve_convex",
+    "tabulate",
+]

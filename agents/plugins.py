@@ -1,0 +1,48 @@
+"""What a solver asks of an agent and of a density estimator."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+from numpy.typing import ArrayLike
+
+from mfg_envs.errors import InputError
+
+
+class Agent(Protocol):
+    """Any object with this method. The same one is called every round, so it can keep what it has learned.
+
+    Optional parts:
+
+    - `observation`: "index" (the default) or "features".
+    - `num_envs`: hand it a vector environment of this many episodes.
+    - `metrics()`: scalars by name, logged after each round.
+    - `values(env)`: its estimate of the optimal values, in shape (nodes, states), for the Bellman residual.
+    - `state_dict()` and `load_state_dict(state)`: make it resumable. The state is made of dicts, lists, numbers,
+      strings, NumPy arrays and torch tensors.
+    """
+
+    def best_response(self, env: Any, seed: int) -> ArrayLike:
+        """Train on `env` and return a policy of shape (nodes, states, actions)."""
+
+
+class Density(Protocol):
+    def estimate(self, env: Any, policy: ArrayLike, seed: int) -> ArrayLike:
+        """The flow of `policy` in `env`, in shape (nodes, states)."""
+
+
+def require_method(name: str, part: Any, method: str) -> None:
+    if isinstance(part, type):
+        raise InputError(f"{name} must be an object, not a class: write {part.__name__}()")
+    if not callable(getattr(part, method, None)):
+        raise InputError(f"{name} must have a method {method}; got {part!r}")
+
+
+def state_of(part: Any) -> Any:
+    return part.state_dict() if hasattr(part, "state_dict") and hasattr(part, "load_state_dict") else None
+
+
+def metrics_of(part: Any) -> Mapping[str, Any]:
+    metrics = part.metrics() if hasattr(part, "metrics") else {}
+    if not isinstance(metrics, Mapping):
+        raise InputError(f"{type(part).__name__}.metrics() must return a dict of numbers; got {metrics!r}")
+    return metrics

@@ -1,0 +1,21 @@
+"""From action values to policies."""
+
+from typing import Any
+
+import numpy as np
+
+from mfg_envs.arrays import Array, Policy
+from mfg_envs.checks import as_number
+
+
+def as_temperature(value: Any) -> float:
+    return as_number("temperature", value, 0)
+
+
+def softmax(scores: Array, temperature: float = 1.0) -> Policy:
+    """In proportion to exp(score / temperature). At 0, evenly over the best actions."""
+    gaps = scores - scores.max(axis=-1, keepdims=True)
+    with np.errstate(over="ignore"):
+        weights = np.exp(gaps / temperature, out=gaps) if temperature else (gaps == 0).astype(np.float64)
+    weights /= weights.sum(axis=-1, keepdims=True)
+    return np.asarray(weights)

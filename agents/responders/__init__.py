@@ -1,0 +1,1 @@
+"""Best responders, one file each."""

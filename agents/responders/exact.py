@@ -1,0 +1,36 @@
+"""The best response from the model."""
+
+from typing import Any
+
+from mfg_agents.arenas import native
+from mfg_agents.policies import as_temperature, softmax
+from mfg_envs.arrays import Policy
+from mfg_envs.errors import InputError
+from mfg_envs.mdp import FrozenMDP
+
+
+def model_of(env: Any, user: str) -> FrozenMDP:
+    inner = native(env)
+    if inner is None:
+        raise InputError(f"{user} needs a game's model, which a simulator or a wrapped environment hides: {env}")
+    return inner.mdp
+
+
+class ExactAgent:
+    """Backward induction, or policy iteration where there is no horizon.
+
+    A `temperature` above 0 gives the softmax of the optimal Q in place of the greedy policy.
+    """
+
+    def __init__(self, temperature: float = 0.0) -> None:
+        self.temperature = as_temperature(temperature)
+
+    def best_response(self, env: Any, seed: int) -> Policy:
+        mdp = model_of(env, "ExactAgent")
+        return softmax(mdp.q_values(), self.temperature) if self.temperature else mdp.best_response()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """It carries nothing from round to round."""

@@ -1,0 +1,130 @@
+"""Tabular Q-learning."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from mfg_agents.arenas import Problem, World, index_spaces, native, problem_of
+from mfg_agents.policies import as_temperature, softmax
+from mfg_agents.responders.q_loops import Lesson, Table, learn_compiled, learn_plain
+from mfg_envs.arrays import Array, Policy
+from mfg_envs.checks import as_flag, as_integer, as_number, as_positive, as_probability
+from mfg_envs.errors import InputError
+from mfg_envs.game import Game
+
+_STEPS_PER_ROOT_CELL = 15_000
+_BASELINE_SHARE = 0.05
+
+
+def default_steps(shape: tuple[int, ...], has_model: bool) -> int:
+    """A budget that grows with the root of the table's size. A simulator runs in Python, and gets a tenth."""
+    steps = _STEPS_PER_ROOT_CELL * math.sqrt(math.prod(shape)) / (1 if has_model else 10)
+    return int(float(f"{steps:.2g}"))
+
+
+class QLearningAgent:
+    """ε-greedy Q-learning. `as_printed()` gives the paper's algorithm, with the four additions switched off.
+
+    Args:
+        steps: environment steps a round. By default 15,000 √(nodes × states × actions).
+        learning_rate: α in round 1.
+        epsilon: the chance of a random action.
+        keep_table: start each round from the table of the round before.
+        baseline: subtract from each reward the mean at its node, sampled with 5% of the steps.
+        decay: α in round j is `learning_rate` · j^−`decay`.
+        random_starts: the share of episodes that start at a random node, so that rare branches are learned.
+        temperature: above 0, respond with the softmax of Q.
+        compiled: on our own environments, run a compiled loop that gives the plain one's numbers.
+    """
+
+    def __init__(
+        self,
+        steps: int | None = None,
+        learning_rate: float = 0.5,
+        epsilon: float = 0.2,
+        keep_table: bool = True,
+        baseline: bool = True,
+        decay: float = 0.7,
+        random_starts: float = 0.5,
+        temperature: float = 0.0,
+        compiled: bool = True,
+    ) -> None:
+        self.steps = None if steps is None else as_integer("steps", steps, 1, 1e15)
+        self.learning_rate = as_positive("learning_rate", learning_rate, 1)
+        self.epsilon = as_probability("epsilon", epsilon)
+        self.keep_table, self.baseline = as_flag("keep_table", keep_table), as_flag("baseline", baseline)
+        self.decay = as_number("decay", 0.0 if decay is False else decay, 0)
+        self.random_starts = as_probability("random_starts", 0.0 if random_starts is False else random_starts)
+        self.temperature = as_temperature(temperature)
+        self.compiled = as_flag("compiled", compiled)
+        self._table: Table | None = None
+        self._round = 0
+
+    @classmethod
+    def as_printed(cls, steps: int | None = None) -> Self:
+        """Q-learning as in Perrin et al. (2020): α = 0.1, ε = 0.2, and Q = 0 at the start of each round."""
+        return cls(steps, 0.1, 0.2, keep_table=False, baseline=False, decay=0.0, random_starts=0.0)
+
+    def filled_in(self, world: World) -> dict[str, Any]:
+        return {"steps": self.steps or default_steps(world.shape, isinstance(world, Game))}
+
+    def best_response(self, env: Any, seed: int) -> Policy:
+        problem = problem_of(env)
+        env_seed, own_seed = np.random.SeedSequence(seed).generate_state(2).tolist()
+        rng = np.random.default_rng(own_seed)
+        table = self._next_table(problem, rng)
+        steps = self.steps or default_steps(problem.shape, problem.game is not None)
+        inner = native(env) if self.compiled else None
+        if inner is None:
+            index_spaces(env)
+            if hasattr(env, "num_envs"):
+                raise InputError("The plain path of QLearningAgent needs a single environment, not a vector")
+        # A simulator need not understand the options of `reset`.
+        starts = self.random_starts if problem.game is not None and problem.shape[0] > 1 else 0.0
+        rate = self.learning_rate * self._round**-self.decay
+
+        def play(steps: int, rate: float, seed: int) -> Array:
+            lesson = Lesson(steps, rate, self.epsilon, problem.discount, starts)
+            if inner is None:
+                return learn_plain(env, table, lesson, seed, rng)
+            return learn_compiled(inner, table, lesson, seed, rng)
+
+        watched = int(_BASELINE_SHARE * steps) if self.baseline else 0
+        if watched:
+            total, visits = play(watched, 0.0, env_seed + 1)
+            table.baseline[:] = np.where(visits > 0, total / np.maximum(visits, 1), table.baseline)
+        play(steps - watched, rate, env_seed)
+        return softmax(table.q, self.temperature)
+
+    def _next_table(self, problem: Problem, rng: np.random.Generator) -> Table:
+        if self._table is not None and self._table.q.shape != problem.shape:
+            self._table, self._round = None, 0
+        if self._table is None or not self.keep_table:
+            # All actions tie at first, and chance picks the greedy one.
+            greedy = rng.integers(problem.shape[2], size=problem.shape[:2], dtype=np.uint32)
+            self._table = Table(np.zeros(problem.shape), greedy, np.zeros(problem.shape[0]))
+        self._round += 1
+        return self._table
+
+    def values(self, env: Any) -> Array | None:
+        """max Q with the baseline added back, which takes the scenario graph: None on a simulator."""
+        shape, discount, game = problem_of(env)
+        if game is None:
+            return None
+        if self._table is None or self._table.q.shape != shape:
+            return np.zeros(shape[:2])
+        baseline = game.scenarios.discounted_sum(self._table.baseline, discount)
+        return np.asarray(self._table.q.max(axis=2) + baseline[:, None])
+
+    def state_dict(self) -> dict[str, Any]:
+        table = None if self._table is None else [array.copy() for array in self._table]
+        return {"round": self._round, "table": table}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._round, self._table = int(state["round"]), None
+        if state["table"] is not None:
+            q, greedy, baseline = state["table"]
+            if greedy.shape != q.shape[:2] or baseline.shape != q.shape[:1] or greedy.max() >= q.shape[2]:
+                raise InputError("The parts of the stored Q-table do not fit together")
+            self._table = Table(np.array(q, float), greedy.astype(np.uint32), np.array(baseline, float))

@@ -1,0 +1,219 @@
+"""Any algorithm of Stable-Baselines3 as a best responder."""
+
+import copy
+import math
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import VectorEnv
+
+from mfg_agents.arenas import World, problem_of
+from mfg_agents.responders.sb3_defaults import MAX_ENVS, default_settings, default_steps
+from mfg_agents.tabulation import all_observations, tabulate
+from mfg_envs import RewardStatistics, centre_rewards, games, make_vec_env
+from mfg_envs.arguments import parameters_of, spell_arguments
+from mfg_envs.arrays import Array, Policy
+from mfg_envs.checks import as_flag, as_integer, as_number, as_positive, as_probability
+from mfg_envs.envs.observations import OBSERVATIONS
+from mfg_envs.errors import InputError, import_extra, match_name
+
+_SET_HERE = ("env", "seed", "_init_setup_model")
+_COUNTS = {"batch_size": 1, "buffer_size": 1, "n_steps": 1, "n_epochs": 1, "learning_starts": 0}
+_SHARES = ("gamma", "gae_lambda", "tau", "exploration_initial_eps", "exploration_final_eps")
+
+
+def _library() -> dict[str, Any]:
+    """The algorithms of Stable-Baselines3 and of sb3-contrib, by name."""
+    base = import_extra("stable_baselines3.common.base_class", "deep").BaseAlgorithm
+    modules = [import_extra(name, "deep") for name in ("stable_baselines3", "sb3_contrib")]
+    members = {name: member for module in modules for name, member in vars(module).items()}
+    return {name: each for name, each in members.items() if isinstance(each, type) and issubclass(each, base)}
+
+
+def as_sb3_vec_env(envs: VectorEnv[Any, Any, Any]) -> Any:
+    """A vector environment as Stable-Baselines3's `VecEnv`, which is the only kind that it trains on."""
+    import_extra("stable_baselines3", "deep")
+    from mfg_agents.responders.sb3_vec_env import SB3VecEnv
+
+    return SB3VecEnv(envs)
+
+
+@contextmanager
+def _isolated() -> Iterator[None]:
+    """One torch thread, which is fastest on small networks, and the global generators left as they were."""
+    import torch
+
+    threads, python_state, numpy_state = torch.get_num_threads(), random.getstate(), np.random.get_state()  # noqa: NPY002
+    torch.set_num_threads(1)
+    try:
+        with torch.random.fork_rng(devices=[]):
+            yield
+    finally:
+        torch.set_num_threads(threads)
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)  # noqa: NPY002
+
+
+class SB3Agent:
+    """Trains a Stable-Baselines3 algorithm with discrete actions for `steps` steps a round.
+
+    Each round builds a new model and carries over only the weights and the optimiser's state, since stored
+    transitions hold the rewards of an old flow.
+
+    Args:
+        algorithm: a class, or a name from Stable-Baselines3 or sb3-contrib: "DQN", "PPO", "A2C", "QRDQN".
+        steps: environment steps a round, rounded up to whole rollouts. By default it grows with the game.
+        num_envs: episodes played side by side. By default 128, or fewer for a small budget.
+        observation: "features" or "index".
+        centre: centre and scale the rewards.
+        decay: the learning rate of round j starts at `learning_rate` · j^−`decay`. Within a round it falls
+            linearly. A `learning_rate` that is a function is used as it is.
+        settings: the algorithm's own arguments.
+    """
+
+    def __init__(
+        self,
+        algorithm: str | type = "DQN",
+        steps: int | None = None,
+        num_envs: int | None = None,
+        observation: str = "features",
+        centre: bool = True,
+        decay: float = 0.3,
+        **settings: Any,
+    ) -> None:
+        self.algorithm, self._class = _find(algorithm)
+        self.steps = None if steps is None else as_integer("steps", steps, 1)
+        fitting = min(max((self.steps or 2**20) // 64, 1), MAX_ENVS)
+        self.num_envs = fitting if num_envs is None else as_integer("num_envs", num_envs, 1)
+        self.observation = match_name("observation", observation, OBSERVATIONS)
+        self.centre, self.decay = as_flag("centre", centre), as_number("decay", decay, 0)
+        self._given = _checked_settings(self._class, settings)
+        self._statistics = RewardStatistics()
+        self._round = 0
+        self._memory: dict[str, Any] | None = None
+        self._values: Array | None = None
+        self._try_out()
+
+    def _try_out(self) -> None:
+        """Build a model on a tiny game, so that settings which the library refuses fail before any work."""
+        envs = make_vec_env(games.LeftRight(), num_envs=self.num_envs, observation=self.observation)
+        settings = self._settings(self.steps or 2**40, self.num_envs, 1.0)
+        if "buffer_size" in settings:
+            settings["buffer_size"] = self.num_envs
+        try:
+            with _isolated():
+                model = self._build(as_sb3_vec_env(envs), settings, 0)
+        except (AssertionError, TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"{self._class.__name__} refuses these settings or discrete actions: {error}") from None
+        self._has_values = hasattr(model, "q_net")
+
+    def _settings(self, steps: int, num_envs: int, discount: float) -> dict[str, Any]:
+        defaults = default_settings(self._class, steps, num_envs, discount)
+        settings = {"policy": "MlpPolicy", **defaults, **self._given}
+        if settings["policy"] == "MlpPolicy" and "policy_kwargs" in defaults:
+            settings["policy_kwargs"] = {**defaults["policy_kwargs"], **(settings["policy_kwargs"] or {})}
+        if settings.get("learning_starts", 0) >= steps:
+            raise InputError(
+                f"steps must be above learning_starts, or no round would train; got steps={steps} and "
+                f"learning_starts={settings['learning_starts']}"
+            )
+        return copy.deepcopy(settings)
+
+    def filled_in(self, world: World) -> dict[str, Any]:
+        steps = self.steps or default_steps(world.shape)
+        return {"steps": steps, **self._settings(steps, self.num_envs, world.discount)}
+
+    def _build(self, env: Any, settings: dict[str, Any], seed: int) -> Any:
+        from stable_baselines3.common.logger import Logger
+
+        rate = settings.get("learning_rate")
+        if isinstance(rate, int | float):
+            start = rate * max(self._round, 1) ** -self.decay
+            settings = {**settings, "learning_rate": lambda left: start * (0.1 + 0.9 * max(left, 0))}
+        model = self._class(env=env, seed=seed % 2**32, **settings)
+        # Its default logger makes a folder in the temporary directory.
+        if not settings.get("verbose") and not settings.get("tensorboard_log"):
+            model.set_logger(Logger(None, []))
+        return model
+
+    def best_response(self, env: Any, seed: int) -> Policy:
+        shape, discount, _ = problem_of(env)
+        steps = self.steps or default_steps(shape)
+        settings = self._settings(steps, getattr(env, "num_envs", 1), discount)
+        centred = self.centre and hasattr(env.unwrapped, "flow_shape")
+        arena = centre_rewards(env, self._statistics) if centred else env
+        fit = [*shape, math.prod(env.observation_space.shape or ()) // getattr(env, "num_envs", 1)]
+        if self._memory is not None and list(self._memory["fit"]) != fit:
+            self._memory, self._round = None, 0
+        self._round += 1
+        with _isolated():
+            model = self._build(as_sb3_vec_env(arena) if isinstance(arena, VectorEnv) else arena, settings, int(seed))
+            network = model.policy
+            if self._memory is not None:
+                network.load_state_dict(self._memory["weights"])
+                network.optimizer.load_state_dict(copy.deepcopy(self._memory["optimiser"]))
+            model.learn(steps)
+            self._memory = {"fit": fit, "weights": network.state_dict(), "optimiser": network.optimizer.state_dict()}
+            return self._extract(env, model, centred)
+
+    def _extract(self, env: Any, model: Any, centred: bool) -> Policy:
+        import torch
+
+        network = model.policy
+        network.set_training_mode(False)
+
+        def predict(observations: Any) -> Any:
+            if not hasattr(network, "get_distribution"):
+                return model.predict(observations, deterministic=True)[0]
+            return network.get_distribution(network.obs_to_tensor(observations)[0]).distribution.probs
+
+        with torch.no_grad():
+            shape, discount, game = problem_of(env)
+            if self._has_values and game is not None:
+                tops = [model.q_net(network.obs_to_tensor(seen)[0]).amax(1) for _, seen in all_observations(env)]
+                self._values = torch.cat(tops).cpu().double().numpy().reshape(shape[:2])
+                if centred:
+                    baseline = game.scenarios.discounted_sum(self._statistics.mean, discount)
+                    self._values = self._values * self._statistics.scale + baseline[:, None]
+            return tabulate(env, predict)
+
+    def values(self, env: Any) -> Array | None:
+        """max Q in the game's own units, for an algorithm with a Q-network."""
+        shape, _, game = problem_of(env)
+        if not self._has_values or game is None:
+            return None
+        return self._values if self._values is not None and self._values.shape == shape[:2] else np.zeros(shape[:2])
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"round": self._round, "memory": self._memory, "rewards": self._statistics.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._round, self._memory = int(state["round"]), state["memory"]
+        self._statistics.load_state_dict(state["rewards"])
+
+
+def _find(algorithm: Any) -> tuple[Any, Any]:
+    """What a run stores for the algorithm (its name, if the libraries have it), and its class."""
+    library = _library()
+    if isinstance(algorithm, str):
+        name = match_name("algorithm", algorithm.replace("-", "").replace("_", ""), library)
+        return name, library[name]
+    if not isinstance(algorithm, type) or not hasattr(algorithm, "policy_aliases"):
+        raise InputError(f"algorithm must be a Stable-Baselines3 class or its name; got {algorithm!r}")
+    return algorithm.__name__ if library.get(algorithm.__name__) is algorithm else algorithm, algorithm
+
+
+def _checked_settings(algorithm: Any, given: dict[str, Any]) -> dict[str, Any]:
+    own = [name for name in parameters_of(SB3Agent) if name != "algorithm"]
+    settings = spell_arguments(algorithm.__name__, algorithm, given, _SET_HERE, partial=True, also=own)
+    for name, value in settings.items():
+        if name in _COUNTS:
+            as_integer(name, value, _COUNTS[name])
+        elif name in _SHARES:
+            as_probability(name, value)
+        elif name == "learning_rate" and not callable(value):
+            as_positive(name, value)
+    return settings

@@ -1,0 +1,90 @@
+"""Playing a policy with nothing but `reset` and `step`, on a single or a vector environment."""
+
+from bisect import bisect_right
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium.vector import VectorEnv
+
+from mfg_agents.arenas import index_spaces, problem_of
+from mfg_envs.arrays import Array, Policy
+from mfg_envs.crowd import draw_rows
+from mfg_envs.errors import InputError
+from mfg_envs.sampling import cumulate, discounted_length
+
+_BATCH = 50_000
+
+
+class Steps(NamedTuple):
+    """A batch of transitions, one entry each."""
+
+    episode: Array
+    time: Array
+    node: Array
+    state: Array
+    action: Array
+    reward: Array
+    next_node: Array
+    next_state: Array
+    terminated: Array
+
+
+def rollouts(env: Any, policy: Policy, episodes: int, seed: int) -> Iterator[Steps]:
+    """Whole episodes from the start. With one seed, two policies meet the same luck in each episode."""
+    index_spaces(env)
+    shape, discount, _ = problem_of(env)
+    limit = shape[0] if discount == 1 else max(shape[0], discounted_length(discount))
+    play = _play_vector if isinstance(env, VectorEnv) else _play_single
+    for steps in play(env, cumulate(policy), episodes, limit + (discount == 1), np.random.default_rng(seed)):
+        if steps.time.max() >= limit:
+            raise InputError(
+                f"An episode ran for more steps than its {shape[0]} node(s). End it with terminated=True, "
+                "or for a game with no horizon give a discount below 1."
+            )
+        yield steps
+
+
+def _play_single(env: Any, policy: Array, episodes: int, limit: int, rng: np.random.Generator) -> Iterator[Steps]:
+    rows: list[tuple[Any, ...]] = []
+    for episode in range(episodes):
+        node, state = env.reset(seed=int(rng.integers(2**32)))[0]
+        for time, u in enumerate(rng.random(limit).tolist()):
+            action = bisect_right(policy[node, state].data, u)
+            after, reward, terminated, truncated, _ = env.step(action)
+            rows.append((episode, time, node, state, action, reward, after[0], after[1], terminated))
+            node, state = after
+            if terminated or truncated:
+                break
+        if len(rows) >= _BATCH or episode == episodes - 1:
+            yield Steps(*map(np.array, zip(*rows, strict=True)))
+            rows = []
+
+
+def _play_vector(env: Any, policy: Array, episodes: int, limit: int, rng: np.random.Generator) -> Iterator[Steps]:
+    for first in range(0, episodes, env.num_envs):
+        seen = np.array(env.reset(seed=int(rng.integers(2**31)))[0])
+        # One episode from each member: whatever follows its end is a restart, and is left out.
+        running = np.arange(min(env.num_envs, episodes - first))
+        for time in range(limit):
+            actions = draw_rows(policy[seen[:, 0], seen[:, 1]], rng)
+            after, rewards, terminated, truncated, _ = env.step(actions)
+            columns = (*seen.T, actions, rewards, *after.T, terminated)
+            yield Steps(first + running, np.full(len(running), time), *(each[running] for each in columns))
+            seen, running = np.array(after), running[~(terminated | truncated)[running]]
+            if not len(running):
+                break
+
+
+def sampled_returns(env: Any, policy: Policy, episodes: int, seed: int) -> Array:
+    """The discounted return of each episode."""
+    discount, returns = problem_of(env).discount, np.zeros(episodes)
+    for steps in rollouts(env, policy, episodes, seed):
+        np.add.at(returns, steps.episode, discount**steps.time * steps.reward)
+    return returns
+
+
+def sampled_gains(env: Any, response: Policy, policy: Policy, episodes: int, seed: int) -> Array:
+    """For each pair of episodes, what `response` earns above `policy`."""
+    earned = sampled_returns(env, response, episodes, seed)
+    return np.asarray(earned - sampled_returns(env, policy, episodes, seed))

@@ -1,0 +1,1 @@
+"""A run's folder: configuration, logs, checkpoints, and how to open or continue it."""

@@ -1,0 +1,58 @@
+"""The metrics of all rounds so far."""
+
+import math
+from array import array
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from mfg_envs.arrays import Array
+from mfg_envs.errors import InputError
+
+COUNTS = ("iteration", "env_steps", "density_steps")
+
+
+class History:
+    """Columns of equal length. A metric that a round did not report is NaN there."""
+
+    def __init__(self) -> None:
+        self.columns: dict[str, array[float]] = {}
+        self._length = 0
+
+    def __len__(self) -> int:
+        return self._length
+
+    @property
+    def names_at_start(self) -> list[str]:
+        return list(self.row(0))
+
+    def append(self, row: Mapping[str, Any]) -> None:
+        try:
+            numbers = dict(zip(row, map(float, row.values()), strict=True))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"Each metric must be one number ({error}); got {dict(row)}") from None
+        for name in [] if numbers.keys() <= self.columns.keys() else numbers:
+            if not isinstance(name, str) or not name.isprintable() or not name:
+                raise InputError(f"A metric's name must be one line of text; got {name!r}")
+            self.columns.setdefault(name, array("d", [math.nan]) * self._length)
+        for name, column in self.columns.items():
+            column.append(numbers.get(name, math.nan))
+        self._length += 1
+
+    def row(self, index: int) -> dict[str, float]:
+        return {name: column[index] for name, column in self.columns.items() if not math.isnan(column[index])}
+
+    def last(self, name: str) -> float:
+        return self.columns[name][-1] if self._length else 0.0
+
+    def arrays(self) -> dict[str, Array]:
+        columns = {name: np.array(column) for name, column in self.columns.items()}
+        return {name: each.astype(np.int64) if name in COUNTS else each for name, each in columns.items()}
+
+    @classmethod
+    def from_arrays(cls, columns: Mapping[str, Array]) -> Self:
+        history = cls()
+        history.columns = {name: array("d", np.asarray(each, dtype=float).tolist()) for name, each in columns.items()}
+        (history._length,) = {len(column) for column in history.columns.values()}
+        return history

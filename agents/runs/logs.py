@@ -1,0 +1,116 @@
+"""The two logs of a run: `metrics.csv` and TensorBoard's events. Both are flushed every round."""
+
+import csv
+import io
+import math
+import os
+import time
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfg_agents.runs.history import COUNTS, History
+from mfg_agents.runs.storage import reading, write_text
+from mfg_envs.arrays import Array
+from mfg_envs.text import read_text
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+
+
+def as_cell(text: str) -> str:
+    """A user's text for a CSV file. An apostrophe keeps a spreadsheet from running it as a formula."""
+    return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
+
+
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows(rows)
+    return buffer.getvalue()
+
+
+def number_cell(name: str, value: float) -> str:
+    return "" if math.isnan(value) else str(int(value)) if name in COUNTS else repr(float(value))
+
+
+class MetricsLog:
+    def __init__(self, path: Path, history: History) -> None:
+        self._path = path
+        self._rewrite(history)
+
+    def _line(self, history: History, index: int) -> list[str]:
+        return [number_cell(name, column[index]) for name, column in history.columns.items()]
+
+    def _rewrite(self, history: History) -> None:
+        self._width = len(history.columns)
+        lines = (self._line(history, index) for index in range(len(history)))
+        write_text(self._path, csv_text([map(as_cell, history.columns), *lines]))
+
+    def append(self, history: History) -> None:
+        if len(history.columns) != self._width:
+            self._rewrite(history)
+            return
+        with self._path.open("a", encoding="utf-8", newline="") as file:
+            file.write(",".join(self._line(history, -1)) + "\n")
+
+    def sync(self) -> None:
+        with self._path.open("ab") as file:
+            os.fsync(file.fileno())
+
+
+def read_metrics(path: Path) -> dict[str, Array]:
+    with reading(path):
+        text = read_text(path, path.stat().st_size + 2**20)
+        # A kill can leave half a line at the end.
+        header, *rows = [row for row in csv.reader(io.StringIO(text[: text.rfind("\n") + 1])) if row] or [[]]
+        if header[:1] != ["iteration"] or not rows:
+            raise ValueError("it must start with the column 'iteration', and hold round 0")
+        for number, row in enumerate(rows):
+            if len(row) != len(header) or row[0] != str(number):
+                raise ValueError(f"line {number + 2} must hold round {number} in {len(header)} columns")
+        table = np.array([[float(cell or "nan") for cell in row] for row in rows])
+        names = (name.removeprefix("'") for name in header)
+        return History.from_arrays(dict(zip(names, table.T, strict=True))).arrays()
+
+
+class EventLog:
+    """Each opening replaces the run's event files with one that holds every round once."""
+
+    def __init__(self, folder: Path, history: History) -> None:
+        from tensorboard.compat.proto import event_pb2
+        from tensorboard.summary.writer.record_writer import RecordWriter
+
+        self._events = event_pb2
+        old = sorted(folder.glob("events.out.tfevents.*.mfg"))
+        # A running TensorBoard moves on only to a file whose name sorts later.
+        stamps = [int(stamp) + 1 for file in old if (stamp := file.name.split(".")[3]).isdigit()]
+        for file in old:
+            file.unlink()
+        name = f"events.out.tfevents.{max([int(time.time()), *stamps])}.mfg"
+        self._writer = RecordWriter((folder / name).open("wb"))
+        self._write(file_version="brain.Event:2")
+        # This tells a running TensorBoard to drop what it has read.
+        self._write(session_log={"status": event_pb2.SessionLog.START})
+        ended = time.time() - history.last("seconds")
+        for index in range(len(history)):
+            self.scalars(history.row(index), ended + history.columns["seconds"][index])
+
+    def _write(self, wall_time: float | None = None, **content: Any) -> None:
+        self._writer.write(self._events.Event(wall_time=wall_time or time.time(), **content).SerializeToString())
+        self._writer.flush()
+
+    def scalars(self, row: Mapping[str, float], wall_time: float | None = None) -> None:
+        values = [{"tag": name, "simple_value": value} for name, value in row.items() if name != "iteration"]
+        self._write(wall_time, step=int(row["iteration"]), summary={"value": values})
+
+    def image(self, tag: str, pixels: Array, step: int) -> None:
+        from PIL import Image
+
+        png = io.BytesIO()
+        Image.fromarray(pixels).save(png, format="png")
+        image = {"height": len(pixels), "width": pixels.shape[1], "colorspace": 3, "encoded_image_string": png.getvalue()}
+        self._write(step=step, summary={"value": [{"tag": tag, "image": image}]})
+
+    def close(self) -> None:
+        self._writer.close()

@@ -1,0 +1,110 @@
+"""Continuing a stored run, and making its game again."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+from mfg_agents.runs.config import is_opaque, read_config
+from mfg_agents.runs.folder import CHECKPOINT, CONFIG, RunFolder, as_folder, locked
+from mfg_agents.runs.history import History
+from mfg_agents.runs.recipe import build_game, build_part, build_solver
+from mfg_agents.runs.result import Result
+from mfg_agents.runs.storage import load_tree, reading
+from mfg_agents.runs.user_code import is_source
+from mfg_agents.solvers.solver import OnRound, Solver
+from mfg_envs import list_games
+from mfg_envs.checks import as_integer, as_number
+from mfg_envs.errors import InputError
+
+
+def _name_and_arguments(kind: str, stored: dict[str, Any], named: Any) -> tuple[Any, dict[str, Any]]:
+    """What to build. Only the user may name code: a name in a folder is looked up among the built-in ones."""
+    name = stored["name"]
+    is_foreign = stored["own_code"] or is_source(name) or (kind == "game" and name not in list_games())
+    if named is None and is_foreign:
+        raise InputError(
+            f"This run's {kind} is your own code ({name}), and no code is imported on a folder's word. "
+            f"Name it again with --{kind} MODULE:NAME or --{kind} path/to/file.py:NAME (in Python: {kind}=...)."
+        )
+    # What JSON could not hold is left to the defaults of the code that is named.
+    arguments = {key: value for key, value in stored["arguments"].items() if not is_opaque(value)}
+    return name if named is None else named, arguments
+
+
+def restore_part(kind: str, config: dict[str, Any], named: Any = None) -> Any:
+    """The run's game, agent or density. `named` is the user's word for it: an object, or a source."""
+    stored = config[kind]
+    if stored is None and named is not None:
+        raise InputError(f"This run has no {kind}")
+    if stored is None or not (named is None or isinstance(named, str)):
+        return named
+    name, arguments = _name_and_arguments(kind, stored, named)
+    if kind == "game":
+        return build_game(name, arguments, {}, stored=True)
+    return build_part(kind, name, arguments, {}, stored=True)
+
+
+def require_same_game(folder: Path, logged: float, measured: float) -> None:
+    if not math.isclose(logged, measured, rel_tol=1e-6, abs_tol=1e-7):
+        raise InputError(
+            f"This is not the game of {folder}: the stored policy scores an exploitability of {measured:.8g} in "
+            f"it, but the run logged {logged:.8g}. Name the game as it was."
+        )
+
+
+def _restore_solver(folder: Path, config: dict[str, Any], named: dict[str, Any]) -> Solver:
+    checkpoint = load_tree(folder / CHECKPOINT)
+    name, arguments = _name_and_arguments("solver", config["solver"], named["solver"])
+    arguments.pop("initial_policy", None)  # It is part of the average by now.
+    game, agent, density = (restore_part(kind, config, named[kind]) for kind in ("game", "agent", "density"))
+    solver = build_solver(name, arguments, game, {"agent": agent, "density": density}, config["seed"], {})
+    with reading(folder / CHECKPOINT):
+        state, history = checkpoint["solver"], History.from_arrays(checkpoint["metrics"])
+        if checkpoint["round"] != history.last("iteration") or len(history) != checkpoint["round"] + 1:
+            raise ValueError("its round and its metrics disagree")
+        if state is None:
+            raise InputError(f"{config['solver']['name']} has no state_dict, so {folder} cannot be resumed")
+        solver.load_state_dict(state)
+    solver.iteration, solver.history = int(checkpoint["round"]), history
+    measured = solver.measure()
+    if "exploitability" in history.columns:
+        require_same_game(folder, history.last("exploitability"), measured.get("exploitability", math.nan))
+    return solver
+
+
+def resume_run(
+    run: str | os.PathLike[str],
+    iterations: int | None = None,
+    *,
+    target: float | None = None,
+    game: Any = None,
+    agent: Any = None,
+    density: Any = None,
+    solver: Any = None,
+    on_round: OnRound | None = None,
+) -> Result:
+    """Continue a run from its checkpoint, with the numbers that an unbroken run would give.
+
+    `iterations` is the new last round and `target` the new target; by default both stay as they were. Parts
+    that are your own code must be given again: as objects (`solver` as a class), or as "MODULE:NAME" or
+    "path/to/file.py:NAME", which are called with the stored arguments.
+    """
+    folder = as_folder(run)
+    read_config(folder / CONFIG)  # Before the lock, which would leave a file in a folder that is no run.
+    with locked(folder):
+        config = read_config(folder / CONFIG)
+        if target is not None:
+            config["target"] = as_number("target", target, 0)
+        restored = _restore_solver(folder, config, {"game": game, "agent": agent, "density": density, "solver": solver})
+        if iterations is not None:
+            config["iterations"] = as_integer("iterations", iterations, 0)
+        if config["iterations"] < restored.iteration:
+            raise InputError(
+                f"{folder} is already at round {restored.iteration}; got iterations={config['iterations']}. "
+                "It counts from the start of the run."
+            )
+        restored.describe(config["iterations"], config["target"], config["checkpoint_seconds"])
+        opened = RunFolder(folder)
+        with opened.opened(config, restored):
+            return restored.carry_on(config, opened, on_round)

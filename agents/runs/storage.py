@@ -1,0 +1,114 @@
+"""Files that are written whole or not at all, and read without unpickling."""
+
+import json
+import os
+import sys
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from mfg_envs.arrays import Array
+from mfg_envs.errors import InputError, import_extra
+
+_TREE = "tree.json"
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is wholly on disk."""
+    draft = path.with_name(f".{path.name}.tmp")
+    try:
+        with draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as file:
+        file.write(text.encode())
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever goes wrong with the contents of `path` into an error that names it."""
+    try:
+        yield
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise InputError(f"{path} is missing, so the run is incomplete") from None
+    except (KeyError, IndexError) as error:
+        raise InputError(f"{path} is damaged, or not from mfg-envs: it lacks {error}") from error
+    except (OSError, EOFError, ValueError, TypeError, AttributeError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path} is damaged, or not from mfg-envs: {error}") from error
+
+
+def _pack(value: Any, name: str, arrays: dict[str, Array]) -> Any:
+    """JSON for `value`. Anything but a list or a plain value is an object with one key, its kind."""
+    torch = sys.modules.get("torch")
+    is_tensor = torch is not None and isinstance(value, torch.Tensor)
+    if is_tensor or isinstance(value, np.ndarray | np.generic | bytes):
+        kind = "tensor" if is_tensor else "bytes" if type(value) is bytes else "array"
+        kind = "scalar" if isinstance(value, np.generic) else kind
+        data = np.frombuffer(value, np.uint8) if kind == "bytes" else value.numpy(force=True) if is_tensor else value
+        if not data.dtype.hasobject:
+            key = name if name.isascii() and name.replace(".", "_").isidentifier() else "array"
+            key = f"{key}_{len(arrays)}" if key in arrays else key
+            arrays[key] = np.asarray(data)
+            return {kind: key}
+    elif value is None or isinstance(value, bool | int | float | str):
+        return value
+    elif isinstance(value, list | tuple):
+        items = [_pack(item, f"{name}.{index}", arrays) for index, item in enumerate(value)]
+        return items if isinstance(value, list) else {"tuple": items}
+    elif isinstance(value, Mapping):
+        inside = f"{name}." if name else ""
+        return {"dict": [[_pack(k, name, arrays), _pack(v, f"{inside}{k}", arrays)] for k, v in value.items()]}
+    raise InputError(
+        f"A checkpoint cannot hold the {type(value).__name__} at {name}. A state_dict may contain dicts, lists, "
+        "tuples, numbers, strings, bytes, NumPy arrays of numbers and torch tensors."
+    )
+
+
+def _unpack(packed: Any, arrays: Mapping[str, Array]) -> Any:
+    if isinstance(packed, list):
+        return [_unpack(item, arrays) for item in packed]
+    if not isinstance(packed, dict):
+        return packed
+    ((kind, content),) = packed.items()
+    if kind == "dict":
+        return dict(_unpack(content, arrays))
+    if kind == "tuple":
+        return tuple(_unpack(content, arrays))
+    array = arrays[content]
+    if kind == "tensor":
+        return import_extra("torch", "deep").from_numpy(array)
+    return array.tobytes() if kind == "bytes" else array[()] if kind == "scalar" else array
+
+
+def save_tree(path: Path, tree: Mapping[str, Any]) -> None:
+    """Nested values as one `.npz`: each array under its dotted path, and the rest as JSON."""
+    arrays: dict[str, Array] = {}
+    text = json.dumps(_pack(tree, "", arrays))
+    with atomic(path) as file:
+        np.savez(file, allow_pickle=False, **arrays, **{_TREE: np.frombuffer(text.encode(), np.uint8)})
+
+
+def load_tree(path: Path) -> dict[str, Any]:
+    with reading(path), path.open("rb") as file:
+        if not zipfile.is_zipfile(file):
+            raise ValueError("it is not a whole .npz archive")
+        file.seek(0)
+        with np.load(file, allow_pickle=False) as arrays:
+            return dict(_unpack(json.loads(arrays[_TREE].tobytes()), arrays))

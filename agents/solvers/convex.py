@@ -1,0 +1,124 @@
+"""The equilibrium of a game with logarithmic crowd aversion, as one convex program."""
+
+import math
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+
+from mfg_agents.runs.result import Result
+from mfg_agents.solvers.solver import Solver
+from mfg_envs import uniform_policy
+from mfg_envs.arrays import Array, as_policy, log_density
+from mfg_envs.checks import as_integer
+from mfg_envs.errors import InputError, import_extra
+from mfg_envs.game import Game, as_game
+from mfg_envs.mdp import FrozenMDP
+from mfg_envs.tables import fixed_dynamics
+
+DEFAULT_MAX_CELLS = 150_000
+
+
+class ConvexSolver(Solver):
+    """Maximises expected reward plus entropy over occupancy measures. Round 1 solves it, and ends the run.
+
+    Where the crowd enters only through −c · log μ(x), the optimum is the equilibrium. A game declares that
+    form by setting `log_aversion` to c. Games above `max_cells` (nodes × states × actions) are refused.
+    """
+
+    def __init__(self, game: Game, max_cells: int = DEFAULT_MAX_CELLS, seed: int = 0) -> None:
+        super().__init__(as_game(game), seed)
+        self.max_cells = as_integer("max_cells", max_cells, 1)
+        self._game = game
+        self._private = _private_reward(game, self.max_cells)
+        import_extra("cvxpy", "convex")
+        self.policy = uniform_policy(game)
+
+    def play_round(self) -> None:
+        mass = _optimal_mass(self._game, self._private)
+        total = mass.sum(axis=2, keepdims=True)
+        self.policy = np.divide(mass, total, out=uniform_policy(self._game), where=total > 0)
+        self.finished = True
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"policy": self.policy, "finished": self.finished}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.policy, self.finished = as_policy(state["policy"], self.game.shape), bool(state["finished"])
+
+
+def solve_convex(game: Game, out: str | os.PathLike[str] | None = None, max_cells: int = DEFAULT_MAX_CELLS) -> Result:
+    """The equilibrium by convex optimisation. Its certificate is `result.exploitability[-1]`, which is exact."""
+    return ConvexSolver(game, max_cells).run(1, out)
+
+
+def _private_reward(game: Game, max_cells: int) -> Array:
+    """The reward without the crowd's term. Refuses a game that is not of the form, whatever it declares."""
+    name, aversion = type(game).__name__, game.log_aversion
+    if aversion is None or game.crowd_in_transitions:
+        raise InputError(
+            f"The convex solver needs a game in which the crowd enters only through −c · log μ(x), and {name} "
+            + ("has transitions that depend on the crowd" if game.crowd_in_transitions else "declares no log_aversion")
+        )
+    if aversion < 0:
+        raise InputError(f"The program is convex only if log_aversion is 0 or more; {name} has {aversion:g}")
+    if (cells := math.prod(game.shape)) > max_cells:
+        raise InputError(
+            f"{name} is too large for the convex solver: {cells:,} cells, and the limit is {max_cells:,}. "
+            "Use mirror descent, or raise max_cells."
+        )
+    flows = np.random.default_rng(0).dirichlet(np.ones(game.n_states), (2, game.shape[0]))
+    first, second = (FrozenMDP(game, flow).reward + aversion * log_density(flow)[:, :, None] for flow in flows)
+    if not np.allclose(first, second, rtol=1e-9, atol=1e-9 * (1 + aversion)):
+        raise InputError(f"{name} declares log_aversion={aversion:g}, but its reward depends on the crowd otherwise")
+    return np.broadcast_to(first, game.shape)
+
+
+def _inflow(game: Game) -> Any:
+    """The sparse matrix from mass on (node, state, action) to the mass that it sends to (node, state)."""
+    from scipy.sparse import csr_array
+
+    graph, dynamics = game.scenarios, fixed_dynamics(game)
+    n_pairs = game.n_states * game.n_actions
+    rows, columns, entries = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
+    for edge, (parent, child) in enumerate(zip(graph.parent, graph.child, strict=True)):
+        step = dynamics.transition(edge).unshared()
+        rows.append(child * game.n_states + step.successors.ravel())
+        columns.append(np.repeat(parent * n_pairs + np.arange(n_pairs), step.successors.shape[1]))
+        entries.append(step.probabilities.ravel() * (game.discount if game.horizon is None else graph.edge_share[edge]))
+    places = (np.concatenate(rows), np.concatenate(columns))
+    return csr_array((np.concatenate(entries), places), shape=(graph.n_nodes * game.n_states, graph.n_nodes * n_pairs))
+
+
+def _optimal_mass(game: Game, private: Array) -> Array:
+    from scipy.sparse import eye_array, kron
+
+    cvxpy = import_extra("cvxpy", "convex")
+    # Cells that no policy reaches would leave the program without an interior.
+    cells = np.flatnonzero(FrozenMDP.at_own_flow(game, uniform_policy(game)).flow > 0)
+    pairs = (cells[:, None] * game.n_actions + np.arange(game.n_actions)).ravel()
+    source = np.zeros(game.shape[:2])
+    source[0] = game.initial * (1 - game.discount if game.horizon is None else 1)
+    weight = np.repeat(game.node_weight / game.node_weight.max(), game.n_states)[cells]
+
+    # In units of the uniform density, which keeps the variables near 1.
+    mass = cvxpy.Variable(len(pairs), nonneg=True)
+    density = kron(eye_array(len(cells)), np.ones((1, game.n_actions)), format="csr") @ mass
+    reward = np.repeat(weight, game.n_actions) * private.ravel()[pairs]
+    problem = cvxpy.Problem(
+        cvxpy.Maximize(reward @ mass + game.log_aversion * weight @ cvxpy.entr(density)),
+        [density == _inflow(game)[cells][:, pairs] @ mass + game.n_states * source.ravel()[cells]],
+    )
+    # A solution short of the tolerance is still returned: its exploitability says how good it is.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        try:
+            problem.solve(cvxpy.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12, accept_unknown=True)
+        except cvxpy.SolverError as error:
+            raise InputError(f"Clarabel could not solve this game; try mirror descent. {error}") from None
+    if mass.value is None:
+        raise InputError(f"Clarabel could not solve this game ({problem.status}); try mirror descent")
+    solution = np.zeros(math.prod(game.shape))
+    solution[pairs] = np.maximum(mass.value, 0)
+    return solution.reshape(game.shape)

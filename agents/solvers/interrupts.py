@@ -1,0 +1,35 @@
+"""Letting a round finish before Ctrl-C or a scheduler's SIGTERM takes effect."""
+
+import signal
+import threading
+from typing import Any, Self
+
+
+class Interrupts:
+    """While entered, the first signal is only noted. A second one stops the program at once."""
+
+    def __init__(self, enabled: bool) -> None:
+        self.received: int | None = None
+        # Python lets only the main thread handle signals.
+        self._enabled = enabled and threading.current_thread() is threading.main_thread()
+        self._before: dict[int, Any] = {}
+
+    def __enter__(self) -> Self:
+        for number in (signal.SIGINT, signal.SIGTERM) if self._enabled else ():
+            self._before[number] = signal.signal(number, self._note)
+        return self
+
+    def _note(self, number: int, frame: Any) -> None:
+        self.deliver()
+        self.received = number
+
+    def deliver(self) -> None:
+        """Stop as the noted signal asks, if there is one."""
+        if self.received is not None:
+            raise KeyboardInterrupt if self.received == signal.SIGINT else SystemExit(128 + self.received)
+
+    def __exit__(self, kind: Any, *_: Any) -> None:
+        for number, handler in self._before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        if kind is None:
+            self.deliver()

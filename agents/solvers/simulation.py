@@ -1,0 +1,101 @@
+"""The compiled path of the Monte-Carlo estimator. It keeps counts of players, so their number costs no memory."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfg_envs.arrays import Array, Flow, Policy
+from mfg_envs.envs.frozen import FrozenEnv
+from mfg_envs.kernels import inlined, kernel_using, share_out
+from mfg_envs.sampling import INITIAL, Sampler, draw_move, draw_start, episode_length
+
+# Each group has its own random stream, so the number of threads changes no result.
+_GROUP_PLAYERS, _MAX_GROUPS = 20_000, 8
+
+
+class _Arrivals(NamedTuple):
+    """The edges in the order of their children."""
+
+    edge: Array
+    parent: Array
+    child: Array
+    share: Array
+
+
+@inlined
+def _move(sampler: Sampler, edge: int, state: int, odds: Array, players: int, rng: Any, counts: Array) -> None:
+    """Take `players` from `state` along `edge`, each with an action drawn from `odds`."""
+    last = len(odds) - 1
+    while last > 0 and odds[last] == 0.0:
+        last -= 1
+    is_certain = odds[last] == 1.0
+    for _ in range(players):
+        action = last
+        if not is_certain:
+            u, action = rng.random(), 0
+            while action < last and u >= odds[action]:
+                u -= odds[action]
+                action += 1
+        counts[draw_move(sampler, edge, state, action, rng.random())] += 1
+
+
+@kernel_using(draw_start)
+def _start(sampler: Sampler, players: int, rng: Any, counts: Array) -> None:
+    for _ in range(players):
+        counts[draw_start(sampler, INITIAL, rng.random())] += 1
+
+
+@kernel_using(draw_move)
+def _through_graph(sampler: Sampler, arrivals: _Arrivals, policy: Policy, rng: Any, counts: Array) -> None:
+    owed = 0.0
+    for i in range(len(arrivals.edge)):
+        parent, child = arrivals.parent[i], arrivals.child[i]
+        if i == 0 or child != arrivals.child[i - 1]:
+            owed = rng.random()
+        for state in range(counts.shape[1]):
+            # Systematic resampling: an edge passes on its share of the players, and a lone edge all of them.
+            owed += arrivals.share[i] * counts[parent, state]
+            players = int(owed)
+            if players:
+                owed -= players
+                _move(sampler, arrivals.edge[i], state, policy[parent, state], players, rng, counts[child])
+
+
+@kernel_using(draw_move)
+def _round_the_loop(
+    sampler: Sampler, policy: Policy, discount: float, steps: int, rng: Any, crowds: Array, visits: Array
+) -> None:
+    weight = 1.0
+    for time in range(steps):
+        now, then = crowds[time % 2], crowds[1 - time % 2]
+        then[:] = 0.0
+        for state in range(len(now)):
+            visits[state] += weight * now[state]
+            _move(sampler, 0, state, policy[0, state], int(now[state]), rng, then)
+        weight *= discount
+
+
+def simulate(env: FrozenEnv, policy: Policy, episodes: int, seed: int) -> Flow:
+    """(nodes, states): how many of `episodes` players visit each state."""
+    game, sampler, graph = env.game, env.mdp.sampler, env.game.scenarios
+    order = np.argsort(graph.child, kind="stable")
+    arrivals = _Arrivals(order, graph.parent[order], graph.child[order], graph.edge_share[order])
+    groups = min(max(episodes // max(_GROUP_PLAYERS, 20 * game.n_states), 1), _MAX_GROUPS)
+    streams = np.random.SeedSequence(seed).spawn(groups)
+    moves = episode_length(game) if game.horizon is None else graph.n_nodes - 1
+
+    def visits_of(group: int) -> Flow:
+        rng, visits = np.random.default_rng(streams[group]), np.zeros(game.shape[:2])
+        players = (episodes + group) // groups
+        if game.horizon is None:
+            crowds = np.zeros((2, game.n_states))
+            _start(sampler, players, rng, crowds[0])
+            _round_the_loop(sampler, policy, game.discount, moves, rng, crowds, visits[0])
+        else:
+            _start(sampler, players, rng, visits[0])
+            _through_graph(sampler, arrivals, policy, rng, visits)
+        return visits
+
+    parts = share_out(lambda start, stop: [visits_of(group) for group in range(start, stop)], groups, episodes * moves)
+    env.steps_taken += episodes * moves
+    return np.asarray(sum(visits for part in parts for visits in part))
