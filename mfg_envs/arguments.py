@@ -1,12 +1,33 @@
 """Calling a constructor with arguments that a user typed."""
 
+import ast
 import inspect
+import json
+import re
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from mfg_envs.errors import InputError, match_name
 
 _NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+
+
+class Typed(str):
+    """A value as it was typed on the command line. The parameter that gets it decides whether it stays text."""
+
+    def read(self, as_text: bool) -> Any:
+        word = self.strip().lower()
+        if word in ("none", "null"):
+            return None
+        if as_text:
+            return str(self)
+        if word in ("true", "false"):
+            return word == "true"
+        for parse in (ast.literal_eval, json.loads):
+            with suppress(ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
+                return parse(self.strip())
+        return str(self)
 
 
 def signature_of(maker: Callable[..., Any]) -> inspect.Signature:
@@ -56,13 +77,23 @@ def spell_arguments(
             name = key.replace("-", "_")
         if name in spelt:
             raise InputError(f"The argument {name} of {owner} is given twice")
-        # 1e5 reads as a float, and is meant as a count.
-        is_count = name in named and _is_count(named[name])
-        spelt[name] = int(value) if is_count and isinstance(value, float) and value.is_integer() else value
+        spelt[name] = _convert(value, named.get(name))
     missing = [name for name, each in named.items() if each.default is each.empty and name not in spelt]
     if missing and not partial:
         raise InputError(f"{owner} needs the argument {', '.join(missing)}")
     return spelt
+
+
+def _convert(value: Any, parameter: inspect.Parameter | None) -> Any:
+    if isinstance(value, Typed):
+        value = value.read(as_text=parameter is not None and _is_text(parameter))
+    # 1e5 reads as a float, and is meant as a count.
+    is_count = parameter is not None and _is_count(parameter)
+    return int(value) if is_count and isinstance(value, float) and value.is_integer() else value
+
+
+def _is_text(parameter: inspect.Parameter) -> bool:
+    return isinstance(parameter.default, str) or bool(re.match(r"(<class ')?str\b", str(parameter.annotation)))
 
 
 def _is_count(parameter: inspect.Parameter) -> bool:

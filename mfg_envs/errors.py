@@ -10,7 +10,7 @@ class InputError(ValueError):
     """A mistake in what the user gave. The command line shows it as one line, with no traceback."""
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
     return name.strip().lower().replace("-", "_")
 
 
@@ -19,10 +19,10 @@ def match_name(kind: str, name: object, valid: Iterable[str], hint: str = "") ->
     names = list(valid)
     if name in names:
         return str(name)
-    spellings = {_plain(each): each for each in names}
-    if _plain(str(name)) in spellings:
-        return spellings[_plain(str(name))]
-    near = [spellings[each] for each in difflib.get_close_matches(_plain(str(name)), spellings)]
+    spellings = {plain_name(each): each for each in names}
+    if plain_name(str(name)) in spellings:
+        return spellings[plain_name(str(name))]
+    near = [spellings[each] for each in difflib.get_close_matches(plain_name(str(name)), spellings)]
     guess = f" Did you mean {' or '.join(near)}?" if near else ""
     choices = f" Choose from: {', '.join(names)}." if names else " There is none to choose from."
     raise InputError(f"Unknown {kind} {name!r}.{guess}{choices}{hint}")

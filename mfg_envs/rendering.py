@@ -99,7 +99,7 @@ def _title(stage: Stage, population: int, text: str) -> str:
     return f"{stage.populations[population]}: {text}" if len(stage.populations) > 1 else text
 
 
-def _moment(scenarios: ScenarioGraph, node: int) -> str:
+def moment_label(scenarios: ScenarioGraph, node: int) -> str:
     if scenarios.horizon is None:
         return "discounted occupancy"
     return f"time {scenarios.time[node]}" + (f", {noise_label(scenarios, node)}" * scenarios.has_common_noise)
@@ -115,7 +115,7 @@ def noise_label(scenarios: ScenarioGraph, node: int) -> str:
 def render_frame(stage: Stage, node: int, density: Array, state: int | None = None) -> Array:
     """(height, width, 3): the crowd at one node, a panel for each population, and the player as a red dot."""
     own, cell = (None, None) if state is None else divmod(int(state), stage.grid.size)
-    moment = _moment(stage.scenarios, node)
+    moment = moment_label(stage.scenarios, node)
     return np.hstack(
         [
             _crowd_panel(_title(stage, index, moment), stage.grid, block, cell if index == own else None)

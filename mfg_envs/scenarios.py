@@ -93,11 +93,12 @@ class ScenarioGraph:
         return range(self.first_edge[node], self.first_edge[node + 1])
 
     def path_to(self, node: int) -> list[int]:
-        """The nodes of one path from the root to `node`: where paths merge, along the likeliest edge."""
-        path = [node]
+        """The nodes of a path from the root to `node`. Where paths merge it is a typical one, always the same."""
+        rng, path = np.random.default_rng(node), [node]
         while path[-1] != 0:
             arriving = np.flatnonzero(self.child == path[-1])
-            path.append(int(self.parent[arriving[self.edge_share[arriving].argmax()]]))
+            share = self.edge_share[arriving]
+            path.append(int(self.parent[rng.choice(arriving, p=share / share.sum())]))
         return path[::-1]
 
     def likely_path(self) -> list[int]:

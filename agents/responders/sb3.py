@@ -114,7 +114,10 @@ class SB3Agent:
         defaults = default_settings(self._class, steps, num_envs, discount)
         settings = {"policy": "MlpPolicy", **defaults, **self._given}
         if settings["policy"] == "MlpPolicy" and "policy_kwargs" in defaults:
-            settings["policy_kwargs"] = {**defaults["policy_kwargs"], **(settings["policy_kwargs"] or {})}
+            network = self._given.get("policy_kwargs") or {}
+            if "optimizer_class" in network or settings.get("use_rms_prop"):
+                defaults["policy_kwargs"].pop("optimizer_kwargs", None)  # They are Adam's.
+            settings["policy_kwargs"] = {**defaults["policy_kwargs"], **network}
         if settings.get("learning_starts", 0) >= steps:
             raise InputError(
                 f"steps must be above learning_starts, or no round would train; got steps={steps} and "

@@ -18,6 +18,9 @@ from mfg_envs.mdp import FrozenMDP
 from mfg_envs.tables import fixed_dynamics
 
 DEFAULT_MAX_CELLS = 150_000
+#: Up to this size a true flow is found unasked, for `mfg evaluate` and the leaderboard.
+REFERENCE_CELLS = 40_000
+_CERTIFIED = 1e-4
 
 
 class ConvexSolver(Solver):
@@ -51,6 +54,13 @@ class ConvexSolver(Solver):
 def solve_convex(game: Game, out: str | os.PathLike[str] | None = None, max_cells: int = DEFAULT_MAX_CELLS) -> Result:
     """The equilibrium by convex optimisation. Its certificate is `result.exploitability[-1]`, which is exact."""
     return ConvexSolver(game, max_cells).run(1, out)
+
+
+def certified(result: Result) -> Result:
+    """`result`, if it is close enough to the equilibrium to measure others against."""
+    if not result.exploitability[-1] <= _CERTIFIED:
+        raise InputError(f"The convex solver reached an exploitability of only {result.exploitability[-1]:.2g}")
+    return result
 
 
 def _private_reward(game: Game, max_cells: int) -> Array:

@@ -15,6 +15,8 @@ _HATS = 16
 _REACH = (-2, -1, 1, 2)
 # The density that counts as empty, as a share of the uniform one.
 _EMPTY = 1e-3
+# The weight that each further time keeps in the crowd's outlook.
+_FADE = 0.7
 
 
 class Observer(Protocol):
@@ -59,7 +61,8 @@ class FeatureObserver:
     """Floats in [−1, 1], as many for a large game as for a small one.
 
     In order: time; the common noise; position on each axis; the population, if there are several; the offset
-    to its mean position; and for each population the density at the player and how it changes nearby.
+    to its mean position; and for each population the log density at the player and how it changes nearby:
+    now, at the next time, and later.
     """
 
     def __init__(self, scenarios: ScenarioGraph, grid: Grid, n_populations: int) -> None:
@@ -75,13 +78,17 @@ class FeatureObserver:
         steps = np.concatenate([np.outer(_REACH, axis) for axis in np.eye(len(grid.shape), dtype=int)])
         near = grid.shifted(np.vstack([0 * steps[0], steps]))
         self._near = near[:, None, :] + grid.size * np.arange(n_populations)[:, None]
-        size = self._of_node.shape[1] + self._of_state.shape[1] + len(grid.shape) + self._near[0].size
+        self._scenarios = scenarios
+        size = self._of_node.shape[1] + self._of_state.shape[1] + len(grid.shape) + 3 * self._near[0].size
         self.space: spaces.Space[Array] = spaces.Box(-1.0, 1.0, (size,), np.float32)
         self._crowds: Flow | None = None
 
     def _read(self, crowds: Flow) -> None:
         self._crowds = crowds
-        self._level = log_density(crowds * crowds.shape[1] + _EMPTY).astype(np.float32)
+        now = log_density(crowds * crowds.shape[1] + _EMPTY).astype(np.float32)
+        # A live crowd has only its present, which then stands for its future too.
+        ahead = _look_ahead(self._scenarios, now) if len(crowds) > 1 else (now, now)
+        self._levels = np.stack([now, *ahead], axis=-1)
         blocks = crowds.reshape(len(crowds), self._n_populations, -1)
         self._mean = blocks @ self._place / np.maximum(blocks.sum(axis=2, keepdims=True), 1e-300)
 
@@ -89,12 +96,24 @@ class FeatureObserver:
         if crowds is not self._crowds:
             self._read(crowds)
         population, cell = np.divmod(states, self._cells)
-        level = self._level[rows[:, None, None], self._near[cell]]
+        places = (rows * crowds.shape[1])[:, None, None] + self._near.take(cell, axis=0)
+        level = self._levels.reshape(-1, 3).take(places, axis=0)
         here = level[:, :, :1]
         crowd = np.tanh(np.concatenate([here / 4, 2 * (level[:, :, 1:] - here)], axis=2))
         offset = np.tanh(2 * (self._mean[rows, population] - self._place[cell]))
         parts = [self._of_node[nodes], self._of_state[states], offset, crowd.reshape(len(nodes), -1)]
         return np.concatenate(parts, axis=1, dtype=np.float32)
+
+
+def _look_ahead(graph: ScenarioGraph, level: Array) -> tuple[Array, Array]:
+    """`level` as expected at the next time, and on average over the times after that. No shock shows early."""
+    goes_on = (np.diff(graph.first_edge) > 0)[:, None]
+    following, later = np.where(goes_on, 0, level), np.where(goes_on, 0, level)
+    for edge in reversed(range(len(graph.child))):
+        parent, child, chance = graph.parent[edge], graph.child[edge], graph.edge_probability[edge]
+        following[parent] += chance * level[child]
+        later[parent] += chance * (_FADE * later[child] + (1 - _FADE) * following[child])
+    return following, later
 
 
 def make_observer(observation: str, scenarios: ScenarioGraph, grid: Grid, n_populations: int) -> Observer:

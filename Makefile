@@ -1,0 +1,42 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := -m pip install --quiet --constraint constraints.txt --editable
+
+.PHONY: install demo test lint benchmark
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python $(INSTALL) ".[deep,cluster,convex,dev]"
+	touch $@
+
+# The peers cannot share an environment with CVXPY.
+.venv-peers/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/python $(INSTALL) ".[deep,peers]"
+	touch $@
+
+# Each demo gets a folder of its own, so none overwrites another.
+demo: install
+	@set -e; mkdir -p runs; out=$$(mktemp -d "runs/demo-$$(date +%Y%m%d-%H%M%S)-XXX"); \
+	$(BIN)/mfg train BeachBar-v0 --agent exact --iterations 100 --out $$out/exact; \
+	$(BIN)/mfg train BeachBar-v0 --agent q-learning --iterations 100 --out $$out/q-learning; \
+	$(BIN)/mfg train BeachBar-v0 --agent dqn --iterations 50 --out $$out/dqn; \
+	echo "See all three curves: $(BIN)/tensorboard --logdir $$out"
+
+test: install
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	@mkdir -p build/packages
+	@ln -sfn ../../mfg_envs build/packages/mfg_envs
+	@ln -sfn ../../agents build/packages/mfg_agents
+	@ln -sfn ../../scripts build/packages/mfg_scripts
+	cd build/packages && MYPYPATH=. ../../$(BIN)/mypy --config-file ../../pyproject.toml
+	PYTHONPATH=build/packages $(BIN)/lint-imports
+
+benchmark: .venv-peers/installed
+	.venv-peers/bin/mfg benchmark --out runs/benchmark.json

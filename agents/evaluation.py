@@ -1,0 +1,85 @@
+"""How good a stored policy is: without the model, among finitely many players, and beside the true flow."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from mfg_agents.arenas import World, make_arena
+from mfg_agents.plugins import Agent, require_method
+from mfg_agents.rollouts import sampled_returns
+from mfg_agents.solvers.densities import MonteCarloDensity
+from mfg_agents.solvers.measures import flow_distance, node_shares
+from mfg_agents.solvers.playground import Playground
+from mfg_envs import population_flow
+from mfg_envs.arrays import Array, Flow, Policy, as_policy, total_variation
+from mfg_envs.checks import as_integer
+from mfg_envs.crowd import Crowd, draw_rows
+from mfg_envs.game import Game
+from mfg_envs.mdp import FrozenMDP
+from mfg_envs.sampling import cumulate
+
+
+class Estimate(NamedTuple):
+    """A mean, and the half-width of its 95% confidence interval."""
+
+    mean: float
+    margin: float
+
+    @classmethod
+    def of(cls, samples: Array) -> Self:
+        from scipy.special import stdtrit
+
+        error = samples.std(ddof=1) / np.sqrt(len(samples))
+        return cls(float(samples.mean()), float(stdtrit(len(samples) - 1, 0.975) * error))
+
+    def __str__(self) -> str:
+        return f"{self.mean:.5g} ± {self.margin:.2g}"
+
+
+def sampled_lower_bound(
+    world: World, policy: Policy, flow: Flow, responder: Agent, rounds: int, episodes: int, seed: int
+) -> tuple[Estimate, Estimate]:
+    """The policy's return, and what a freshly trained `responder` gains on it, from samples alone.
+
+    The crowd is estimated by rollouts, starting from `flow`. A better response could gain more, so the gain
+    bounds exploitability from below, up to the error of that estimate.
+    """
+    require_method("responder", responder, "best_response")
+    rounds, episodes = as_integer("rounds", rounds, 1), as_integer("episodes", episodes, 2)
+    seeds = np.random.SeedSequence(as_integer("seed", seed, 0)).generate_state(rounds + 2).tolist()
+    has_model = isinstance(world, Game)
+    # Noise in the crowd is something to exploit, and would inflate the gain: hence many more players.
+    players = max(100 * episodes, 200 * world.shape[1]) if has_model else episodes
+    start = FrozenMDP(world, flow) if isinstance(world, Game) else world
+    wants = getattr(responder, "observation", "index"), getattr(responder, "num_envs", None)
+    arena = Playground(start, MonteCarloDensity(players), *wants)
+    arena.face(flow)
+    arena.settle(policy, seeds.pop())
+    for round_seed in seeds[1:]:
+        arena.reseed(round_seed)
+        response = as_policy(responder.best_response(arena.env, round_seed), world.shape, "The response")
+    env = make_arena(arena.crowd_env.mdp, num_envs=min(episodes, 4096)) if has_model else arena.crowd_env
+    earned, possible = (sampled_returns(env, each, episodes, seeds[0]) for each in (policy, response))
+    return Estimate.of(earned), Estimate.of(possible - earned)
+
+
+def play_with_players(game: Game, policy: Policy, n_players: int, seed: int) -> tuple[Estimate, Estimate]:
+    """A player's return among `n_players`, and the distance of their distribution from the limit's flow."""
+    crowd, rng = Crowd(game, n_players), np.random.default_rng(seed)
+    limit, choices = population_flow(game, policy), cumulate(policy)
+    times = game.scenarios.time[-1] + 1
+    # Small crowds and common noise vary more from game to game, so they get more games.
+    games = int(np.clip(200_000 // crowd.n_players, 200 if game.scenarios.has_common_noise else 20, 500))
+    returns, distances = np.zeros(games), np.zeros(games)
+    for index in range(games):
+        crowd.start(rng)
+        for time in range(times):
+            distances[index] += total_variation(crowd.density, limit[crowd.node]) / times
+            rewards, _ = crowd.step(draw_rows(choices[crowd.node, crowd.states], rng), rng)
+            returns[index] += game.discount**time * rewards.mean()
+    return Estimate.of(returns), Estimate.of(distances)
+
+
+def distance_to(true_flow: Flow, game: Game, policy: Policy) -> float:
+    """The total variation distance of the policy's own flow from `true_flow`, averaged over the nodes."""
+    return flow_distance(population_flow(game, policy), true_flow, node_shares(game.scenarios.probability))

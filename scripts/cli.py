@@ -1,0 +1,94 @@
+"""Finds the subcommand, reads its options, and turns a user's mistake into one line."""
+
+import contextlib
+import dataclasses
+import importlib
+import io
+import re
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mfg_envs.errors import InputError, match_name
+
+COMMANDS = {
+    "list": "show the games",
+    "train": "solve a game and store the run",
+    "resume": "continue or extend a run",
+    "plot": "draw the exploitability and the flow of runs",
+    "evaluate": "score a run's policy",
+    "sweep": "run a study of games, agents and seeds",
+    "reproduce": "run the paper's experiments and test its claims",
+    "benchmark": "measure speed beside other libraries",
+}
+
+
+def _usage() -> str:
+    lines = [f"  {name:<10} {summary}" for name, summary in COMMANDS.items()]
+    return "\n".join(["usage: mfg COMMAND [OPTIONS]", "", *lines, "", "`mfg COMMAND --help` lists the options."])
+
+
+def _parse(name: str, words: Sequence[str]) -> Any:
+    import tyro
+
+    # Only the command in use is imported, which keeps start-up short.
+    command = importlib.import_module(f"mfg_scripts.commands.{name}").Command
+    options = ["--help", *(f"--{field.name.replace('_', '-')}" for field in dataclasses.fields(command))]
+    flags = [match_name("option", word.split("=")[0], options) for word in words if word.startswith("--")]
+    for flag in flags:
+        if flags.count(flag) > 1:
+            raise InputError(f"{flag} is given twice. Give it once, with all its values.")
+    complaint = io.StringIO()
+    try:
+        with contextlib.redirect_stderr(complaint):
+            return tyro.cli(command, args=words, prog=f"mfg {name}", config=(tyro.conf.FlagCreatePairsOff,))
+    except SystemExit as stop:
+        if not stop.code:
+            raise
+        # The first section of tyro's box holds the cause.
+        box = re.sub(r"\x1b\[[\d;]*m", "", complaint.getvalue())
+        cause = " ".join(re.split("──+", box.partition("\n")[2])[0].replace("│", " ").strip("╰ \n").split())
+        raise InputError(f"{cause.rstrip('.')}. See `mfg {name} --help`.") from None
+
+
+def _is_from_user_code(error: BaseException) -> bool:
+    """Whether the user's own code was running, in which case they need its traceback."""
+    frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+    known = {"mfg_envs", "mfg_agents", "mfg_scripts", "filelock", "tensorboard", "numpy", "matplotlib", "PIL", "numba"}
+    packages = {frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames}
+    return bool(packages - known - sys.stdlib_module_names)
+
+
+def _say(kind: str, message: Any) -> None:
+    print(f"mfg: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    if not words or words[0] in ("-h", "--help"):
+        print(_usage())
+        return 0
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            return int(_parse(match_name("command", words[0], COMMANDS), words[1:]).run() or 0)
+    except InputError as error:
+        _say("error", error)
+        return 2
+    except BrokenPipeError:
+        return 141
+    except OSError as error:
+        if _is_from_user_code(error):
+            raise
+        place = f"{Path(error.filename)}: " if isinstance(error.filename, str) else ""
+        _say("error", f"{place}{error.strerror or error}. Check the path, its permissions and the free space.")
+        return 2
+    except KeyboardInterrupt:
+        _say("stopped", "interrupted")
+        return 130

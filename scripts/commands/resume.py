@@ -1,0 +1,37 @@
+from dataclasses import dataclass
+from typing import Annotated
+
+from tyro.conf import Positional, arg
+
+from mfg_agents import resume_run
+from mfg_agents.runs.config import read_config
+from mfg_agents.runs.folder import CONFIG, as_folder
+from mfg_scripts.display import report_run, round_progress
+
+
+@dataclass
+class Command:
+    """Continue or extend a run from its checkpoint, with the numbers that an unbroken run would give."""
+
+    folder: Annotated[Positional[str], arg(metavar="RUN")]
+    """The run's folder."""
+    iterations: int | None = None
+    """The new last round, counted from the start of the run. By default the one first asked for."""
+    target: float | None = None
+    """A new exploitability to stop at."""
+    game: str | None = None
+    """If the game is your own code, name it again: MODULE:NAME or path/to/file.py:NAME."""
+    agent: str | None = None
+    """The same for your own agent."""
+    density: str | None = None
+    """The same for your own density estimator."""
+    solver: str | None = None
+    """The same for your own solver."""
+
+    def run(self) -> None:
+        folder = as_folder(self.folder)
+        last = read_config(folder / CONFIG)["iterations"] if self.iterations is None else self.iterations
+        own = {"game": self.game, "agent": self.agent, "density": self.density, "solver": self.solver}
+        with round_progress(last, folder) as show:
+            result = resume_run(folder, self.iterations, target=self.target, on_round=show, **own)
+        report_run(result, folder)

@@ -1,0 +1,49 @@
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from tyro.conf import Positional, arg
+
+from mfg_agents.runs.folder import as_folder
+from mfg_scripts.display import text_table
+from mfg_scripts.sweeps.jobs import status_of
+from mfg_scripts.sweeps.leaderboard import write_results
+from mfg_scripts.sweeps.planning import plan, reference_jobs
+from mfg_scripts.sweeps.running import Executor, report_failures, run_jobs
+from mfg_scripts.sweeps.study import read_study
+
+_SHIPPED = Path(__file__).parents[1] / "studies"
+
+
+@dataclass
+class Command:
+    """Run a study of games × agents × settings × seeds, and rank the agents. Run again, it reuses what is done."""
+
+    study: Annotated[Positional[str], arg(metavar="STUDY")]
+    """A TOML file, or a study that comes with the package: standard or solvers."""
+    out: str
+    """The folder for the runs and the results."""
+    workers: int | None = None
+    """Local processes; by default one for each core."""
+    scheduler: str | None = None
+    """The address of a Dask scheduler, to use its cluster instead."""
+    dry_run: bool = False
+    """Check the study and list its runs, and write nothing."""
+
+    def run(self) -> int:
+        out, executor = as_folder(self.out), Executor(self.workers, self.scheduler)
+        path = Path(self.study).expanduser()
+        if not path.is_file() and self.study in (each.stem for each in _SHIPPED.iterdir()):
+            path = _SHIPPED / f"{self.study}.toml"
+        entries = plan(read_study(path))
+        if self.dry_run:
+            rows = [(e.game, e.agent, e.job.recipe.seed, e.job.recipe.iterations, status_of(e.job, out)) for e in entries]
+            print(text_table([("game", "agent", "seed", "rounds", "status"), *rows]))
+            print(f"{len(entries)} runs. Nothing was started.")
+            return 0
+        references = reference_jobs(entries)
+        failures = run_jobs([*(entry.job for entry in entries), *references.values()], out, executor)
+        finished = [entry for entry in entries if entry.job.name not in failures]
+        print(write_results(finished, references, out))
+        print(f"results.csv, leaderboard.md and the plots are in {out}")
+        return report_failures(entries, failures)

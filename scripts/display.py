@@ -1,0 +1,95 @@
+"""What commands show while they work and when they end."""
+
+import re
+import shlex
+import shutil
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+_QUIET_SECONDS = 5.0
+
+
+@contextmanager
+def progress(noun: str, total: int) -> Iterator[Callable[[int, str], None]]:
+    """A function of (done, status). It drives a bar on a terminal, and prints plain lines elsewhere."""
+    if not sys.stdout.isatty():
+        printed = 0.0
+
+        def print_line(done: int, status: str) -> None:
+            nonlocal printed
+            if done % max(total // 10, 1) == 0 or done == total or time.monotonic() - printed > _QUIET_SECONDS:
+                print(f"{noun} {done}/{total}  {status}", flush=True)
+                printed = time.monotonic()
+
+        yield print_line
+        return
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+    status_column = TextColumn("{task.description}", markup=False)
+    with Progress(TextColumn(noun), MofNCompleteColumn(), BarColumn(), TimeElapsedColumn(), status_column) as bar:
+        task = bar.add_task("", total=total)
+        yield lambda done, status: bar.update(task, completed=done, description=status)
+
+
+def score_of(row: Mapping[str, Any]) -> str:
+    if "exploitability" in row:
+        return f"exploitability {row['exploitability']:.4g}"
+    return f"sampled lower bound on exploitability {row.get('exploitability_lower_bound', float('nan')):.4g}"
+
+
+@contextmanager
+def round_progress(total: int, folder: Path) -> Iterator[Callable[[Mapping[str, float]], None]]:
+    try:
+        with progress("round", total) as show:
+            yield lambda row: show(int(row["iteration"]), score_of(row))
+    except (KeyboardInterrupt, SystemExit):
+        if (folder / "config.json").exists():
+            print(f"Continue with: mfg resume {shlex.quote(str(folder))}", file=sys.stderr)
+        raise
+
+
+MERGED_NOTE = "These figures are for the merged scenario graph, which approximates the full tree of the common noise."
+
+
+def report_run(result: Any, folder: Path) -> None:
+    last = {name: column[-1] for name, column in result.metrics.items()}
+    print(f"Round {last['iteration']}: {score_of(last)} after {last['seconds']:.3g} s. The run is in {folder}")
+    for name in result.populations if len(result.populations) > 1 else ():
+        print(f"  {name}: exploitability {last[f'exploitability_{name}']:.4g}")
+    if result.scenarios.merges:
+        print(MERGED_NOTE)
+    # Without an activated environment, TensorBoard is beside this Python and not on the path.
+    beside = Path(sys.executable).with_name("tensorboard")
+    if beside.is_relative_to(Path.cwd()):
+        beside = beside.relative_to(Path.cwd())
+    program = str(beside) if beside.exists() and not shutil.which("tensorboard") else "tensorboard"
+    print(f"See the curves with: {shlex.join([program, '--logdir', str(folder)])}")
+
+
+def text_table(rows: Sequence[Sequence[Any]]) -> str:
+    """Aligned columns. No cell is ever cut or wrapped, so the table survives a pipe."""
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def markdown_table(rows: Sequence[Sequence[Any]]) -> str:
+    def line(row: Sequence[Any]) -> str:
+        cells = (re.sub(r"([\\|*`\[]|<(?=\w|/))", r"\\\1", " ".join(str(cell).split())) for cell in row)
+        return f"| {' | '.join(cells)} |"
+
+    return "\n".join([line(rows[0]), "|" + "---|" * len(rows[0]), *map(line, rows[1:])])
+
+
+def slug(name: str) -> str:
+    """A user's name as one harmless part of a file's name."""
+    return re.sub(r"[^\w-]+", "-", name).strip("-")[-48:].lstrip("-") or "unnamed"
+
+
+def short_name(name: str) -> str:
+    """A built-in name as it is; of MODULE:NAME, the NAME."""
+    return name.rpartition(":")[2]

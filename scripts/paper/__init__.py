@@ -1,0 +1,1 @@
+"""The experiments of Perrin et al. (2020), their figures and their claims."""

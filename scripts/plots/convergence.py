@@ -1,0 +1,99 @@
+"""Exploitability on log-log axes."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfg_agents import Result
+from mfg_agents.solvers.solver import LOWER_BOUND
+from mfg_envs.arrays import Array
+from mfg_scripts.plots.style import literal, new_figure, save
+
+Metrics = Mapping[str, Array]
+# An exact equilibrium has no logarithm, and is drawn here.
+_FLOOR = 1e-12
+
+
+def _score(metrics: Metrics) -> Array:
+    if "exploitability" in metrics:
+        return np.maximum(metrics["exploitability"], _FLOOR)
+    return np.where(metrics[LOWER_BOUND] > 0, metrics[LOWER_BOUND], np.nan)
+
+
+def _finish(axes: Any, x_label: str, y_label: str = "exploitability", legend: bool = True) -> None:
+    lines = axes.get_lines()
+    axes.set(xlabel=x_label, ylabel=y_label)
+    if any(np.any(line.get_ydata() > 0) for line in lines):
+        axes.set(xscale="log", yscale="log")
+    axes.grid(alpha=0.3)
+    if legend and lines:
+        # The trailing space and the explicit list keep labels that start with an underscore.
+        axes.legend(lines, [f" {literal(line.get_label())}" for line in lines], fontsize="small")
+
+
+def _curve(axes: Any, x: Array, y: Array, label: str, **style: Any) -> Any:
+    return axes.plot(x, y, label=label, marker="o" if len(x) < 4 else None, **style)[0]
+
+
+def _guide(axes: Any, curves: Sequence[Array]) -> None:
+    """c/j, with c from the first curve's later half."""
+    last, first = max(map(len, curves)) - 1, curves[0]
+    later = np.arange(len(first))[max(len(first) // 2, 1) :]
+    heights = (first[later] * later)[np.isfinite(first[later])]
+    if last > 1 and len(heights):
+        rounds = np.array([1, last])
+        axes.plot(rounds, 0.6 * np.median(heights) / rounds, "k--", linewidth=1, label="1/j")
+
+
+def plot_convergence(results: Mapping[str, Result], path: Path, title: str = "") -> Path:
+    """Round 0 has no place on a logarithmic axis, so the legend gives its value."""
+    figure, ((axes,),) = new_figure(1, 1, 5.4, 4.0)
+    for label, result in results.items():
+        score, rounds = _score(result.metrics), result.iterations[1:]
+        notes = [f"from {score[0]:.3g}"] if np.isfinite(score[0]) else []
+        notes += ["sampled lower bound"] * (LOWER_BOUND in result.metrics) + ["merged graph"] * result.scenarios.merges
+        line = _curve(axes, rounds, score[1:], f"{label} ({', '.join(notes)})")
+        for index, name in enumerate(result.populations if len(result.populations) > 1 else ()):
+            each = np.maximum(result.metrics[f"exploitability_{name}"][1:], _FLOOR)
+            dashes = (0, (1 + 2 * index, 1.5))
+            _curve(axes, rounds, each, f"{label}: {name}", color=line.get_color(), linewidth=0.8, linestyle=dashes)
+    _guide(axes, [_score(result.metrics) for result in results.values()])
+    _finish(axes, "round j")
+    axes.set_title(literal(title))
+    return save(figure, path)
+
+
+def plot_measures(metrics: Metrics, names: Sequence[str], path: Path, title: str) -> Path:
+    figure, ((axes,),) = new_figure(1, 1, 5.4, 4.0)
+    for name in names:
+        _curve(axes, metrics["iteration"][1:], np.maximum(metrics[name][1:], _FLOOR), name.replace("_", " "))
+    _finish(axes, "round j", "measure")
+    axes.set_title(literal(title))
+    return save(figure, path)
+
+
+def _padded(columns: Sequence[Array]) -> Array:
+    """A run that stopped at its target keeps its last value."""
+    length = max(map(len, columns))
+    return np.array([np.pad(column, (0, length - len(column)), mode="edge") for column in columns])[:, 1:]
+
+
+def plot_bands(game: str, agents: Mapping[str, Sequence[Metrics]], path: Path) -> Path:
+    """Each agent's median over the seeds, in a band from the best seed to the worst."""
+    figure, ((by_round, by_steps),) = new_figure(1, 2, 4.8, 4.0, sharey=True)
+    for index, (agent, runs) in enumerate(agents.items()):
+        scores = _padded([_score(metrics) for metrics in runs])
+        steps = np.median(_padded([metrics["env_steps"] for metrics in runs]), axis=0)
+        for axes, x in ((by_round, np.arange(1, len(steps) + 1)), (by_steps, steps)):
+            if x.any():
+                _curve(axes, x, np.median(scores, axis=0), agent, color=f"C{index % 10}")
+                axes.fill_between(x, scores.min(axis=0), scores.max(axis=0), color=f"C{index % 10}", alpha=0.2)
+    is_bound = any(LOWER_BOUND in runs[0] for runs in agents.values())
+    _finish(by_round, "round j", "sampled lower bound on exploitability" if is_bound else "exploitability")
+    _finish(by_steps, "environment steps", "", legend=False)
+    if not by_steps.get_lines():
+        by_steps.text(0.5, 0.5, "no agent samples", ha="center", transform=by_steps.transAxes)
+    figure.suptitle(f"{literal(game)}: median and range over the seeds")
+    return save(figure, path)

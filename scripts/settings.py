@@ -1,0 +1,73 @@
+"""Settings as users write them: KEY=VALUE words, and TOML files."""
+
+import tomllib
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mfg_agents.runs.user_code import source_file
+from mfg_envs.arguments import Typed
+from mfg_envs.errors import InputError, match_name, plain_name
+from mfg_envs.text import read_text
+
+
+def read_pairs(flag: str, words: Sequence[str]) -> dict[str, Any]:
+    pairs: dict[str, Any] = {}
+    for word in words:
+        key, equals, value = word.partition("=")
+        if not (key and equals):
+            raise InputError(f"{flag} takes KEY=VALUE words, such as n_states=50; got {word!r}")
+        if key in pairs:
+            raise InputError(f"{flag} gives {key} twice")
+        pairs[key] = Typed(value)
+    return pairs
+
+
+def merged(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """`overrides` wins, however either spells a key."""
+    replaced = set(map(plain_name, overrides))
+    return {**{key: value for key, value in base.items() if plain_name(key) not in replaced}, **overrides}
+
+
+def read_toml(path: Path, keys: Iterable[str]) -> dict[str, Any]:
+    """The file's top-level settings, under the names in `keys`."""
+    try:
+        table = tomllib.loads(read_text(path, 1_000_000))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = " Write a path with / or in 'single quotes'." * ("\\" in str(error) or "hex" in str(error))
+        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+    valid, settings = list(keys), {}
+    for key, value in table.items():
+        name = match_name(f"key in {path}:", key, valid)
+        if name in settings:
+            raise InputError(f"{path} gives {name} twice")
+        settings[name] = value
+    return settings
+
+
+def as_text(name: str, value: Any) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise InputError(f"{name} must be a name in quotes; got {value!r}")
+    return value.strip()
+
+
+def source_beside(folder: Path, name: str) -> str:
+    """A path in a file is relative to that file."""
+    file = source_file(name)
+    return name if file is None else f"{(folder / file).absolute()}:{name.rpartition(':')[2]}"
+
+
+def arguments_beside(folder: Path, name: str, table: Any) -> dict[str, Any]:
+    """A TOML table of arguments. TOML has no null, so "none" stands for it."""
+    if not isinstance(table, dict):
+        raise InputError(f"{name} must be a table of arguments; got {table!r}")
+
+    def read(value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        if value.lower() in ("none", "null"):
+            return None
+        beside = folder / value
+        return str(beside.absolute()) if len(value) < 256 and beside.suffix and beside.is_file() else value
+
+    return {key: read(value) for key, value in table.items()}

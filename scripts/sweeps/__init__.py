@@ -1,0 +1,1 @@
+"""Studies: many runs, on one machine or on a Dask cluster."""

@@ -1,0 +1,95 @@
+"""One run of a study, as any worker does it."""
+
+import tempfile
+import threading
+import traceback
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from mfg_agents import load_run, resume_run
+from mfg_agents.runs.folder import CONFIG, LOCK
+from mfg_agents.runs.recipe import Recipe
+from mfg_agents.runs.user_code import is_source, source_file
+from mfg_envs.errors import InputError
+from mfg_scripts.display import short_name
+
+PARTS = ("game", "agent", "density", "solver")
+DONE = ".done"
+#: Held while a job runs. Stable-Baselines3 uses global generators, so two jobs cannot share a process.
+BUSY = threading.Lock()
+
+
+class Job(NamedTuple):
+    settings_id: str
+    recipe: Recipe
+    #: The text of the user's files, by part, for a worker on another machine.
+    files: dict[str, bytes]
+
+    @property
+    def name(self) -> str:
+        return f"{self.settings_id}_seed{self.recipe.seed}"
+
+    def folder(self, out: Path) -> Path:
+        return out / "runs" / self.name
+
+
+class Outcome(NamedTuple):
+    error: str | None = None
+    #: The run's files, from a worker that has no disk in common with the client.
+    files: dict[str, bytes] | None = None
+
+
+def status_of(job: Job, out: Path) -> str:
+    folder = job.folder(out)
+    if (folder / DONE).exists():
+        try:
+            load_run(folder)
+        except InputError:
+            return "broken"
+        return "finished"
+    return "broken" if (folder / CONFIG).exists() else "new"
+
+
+def _play(recipe: Recipe, folder: Path) -> None:
+    if (folder / CONFIG).exists():
+        own = {part: name for part in PARTS if is_source(name := getattr(recipe, part) or "")}
+        resume_run(folder, **own)  # type: ignore[arg-type]
+    else:
+        recipe.build().run(recipe.iterations, folder, target=recipe.target)
+    (folder / DONE).touch()
+
+
+def _play_elsewhere(job: Job) -> dict[str, bytes]:
+    with tempfile.TemporaryDirectory() as scratch:
+        moved = {}
+        for part, code in job.files.items():
+            source = getattr(job.recipe, part)
+            file = source_file(source)
+            assert file is not None
+            if not (file.is_file() and file.read_bytes() == code):
+                file = Path(scratch, f"{part}.py")
+                file.write_bytes(code)
+                moved[part] = f"{file}:{short_name(source)}"
+        folder = Path(scratch, "run")
+        _play(replace(job.recipe, **moved), folder)  # type: ignore[arg-type]
+        return {file.name: file.read_bytes() for file in folder.iterdir() if file.name != LOCK}
+
+
+def run_job(job: Job, out: Path | None) -> Outcome:
+    """Run the job under `out`, or with None in a temporary folder whose files are returned."""
+    import numba
+    from threadpoolctl import threadpool_limits
+
+    # One thread each, so that workers do not fight over cores.
+    numba.set_num_threads(1)
+    with BUSY, threadpool_limits(1):
+        try:
+            if out is None:
+                return Outcome(files=_play_elsewhere(job))
+            _play(job.recipe, job.folder(out))
+        except InputError as error:
+            return Outcome(str(error))
+        except Exception:
+            return Outcome(traceback.format_exc().rstrip())
+    return Outcome()

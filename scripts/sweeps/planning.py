@@ -1,0 +1,71 @@
+"""From a study's lines to checked jobs, each named by its full settings."""
+
+import hashlib
+import inspect
+import json
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mfg_agents.runs.recipe import Recipe
+from mfg_agents.runs.user_code import is_source, load_source, source_file
+from mfg_agents.solvers.convex import REFERENCE_CELLS
+from mfg_envs.errors import InputError
+from mfg_scripts.display import short_name, slug
+from mfg_scripts.sweeps.jobs import PARTS, Job
+from mfg_scripts.sweeps.study import Line
+
+
+class Entry(NamedTuple):
+    game: str
+    agent: str
+    job: Job
+
+
+def _code_of(source: str) -> bytes:
+    """The file that defines a user's part. A run is reused only while it is unchanged."""
+    if (file := source_file(source)) is not None:
+        return file.read_bytes()
+    module = inspect.getmodule(load_source(source))
+    return Path(module.__file__).read_bytes() if module is not None and module.__file__ else b""
+
+
+def make_job(recipe: Recipe) -> Job:
+    """Builds the solver once, which checks every setting and fills in the defaults."""
+    config = recipe.build().describe(recipe.iterations, recipe.target, 0)
+    sources = {part: name for part in PARTS if is_source(name := getattr(recipe, part) or "")}
+    code = {part: _code_of(source) for part, source in sources.items()}
+    settings: dict[str, Any] = {key: config[key] for key in (*PARTS, "iterations", "target")}
+    for part, source in sources.items():
+        # The code counts, and not where the file lies.
+        settings[part] = [short_name(source), settings[part]["arguments"], hashlib.sha256(code[part]).hexdigest()]
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:12]
+    if not config["game"]["own_code"]:
+        # The stored arguments hold a map's text, so a worker needs no file.
+        recipe = replace(recipe, game=config["game"]["name"], game_args=config["game"]["arguments"])
+    method = recipe.agent or config["solver"]["name"]
+    files = {part: code[part] for part, source in sources.items() if source_file(source)}
+    return Job(f"{slug(short_name(recipe.game))}_{slug(short_name(method)).lower()}_{digest}", recipe, files)
+
+
+def plan(lines: Sequence[Line]) -> list[Entry]:
+    entries = []
+    for line in lines:
+        try:
+            job = make_job(replace(line.recipe, seed=max(line.seeds)))
+        except InputError as error:
+            raise InputError(f"{line.game} with {line.agent}: {error}") from None
+        entries += [Entry(line.game, line.agent, job._replace(recipe=replace(job.recipe, seed=s))) for s in line.seeds]
+    return entries
+
+
+def reference_jobs(entries: Sequence[Entry]) -> dict[str, Job]:
+    """For each game that the convex solver takes, the job that finds its true flow."""
+    jobs = {}
+    for game, recipe in {entry.game: entry.job.recipe for entry in entries}.items():
+        with suppress(InputError):
+            arguments = {"max_cells": REFERENCE_CELLS}
+            jobs[game] = make_job(Recipe(recipe.game, recipe.game_args, solver="convex", solver_args=arguments))
+    return jobs

@@ -1,0 +1,122 @@
+"""Reading a study file."""
+
+import itertools
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mfg_agents.runs.config import BUILT_IN
+from mfg_agents.runs.recipe import Recipe
+from mfg_envs.checks import as_integer, as_sequence
+from mfg_envs.errors import InputError, match_name, plain_name
+from mfg_scripts.display import short_name
+from mfg_scripts.settings import arguments_beside, as_text, merged, read_toml, source_beside
+
+MAX_RUNS = 100_000
+_REQUIRED = ("games", "agents", "seeds", "iterations")
+_ENTRY_KEYS = ("name", "label", "args", "grid")
+_AGENT_KEYS = (*_ENTRY_KEYS, "solver", "solver_args", "density", "density_args", "iterations", "games")
+
+
+class Line(NamedTuple):
+    """One game with one agent, to be run for each seed."""
+
+    game: str
+    agent: str
+    recipe: Recipe
+    seeds: tuple[int, ...]
+
+
+class _Variant(NamedTuple):
+    label: str
+    name: str | None
+    arguments: dict[str, Any]
+    options: dict[str, Any]
+
+
+def _as_list(name: str, value: Any) -> list[Any]:
+    if isinstance(value, str | dict):
+        return [value]
+    if not isinstance(value, list) or not value:
+        raise InputError(f"{name} must be a list with at least one entry; got {value!r}")
+    return value
+
+
+def _limit(count: int) -> None:
+    if count > MAX_RUNS:
+        raise InputError(f"The study has {count:,} runs or more, and the limit is {MAX_RUNS:,}. Split it.")
+
+
+def _variants(kind: str, given: Any, keys: tuple[str, ...], folder: Path) -> Iterator[_Variant]:
+    """An entry is a name, or a table whose other keys are arguments. `grid` lists values to try in turn."""
+    table = given if isinstance(given, dict) else {"name": given}
+    options = {plain_name(key): value for key, value in table.items() if plain_name(key) in keys}
+    loose = {key: value for key, value in table.items() if plain_name(key) not in keys}
+    if "name" not in options and "solver" not in options:
+        raise InputError(f"Each table in {kind} needs the key 'name'; got {given!r}")
+    name = source_beside(folder, as_text(f"Each of {kind}", options["name"])) if "name" in options else None
+    for key in ("args", "grid", "solver_args", "density_args"):
+        if not isinstance(options.setdefault(key, {}), dict):
+            raise InputError(f"{key} must be a table; got {options[key]!r}")
+    grid = {key: _as_list(f"grid.{key}", values) for key, values in options["grid"].items()}
+    count = 1
+    for values in grid.values():
+        _limit(count := count * len(values))
+    for values in itertools.product(*grid.values()):
+        varied = dict(zip(grid, values, strict=True))
+        arguments = merged(merged(loose, options["args"]), varied)
+        if "label" in options:
+            stem, shown = as_text("label", options["label"]), varied
+        else:
+            stem = short_name(name or str(options["solver"]))
+            chosen = {key: options[key] for key in ("solver", "density", "iterations") if name and key in options}
+            shown = {**arguments, **chosen, **options["solver_args"], **options["density_args"]}
+        label = " ".join([stem, *(f"{key}={_show(value)}" for key, value in shown.items())])
+        yield _Variant(label, name, arguments_beside(folder, kind, arguments), options)
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"), default=str)
+
+
+def _all_variants(kind: str, given: Any, keys: tuple[str, ...], folder: Path) -> list[_Variant]:
+    variants: dict[str, _Variant] = {}
+    for entry in _as_list(kind, given):
+        for variant in _variants(kind, entry, keys, folder):
+            if variants.setdefault(variant.label, variant) is not variant:
+                raise InputError(f"Two of the {kind} are called {variant.label!r}. Drop one, or give each a label.")
+    return list(variants.values())
+
+
+def _method(agent: _Variant, folder: Path) -> dict[str, Any]:
+    """The recipe's fields for one entry of `agents`, which may name a solver in place of an agent."""
+    options = agent.options
+    parts = {key: source_beside(folder, as_text(key, options[key])) for key in ("solver", "density") if key in options}
+    fields: dict[str, Any] = {key: arguments_beside(folder, key, options[key]) for key in ("solver_args", "density_args")}
+    if agent.name is not None and plain_name(agent.name) not in map(plain_name, BUILT_IN["solver"]):
+        return {**fields, **parts, "agent": agent.name, "agent_args": agent.arguments}
+    return {**fields, "solver": agent.name, **parts, "solver_args": merged(fields["solver_args"], agent.arguments)}
+
+
+def read_study(path: Path) -> list[Line]:
+    study = read_toml(path, (*_REQUIRED, "target"))
+    if missing := [key for key in _REQUIRED if key not in study]:
+        raise InputError(f"{path} lacks {', '.join(missing)}. A study needs {', '.join(_REQUIRED)}.")
+    seeds = tuple(as_integer("Each of seeds", seed, 0) for seed in as_sequence("seeds", study["seeds"]))
+    if not seeds or len(set(seeds)) < len(seeds):
+        raise InputError(f"seeds must list at least one seed, and each once; got {list(seeds)}")
+    games = _all_variants("games", study["games"], _ENTRY_KEYS, path.parent)
+    agents = _all_variants("agents", study["agents"], _AGENT_KEYS, path.parent)
+    _limit(len(games) * len(agents) * len(seeds))
+    labels, lines = [game.label for game in games], []
+    for game, agent in itertools.product(games, agents):
+        wanted = _as_list("An agent's games", agent.options.get("games", labels))
+        if game.label in [match_name("game of the study", each, labels) for each in wanted]:
+            iterations = as_integer("iterations", agent.options.get("iterations", study["iterations"]), 0)
+            method = _method(agent, path.parent)
+            recipe = Recipe(str(game.name), game.arguments, **method, iterations=iterations, target=study.get("target"))
+            lines.append(Line(game.label, agent.label, recipe, seeds))
+    return lines
