@@ -35,7 +35,7 @@ lint: install
 	@ln -sfn ../../mfg_envs build/packages/mfg_envs
 	@ln -sfn ../../agents build/packages/mfg_agents
 	@ln -sfn ../../scripts build/packages/mfg_scripts
-	cd build/packages && MYPYPATH=. ../../$(BIN)/mypy --config-file ../../pyproject.toml
+	$(BIN)/mypy
 	PYTHONPATH=build/packages $(BIN)/lint-imports
 
 benchmark: .venv-peers/installed

@@ -1,6 +1,7 @@
 """From a function of observations to a policy table."""
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import Any
 
 import gymnasium
@@ -38,7 +39,7 @@ def _observer(env: Any) -> Callable[[Array, Array], Any]:
     layers = list(layers_of(env))
     source = layers[-1] if isinstance(layers[-1], FrozenEnv | SimulatorEnv) else None
     changing = []
-    for outer, inner in zip(layers, layers[1:], strict=False):  # noqa: RUF007
+    for outer, inner in pairwise(layers):
         maps = isinstance(outer, gymnasium.ObservationWrapper | VectorObservationWrapper)
         reshapes = single_space(outer, "observation") != single_space(inner, "observation")
         if isinstance(outer, _STATEFUL) or getattr(outer, "__dict__", {}).get("norm_obs") or reshapes > maps:

@@ -59,9 +59,7 @@ __all__ = [
 ]
 
 
-def parallel_env(
-    game: Game, n_players: int, observation: str = "index", render_mode: str | None = None
-) -> "CrowdEnv":
+def parallel_env(game: Game, n_players: int, observation: str = "index", render_mode: str | None = None) -> "CrowdEnv":
     """`game` as a PettingZoo `ParallelEnv`, in which the crowd is the players' own distribution."""
     from mfg_envs.envs.parallel import CrowdEnv
 

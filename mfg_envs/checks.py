@@ -20,9 +20,9 @@ def _bounds(low: float, high: float, low_word: str = "at least") -> str:
 
 
 def _is_real(value: Any) -> bool:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        return False
-    return -1e308 < float(min(max(value, -1e308), 1e308)) < 1e308
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    # An integer may be too large for a float.
+    return is_number and (value.bit_length() < 1000 if isinstance(value, int) else math.isfinite(value))
 
 
 def as_integer(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> int:

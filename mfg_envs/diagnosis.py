@@ -63,7 +63,11 @@ def _call_on_copy(name: str, function: Callable[[Array], Any], crowd: Array, nod
 
 def _check_reward(game: Game, flow: Flow, rng: np.random.Generator) -> None:
     nodes = np.arange(len(flow))
-    table = _call_on_copy("reward", partial(reward_table, game, read_only(nodes)), flow, nodes).copy()
+    table = _call_on_copy("reward", partial(reward_table, game, read_only(nodes)), flow, nodes)
+    kept = table.copy()
+    reward_table(game, nodes, _random_flow(game, len(nodes), 1.0, rng))
+    if not np.array_equal(table, kept):
+        raise InputError("reward overwrites the array that it returned before. Return a new one at each call.")
     for node in rng.permutation(nodes)[:_SAMPLED_NODES]:
         alone = reward_table(game, np.array([node]), flow[[node]])[0]
         if (differs := np.argwhere(~np.isclose(alone, table[node], rtol=1e-9, atol=1e-9))).size:

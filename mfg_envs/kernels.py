@@ -18,7 +18,7 @@ _CELLS_FOR_THREADS = 1_000_000
 def kernel(function: F) -> F:
     """Compile a loop that allocates nothing and checks no bounds: its caller does both."""
     # Without reference counting (_nrt), helpers that take many arrays are free to call.
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No folder for the cache is writable.

@@ -70,9 +70,7 @@ def edge_transition(game: Game, node: int, shock: Any, density: Array) -> Transi
 
 def _check_blocks(game: Game, step: Transition) -> None:
     block = np.arange(game.n_states) // game.grid.size
-    leaves = (block[step.successors[step.row]] != block[:, None, None]) & (
-        step.probabilities[step.law[step.row]] > 0
-    )
+    leaves = (block[step.successors[step.row]] != block[:, None, None]) & (step.probabilities[step.law[step.row]] > 0)
     if leaves.any():
         raise InputError(f"a player leaves its population{place(('state', 'action'), np.argwhere(leaves)[0])}")
 

@@ -206,7 +206,7 @@ def _find(algorithm: Any) -> tuple[Any, Any]:
         return name, library[name]
     if not isinstance(algorithm, type) or not hasattr(algorithm, "policy_aliases"):
         raise InputError(f"algorithm must be a Stable-Baselines3 class or its name; got {algorithm!r}")
-    return algorithm.__name__ if library.get(algorithm.__name__) is algorithm else algorithm, algorithm
+    return next((name for name, known in library.items() if known is algorithm), algorithm), algorithm
 
 
 def _checked_settings(algorithm: Any, given: dict[str, Any]) -> dict[str, Any]:

@@ -134,4 +134,9 @@ def read_config(path: Path) -> dict[str, Any]:
 
 
 _ENTRY_TYPES: dict[str, Any] = {"name": str, "arguments": dict, "own_code": bool}
-_RUN_TYPES: dict[str, Any] = {"seed": int, "iterations": int, "target": float | int | None, "checkpoint_seconds": float | int}
+_RUN_TYPES: dict[str, Any] = {
+    "seed": int,
+    "iterations": int,
+    "target": float | int | None,
+    "checkpoint_seconds": float | int,
+}

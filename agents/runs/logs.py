@@ -109,7 +109,12 @@ class EventLog:
 
         png = io.BytesIO()
         Image.fromarray(pixels).save(png, format="png")
-        image = {"height": len(pixels), "width": pixels.shape[1], "colorspace": 3, "encoded_image_string": png.getvalue()}
+        image = {
+            "height": len(pixels),
+            "width": pixels.shape[1],
+            "colorspace": 3,
+            "encoded_image_string": png.getvalue(),
+        }
         self._write(step=step, summary={"value": [{"tag": tag, "image": image}]})
 
     def close(self) -> None:

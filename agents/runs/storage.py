@@ -50,7 +50,16 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path} is missing, so the run is incomplete") from None
     except (KeyError, IndexError) as error:
         raise InputError(f"{path} is damaged, or not from mfg-envs: it lacks {error}") from error
-    except (OSError, EOFError, ValueError, TypeError, AttributeError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        RuntimeError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
         raise InputError(f"{path} is damaged, or not from mfg-envs: {error}") from error
 
 

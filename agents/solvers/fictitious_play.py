@@ -107,7 +107,9 @@ class FictitiousPlay(Solver):
         if isinstance(self.game, Simulator):
             # The next round's response is trained now, since its gain bounds this round's exploitability.
             self._next_response = response = self._respond(part=4).copy()
-            gains = sampled_gains(self._arena.crowd_env, response, self.policy, _BOUND_EPISODES, self.round_seed(_BOUND))
+            gains = sampled_gains(
+                self._arena.crowd_env, response, self.policy, _BOUND_EPISODES, self.round_seed(_BOUND)
+            )
             row[LOWER_BOUND] = float(gains.mean())
         elif callable(values := getattr(self.agent, "values", None)) and (table := values(self._arena.env)) is not None:
             table = as_floats("The agent's values", table)

@@ -1,6 +1,5 @@
 """The environments of one solver, kept at one flow, with the steps counted."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,13 +17,13 @@ from mfg_envs.mdp import FrozenMDP
 OWN_FLOW_PASSES = 4
 
 
-def as_world(game: Game | Callable[[], Any], discount: float | None) -> World:
+def as_world(game: Any, discount: float | None) -> World:
     """A game as it is; a function that makes environments as a simulator."""
     if callable(game) and not (isinstance(game, type) and issubclass(game, Game)):
         return Simulator(game, 1.0 if discount is None else discount)
     if discount is not None:
         raise InputError("discount is for simulators: a game has its own")
-    return game  # type: ignore[return-value]
+    return game  # type: ignore[no-any-return]
 
 
 class Playground:

@@ -33,7 +33,7 @@ def sampled_q_values(env: Any, policy: Policy, episodes: int, seed: int) -> Arra
     covered = np.bincount(cell, weight, n_cells)
     weight /= covered[cell]
 
-    values = np.zeros(n_cells)
+    values: Array = np.zeros(n_cells)
     for _ in range(int(steps.time.max()) + 1 if shape[0] > 1 or discount == 1 else 2 * discounted_length(discount)):
         q = reward + discount * (moves @ values)
         values = np.bincount(cell, weight * q, n_cells)

@@ -39,7 +39,9 @@ class IndexObserver:
 def _hats(position: Array, periodic: bool = False) -> Array:
     """Overlapping triangular bumps over [0, 1]: a one-hot code that blends between its entries."""
     distance = np.abs(position[:, None] * (_HATS if periodic else _HATS - 1) - np.arange(_HATS))
-    return np.maximum(1 - (np.minimum(distance, _HATS - distance) if periodic else distance), 0)
+    if periodic:
+        distance = np.minimum(distance, _HATS - distance)
+    return np.asarray(np.maximum(1 - distance, 0))
 
 
 def _noise_features(scenarios: ScenarioGraph) -> Array:

@@ -74,9 +74,7 @@ class SimulatorEnv(gymnasium.Env[Array, Any]):
             return np.array((node, state))
         return np.asarray(self.observe([node], [state])[0])
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
         observation, info = self._inner.reset(seed=seed, **({"options": options} if options else {}))
         return self._see(observation), info
@@ -97,7 +95,7 @@ class SimulatorVectorEnv(SyncVectorEnv):
 
     def __init__(self, simulator: Simulator, num_envs: int, observation: str = "index") -> None:
         self._members = [SimulatorEnv(simulator, observation) for _ in range(num_envs)]
-        super().__init__([lambda env=env: env for env in self._members])  # type: ignore[misc]
+        super().__init__([lambda env=env: env for env in self._members])
         self.simulator, self.flow_shape = simulator, simulator.shape[:2]
         self.observe = self._members[0].observe
 

@@ -60,11 +60,9 @@ class MeanFieldEnv(FrozenEnv, gymnasium.Env[Array, Any]):
         """Draw a block of uniform numbers, since one at a time would take most of a step. Pops the first."""
         self._uniforms_from = self.np_random
         self._uniforms = self.np_random.random(_BLOCK)[::-1].tolist()
-        return self._uniforms.pop()
+        return float(self._uniforms.pop())
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         node, state = self._start(options)
         super().reset(seed=seed)
         u = self._uniforms.pop() if self._uniforms and self._uniforms_from is self.np_random else self._refill()

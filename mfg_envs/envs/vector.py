@@ -93,9 +93,7 @@ class MeanFieldVectorEnv(FrozenEnv, VectorEnv[Array, Array, Array]):
         """The node of each episode."""
         return np.array(self._players[0])
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         node, state = self._start(options)
         mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool)))
         if mask.shape != (self.num_envs,) or mask.dtype != bool:

@@ -27,7 +27,7 @@ class LeftRight(Game):
         super().__init__([1, 0, 0], 2, ScenarioGraph.chain(1), grid=grid)
 
     def reward(self, nodes: Array, flow: Flow) -> Array:
-        return -flow * np.array([0, 1, 2])
+        return np.multiply(flow, [0, -1, -2])
 
     def transition(self, node: int, shock: Any, density: Array) -> Transition:
         return Transition([[0, 1]] * 3, [[1], [2]], [1.0])

@@ -28,7 +28,7 @@ class RockPaperScissors(Game):
         super().__init__([1, 0, 0, 0], 3, ScenarioGraph.chain(1), grid=grid)
 
     def reward(self, nodes: Array, flow: Flow) -> Array:
-        return flow @ _PAYOFF.T
+        return np.asarray(flow @ _PAYOFF.T)
 
     def transition(self, node: int, shock: Any, density: Array) -> Transition:
         return Transition([[0, 1, 2]] * 4, [[1], [2], [3]], [1.0])

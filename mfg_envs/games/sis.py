@@ -52,4 +52,5 @@ class SIS(Game):
 
     def transition(self, node: int, shock: Any, density: Array) -> Transition:
         risk = min(self.infection_rate(shock) * density[1], 1.0)
-        return self._step.with_probabilities([[1 - risk, risk], [1, 0], [self.recovery, 1 - self.recovery]])
+        odds = np.array([[1 - risk, risk], [1, 0], [self.recovery, 1 - self.recovery]])
+        return self._step.with_probabilities(odds)

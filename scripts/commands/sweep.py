@@ -37,7 +37,9 @@ class Command:
             path = _SHIPPED / f"{self.study}.toml"
         entries = plan(read_study(path))
         if self.dry_run:
-            rows = [(e.game, e.agent, e.job.recipe.seed, e.job.recipe.iterations, status_of(e.job, out)) for e in entries]
+            rows = [
+                (e.game, e.agent, e.job.recipe.seed, e.job.recipe.iterations, status_of(e.job, out)) for e in entries
+            ]
             print(text_table([("game", "agent", "seed", "rounds", "status"), *rows]))
             print(f"{len(entries)} runs. Nothing was started.")
             return 0

@@ -1,6 +1,7 @@
 """The flow over time, along chosen paths of the common noise."""
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +24,12 @@ def choose_paths(graph: ScenarioGraph, wanted: Sequence[str] = ()) -> list[list[
     """A path to each wanted outcome: a node of the last time, by its label or its number. By default a few."""
     ends = np.flatnonzero(graph.time == graph.time[-1])
     if wanted and graph.has_common_noise:
-        names = {noise_label(graph, end): end for end in ends}
+        names = {noise_label(graph, int(end)): end for end in ends}
         hint = f" Or give a number from 0 to {len(ends) - 1}."
         chosen = [
-            ends[int(each)] if each.isdecimal() and int(each) < len(ends) else names[match_name("path", each, names, hint)]
+            ends[int(each)]
+            if each.isdecimal() and int(each) < len(ends)
+            else names[match_name("path", each, names, hint)]
             for each in wanted
         ]
     elif graph.merges:
@@ -38,7 +41,7 @@ def choose_paths(graph: ScenarioGraph, wanted: Sequence[str] = ()) -> list[list[
 
 def shock_sums(graph: ScenarioGraph, path: Sequence[int]) -> Array:
     """The running sum of the shocks along a path; NaN if they are no numbers."""
-    edges = [next(e for e in graph.edges_from(a) if graph.child[e] == b) for a, b in zip(path, path[1:], strict=False)]  # noqa: RUF007
+    edges = [next(e for e in graph.edges_from(a) if graph.child[e] == b) for a, b in pairwise(path)]
     return np.cumsum([0.0, *(graph.shock[edge] for edge in edges)])
 
 
@@ -52,13 +55,17 @@ def _draw_course(axes: Any, grid: Grid, course: Array, top: float) -> Any:
         return None
     if grid.size <= _FEW_STATES:
         lines = axes.plot(course, marker="o" if len(course) < 5 else None)
-        axes.legend(lines, [f" {literal(name)}" for name in grid.names or map("state {}".format, positions)], fontsize="small")
+        axes.legend(
+            lines, [f" {literal(name)}" for name in grid.names or map("state {}".format, positions)], fontsize="small"
+        )
         axes.set(xlabel="time", ylabel="share of the crowd", ylim=(-0.02, 1.02))
         return None
     extent = (-0.5, len(course) - 0.5, positions[0] - 0.5, positions[-1] + 0.5)
     axes.set(xlabel="time", ylabel="state")
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
-    return axes.imshow(course.T, cmap=COLOURS, norm=PowerNorm(0.7, 0, top), aspect="auto", origin="lower", extent=extent)
+    return axes.imshow(
+        course.T, cmap=COLOURS, norm=PowerNorm(0.7, 0, top), aspect="auto", origin="lower", extent=extent
+    )
 
 
 def plot_flows(stage: Stage, flows: Mapping[str, Flow], paths: Sequence[list[int]], path: Path) -> Path:
@@ -75,7 +82,9 @@ def plot_flows(stage: Stage, flows: Mapping[str, Flow], paths: Sequence[list[int
     show_shocks = bool(sums) and bool(np.isfinite(sums).all())
     if graph.has_common_noise:
         ratios = [3] * len(blocks) + [1] * show_shocks
-        figure, panels = new_figure(len(ratios), len(paths), height=sum(ratios) / len(ratios) * 1.05, height_ratios=ratios)
+        figure, panels = new_figure(
+            len(ratios), len(paths), height=sum(ratios) / len(ratios) * 1.05, height_ratios=ratios
+        )
     else:
         figure, row = new_figure(1, len(blocks))
         panels = row.T
@@ -84,18 +93,24 @@ def plot_flows(stage: Stage, flows: Mapping[str, Flow], paths: Sequence[list[int
         for axes, nodes in zip(row, paths, strict=True):
             image = _draw_course(axes, grid, block[nodes], top)
             outcome = f": {noise_label(graph, nodes[-1])}" * graph.has_common_noise
-            axes.set_title(literal(label + outcome + " (discounted occupancy)" * (graph.horizon is None)), fontsize="medium")
+            axes.set_title(
+                literal(label + outcome + " (discounted occupancy)" * (graph.horizon is None)), fontsize="medium"
+            )
             if image is not None and show_shocks and not grid.periodic:
                 mean = block[nodes] @ (np.arange(grid.size) + grid.origin) / block[nodes].sum(axis=1)
                 axes.legend(axes.plot(mean, color=ACCENT), ["mean"], fontsize="small", loc="upper right")
     for axes, above, total in zip(panels[-1], panels[0], sums, strict=True) if show_shocks else ():
         axes.plot(total, color="crimson")
-        axes.set(xlabel="time", ylabel="sum of shocks", xlim=above.get_xlim(), ylim=(np.min(sums) - 0.5, np.max(sums) + 0.5))
+        axes.set(
+            xlabel="time", ylabel="sum of shocks", xlim=above.get_xlim(), ylim=(np.min(sums) - 0.5, np.max(sums) + 0.5)
+        )
         axes.yaxis.set_major_locator(MaxNLocator(3, integer=True))
     if image is not None:
         figure.colorbar(image, ax=panels.ravel().tolist(), label="share of the crowd", aspect=30)
     if graph.merges:
-        figure.suptitle("Merged scenario graph: each node shows the mixture of the paths that reach it", fontsize="medium")
+        figure.suptitle(
+            "Merged scenario graph: each node shows the mixture of the paths that reach it", fontsize="medium"
+        )
     return save(figure, path)
 
 

@@ -27,7 +27,9 @@ def plot_snapshots(stage: Stage, flows: Mapping[str, Flow], paths: Sequence[list
     for (label, nodes, index), row in zip(rows, panels, strict=True):
         for time, axes in zip(times, row, strict=True):
             density = flows[label][nodes[time]].reshape(len(populations), *grid.shape)[index]
-            image = axes.imshow(np.ma.masked_where(is_wall, density), cmap=colours, norm=PowerNorm(0.5, 0, density.max()))
+            image = axes.imshow(
+                np.ma.masked_where(is_wall, density), cmap=colours, norm=PowerNorm(0.5, 0, density.max())
+            )
             who = f"{label}, {populations[index]}" if len(populations) > 1 else label
             axes.set_title(literal(f"{who}: {moment_label(stage.scenarios, nodes[time])}"), fontsize="medium")
             axes.set(xlabel="column", ylabel="row")
@@ -41,7 +43,8 @@ def save_animation(stage: Stage, flow: Flow, nodes: Sequence[int], path: Path) -
     shown = np.unique(np.linspace(0, len(nodes) - 1, _MAX_FRAMES).round().astype(int))
     frames = [Image.fromarray(render_frame(stage, nodes[i], flow[nodes[i]])) for i in shown]
     # One palette for all frames keeps the colours still and the file small.
-    palette = Image.fromarray(np.vstack([frames[0], frames[len(frames) // 2], frames[-1]])).quantize(48, Image.Quantize.MAXCOVERAGE)
+    sample = np.vstack([np.asarray(frames[index]) for index in (0, len(frames) // 2, -1)])
+    palette = Image.fromarray(sample).quantize(48, Image.Quantize.MAXCOVERAGE)
     first, *others = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
     pause = max(5000 // len(frames), 100)
     first.save(path, save_all=True, append_images=others, duration=[pause] * len(others) + [1500], loop=0)

@@ -63,7 +63,10 @@ def _load(entries: Sequence[Entry], references: Mapping[str, Job], out: Path) ->
     truths = {}
     for label, job in references.items():
         with suppress(InputError):
-            truths[label] = certified(load_run(job.folder(out))).flow, build_game(job.recipe.game, job.recipe.game_args, {})
+            truths[label] = (
+                certified(load_run(job.folder(out))).flow,
+                build_game(job.recipe.game, job.recipe.game_args, {}),
+            )
     runs: dict[str, dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
     for game, agent, job in entries:
         result = load_run(job.folder(out))
@@ -90,7 +93,9 @@ def _standing(game: str, agent: str, group: list[Run]) -> Standing:
 
     measure = "exploitability" if "exploitability" in group[0].metrics else LOWER_BOUND
     distance = np.array([run.distance for run in group])
-    score, *others = (float(np.median(x)) for x in (last(measure), distance, *map(last, ("iteration", "env_steps", "seconds"))))
+    score, *others = (
+        float(np.median(x)) for x in (last(measure), distance, *map(last, ("iteration", "env_steps", "seconds")))
+    )
     return Standing(game, agent, len(group), measure, score, *bootstrap_median(last(measure)), *others)
 
 
@@ -123,6 +128,6 @@ def write_results(entries: Sequence[Entry], references: Mapping[str, Job], out: 
         curves = {agent: [run.metrics for run in group] for agent, group in agents.items()}
         plot_bands(game, curves, out / "plots" / f"{number}-{slug(game)}.png")
     write_text(out / "leaderboard.csv", csv_text(rows))
-    note = "Medians over the seeds at the last round. The interval is a percentile bootstrap, and blank where all seeds agree."
+    note = "Medians over the seeds at the last round. The interval is a bootstrap, and blank where all seeds agree."
     write_text(out / "leaderboard.md", f"{note}\n\n{markdown_table(table)}\n")
     return text_table(table)

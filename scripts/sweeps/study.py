@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -60,9 +61,7 @@ def _variants(kind: str, given: Any, keys: tuple[str, ...], folder: Path) -> Ite
         if not isinstance(options.setdefault(key, {}), dict):
             raise InputError(f"{key} must be a table; got {options[key]!r}")
     grid = {key: _as_list(f"grid.{key}", values) for key, values in options["grid"].items()}
-    count = 1
-    for values in grid.values():
-        _limit(count := count * len(values))
+    _limit(math.prod(map(len, grid.values())))
     for values in itertools.product(*grid.values()):
         varied = dict(zip(grid, values, strict=True))
         arguments = merged(merged(loose, options["args"]), varied)
@@ -94,8 +93,12 @@ def _all_variants(kind: str, given: Any, keys: tuple[str, ...], folder: Path) ->
 def _method(agent: _Variant, folder: Path) -> dict[str, Any]:
     """The recipe's fields for one entry of `agents`, which may name a solver in place of an agent."""
     options = agent.options
-    parts = {key: source_beside(folder, as_text(key, options[key])) for key in ("solver", "density") if key in options}
-    fields: dict[str, Any] = {key: arguments_beside(folder, key, options[key]) for key in ("solver_args", "density_args")}
+    parts: dict[str, Any] = {
+        key: source_beside(folder, as_text(key, options[key])) for key in ("solver", "density") if key in options
+    }
+    fields: dict[str, Any] = {
+        key: arguments_beside(folder, key, options[key]) for key in ("solver_args", "density_args")
+    }
     if agent.name is not None and plain_name(agent.name) not in map(plain_name, BUILT_IN["solver"]):
         return {**fields, **parts, "agent": agent.name, "agent_args": agent.arguments}
     return {**fields, "solver": agent.name, **parts, "solver_args": merged(fields["solver_args"], agent.arguments)}

@@ -1,0 +1,168 @@
+"""Ours beside a peer or a yardstick, on one thread."""
+
+import itertools
+import math
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+import mfg_envs
+from mfg_agents import FictitiousPlay, MonteCarloDensity, QLearningAgent, SB3Agent
+from mfg_envs import Game, InputError, make_env, make_game, make_vec_env
+from mfg_scripts.benchmarks import peers
+from mfg_scripts.benchmarks.growth import peak_megabytes
+from mfg_scripts.benchmarks.timing import Clock, Row, Work
+
+_ROUNDS, _STEPS, _VECTOR, _EPISODES = 1000, 50_000, 4096, 500_000
+
+
+def _beside_peer(clock: Clock, row: Row, work: Work, count: int, peer: Callable[[], peers.Peer], game: Game) -> Row:
+    """Both must first give the same exploitability on `game`, or the comparison does not count."""
+    try:
+        other = peer()
+        ours = mfg_envs.exploitability(game, mfg_envs.uniform_policy(game))
+        agree = math.isclose(ours, other.exploitability, rel_tol=1e-8)
+        note = "" if agree else f"not counted: exploitability {ours:.10g} against {other.exploitability:.10g}"
+    except ImportError as error:
+        note = f"missing: {error.name}, from the extra 'peers'"
+    times = clock.seconds(work) if note else clock.seconds(work, other.work)
+    each = [seconds / n for seconds, n in zip(times, (count,) if note else (count, other.units), strict=True)]
+    figures = each if row.unit == "s" else [1 / seconds for seconds in each]
+    return row._replace(ours=figures[0], theirs=None if note else figures[1], note=note)
+
+
+def _solve(game: Game) -> None:
+    FictitiousPlay(game).run(_ROUNDS)
+
+
+def rounds(clock: Clock) -> Iterator[Row]:
+    """Exact rounds with exploitability. Setting up the solver is timed too."""
+    beach, crowd = peers.mfglib_beach_bar(), peers.open_spiel_crowd()
+    for name, game, beside, peer, shared, target in (
+        ("MFGLib's beach bar", beach, "MFGLib", peers.mfglib_rounds, beach, 50),
+        ("BeachBar-v0", make_game("BeachBar-v0"), "MFGLib", peers.mfglib_rounds, beach, 100),
+        ("OpenSpiel's crowd game", crowd, "OpenSpiel", peers.open_spiel_rounds, crowd, 2000),
+    ):
+        row = Row(f"exact round, {name}", None, "s", beside, target=("at least", target), speed_up=True)
+        yield _beside_peer(clock, row, partial(_solve, game), _ROUNDS, peer, shared)
+    for name, copies in (("Maze-v0", 15), ("LinearQuadraticCommonNoise-v0", 60)):
+        solver = FictitiousPlay(make_game(name))
+        source, copy = mfg_envs.uniform_policy(make_game(name)), mfg_envs.uniform_policy(make_game(name))
+
+        def copy_often(source: Any = source, copy: Any = copy) -> None:
+            for _ in range(20):
+                np.copyto(copy, source)
+
+        ours, theirs = clock.seconds(partial(solver.run, 20), copy_often)
+        yield Row(f"exact round, {name}", ours / 20, "s", "one copy of its policy", theirs / 20, ("at most", copies))
+        yield Row(f"peak memory of a process that trains {name}", peak_megabytes(name), "MB", target=("at most", 1000))
+
+
+def _stepper(env: Any, n_actions: int) -> Work:
+    actions = np.random.default_rng(0).integers(n_actions, size=_STEPS).tolist()
+    env.reset(seed=0)
+
+    def work() -> None:
+        for action in actions:
+            if env.step(action)[2]:
+                env.reset()
+
+    return work
+
+
+def sampling(clock: Clock) -> Iterator[Row]:
+    game = make_game("BeachBar-v0")
+    env, envs = make_env(game), make_vec_env(game, num_envs=_VECTOR)
+    batches = np.random.default_rng(0).integers(game.n_actions, size=(340, _VECTOR))
+    greedy, density = mfg_envs.best_response(game, env.flow), MonteCarloDensity(_EPISODES)
+    envs.reset(seed=0)
+
+    def step_vector() -> None:
+        for actions in batches:
+            envs.step(actions)
+
+    lake = _stepper(gymnasium.make("FrozenLake-v1").unwrapped, 4)
+    for name, counter, work, target in (
+        ("env.step", env, _stepper(env, game.n_actions), 3),
+        (f"step of {_VECTOR:,} environments", envs, step_vector, 200),
+        ("Monte-Carlo density", env, partial(density.estimate, env, greedy, 0), 300),
+    ):
+        # Only real transitions count, and not the steps that restart an episode.
+        counter.steps_taken = 0
+        ours, theirs = clock.seconds(work, lake)
+        rate = counter.steps_taken / (clock.repeats + 1) / ours
+        yield Row(name, rate, "steps/s", "FrozenLake-v1", _STEPS / theirs, ("at least", target))
+
+    crowd, agent, seeds = peers.open_spiel_crowd(), QLearningAgent(steps=5_000_000), itertools.count()
+    row = Row("Q-learning, OpenSpiel's crowd game", None, "steps/s", "OpenSpiel", target=("at least", 1000))
+    arena = make_env(crowd)
+    yield _beside_peer(
+        clock, row, lambda: agent.best_response(arena, next(seeds)), 5_000_000, peers.open_spiel_q_learning, crowd
+    )
+
+
+class _IdleEnvs(gymnasium.vector.VectorEnv[Any, Any, Any]):
+    """Has the spaces of `like`, and does nothing."""
+
+    def __init__(self, like: Any) -> None:
+        self.num_envs = like.num_envs
+        self.single_observation_space, self.single_action_space = (
+            like.single_observation_space,
+            like.single_action_space,
+        )
+        self._seen, self._never = like.reset(seed=0)[0], np.zeros(like.num_envs, dtype=bool)
+        self._rewards = np.random.default_rng(0).standard_normal(like.num_envs)
+
+    def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        return self._seen, {}
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        return self._seen, self._rewards, self._never, self._never, {}
+
+
+def deep(clock: Clock) -> Iterator[Row]:
+    row = Row("a DQN round, BeachBar-v0", None, "s", "its learn alone", target=("at most", 1.25))
+    try:
+        agent = SB3Agent("DQN")
+    except InputError:
+        yield row._replace(note="missing: the extra 'deep'")
+        return
+    import torch
+    from stable_baselines3 import DQN
+    from stable_baselines3.common.logger import Logger
+
+    from mfg_agents import as_sb3_vec_env
+
+    torch.set_num_threads(1)
+    game = make_game("BeachBar-v0")
+    solver, settings = FictitiousPlay(game, agent), agent.filled_in(game)
+    steps = settings.pop("steps")
+    idle = _IdleEnvs(make_vec_env(game, num_envs=agent.num_envs, observation=agent.observation))
+    models = [DQN(env=as_sb3_vec_env(idle), **settings) for _ in range(clock.repeats + 1)]
+    for model in models:
+        model.set_logger(Logger(None, []))
+    ours, theirs = clock.seconds(partial(solver.run, 1), lambda: models.pop().learn(steps))
+    yield row._replace(ours=ours, theirs=theirs)
+
+
+def start_up(clock: Clock) -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        variables = {**os.environ, "NUMBA_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+        def python(*words: str) -> Work:
+            return partial(
+                subprocess.run, [sys.executable, *words], cwd=folder, env=variables, check=True, capture_output=True
+            )
+
+        for command, target in (("list", 2), ("train BeachBar-v0 --agent exact --iterations 1", 4)):
+            ours, theirs = clock.seconds(
+                python("-m", "mfg_scripts", *command.split()), python("-c", "import gymnasium, numba")
+            )
+            yield Row(f"mfg {command}", ours, "s", "import gymnasium, numba", theirs, ("at most", target))

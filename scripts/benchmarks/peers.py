@@ -1,0 +1,106 @@
+"""The peers' games as ours, and the peers' own solvers on them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfg_envs import Game, Transition, log_density
+from mfg_envs.games import CustomGame
+from mfg_scripts.benchmarks.timing import Work
+
+_SIZE, _HORIZON, _CENTRE = 100, 15, 50
+_STATES, _MOVES = np.arange(_SIZE), np.array([-1, 0, 1])
+_UNIFORM = np.full(_SIZE, 1 / _SIZE)
+_MFGLIB_ROUNDS, _OPEN_SPIEL_EPISODES = 20, 300
+
+
+class Peer(NamedTuple):
+    """`work` does `units` rounds or steps on a game whose uniform policy has this `exploitability`."""
+
+    exploitability: float
+    work: Work
+    units: int
+
+
+def mfglib_beach_bar() -> Game:
+    private = -np.abs(_STATES - _CENTRE)[:, None] - np.abs(_MOVES) / _SIZE
+    # A move and a push add up before the ends of the line stop them.
+    aims = np.arange(-1, _SIZE + 1)
+    step = Transition(_STATES[:, None] + _MOVES + 1, np.clip(aims[:, None] + _MOVES, 0, _SIZE - 1), [0.25, 0.5, 0.25])
+    return CustomGame(_UNIFORM, _HORIZON, lambda time, density: private - log_density(density)[:, None], step)
+
+
+def open_spiel_crowd() -> Game:
+    times = np.arange(_HORIZON + 1)[:, None]
+    # This is how its scorer charges for moves.
+    charged = (times >= 1) & ((3 - 2 * times) % _SIZE != _STATES)
+    private = 1 - np.abs(_STATES - _CENTRE) / _CENTRE - charged / _SIZE
+    ring = (_STATES[:, None] + _MOVES) % _SIZE
+    step = Transition(ring, ring, np.full(3, 1 / 3))
+    return CustomGame(_UNIFORM, _HORIZON, lambda time, density: private[time] - log_density(density), step)
+
+
+def mfglib_rounds() -> Peer:
+    import torch
+    from mfglib.alg import FictitiousPlay
+    from mfglib.env import Environment
+
+    torch.set_num_threads(1)
+
+    def solve(rounds: int) -> list[float]:
+        before = torch.get_default_dtype()
+        torch.set_default_dtype(torch.float64)
+        try:
+            if not games:
+                games.append(Environment.beach_bar(n=_SIZE, bar_loc=_CENTRE, T=_HORIZON))
+            return list(FictitiousPlay().solve(games[0], max_iter=rounds, atol=None, rtol=None)[1])
+        finally:
+            torch.set_default_dtype(before)
+
+    games: list[Any] = []
+    # It also scores round 0, which counts as a whole round in its favour.
+    return Peer(solve(0)[0], lambda: solve(_MFGLIB_ROUNDS), _MFGLIB_ROUNDS + 1)
+
+
+def _open_spiel_game() -> tuple[Any, Any, float]:
+    import pyspiel
+    from open_spiel.python import policy
+    from open_spiel.python.mfg.algorithms import nash_conv
+
+    game = pyspiel.load_game("mfg_crowd_modelling", {"size": _SIZE, "horizon": _HORIZON + 1})
+    score = nash_conv.NashConv(game, policy.UniformRandomPolicy(game))
+    return game, score.distribution, score.nash_conv()
+
+
+def open_spiel_rounds() -> Peer:
+    from open_spiel.python.mfg.algorithms import fictitious_play, nash_conv
+
+    game, _, exploitability = _open_spiel_game()
+    solver = fictitious_play.FictitiousPlay(game)
+
+    def one_round() -> None:
+        solver.iteration()
+        nash_conv.NashConv(game, solver.get_policy()).nash_conv()
+
+    return Peer(exploitability, one_round, 1)
+
+
+def open_spiel_q_learning() -> Peer:
+    from open_spiel.python import rl_environment
+    from open_spiel.python.algorithms.tabular_qlearner import QLearner
+
+    game, distribution, exploitability = _open_spiel_game()
+    env = rl_environment.Environment(game, mfg_distribution=distribution, mfg_population=0)
+    learner = QLearner(0, len(_MOVES))
+
+    def episodes() -> int:
+        steps = 0
+        for _ in range(_OPEN_SPIEL_EPISODES):
+            moment = env.reset()
+            while not moment.last():
+                moment = env.step([learner.step(moment).action])
+                steps += 1
+            learner.step(moment)
+        return steps
+
+    return Peer(exploitability, episodes, episodes())

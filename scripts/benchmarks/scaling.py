@@ -1,0 +1,56 @@
+"""What a second core gains: as a thread within a run, and as a worker of a sweep."""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numba
+
+from mfg_agents import FictitiousPlay, MonteCarloDensity
+from mfg_envs import make_env, make_game, uniform_policy
+from mfg_scripts.benchmarks.timing import Clock, Row, Work, numba_threads
+
+_STUDY = """
+games = ["LinearQuadratic-v0"]
+agents = ["q-learning"]
+seeds = [0, 1, 2, 3]
+iterations = 25
+"""
+
+
+def _on_threads(count: int, work: Work) -> None:
+    with numba_threads(count):
+        work()
+
+
+def threads(clock: Clock) -> Iterator[Row]:
+    if numba.config.NUMBA_NUM_THREADS < 2:  # type: ignore[attr-defined]
+        yield Row("two threads", None, note="missing: a second core")
+        return
+    beach = make_game("BeachBar-v0")
+    works: dict[str, Work] = {
+        f"10 exact rounds, {name}": partial(FictitiousPlay(make_game(name)).run, 10)
+        for name in ("Maze-v0", "LinearQuadraticCommonNoise-v0")
+    }
+    density = partial(MonteCarloDensity(2_000_000).estimate, make_env(beach), uniform_policy(beach), 0)
+    works["Monte-Carlo density of 2,000,000 players"] = density
+    for name, work in works.items():
+        two, one = clock.seconds(partial(_on_threads, 2, work), partial(_on_threads, 1, work))
+        yield Row(f"two threads: {name}", two, "s", "one thread", one, speed_up=True)
+
+
+def _sweep(count: int) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "study.toml").write_text(_STUDY)
+        command = [sys.executable, "-m", "mfg_scripts", "sweep", "study.toml", "--out", "out", "--workers", str(count)]
+        subprocess.run(command, cwd=folder, check=True, capture_output=True)
+
+
+def workers(clock: Clock) -> Iterator[Row]:
+    two, one = Clock(1).seconds(partial(_sweep, 2), partial(_sweep, 1))
+    yield Row(
+        "mfg sweep of 4 Q-learning runs, two workers", two, "s", "one worker", one, ("at least", 1.6), speed_up=True
+    )

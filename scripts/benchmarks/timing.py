@@ -1,0 +1,118 @@
+"""The stopwatch, one row of results, and the machine that they came from."""
+
+import operator
+import platform
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numba
+from threadpoolctl import threadpool_limits
+
+from mfg_agents.runs.config import version_of
+from mfg_scripts.sweeps.running import usable_cores
+
+Work = Callable[[], object]
+_PACKAGES = ("mfg-envs", "numpy", "numba", "gymnasium", "torch", "stable_baselines3", "mfglib", "open_spiel")
+_RELATIONS = {"at least": operator.ge, "at most": operator.le}
+
+
+class Clock(NamedTuple):
+    repeats: int
+
+    def seconds(self, *works: Work) -> list[float]:
+        """The median time of each. All are warmed up and then take turns, so that drift hits them alike."""
+        times: list[list[float]] = [[] for _ in works]
+        for _ in range(self.repeats + 1):
+            for work, taken in zip(works, times, strict=True):
+                started = time.perf_counter()
+                work()
+                taken.append(time.perf_counter() - started)
+        return [statistics.median(taken[1:]) for taken in times]
+
+    def for_slow_work(self) -> "Clock":
+        return Clock(min(self.repeats, 3))
+
+
+def _amount(value: float, unit: str) -> str:
+    if unit == "s":
+        scale, name = next(
+            (s, n) for s, n in ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns")) if value >= s or n == "ns"
+        )
+        return f"{value / scale:.3g} {name}"
+    if unit == "steps/s":
+        return f"{value / 1e6:.3g} M steps/s"
+    return f"{value:,.0f} {unit}"
+
+
+class Row(NamedTuple):
+    """Ours beside another figure in the same unit. Without that one, `note` says why."""
+
+    work: str
+    ours: float | None
+    unit: str = "s"
+    beside: str = ""
+    theirs: float | None = None
+    #: Such as ("at least", 50). It bounds the ratio, or with no figure beside, ours itself.
+    target: tuple[str, float] | None = None
+    #: The ratio is ours over theirs; for a speed-up in time, theirs over ours.
+    speed_up: bool = False
+    note: str = ""
+
+    @property
+    def ratio(self) -> float | None:
+        if self.ours is None or self.theirs is None:
+            return None
+        return self.theirs / self.ours if self.speed_up else self.ours / self.theirs
+
+    @property
+    def verdict(self) -> str:
+        figure = self.ratio if self.beside else self.ours
+        if self.target is None or figure is None:
+            return self.note
+        return "met" if _RELATIONS[self.target[0]](figure, self.target[1]) else "MISSED"
+
+    def cells(self) -> tuple[str, ...]:
+        ratio = self.ratio
+        return (
+            self.work,
+            "" if self.ours is None else _amount(self.ours, self.unit),
+            self.beside + ("" if self.theirs is None else f": {_amount(self.theirs, self.unit)}"),
+            "" if ratio is None else f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}",
+            "" if self.target is None else f"{self.target[0]} {self.target[1]:,g}",
+            self.verdict,
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        return {**self._asdict(), "ratio": self.ratio, "verdict": self.verdict}
+
+
+@contextmanager
+def numba_threads(count: int) -> Iterator[None]:
+    before = numba.get_num_threads()
+    numba.set_num_threads(count)
+    try:
+        yield
+    finally:
+        numba.set_num_threads(before)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    with numba_threads(1), threadpool_limits(1):
+        yield
+
+
+def machine() -> dict[str, Any]:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    cpu = next(
+        (line.partition(":")[2].strip() for line in lines if line.startswith("model name")), platform.processor()
+    )
+    return {
+        "hardware": {"cpu": cpu, "cores": usable_cores(), "system": f"{platform.system()} {platform.machine()}"},
+        "versions": {"python": platform.python_version(), **{name: version_of(name) for name in _PACKAGES}},
+    }

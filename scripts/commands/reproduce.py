@@ -1,0 +1,46 @@
+from dataclasses import dataclass
+
+from mfg_agents import load_run
+from mfg_agents.runs.folder import as_folder
+from mfg_envs.errors import match_name
+from mfg_scripts.display import text_table
+from mfg_scripts.paper.evidence import Evidence
+from mfg_scripts.paper.experiments import EXPERIMENTS, shortened
+from mfg_scripts.paper.report import write_report
+from mfg_scripts.sweeps.planning import Entry, make_job
+from mfg_scripts.sweeps.running import Executor, report_failures, run_jobs
+
+
+@dataclass
+class Command:
+    """Run the experiments of Perrin et al. (2020), draw their figures, and test the paper's claims."""
+
+    out: str
+    """The folder for report.md, the figures and the runs. Run again, it reuses finished runs."""
+    quick: bool = False
+    """A few rounds of each, to try the machinery. It gives no verdicts."""
+    only: tuple[str, ...] = ()
+    """Some of: lq, lq-common-noise, beach-bar, closing, random-closing, discounted, maze."""
+    workers: int | None = None
+    """Local processes; by default one for each core."""
+
+    def run(self) -> int:
+        out, executor = as_folder(self.out), Executor(self.workers)
+        names = list(dict.fromkeys(match_name("experiment", name, EXPERIMENTS) for name in self.only or EXPERIMENTS))
+        entries = [
+            Entry(name, label, make_job(shortened(recipe) if self.quick else recipe))
+            for name in names
+            for label, recipe in EXPERIMENTS[name].runs.items()
+        ]
+        failures = run_jobs([entry.job for entry in entries], out, executor)
+        if failures:
+            return report_failures(entries, failures)
+        evidence = {
+            name: Evidence({label: load_run(job.folder(out)) for each, label, job in entries if each == name})
+            for name in names
+        }
+        command = "mfg reproduce --out DIR" + " --quick" * self.quick + f" --only {' '.join(names)}" * bool(self.only)
+        rows = write_report(evidence, out, command, self.quick)
+        print(text_table([(name, claim, verdict.partition(".")[0]) for name, claim, _, _, verdict in rows]))
+        print(f"The report is {out / 'report.md'}")
+        return 0

@@ -1,0 +1,97 @@
+"""The paper's experiments, as data."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from mfg_agents.runs.recipe import Recipe
+
+EXACT, MODEL_FREE = "model-based", "model-free"
+AS_PRINTED, NEVER_CLOSES, ONE_CLOSING, FIXED_POINT = (
+    "Q-learning as printed",
+    "never closes",
+    "one closing time",
+    "fixed point",
+)
+_EXACT_ROUNDS, _LEARNING_ROUNDS = 1000, 200
+_QUICK_ROUNDS, _QUICK_STEPS = 3, 50_000
+_PRINTED = {
+    "learning_rate": 0.1,
+    "epsilon": 0.2,
+    "keep_table": False,
+    "baseline": False,
+    "decay": 0,
+    "random_starts": 0,
+}
+
+
+class Experiment(NamedTuple):
+    """`runs` holds the recipes by label, `curves` the labels to plot, and `claims` the tests in `claims.py`."""
+
+    title: str
+    runs: dict[str, Recipe]
+    claims: tuple[str, ...]
+    curves: tuple[str, ...] = (EXACT, MODEL_FREE)
+    #: The outcomes of the common noise to draw; by default a few.
+    paths: tuple[str, ...] = ()
+
+
+def _exact(game: str, **settings: Any) -> Recipe:
+    return Recipe(game, agent="exact", iterations=_EXACT_ROUNDS, **settings)
+
+
+def _learning(game: str, rounds: int = _LEARNING_ROUNDS, **settings: Any) -> Recipe:
+    return Recipe(game, agent="q-learning", iterations=rounds, **settings)
+
+
+def _both(game: str, rounds: int = _LEARNING_ROUNDS) -> dict[str, Recipe]:
+    return {EXACT: _exact(game), MODEL_FREE: _learning(game, rounds)}
+
+
+_RATES = ("exact_rate", "model_free_falls", "model_free_is_slower", "same_flow")
+
+# The longest come first, so that the workers end together.
+EXPERIMENTS = {
+    "lq-common-noise": Experiment(
+        "Linear-quadratic game with common noise",
+        _both("LinearQuadraticCommonNoise-v0", rounds=100),
+        (*_RATES, "bells_merge", "near_closed_form", "mean_follows_shocks"),
+    ),
+    "lq": Experiment(
+        "Linear-quadratic game", _both("LinearQuadratic-v0"), (*_RATES, "bells_merge", "near_closed_form")
+    ),
+    "maze": Experiment("Maze", {EXACT: _exact("Maze-v0")}, ("exact_rate", "reaches_centre"), (EXACT,)),
+    "beach-bar": Experiment(
+        "Beach bar",
+        {
+            **_both("BeachBar-v0"),
+            AS_PRINTED: _learning("BeachBar-v0", agent_args=_PRINTED),
+            FIXED_POINT: _exact("BeachBar-v0", solver_args={"step_size": 1}),
+        },
+        (
+            *_RATES,
+            "printed_q_learning_converges",
+            "peak_at_bar",
+            "value_change_bounds",
+            "value_change_bounds_fixed_point",
+        ),
+        (EXACT, MODEL_FREE, AS_PRINTED),
+    ),
+    "closing": Experiment(
+        "Beach bar that may close at time 15",
+        {**_both("BeachBarClosing-v0"), NEVER_CLOSES: _exact("BeachBar-v0", game_args={"horizon": 30})},
+        (*_RATES, "anticipates_closing", "spreads_if_closed", "returns_if_open"),
+    ),
+    "random-closing": Experiment(
+        "Beach bar that may close at any time up to 15",
+        {**_both("BeachBarRandomClosing-v0"), ONE_CLOSING: _exact("BeachBarClosing-v0")},
+        (*_RATES, "flatter"),
+        paths=("open", "closed at 15"),
+    ),
+    "discounted": Experiment("Discounted beach bar", _both("BeachBarDiscounted-v0"), (*_RATES, "same_after_300_steps")),
+}
+
+
+def shortened(recipe: Recipe) -> Recipe:
+    """The same run, cut down to a test of the machinery."""
+    steps = {"steps": _QUICK_STEPS} if recipe.agent == "q-learning" else {}
+    return replace(recipe, iterations=_QUICK_ROUNDS, agent_args={**recipe.agent_args, **steps})

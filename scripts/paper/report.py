@@ -1,0 +1,63 @@
+"""Each experiment's figures, and the report on all claims."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from mfg_agents.runs.storage import write_text
+from mfg_scripts.display import MERGED_NOTE, markdown_table
+from mfg_scripts.paper.claims import CLAIMS
+from mfg_scripts.paper.evidence import LONG_RUN_STEPS, Evidence
+from mfg_scripts.paper.experiments import EXACT, EXPERIMENTS, FIXED_POINT, MODEL_FREE
+from mfg_scripts.plots.convergence import plot_convergence, plot_measures
+from mfg_scripts.plots.flows import choose_paths, plot_flows, plot_profiles
+from mfg_scripts.plots.maps import save_animation
+
+_NO_VERDICT = "no verdict: the runs are too short"
+_LQ_NOTE = (
+    "The first best response is already near the equilibrium, so the model-based curve is the first exploitability "
+    "over j + 1: what remains is the uniform policy's share of the average."
+)
+_MEASURES = ("exploitability", "value_change", "flow_change", "bellman_residual")
+
+
+def _figures(name: str, e: Evidence, folder: Path) -> Iterator[tuple[str, Path]]:
+    experiment, game = EXPERIMENTS[name], e.game
+    curves = {label: e.results[label] for label in experiment.curves}
+    yield "Exploitability", plot_convergence(curves, folder / f"{name}-exploitability.png", experiment.title)
+    paths, file = choose_paths(game.scenarios, experiment.paths), folder / f"{name}-flow.png"
+    if game.horizon is None:
+        yield ("Distribution", plot_profiles(game.grid, e.long_run, file, f"The crowd after {LONG_RUN_STEPS} steps"))
+    else:
+        closed_form = {"closed form": e.closed_form} if hasattr(game, "closed_form_policy") else {}
+        yield "Flow", plot_flows(game, {**closed_form, **e.flows}, paths, file)
+    if len(game.grid.shape) == 2:
+        yield "Animation", save_animation(game, e.flows[EXACT], paths[0], folder / f"{name}.gif")
+    if FIXED_POINT in e.results:
+        title = f"{experiment.title}, model-free: the last appendix's measures"
+        yield (
+            "Measures",
+            plot_measures(e.results[MODEL_FREE].metrics, _MEASURES, folder / f"{name}-measures.png", title),
+        )
+
+
+def write_report(evidence: Mapping[str, Evidence], out: Path, command: str, quick: bool) -> list[tuple[str, ...]]:
+    """Writes `report.md` and `figures/`. Returns the rows of the table of claims."""
+    (out / "figures").mkdir(exist_ok=True)
+    rows: list[tuple[str, ...]] = []
+    sections = []
+    for name, e in evidence.items():
+        experiment = EXPERIMENTS[name]
+        for finding in (CLAIMS[claim](e) for claim in experiment.claims):
+            verdict = _NO_VERDICT if quick else "holds" if finding.holds else f"DOES NOT HOLD. {finding.reason}"
+            rows.append((name, finding.claim, finding.measured, finding.test, verdict))
+        notes = [_LQ_NOTE] * hasattr(e.game, "closed_form_policy") + [MERGED_NOTE] * e.game.scenarios.merges
+        images = [f"![{title}](figures/{file.name})" for title, file in _figures(name, e, out / "figures")]
+        sections += [f"## {experiment.title}", *notes, "\n".join(images)]
+    introduction = (
+        f"Made by `{command}`, with seed 0. Model-based is exact fictitious play; model-free is Q-learning with "
+        "Monte-Carlo densities. Every flow is the policy's own exact flow. TV is the total variation distance."
+    )
+    table = markdown_table([("experiment", "claim", "measured", "test", "verdict"), *rows])
+    parts = ["# The claims of Perrin et al. (2020)", introduction, table, *sections]
+    write_text(out / "report.md", "\n\n".join(parts) + "\n")
+    return rows

@@ -1,0 +1,115 @@
+import random
+
+import numpy as np
+import pytest
+import torch
+from helpers import EXAMPLES, IDS, assert_same_numbers, constant_game, game_of
+from sb3_contrib import QRDQN
+
+import mfg_envs
+from mfg_agents import FictitiousPlay, SB3Agent, resume_run
+from mfg_agents.runs.user_code import load_source
+from mfg_envs.games import BeachBar
+
+SMALL = BeachBar(10, 4)
+ActorCritic = load_source(f"{EXAMPLES}/actor_critic.py:ActorCritic")
+
+
+def arena(game, agent, flow=None):
+    return mfg_envs.make_vec_env(game, flow, agent.num_envs, agent.observation)
+
+
+@pytest.mark.parametrize("algorithm", ["DQN", "PPO", "A2C", QRDQN, None])
+def test_it_learns_the_beach_bar(algorithm):
+    agent = ActorCritic() if algorithm is None else SB3Agent(algorithm)
+    # The exact agent is at 1.8 here.
+    assert FictitiousPlay(game_of("BeachBar-v0"), agent).run(10).exploitability[-1] < 10.7 / 3
+
+
+def test_the_response_flips_with_the_flow():
+    agent = SB3Agent("DQN", steps=8192)
+    for seed, (left, best) in enumerate([(0.1, 0), (0.95, 1), (0.1, 0)]):
+        env = arena(game_of("LeftRight-v0"), agent, [[1, 0, 0], [0, left, 1 - left]])
+        assert agent.best_response(env, seed)[0, 0, best] == 1
+
+
+def test_values_stop_at_the_horizon():
+    agent = SB3Agent("DQN", steps=16384)
+    agent.best_response(env := arena(constant_game(2, 0.9), agent), 0)
+    assert agent.values(env)[0, 0] == pytest.approx(2.71, abs=0.05)
+
+
+def test_dqn_responds_without_exploring_and_ppo_with_probabilities():
+    greedy, mixed = (
+        agent.best_response(arena(SMALL, agent), 0) for agent in (SB3Agent(name, 512) for name in ("dqn", "ppo"))
+    )
+    assert set(np.unique(greedy)) == {0, 1}
+    assert 0 < mixed.min() < mixed.max() < 1
+
+
+@pytest.mark.parametrize(
+    ("settings", "taken"), [({"algorithm": "PPO", "steps": 5}, 16), ({"steps": 10, "num_envs": 4}, 12)]
+)
+def test_a_budget_below_one_rollout_trains_and_is_counted(settings, taken):
+    solver = FictitiousPlay(SMALL, SB3Agent(**settings))
+    assert solver.run(2).metrics["env_steps"].tolist() == [0, taken, 2 * taken]
+    assert solver.agent.state_dict()["memory"]["optimiser"]["state"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"steps": 100, "learning_starts": 100}, "above learning_starts"),
+        ({"learning_starts": 10**6}, "above learning_starts"),
+        ({"algorithm": "DQM"}, "Did you mean DQN"),
+        ({"algorithm": "SAC"}, "discrete actions"),
+        ({"algorithm": dict}, "must be a Stable-Baselines3 class"),
+        ({"batchsize": 3}, "Did you mean batch_size"),
+        ({"step": 3}, "Did you mean steps"),
+        ({"learning_rate": -1}, "learning_rate"),
+        ({"policy_kwargs": {"net": 1}}, "refuses"),
+    ],
+)
+def test_bad_settings(settings, message):
+    with pytest.raises(ValueError, match=message):
+        FictitiousPlay(SMALL, SB3Agent(**settings)).run(0)
+
+
+def test_global_state_is_left_alone():
+    def state():
+        return random.getstate(), np.random.get_state(), torch.get_rng_state().tolist(), torch.get_num_threads()  # noqa: NPY002
+
+    before = state()
+    FictitiousPlay(SMALL, SB3Agent(steps=256)).run(1)
+    np.testing.assert_equal(state(), before)
+
+
+@pytest.mark.parametrize("algorithm", ["DQN", "PPO", "A2C", "QRDQN", None])
+def test_resuming_is_bit_for_bit(algorithm, tmp_path):
+    def agent():
+        return ActorCritic(2048) if algorithm is None else SB3Agent(algorithm, steps=1024)
+
+    FictitiousPlay(SMALL, agent(), seed=3).run(2, tmp_path)
+    resumed = resume_run(tmp_path, 4, agent=None if algorithm else agent())
+    assert_same_numbers(resumed, FictitiousPlay(SMALL, agent(), seed=3).run(4))
+
+
+def test_index_observations_and_a_single_environment():
+    response = SB3Agent(steps=600, learning_rate=0.02).best_response(mfg_envs.make_env(game_of("LeftRight-v0")), 0)
+    assert response[0, 0, 0] == 1
+
+
+def test_on_a_simulator():
+    simulator = load_source(f"{EXAMPLES}/beach_simulator.py:BeachSimulator")
+    result = FictitiousPlay(lambda: simulator(10, 4), SB3Agent(steps=2048, num_envs=16)).run(2)
+    assert mfg_envs.exploitability(SMALL, result.policy) < 0.7 * mfg_envs.exploitability(
+        SMALL, mfg_envs.uniform_policy(SMALL)
+    )
+    assert result.metrics["env_steps"][-1] == 3 * 2048
+
+
+@pytest.mark.parametrize("id", IDS)
+def test_a_round_on_every_game(id):
+    result = FictitiousPlay(game_of(id), SB3Agent(steps=512)).run(1)
+    assert result.exploitability[1] == pytest.approx(mfg_envs.exploitability(game_of(id), result.policy))
+    assert np.isfinite(result.metrics["bellman_residual"]).all()

@@ -1,0 +1,42 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+# Tests run side by side, and small matrices gain nothing from threads.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def mfg(capsys, tmp_path, monkeypatch):
+    """Runs the command in this process, in an empty folder. Returns the status, stdout and stderr."""
+    from mfg_scripts.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words):
+        status = main([str(word) for word in words])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def refused(mfg, tmp_path):
+    """Asserts that a command ends as a user's mistake should, with no file touched. Returns the message."""
+
+    def files():
+        return {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")}
+
+    def run(*words):
+        before = files()
+        status, _, error = mfg(*words)
+        assert status == 2
+        assert len(error.splitlines()) == 1
+        assert files() == before
+        return error
+
+    return run
