@@ -71,6 +71,7 @@ class SB3Agent:
         centre: centre and scale the rewards.
         decay: the learning rate of round j starts at `learning_rate` · j^−`decay`. Within a round it falls
             linearly. A `learning_rate` that is a function is used as it is.
+        dueling: give DQN's stock network a dueling head.
         settings: the algorithm's own arguments.
     """
 
@@ -82,6 +83,7 @@ class SB3Agent:
         observation: str = "features",
         centre: bool = True,
         decay: float = 0.3,
+        dueling: bool = True,
         **settings: Any,
     ) -> None:
         self.algorithm, self._class = _find(algorithm)
@@ -90,6 +92,7 @@ class SB3Agent:
         self.num_envs = fitting if num_envs is None else as_integer("num_envs", num_envs, 1)
         self.observation = match_name("observation", observation, OBSERVATIONS)
         self.centre, self.decay = as_flag("centre", centre), as_number("decay", decay, 0)
+        self.dueling = as_flag("dueling", dueling)
         self._given = _checked_settings(self._class, settings)
         self._statistics = RewardStatistics()
         self._round = 0
@@ -132,6 +135,10 @@ class SB3Agent:
     def _build(self, env: Any, settings: dict[str, Any], seed: int) -> Any:
         from stable_baselines3.common.logger import Logger
 
+        from mfg_agents.responders.dueling import DuelingPolicy
+
+        if self.dueling and self._class.policy_aliases.get(settings["policy"]) in DuelingPolicy.__bases__:
+            settings = {**settings, "policy": DuelingPolicy}
         rate = settings.get("learning_rate")
         if isinstance(rate, int | float):
             start = rate * max(self._round, 1) ** -self.decay

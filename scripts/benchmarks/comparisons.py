@@ -23,7 +23,7 @@ from mfg_scripts.benchmarks.timing import Clock, Row, Work
 _ROUNDS, _STEPS, _VECTOR, _EPISODES = 1000, 50_000, 4096, 500_000
 
 
-def _beside_peer(clock: Clock, row: Row, work: Work, count: int, peer: Callable[[], peers.Peer], game: Game) -> Row:
+def beside_peer(clock: Clock, row: Row, work: Work, count: int, peer: Callable[[], peers.Peer], game: Game) -> Row:
     """Both must first give the same exploitability on `game`, or the comparison does not count."""
     try:
         other = peer()
@@ -51,7 +51,7 @@ def rounds(clock: Clock) -> Iterator[Row]:
         ("OpenSpiel's crowd game", crowd, "OpenSpiel", peers.open_spiel_rounds, crowd, 2000),
     ):
         row = Row(f"exact round, {name}", None, "s", beside, target=("at least", target), speed_up=True)
-        yield _beside_peer(clock, row, partial(_solve, game), _ROUNDS, peer, shared)
+        yield beside_peer(clock, row, partial(_solve, game), _ROUNDS, peer, shared)
     for name, copies in (("Maze-v0", 15), ("LinearQuadraticCommonNoise-v0", 60)):
         solver = FictitiousPlay(make_game(name))
         source, copy = mfg_envs.uniform_policy(make_game(name)), mfg_envs.uniform_policy(make_game(name))
@@ -103,7 +103,7 @@ def sampling(clock: Clock) -> Iterator[Row]:
     crowd, agent, seeds = peers.open_spiel_crowd(), QLearningAgent(steps=5_000_000), itertools.count()
     row = Row("Q-learning, OpenSpiel's crowd game", None, "steps/s", "OpenSpiel", target=("at least", 1000))
     arena = make_env(crowd)
-    yield _beside_peer(
+    yield beside_peer(
         clock, row, lambda: agent.best_response(arena, next(seeds)), 5_000_000, peers.open_spiel_q_learning, crowd
     )
 

@@ -1,0 +1,35 @@
+"""A dueling head (Wang et al. 2016) for Stable-Baselines3's DQN.
+
+Actions in these games differ little beside the value of a state. With the stock head every action has to learn
+that value for itself, and the errors drown the differences.
+"""
+
+import torch
+from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
+from torch import nn
+
+_ADVANTAGE_SCALE = 0.2
+
+
+class DuelingHead(nn.Module):
+    def __init__(self, inputs: int, actions: int) -> None:
+        super().__init__()
+        self.linear = nn.Linear(inputs, 1 + actions)
+        nn.init.zeros_(self.linear.weight)
+        nn.init.zeros_(self.linear.bias)
+        # Q = value + scale · (advantage − mean advantage), as one product.
+        self.mix: torch.Tensor
+        advantages = _ADVANTAGE_SCALE * (torch.eye(actions) - 1 / actions)
+        self.register_buffer("mix", torch.cat([torch.ones(1, actions), advantages]), persistent=False)
+
+    def forward(self, hidden: torch.Tensor) -> torch.Tensor:
+        return torch.mm(self.linear(hidden), self.mix)
+
+
+class DuelingPolicy(DQNPolicy):
+    def make_q_net(self) -> QNetwork:
+        network = super().make_q_net()
+        stock = network.q_net[-1]
+        assert isinstance(stock, nn.Linear)
+        network.q_net[-1] = DuelingHead(stock.in_features, stock.out_features)
+        return network.to(self.device)

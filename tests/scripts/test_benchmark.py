@@ -1,0 +1,44 @@
+"""The benchmark's bookkeeping. No test looks at a time."""
+
+import json
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import game_of
+
+from mfg_envs import exploitability, uniform_policy
+from mfg_scripts.benchmarks import peers
+from mfg_scripts.benchmarks.comparisons import beside_peer
+from mfg_scripts.benchmarks.timing import Clock, Row
+
+ROW = Row("work", None, "s", "peer", target=("at least", 50), speed_up=True)
+
+
+@pytest.mark.parametrize(
+    ("game", "expected"),
+    [(peers.mfglib_beach_bar(), 105.87364452758146), (peers.open_spiel_crowd(), 2.103795833898758)],
+)
+def test_the_peers_games_score_as_in_the_peers(game, expected):
+    assert exploitability(game, uniform_policy(game)) == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize(("theirs", "counts"), [(0.25, True), (0.2501, False)])
+def test_a_comparison_counts_only_on_the_same_exploitability(theirs, counts):
+    row = beside_peer(Clock(1), ROW, list, 1, lambda: peers.Peer(theirs, list, 1), game_of("LeftRight-v0"))
+    assert (row.ratio is not None, "not counted" not in row.verdict) == (counts, counts)
+
+
+def test_verdicts():
+    assert [ROW._replace(ours=1.0, theirs=theirs).verdict for theirs in (49.0, 50.0)] == ["MISSED", "met"]
+    assert [Row("memory", size, "MB", target=("at most", 10)).verdict for size in (10, 11)] == ["met", "MISSED"]
+
+
+def test_a_missing_peer_is_shown_as_missing(mfg, monkeypatch):
+    monkeypatch.setitem(sys.modules, "open_spiel", None)
+    status, out, _ = mfg("benchmark", "--only", "sampling", "--repeats", 1)
+    stored = json.loads(Path("benchmark.json").read_text())
+    assert (status, "missing: open_spiel" in out) == (0, True)
+    assert [row["theirs"] is None for row in stored["results"]] == [False, False, False, True]
+    assert stored["hardware"]["cores"] >= 1
+    assert stored["versions"]["numba"]

@@ -1,0 +1,82 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import IDS, game_of
+from PIL import Image
+
+from mfg_agents import FictitiousPlay, load_run
+from mfg_scripts.plots import convergence, flows
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    """Every figure that is saved, by the name of its file."""
+    from matplotlib.figure import Figure
+
+    saved, save = {}, Figure.savefig
+
+    def keep(figure, path, **options):
+        saved[Path(path).name] = figure
+        save(figure, path, **options)
+
+    monkeypatch.setattr(Figure, "savefig", keep)
+    return saved
+
+
+@pytest.mark.parametrize("id", IDS)
+def test_every_game_is_drawn_with_labelled_axes(mfg, figures, id):
+    FictitiousPlay(game_of(id)).run(2, "run")
+    assert mfg("plot", "run")[0] == 0
+    assert set(figures) == {"exploitability.png", "flow.png"}
+    for axes in (axes for figure in figures.values() for axes in figure.axes):
+        assert axes.get_ylabel()
+        assert axes.get_xlabel() or axes.get_label() == "<colorbar>"
+    if len(game_of(id).grid.shape) == 2:
+        assert Image.open("run/plots/flow.gif").n_frames > 5
+
+
+def test_several_runs_share_a_log_log_plot_with_a_guide(mfg, figures):
+    results = [
+        FictitiousPlay(game_of(id)).run(5, name) for id, name in (("SIS-v0", "_a$^"), ("PredatorPrey-v0", "b$x$"))
+    ]
+    assert mfg("plot", "_a$^", "b$x$", "--out", "pictures")[0] == 0
+    (axes,) = figures["exploitability.png"].axes
+    assert (axes.get_xscale(), axes.get_yscale(), len(axes.get_legend().get_texts())) == ("log", "log", 6)
+    first, *_, scissors, guide = axes.get_lines()
+    np.testing.assert_array_equal(first.get_ydata(), results[0].exploitability[1:])
+    np.testing.assert_array_equal(scissors.get_ydata(), results[1].metrics["exploitability_scissors"][1:])
+    assert np.ptp(guide.get_xydata().prod(axis=1)) < 1e-12
+
+
+def test_one_panel_for_each_chosen_path(mfg, refused, figures):
+    result = FictitiousPlay(game_of("BeachBarRandomClosing-v0")).run(1, "run")
+    assert "closed at 15" in refused("plot", "run", "--paths", "closed at 16")
+    mfg("plot", "run", "--paths", "0", "closed at 3")
+    panels = [axes for axes in figures["flow.png"].axes if axes.images]
+    assert [axes.get_title() for axes in panels] == ["run: open", "run: closed at 3"]
+    path = flows.choose_paths(result.scenarios, ["closed at 3"])[0]
+    np.testing.assert_array_equal(panels[1].images[0].get_array(), result.flow[path].T)
+
+
+def test_a_run_of_no_rounds_can_be_drawn(tmp_path):
+    assert convergence.plot_convergence({"a": FictitiousPlay(game_of("SIS-v0")).run(0)}, tmp_path / "a.png").exists()
+
+
+def test_evaluate(mfg, refused):
+    mfg(*"train BeachBar-v0 --game-args n_states=20 horizon=5 --iterations 3 --out run".split())
+    assert "n_players" in refused("evaluate", "run", "--players", 0)
+    status, out, _ = mfg("evaluate", "run", "--players", 10, 1000)
+
+    def figures_after(label):
+        return [float(x) for x in re.findall(r"-?\d[\d.]*(?:e-\d+)?", re.search(rf"^  {label}  (.*)", out, re.M)[1])]
+
+    exact = load_run("run").exploitability[-1]
+    assert (status, figures_after("exploitability")) == (0, [pytest.approx(exact, rel=1e-5)])
+    bound, margin = figures_after("lower bound on exploitability")
+    assert 0.7 * exact < bound < exact + 2 * margin
+    assert 0 < figures_after("distance to the true flow")[0] < 0.3
+    (limit, _), few, many = (figures_after(label) for label in ("limit", 10, 1000))
+    assert abs(many[0] - limit) < abs(few[0] - limit) / 5
+    assert many[2] < few[2] / 5

@@ -1,0 +1,49 @@
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import game_of
+
+from mfg_agents import FictitiousPlay
+from mfg_scripts.paper.claims import CLAIMS
+from mfg_scripts.paper.evidence import Evidence
+from mfg_scripts.paper.experiments import EXACT, EXPERIMENTS, FIXED_POINT, MODEL_FREE, NEVER_CLOSES
+
+
+def test_quick_draws_everything_and_gives_no_verdict(mfg):
+    assert mfg("reproduce", "--quick", "--out", "out")[0] == 0
+    report = Path("out/report.md").read_text()
+    claims = [claim for experiment in EXPERIMENTS.values() for claim in experiment.claims]
+    assert set(claims) == set(CLAIMS)
+    assert report.count("| no verdict") == len(claims)
+    assert not re.search(r"\bnan\b|\| holds", report)
+    assert sorted(re.findall(r"\]\(figures/(.*)\)", report)) == sorted(
+        path.name for path in Path("out/figures").iterdir()
+    )
+    assert "4 runs: 4 reused" in mfg("reproduce", "--quick", "--out", "out", "--only", "beach-bar")[1]
+
+
+@pytest.mark.parametrize(("power", "holds"), [(-1.0, True), (-0.5, False)])
+def test_the_rate_is_read_off_the_last_decade(power, holds):
+    run = FictitiousPlay(game_of("LeftRight-v0")).run(200)
+    scores = np.maximum(run.iterations, 20.0) ** power
+    finding = CLAIMS["exact_rate"](Evidence({EXACT: replace(run, metrics={**run.metrics, "exploitability": scores})}))
+    assert (finding.holds, f"slope {power:.2f}" in finding.measured) == (holds, True)
+
+
+def test_claims_hold_near_the_equilibrium_and_fail_for_the_uniform_policy():
+    runs = {label: EXPERIMENTS["closing"].runs[label].build().run(500) for label in (EXACT, NEVER_CLOSES)}
+    untrained = Evidence({**runs, MODEL_FREE: FictitiousPlay(game_of("BeachBarClosing-v0")).run(0)})
+    assert all(CLAIMS[name](Evidence(runs)).holds for name in ("spreads_if_closed", "returns_if_open"))
+    assert not CLAIMS["same_flow"](untrained).holds
+
+
+def test_a_broken_bound_is_counted():
+    run = FictitiousPlay(game_of("BeachBar-v0")).run(3)
+    metrics = {**run.metrics, "value_change": run.exploitability / 2}
+    finding = CLAIMS["value_change_bounds_fixed_point"](
+        Evidence({EXACT: run, FIXED_POINT: replace(run, metrics=metrics)})
+    )
+    assert (finding.holds, finding.measured) == (False, "broken in 3 of 3 rounds; largest ratio 2")

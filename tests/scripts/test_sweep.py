@@ -1,0 +1,202 @@
+import csv
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import ROOT, assert_same_numbers, rounds_logged, start, wait_until
+
+from mfg_agents import FictitiousPlay, QLearningAgent, load_run
+from mfg_envs import list_games, make_game
+from mfg_scripts.sweeps.leaderboard import bootstrap_median
+from mfg_scripts.sweeps.study import read_study
+
+STUDY = """
+games = ["LeftRight-v0", { name = "BeachBar-v0", n_states = 10, horizon = 3, label = "=../beach, \\"x\\"" }]
+agents = ["exact", { name = "q-learning", grid.steps = [500, 1e3] }]
+seeds = [0, 1]
+iterations = 3
+"""
+PLUG_INS = """
+import os, pathlib, time
+from mfg_agents import QLearningAgent
+
+class Raises:
+    def best_response(self, env, seed):
+        raise RuntimeError("my own fault")
+
+class Dies:
+    def best_response(self, env, seed):
+        os._exit(3)
+
+class Waits(QLearningAgent):
+    "The first of them to reach round 2 leaves its process id, and waits while that file is there."
+
+    def best_response(self, env, seed):
+        gate = pathlib.Path(os.environ.get("GATE", "no gate"))
+        if self.state_dict()["round"] == 1 and (gate / "armed").exists():
+            try:
+                (gate / "armed").rename(gate / f"{os.getpid()}.pid")
+            except FileNotFoundError:
+                pass
+            for _ in range(6000):
+                if (gate / f"{os.getpid()}.pid").exists():
+                    time.sleep(0.01)
+        return super().best_response(env, seed)
+"""
+WAITING = """
+games = [{ name = "Maze-v0", layout = "map.txt", horizon = 3 }]
+agents = [{ name = "mine.py:Waits", steps = 500 }]
+seeds = [0, 1, 2, 3]
+iterations = 4
+"""
+
+
+def table(path):
+    with Path(path).open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def numbers(out):
+    return [{**row, "seconds": None} for row in table(f"{out}/results.csv")]
+
+
+def test_results_leaderboard_and_reuse(mfg):
+    Path("study.toml").write_bytes(STUDY.replace("\n", "\r\n").encode("utf-8-sig"))
+    assert mfg("sweep", "study.toml", "--out", "two", "--dry-run")[1].count(" new") == 12
+    assert not Path("two").exists()
+    assert [mfg("sweep", "study.toml", "--out", out, "--workers", n)[0] for out, n in (("one", 1), ("two", 2))] == [
+        0,
+        0,
+    ]
+    assert numbers("one") == numbers("two")
+
+    rows = [
+        row for row in table("two/results.csv") if row["agent"] == "q-learning steps=500" and row["iteration"] == "3"
+    ]
+    expected = [
+        FictitiousPlay(make_game("BeachBar-v0", n_states=10, horizon=3), QLearningAgent(500), seed=s).run(3)
+        for s in (0, 1)
+    ]
+    assert [row["game"] for row in rows[2:]] == ['\'=../beach, "x"'] * 2
+    assert [float(row["exploitability"]) for row in rows[2:]] == [each.exploitability[-1] for each in expected]
+    assert_same_numbers(load_run(Path("two", rows[3]["run"])), expected[1])
+    (standing,) = [row for row in table("two/leaderboard.csv")[3:] if row["agent"] == "q-learning steps=500"]
+    assert float(standing["median"]) == pytest.approx(np.mean([each.exploitability[-1] for each in expected]))
+    assert (standing["env_steps"], 0 < float(standing["flow_distance"]) < 0.5) == ("1500.0", True)
+    assert sorted(path.name for path in Path("two/plots").iterdir()) == ["1-LeftRight-v0.png", "2-beach-x.png"]
+
+    # One more seed for all, and a new setting for one agent. The true flow is a run as well.
+    Path("study.toml").write_text(STUDY.replace("[0, 1]", "[0, 1, 2]").replace("1e3", "2e3"))
+    assert "19 runs: 9 reused, 10 to do" in mfg("sweep", "study.toml", "--out", "two")[1]
+    assert len(table("two/results.csv")) == 18 * 4
+
+
+def test_failures_are_listed_and_stop_no_other_run(mfg):
+    Path("mine.py").write_text(PLUG_INS)
+    Path("study.toml").write_text(
+        'games = ["SIS-v0"]\nagents = ["mine.py:Dies", "mine.py:Raises", "exact", "mirror-descent"]\nseeds = [0]\niterations = 2'
+    )
+    status, _, error = mfg("sweep", "study.toml", "--out", "out", "--workers", 1)
+    assert status == 1
+    assert "SIS-v0 with Dies, seed 0: Its worker process died" in error
+    assert "RuntimeError: my own fault" in error
+    assert {row["agent"] for row in table("out/leaderboard.csv")} == {"exact", "mirror-descent"}
+    Path("mine.py").write_text(PLUG_INS + "\n# edited")
+    assert mfg("sweep", "study.toml", "--out", "out", "--dry-run")[1].count(" new") == 2
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("iterations", "iteration", "Did you mean iterations"),
+        ("seeds = [0, 1]", "", "lacks seeds"),
+        ("[0, 1]", "[1, 1]", "each once"),
+        ('"exact"', '"exact", "exact"', "Two of the agents"),
+        ('"exact"', "{ steps = 5 }", "needs the key 'name'"),
+        ("1e3", "-1", "steps must be"),
+        ("horizon", "horizn", "Did you mean horizon"),
+        ('"exact"', '"convex"', "LeftRight-v0 with convex: The convex solver needs"),
+        ("grid.steps = [500, 1e3]", ", ".join(f"grid.x{i} = [1, 2, 3, 4]" for i in range(20)), "the limit is 100,000"),
+    ],
+)
+def test_every_entry_is_checked_before_any_starts(refused, old, new, message):
+    Path("study.toml").write_text(STUDY.replace(old, new))
+    assert message in refused("sweep", "study.toml", "--out", "out")
+
+
+@pytest.mark.parametrize("name", ["standard", "solvers"])
+def test_the_shipped_studies_are_valid_and_cover_every_game(mfg, name):
+    assert mfg("sweep", name, "--out", "out", "--dry-run")[0] == 0
+    assert {line.recipe.game for line in read_study(ROOT / f"scripts/studies/{name}.toml")} == set(list_games())
+
+
+def test_the_bootstrap_interval_covers_the_median():
+    low, high = bootstrap_median(np.random.default_rng(0).normal(size=400))
+    assert low < 0 < high
+    assert high - low == pytest.approx(2 * 1.96 * 1.2533 / 20, rel=0.35)
+
+
+@pytest.fixture
+def waiting_study(mfg, tmp_path, monkeypatch):
+    """Writes the study, runs it into `local`, and then arms the gate."""
+    for name, text in (("mine.py", PLUG_INS), ("map.txt", "S.\n.G"), ("study.toml", WAITING)):
+        Path("client").mkdir(exist_ok=True)
+        Path("client", name).write_text(text)
+    assert mfg("sweep", "client/study.toml", "--out", "local")[0] == 0
+    monkeypatch.setenv("GATE", str(tmp_path))
+    Path("armed").touch()
+    return lambda: wait_until(lambda: list(tmp_path.glob("*.pid"))) or next(tmp_path.glob("*.pid"))
+
+
+def test_a_killed_sweep_resumes_its_runs(mfg, waiting_study):
+    from filelock import FileLock
+
+    sweep = start("sweep", "client/study.toml", "--out", "out", "--workers", 1, stderr=subprocess.DEVNULL)
+    gate = waiting_study()
+    sweep.kill()
+    sweep.wait()
+    gate.unlink()
+    (folder,) = Path("out/runs").iterdir()
+    with FileLock(folder / ".lock", timeout=60):  # The orphaned worker lets go.
+        assert rounds_logged(folder) >= 2
+    (folder / ".done").unlink(missing_ok=True)
+    assert "broken" in mfg("sweep", "client/study.toml", "--out", "out", "--dry-run")[1]
+    assert mfg("sweep", "client/study.toml", "--out", "out")[0] == 0
+    assert numbers("out") == numbers("local")
+
+
+def test_a_dask_cluster_that_loses_a_worker(waiting_study, tmp_path):
+    processes = []
+    (away := tmp_path / "cluster").mkdir()
+
+    def dask(*words):
+        local = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
+        command = [sys.executable, "-m", "dask", *words, *local, "--scheduler-file", "scheduler.json"]
+        processes.append(subprocess.Popen(command, cwd=away, stderr=subprocess.DEVNULL))
+
+    try:
+        dask("scheduler", "--port", "0")
+        file = away / "scheduler.json"
+        wait_until(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
+        processes.append(
+            sweep := start(
+                "sweep", "client/study.toml", "--out", "out", "--scheduler", json.loads(file.read_text())["address"]
+            )
+        )
+        # The workers must do without the client's files.
+        wait_until(Path("out").exists)
+        shutil.rmtree("client")
+        for _ in range(2):
+            dask("worker", "--nthreads", "1", "--no-nanny", "--local-directory", str(away))
+        victim = int(waiting_study().stem)
+        next(process for process in processes if process.pid == victim).kill()
+        assert sweep.wait(180) == 0
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+    assert numbers("out") == numbers("local")
