@@ -1,6 +1,5 @@
 """Flows and policies: their types, and their checks on the way in."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -8,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mfg_envs.errors import InputError
-from mfg_envs.kernels import kernel, share_out
 
 Array: TypeAlias = NDArray[Any]
 Flow: TypeAlias = NDArray[np.float64]  # (nodes, states)
@@ -16,7 +14,7 @@ Policy: TypeAlias = NDArray[np.float64]  # (nodes, states, actions)
 
 LOG_FLOOR = 1e-12
 SUM_TOLERANCE = 1e-5
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 
 
 def log_density(density: ArrayLike) -> Array:
@@ -48,22 +46,6 @@ def place(axes: Sequence[str], index: Sequence[Any]) -> str:
     return f" at {', '.join(parts)}" if parts else ""
 
 
-@kernel
-def _worst_row(rows: Array) -> float:
-    """The largest distance of a row's sum from 1; infinite for a negative entry or a NaN."""
-    worst = 0.0
-    for i in range(rows.shape[0]):
-        total = 0.0
-        valid = True
-        for k in range(rows.shape[1]):
-            total += rows[i, k]
-            valid &= rows[i, k] >= 0.0
-        if not valid:
-            return math.inf
-        worst = max(worst, abs(total - 1.0))
-    return worst
-
-
 def _fault(array: Array, axes: Sequence[str]) -> str:
     bad = ~(np.isfinite(array) & (array >= 0))
     if bad.any():
@@ -83,11 +65,12 @@ def as_distributions(
     if array.ndim != len(axes) or array.size == 0 or (shape is not None and array.shape != shape):
         expected = f"({', '.join(f'{axis}s' for axis in axes)})" + (f" = {shape}" if shape else "")
         raise InputError(f"{name} must have shape {expected}; got shape {array.shape}")
-    rows = read_only(array.reshape(-1, array.shape[-1]))
-    worst = max(share_out(lambda start, stop: _worst_row(rows[start:stop]), len(rows), rows.size))
+    # A product sums short rows far faster than `sum` does.
+    sums = array.reshape(-1, array.shape[-1]).dot(np.ones(array.shape[-1])) if array.min() >= 0 else np.array([np.inf])
+    worst = max(sums.max() - 1, 1 - sums.min())
     if worst > SUM_TOLERANCE:
         raise InputError(f"{name} {_fault(array, axes)}")
-    if worst > _ROUNDING:
+    if worst > ROUNDING:
         return read_only(array / array.sum(axis=-1, keepdims=True))
     return read_only(array.copy() if copy else array)
 

@@ -13,16 +13,22 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Below this many cells, starting threads costs more than they save.
 _CELLS_FOR_THREADS = 1_000_000
+_CELLS_FOR_UNROLLING, _MAX_UNROLLED = 4096, 8
 
 
-def kernel(function: F) -> F:
+def kernel(function: F, **more: Any) -> F:
     """Compile a loop that allocates nothing and checks no bounds: its caller does both."""
     # Without reference counting (_nrt), helpers that take many arrays are free to call.
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, **more}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No folder for the cache is writable.
         return cast(F, numba.njit(**options)(function))
+
+
+def summing_kernel(function: F) -> F:
+    """`kernel`, for a long sum of finite numbers: it may be reordered into vector instructions."""
+    return kernel(function, fastmath={"reassoc", "nnan", "nsz"})
 
 
 def inlined(function: F) -> F:
@@ -42,6 +48,15 @@ def kernel_using(helper: Callable[..., Any]) -> Callable[[F], F]:
         return kernel(function)
 
     return decorate
+
+
+def unrolled(width: int, cells: int) -> tuple[int, ...]:
+    """A kernel's argument for a short inner loop: `len(hint) or width` is its length.
+
+    A tuple's length is part of its type, so the compiler sees a constant and unrolls the loop. Each length is
+    compiled apart, which only pays for games of some size.
+    """
+    return (0,) * width if width <= _MAX_UNROLLED and cells >= _CELLS_FOR_UNROLLING else ()
 
 
 def share_out(work: Callable[[int, int], Any], count: int, cells: int) -> list[Any]:

@@ -1,5 +1,6 @@
 """A game's rules as the checked tables that every solver and environment reads."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -9,6 +10,7 @@ import numpy as np
 from mfg_envs.arrays import Array, Flow, as_floats, place, read_only
 from mfg_envs.errors import InputError
 from mfg_envs.game import Game
+from mfg_envs.kernels import unrolled
 from mfg_envs.transition import Transition
 
 
@@ -24,6 +26,8 @@ class Dynamics(NamedTuple):
     child: Array
     edge_probability: Array
     edge_share: Array
+    actions: tuple[int, ...]  # These two are hints from `unrolled`.
+    outcomes: tuple[int, ...]
 
     def transition(self, edge: int) -> Transition:
         moves, odds = self.edge_tables[edge]
@@ -91,8 +95,12 @@ def stack(game: Game, steps: Sequence[Transition]) -> Dynamics:
         successors,
         probabilities,
         read_only(np.column_stack([moves, odds])),
-        *map(read_only, (scenarios.first_edge, scenarios.child)),
-        *map(read_only, (scenarios.edge_probability, scenarios.edge_share)),
+        read_only(scenarios.first_edge),
+        read_only(scenarios.child),
+        read_only(scenarios.edge_probability),
+        read_only(scenarios.edge_share),
+        unrolled(game.n_actions, math.prod(game.shape)),
+        unrolled(successors.shape[2], math.prod(game.shape)),
     )
 
 

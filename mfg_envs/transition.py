@@ -5,8 +5,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfg_envs.arrays import Array, as_distributions, as_floats, place, read_only
+from mfg_envs.arrays import ROUNDING, Array, as_distributions, as_floats, place, read_only
 from mfg_envs.errors import InputError
+from mfg_envs.kernels import kernel
+
+_PAIRS, _OUTCOMES = ("state", "action"), ("afterstate", "outcome")
 
 
 def _as_indices(name: str, value: Any, axes: tuple[str, ...]) -> Array:
@@ -27,6 +30,19 @@ def _in_range(name: str, array: Array, axes: tuple[str, ...], count: int) -> Arr
     return read_only(np.array(array, dtype=np.uint32, order="C"))
 
 
+@kernel
+def _is_stochastic(rows: Array) -> bool:
+    """A quick yes for a table that is built at every edge of every round."""
+    is_sound = True
+    for i in range(rows.shape[0]):
+        total = 0.0
+        for k in range(rows.shape[1]):
+            total += rows[i, k]
+            is_sound &= rows[i, k] >= 0
+        is_sound &= abs(total - 1) <= ROUNDING
+    return is_sound
+
+
 class Transition:
     """Where a player goes, through afterstates: pairs of state and action with one outcome share a row.
 
@@ -40,8 +56,7 @@ class Transition:
     def __init__(
         self, row: ArrayLike, successors: ArrayLike, probabilities: ArrayLike, law: ArrayLike | None = None
     ) -> None:
-        pairs, outcomes = ("state", "action"), ("afterstate", "outcome")
-        rows, targets = _as_indices("row", row, pairs), _as_indices("successors", successors, outcomes)
+        rows, targets = _as_indices("row", row, _PAIRS), _as_indices("successors", successors, _OUTCOMES)
         odds = np.atleast_2d(as_floats("probabilities", probabilities))
         count, width = targets.shape
         if law is None:
@@ -52,9 +67,9 @@ class Transition:
         laws = _as_indices("law", law, ("afterstate",))
         if len(laws) != count:
             raise InputError(f"law must have one entry for each of {count} afterstates; got {len(laws)}")
-        self.probabilities = as_distributions("probabilities", odds, outcomes, shape, copy=True)
-        self.row = _in_range("row", rows, pairs, count)
-        self.successors = _in_range("successors", targets, outcomes, len(rows))
+        self.probabilities = as_distributions("probabilities", odds, _OUTCOMES, shape, copy=True)
+        self.row = _in_range("row", rows, _PAIRS, count)
+        self.successors = _in_range("successors", targets, _OUTCOMES, len(rows))
         self.law = _in_range("law", laws, ("afterstate",), len(odds))
 
     @classmethod
@@ -74,9 +89,9 @@ class Transition:
         """The same moves at other odds. Far cheaper than a new table, for odds that follow the crowd."""
         other = object.__new__(type(self))
         other.row, other.successors, other.law = self.row, self.successors, self.law
-        other.probabilities = as_distributions(
-            "probabilities", probabilities, ("afterstate", "outcome"), self.probabilities.shape, copy=True
-        )
+        odds, shape = as_floats("probabilities", probabilities).copy(), self.probabilities.shape
+        is_sound = odds.shape == shape and _is_stochastic(odds)
+        other.probabilities = read_only(odds) if is_sound else as_distributions("probabilities", odds, _OUTCOMES, shape)
         return other
 
     def unshared(self) -> "Transition":

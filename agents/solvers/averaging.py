@@ -6,22 +6,24 @@ import numpy as np
 
 from mfg_envs.arrays import Array, Flow, Policy, read_only
 from mfg_envs.errors import InputError
-from mfg_envs.kernels import kernel, share_out
+from mfg_envs.kernels import kernel, share_out, unrolled
 
 
 @kernel
-def _blend(mass: Array, response: Policy, flow: Flow, step: float, policy: Policy, average: Flow) -> None:
+def _blend(
+    actions: tuple[int, ...], mass: Array, response: Policy, flow: Flow, step: float, policy: Policy, average: Flow
+) -> None:
     """Move `mass` by `step` towards flow · response, and read the average policy and flow off it."""
-    n_actions = mass.shape[2]
+    n_actions = len(actions) or mass.shape[2]
     for node in range(mass.shape[0]):
         for x in range(mass.shape[1]):
             arriving, total = step * flow[node, x], 0.0
             for a in range(n_actions):
-                mass[node, x, a] = (1 - step) * mass[node, x, a] + arriving * response[node, x, a]
-                total += mass[node, x, a]
-            average[node, x] = total
-            if total > 1e-300:
-                scale = 1 / total
+                blended = (1 - step) * mass[node, x, a] + arriving * response[node, x, a]
+                mass[node, x, a] = blended
+                total += blended
+            if total > 1e-300:  # Below that, 1 / total may overflow.
+                average[node, x], scale = total, 1 / total
                 for a in range(n_actions):
                     policy[node, x, a] = mass[node, x, a] * scale
             else:
@@ -35,11 +37,12 @@ class Average:
     the response itself.
     """
 
-    policy: Policy
     flow: Flow
 
     def __init__(self, mass: Array) -> None:
-        self.mass = mass
+        self.mass, self._actions = mass, unrolled(mass.shape[2], mass.size)
+        # Updated in place: on a large game, fresh memory costs as much as the arithmetic.
+        self.policy: Policy = np.empty(mass.shape)
 
     @classmethod
     def start(cls, policy: Policy, flow: Flow) -> Self:
@@ -58,10 +61,10 @@ class Average:
 
     def add(self, response: Policy, flow: Flow, step: float) -> None:
         response, flow = read_only(response), read_only(flow)
-        mass, policy, average = self.mass, np.empty(response.shape), np.empty(flow.shape)
+        mass, policy, average = self.mass, self.policy, np.empty(flow.shape)
 
         def work(i: int, j: int) -> None:
-            _blend(mass[i:j], response[i:j], flow[i:j], step, policy[i:j], average[i:j])
+            _blend(self._actions, mass[i:j], response[i:j], flow[i:j], step, policy[i:j], average[i:j])
 
         share_out(work, len(mass), mass.size)
-        self.policy, self.flow = policy, average
+        self.flow = average

@@ -86,7 +86,6 @@ class FictitiousPlay(Solver):
         response = self._respond() if self._next_response is None else self._next_response
         flow = self._arena.flow_of(response, self.round_seed(_DENSITY))
         self._average.add(response, flow, self.step_size or 1 / (self.iteration + 1))
-        self.policy = self._average.policy
 
     def _respond(self, part: int = 0) -> Policy:
         """The agent's response to the average flow."""

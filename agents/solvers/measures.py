@@ -4,11 +4,11 @@ import numpy as np
 
 from mfg_envs.arrays import Array, Flow, Policy, read_only
 from mfg_envs.game import Game
-from mfg_envs.kernels import kernel
+from mfg_envs.kernels import summing_kernel
 from mfg_envs.mdp import FrozenMDP
 
 
-@kernel
+@summing_kernel
 def _gaps(first: Array, second: Array, weight: Array) -> tuple[float, float]:
     """The largest absolute difference, and their sum with a weight on each row."""
     largest = total = 0.0

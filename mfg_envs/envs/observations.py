@@ -17,6 +17,8 @@ _REACH = (-2, -1, 1, 2)
 _EMPTY = 1e-3
 # The weight that each further time keeps in the crowd's outlook.
 _FADE = 0.7
+# Up to this many nodes × states, all features are computed once for each flow.
+_TABULATED_CELLS = 50_000
 
 
 class Observer(Protocol):
@@ -93,12 +95,21 @@ class FeatureObserver:
         self._levels = np.stack([now, *ahead], axis=-1)
         blocks = crowds.reshape(len(crowds), self._n_populations, -1)
         self._mean = blocks @ self._place / np.maximum(blocks.sum(axis=2, keepdims=True), 1e-300)
+        self._table: Array | None = None
+        if len(crowds) == len(self._of_node) and crowds.size <= _TABULATED_CELLS:
+            nodes, states = np.divmod(np.arange(crowds.size), crowds.shape[1])
+            self._table = self._compute(nodes, states, nodes)
 
     def observe(self, nodes: Array, states: Array, crowds: Flow, rows: Array) -> Array:
         if crowds is not self._crowds:
             self._read(crowds)
+        if self._table is None:
+            return self._compute(nodes, states, rows)
+        return self._table.take(nodes * crowds.shape[1] + states, axis=0)
+
+    def _compute(self, nodes: Array, states: Array, rows: Array) -> Array:
         population, cell = np.divmod(states, self._cells)
-        places = (rows * crowds.shape[1])[:, None, None] + self._near.take(cell, axis=0)
+        places = (rows * len(self._of_state))[:, None, None] + self._near.take(cell, axis=0)
         level = self._levels.reshape(-1, 3).take(places, axis=0)
         here = level[:, :, :1]
         crowd = np.tanh(np.concatenate([here / 4, 2 * (level[:, :, 1:] - here)], axis=2))

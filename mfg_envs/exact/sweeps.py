@@ -7,7 +7,7 @@ import numpy as np
 
 from mfg_envs.arrays import Array, Flow, Policy, read_only
 from mfg_envs.game import Game
-from mfg_envs.kernels import inlined, kernel, share_out
+from mfg_envs.kernels import inlined, kernel, share_out, summing_kernel
 from mfg_envs.tables import Dynamics
 from mfg_envs.transition import Transition
 
@@ -31,23 +31,23 @@ class Values(NamedTuple):
 
 
 @inlined
-def _gather(row: Array, density: Array, policy: Array, after: Array) -> None:
+def _gather(row: Array, n_actions: int, density: Array, policy: Array, after: Array) -> None:
     """The crowd's mass on each afterstate."""
     after[:] = 0.0
     for x in range(row.shape[0]):
         mass = density[x]
         if mass != 0.0:
-            for a in range(row.shape[1]):
+            for a in range(n_actions):
                 after[row[x, a]] += mass * policy[x, a]
 
 
 @inlined
-def _scatter(after: Array, law: Array, successors: Array, odds: Array, share: float, out: Array) -> None:
+def _scatter(after: Array, law: Array, successors: Array, odds: Array, width: int, share: float, out: Array) -> None:
     for r in range(len(after)):
-        mass = share * after[r]
+        mass, own = share * after[r], law[r]
         if mass != 0.0:
-            for k in range(successors.shape[1]):
-                out[successors[r, k]] += mass * odds[law[r], k]
+            for k in range(width):
+                out[successors[r, k]] += mass * odds[own, k]
 
 
 @kernel
@@ -55,8 +55,8 @@ def _push(
     row: Array, law: Array, successors: Array, odds: Array, density: Array, policy: Array, share: float,
     after: Array, out: Array,
 ) -> None:  # fmt: skip
-    _gather(row, density, policy, after)
-    _scatter(after, law, successors, odds, share, out)
+    _gather(row, row.shape[1], density, policy, after)
+    _scatter(after, law, successors, odds, odds.shape[1], share, out)
 
 
 def push(step: Transition, density: Array, policy: Array, share: float, out: Array) -> None:
@@ -67,12 +67,13 @@ def push(step: Transition, density: Array, policy: Array, share: float, out: Arr
 
 @kernel
 def _forward(d: Dynamics, policy: Policy, after: Array, flow: Flow) -> None:
+    n_actions, width = len(d.actions) or d.row.shape[1], len(d.outcomes) or d.successors.shape[2]
     for node in range(len(flow)):
         if d.first_edge[node] < d.first_edge[node + 1]:
-            _gather(d.row, flow[node], policy[node], after)
+            _gather(d.row, n_actions, flow[node], policy[node], after)
         for edge in range(d.first_edge[node], d.first_edge[node + 1]):
             successors, odds = d.successors[d.edge_tables[edge, 0]], d.probabilities[d.edge_tables[edge, 1]]
-            _scatter(after, d.law, successors, odds, d.edge_share[edge], flow[d.child[edge]])
+            _scatter(after, d.law, successors, odds, width, d.edge_share[edge], flow[d.child[edge]])
 
 
 def forward(game: Game, dynamics: Dynamics, policy: Policy) -> Flow:
@@ -88,6 +89,7 @@ def _backward(
 ) -> float:
     """Fill `values` from the children's `later` values, last node first. Returns max |Q|."""
     stride = 1 if reward.shape[2] > 1 else 0
+    n_actions, width = len(d.actions) or d.row.shape[1], len(d.outcomes) or d.successors.shape[2]
     largest = 0.0
     for node in range(len(values) - 1, -1, -1):
         follows = ahead[node]
@@ -97,12 +99,12 @@ def _backward(
             weight, child = discount * d.edge_probability[edge], later[d.child[edge]]
             for r in range(len(follows)):
                 expected = 0.0
-                for k in range(successors.shape[1]):
+                for k in range(width):
                     expected += odds[d.law[r], k] * child[successors[r, k]]
                 follows[r] += weight * expected
         for x in range(d.row.shape[0]):
             best, worst, mean = -math.inf, math.inf, 0.0
-            for a in range(d.row.shape[1]):
+            for a in range(n_actions):
                 q = reward[node, x, a * stride] + follows[d.row[x, a]]
                 best, worst = max(best, q), min(worst, q)
                 if len(policy):
@@ -128,17 +130,17 @@ def backup(
 
 
 @kernel
-def _greedy(row: Array, reward: Array, values: Array, ahead: Array, margin: float, policy: Policy) -> None:
-    stride = 1 if reward.shape[2] > 1 else 0
+def _greedy(d: Dynamics, reward: Array, values: Array, ahead: Array, margin: float, policy: Policy) -> None:
+    n_actions, stride = len(d.actions) or d.row.shape[1], 1 if reward.shape[2] > 1 else 0
     for node in range(len(policy)):
-        for x in range(row.shape[0]):
+        for x in range(d.row.shape[0]):
             floor, ties = values[node, x] - margin, 0.0
-            for a in range(row.shape[1]):
-                is_best = 1.0 if reward[node, x, a * stride] + ahead[node, row[x, a]] >= floor else 0.0
+            for a in range(n_actions):
+                is_best = 1.0 if reward[node, x, a * stride] + ahead[node, d.row[x, a]] >= floor else 0.0
                 policy[node, x, a] = is_best
                 ties += is_best
             if ties > 1.0:
-                for a in range(row.shape[1]):
+                for a in range(n_actions):
                     policy[node, x, a] /= ties
 
 
@@ -147,25 +149,26 @@ def greedy(dynamics: Dynamics, reward: Array, best: Values) -> Policy:
     policy = np.empty((len(reward), *dynamics.row.shape))
 
     def work(i: int, j: int) -> None:
-        _greedy(dynamics.row, reward[i:j], best.state[i:j], best.ahead[i:j], best.margin, policy[i:j])
+        _greedy(dynamics, reward[i:j], best.state[i:j], best.ahead[i:j], best.margin, policy[i:j])
 
     share_out(work, len(policy), policy.size)
     return policy
 
 
-@kernel
+@summing_kernel
 def _returns(reward: Array, flow: Flow, policy: Policy, weight: Array, start: int, stop: int) -> float:
     """The part of the return that is earned in the states from `start` up to `stop`."""
     total = 0.0
     for node in range(len(flow)):
+        density, rewards, odds = flow[node, start:stop], reward[node, start:stop], policy[node, start:stop]
         earned = 0.0
-        for x in range(start, stop):
-            mean = reward[node, x, 0]
-            if reward.shape[2] > 1:
-                mean = 0.0
+        if reward.shape[2] == 1:
+            for x in range(len(density)):
+                earned += density[x] * rewards[x, 0]
+        else:
+            for x in range(len(density)):
                 for a in range(reward.shape[2]):
-                    mean += policy[node, x, a] * reward[node, x, a]
-            earned += flow[node, x] * mean
+                    earned += density[x] * odds[x, a] * rewards[x, a]
         total += weight[node] * earned
     return total
 

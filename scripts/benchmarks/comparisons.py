@@ -139,13 +139,14 @@ def deep(clock: Clock) -> Iterator[Row]:
     from stable_baselines3.common.logger import Logger
 
     from mfg_agents import as_sb3_vec_env
+    from mfg_agents.responders.dueling import DuelingPolicy
 
     torch.set_num_threads(1)
     game = make_game("BeachBar-v0")
     solver, settings = FictitiousPlay(game, agent), agent.filled_in(game)
     steps = settings.pop("steps")
     idle = _IdleEnvs(make_vec_env(game, num_envs=agent.num_envs, observation=agent.observation))
-    models = [DQN(env=as_sb3_vec_env(idle), **settings) for _ in range(clock.repeats + 1)]
+    models = [DQN(env=as_sb3_vec_env(idle), **{**settings, "policy": DuelingPolicy}) for _ in range(clock.repeats + 1)]
     for model in models:
         model.set_logger(Logger(None, []))
     ours, theirs = clock.seconds(partial(solver.run, 1), lambda: models.pop().learn(steps))
