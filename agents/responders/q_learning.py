@@ -13,7 +13,7 @@ from mfg_envs.checks import as_flag, as_integer, as_number, as_positive, as_prob
 from mfg_envs.errors import InputError
 from mfg_envs.game import Game
 
-_STEPS_PER_ROOT_CELL = 15_000
+_STEPS_PER_ROOT_CELL = 10_000
 _BASELINE_SHARE = 0.05
 
 
@@ -24,10 +24,10 @@ def default_steps(shape: tuple[int, ...], has_model: bool) -> int:
 
 
 class QLearningAgent:
-    """ε-greedy Q-learning. `as_printed()` gives the paper's algorithm, with the four additions switched off.
+    """ε-greedy Q-learning. `as_printed()` gives the paper's algorithm, with its rates and with every addition off.
 
     Args:
-        steps: environment steps a round. By default 15,000 √(nodes × states × actions).
+        steps: environment steps a round. By default 10,000 √(nodes × states × actions).
         learning_rate: α in round 1.
         epsilon: the chance of a random action.
         keep_table: start each round from the table of the round before.
@@ -42,7 +42,7 @@ class QLearningAgent:
         self,
         steps: int | None = None,
         learning_rate: float = 0.5,
-        epsilon: float = 0.2,
+        epsilon: float = 0.5,
         keep_table: bool = True,
         baseline: bool = True,
         decay: float = 0.7,
