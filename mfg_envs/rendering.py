@@ -32,6 +32,11 @@ def _font() -> Any:
     return ImageFont.load_default(12)
 
 
+def darkest(density: Array) -> float:
+    """The top of a colour scale. It keeps an evenly spread crowd pale."""
+    return float(max(density.max(), min(6 * density.mean(), 1), 1e-300))
+
+
 class _Panel:
     """A square plot with a title and two labelled axes. Ticks are (place from 0 to 1, text)."""
 
@@ -48,7 +53,7 @@ class _Panel:
 
     def heat(self, density: Array, walls: Sequence[int] = ()) -> None:
         # The square root keeps a thin crowd visible beside a dense one.
-        level = np.sqrt(density / max(density.max(), 1e-300)) * (len(_RAMP) - 1)
+        level = np.sqrt(density / darkest(density)) * (len(_RAMP) - 1)
         colours = np.stack([np.interp(level, range(len(_RAMP)), channel) for channel in _RAMP.T], axis=-1)
         colours.reshape(-1, 3)[list(walls)] = _WALL
         picture = Image.fromarray(np.ascontiguousarray(colours, dtype=np.uint8))
@@ -134,7 +139,7 @@ def render_flow(stage: Stage, flow: Flow) -> Array:
     panels = []
     text = f"flow, {noise_label(graph, path[-1])}" if graph.has_common_noise else "flow"
     for index, block in enumerate(np.split(flow[path], len(stage.populations), axis=1)):
-        panel = _Panel(_title(stage, index, f"{text} (darkest: {block.max():.2g})"))
+        panel = _Panel(_title(stage, index, f"{text} (darkest: {darkest(block):.2g})"))
         panel.heat(block)
         panels.append(panel.axes("state", _ticks(grid.size, grid.origin, grid.names), "time", _ticks(len(path))))
     return np.hstack(panels)

@@ -11,8 +11,13 @@ from helpers import ROOT
 
 WITHOUT_EXTRAS = """
 import sys
-for name in ("torch", "stable_baselines3", "sb3_contrib", "cvxpy", "dask", "distributed"):
-    sys.modules[name] = None
+
+class Absent:
+    def find_spec(self, name, *_):
+        if name in ("torch", "stable_baselines3", "sb3_contrib", "cvxpy", "dask", "distributed"):
+            raise ModuleNotFoundError(name, name=name)
+
+sys.meta_path.insert(0, Absent())
 import mfg_scripts.cli as cli
 assert "unpacked" in cli.__file__
 sys.exit(cli.main())

@@ -10,25 +10,25 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from mfg_envs.arrays import Flow
-from mfg_envs.rendering import Stage, moment_label, render_frame
+from mfg_envs.rendering import Stage, darkest, moment_label, render_frame
 from mfg_scripts.plots.style import COLOURS, WALLS, literal, new_figure, save
 
 _MAX_FRAMES = 51
 
 
 def plot_snapshots(stage: Stage, flows: Mapping[str, Flow], paths: Sequence[list[int]], path: Path) -> Path:
-    """The start, the middle and the end: a row for each flow, path and population."""
+    """The start, an early time, the middle and the end: a row for each flow, path and population."""
     grid, populations = stage.grid, stage.populations
-    times = sorted({0, len(paths[0]) // 2, len(paths[0]) - 1})
+    times = sorted({0, len(paths[0]) // 5, len(paths[0]) // 2, len(paths[0]) - 1})
     rows = [(label, nodes, index) for label in flows for nodes in paths for index in range(len(populations))]
-    figure, panels = new_figure(len(rows), len(times), 3.7, 3.0)
+    figure, panels = new_figure(len(rows), len(times), 3.4, 2.7)
     is_wall = np.isin(np.arange(grid.size), grid.walls).reshape(grid.shape)
     colours = colormaps[COLOURS].with_extremes(bad=WALLS)
     for (label, nodes, index), row in zip(rows, panels, strict=True):
         for time, axes in zip(times, row, strict=True):
             density = flows[label][nodes[time]].reshape(len(populations), *grid.shape)[index]
             image = axes.imshow(
-                np.ma.masked_where(is_wall, density), cmap=colours, norm=PowerNorm(0.5, 0, density.max())
+                np.ma.masked_where(is_wall, density), cmap=colours, norm=PowerNorm(0.5, 0, darkest(density))
             )
             who = f"{label}, {populations[index]}" if len(populations) > 1 else label
             axes.set_title(literal(f"{who}: {moment_label(stage.scenarios, nodes[time])}"), fontsize="medium")
