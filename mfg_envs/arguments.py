@@ -49,7 +49,7 @@ def bound_arguments(maker: Callable[..., Any], args: Any, kwargs: Mapping[str, A
     bound = signature_of(maker).bind_partial(*args, **kwargs)
     bound.apply_defaults()
     named = parameters_of(maker)
-    return {**kwargs, **{name: value for name, value in bound.arguments.items() if name in named}}
+    return {**{name: value for name, value in bound.arguments.items() if name in named}, **kwargs}
 
 
 def spell_arguments(

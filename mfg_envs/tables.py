@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -123,12 +122,9 @@ def _pile(arrays: list[Array]) -> tuple[Array, list[int]]:
     return read_only(pile), [index[id(array)] for array in arrays]
 
 
-_FIXED: WeakKeyDictionary[Game, Dynamics] = WeakKeyDictionary()
-
-
 def fixed_dynamics(game: Game) -> Dynamics:
     """The dynamics of a game whose transitions are free of the crowd, built once."""
-    dynamics = _FIXED.get(game)
+    dynamics: Dynamics | None = vars(game).get("_fixed_dynamics")
     if dynamics is None:
         # NaN exposes a transition that reads the crowd without having said so.
         hidden = read_only(np.full(game.n_states, np.nan))
@@ -139,7 +135,7 @@ def fixed_dynamics(game: Game) -> Dynamics:
             if not steps or step is not steps[-1]:
                 step = seen.setdefault(tuple(getattr(step, name).tobytes() for name in step.__slots__), step)
             steps.append(step)
-        dynamics = _FIXED[game] = stack(game, steps)
+        dynamics = vars(game)["_fixed_dynamics"] = stack(game, steps)
     return dynamics
 
 

@@ -10,6 +10,12 @@ from mfg_envs.arguments import Typed
 from mfg_envs.errors import InputError, match_name, plain_name
 from mfg_envs.text import read_text
 
+_TOML_HINTS = {
+    "\\": " Write a path with / or in 'single quotes'.",
+    "\u00a0": " The file has non-breaking spaces: retype them.",
+    "\u201c": " The file has curly quotes: use straight ones.",
+}
+
 
 def read_pairs(flag: str, words: Sequence[str]) -> dict[str, Any]:
     pairs: dict[str, Any] = {}
@@ -31,11 +37,12 @@ def merged(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, A
 
 def read_toml(path: Path, keys: Iterable[str]) -> dict[str, Any]:
     """The file's top-level settings, under the names in `keys`."""
+    text = read_text(path, 1_000_000)
     try:
-        table = tomllib.loads(read_text(path, 1_000_000))
+        table = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        hint = " Write a path with / or in 'single quotes'." * ("\\" in str(error) or "hex" in str(error))
-        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+        hints = "".join(hint for mark, hint in _TOML_HINTS.items() if mark in text)
+        raise InputError(f"{path} is not valid TOML: {error}.{hints}") from None
     valid, settings = list(keys), {}
     for key, value in table.items():
         name = match_name(f"key in {path}:", key, valid)

@@ -103,7 +103,7 @@ class Solver(ABC):
         config = self.describe(self.iteration + as_integer("iterations", iterations, 0), target, checkpoint_seconds)
         folder = None if out is None else RunFolder.unused(out)
         # Round 0 comes before the folder, so that a faulty game leaves nothing behind.
-        if not self.history:
+        if len(self.history) <= self.iteration:
             self._record(time.perf_counter())
         if folder is None:
             return self.carry_on(config, None, on_round)

@@ -138,6 +138,7 @@ def test_a_configuration_file(mfg, encoding):
     [
         ("iteration = 3", "Did you mean iterations"),
         ("game = ", "line 1"),
+        ("seed =\u00a01", "non-breaking"),
         ("game_args = 3", "table"),
         ("game = 3", "in quotes"),
     ],
