@@ -1,6 +1,7 @@
 """What a solver asks of an agent and of a density estimator."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, Protocol
 
 from numpy.typing import ArrayLike
@@ -37,12 +38,19 @@ def require_method(name: str, part: Any, method: str) -> None:
         raise InputError(f"{name} must have a method {method}; got {part!r}")
 
 
+def unless_untrained(untrained: bool, call: Callable[[], Any]) -> Any:
+    """A plug-in learns its shapes from its first environment, so before round 1 it may have nothing to give."""
+    with suppress(*(AttributeError, TypeError) * untrained):
+        return call()
+    return None
+
+
 def state_of(part: Any) -> Any:
     return part.state_dict() if hasattr(part, "state_dict") and hasattr(part, "load_state_dict") else None
 
 
 def metrics_of(part: Any) -> Mapping[str, Any]:
-    metrics = part.metrics() if hasattr(part, "metrics") else {}
+    metrics = part.metrics() if callable(getattr(part, "metrics", None)) else {}
     if not isinstance(metrics, Mapping):
         raise InputError(f"{type(part).__name__}.metrics() must return a dict of numbers; got {metrics!r}")
     return metrics

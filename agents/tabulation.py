@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 from gymnasium import wrappers
-from gymnasium.vector import VectorObservationWrapper
+from gymnasium.vector import VectorActionWrapper, VectorObservationWrapper
 
 from mfg_agents.arenas import layers_of, problem_of, single_space
 from mfg_envs.arrays import Array, Policy, as_floats, as_policy
@@ -47,6 +47,8 @@ def _observer(env: Any) -> Callable[[Array, Array], Any]:
                 f"tabulate cannot see through {type(outer).__name__}: an observation must depend on the node "
                 "and the state alone. Use a stateless ObservationWrapper."
             )
+        if isinstance(outer, gymnasium.ActionWrapper | VectorActionWrapper):
+            raise InputError(f"tabulate cannot see through {type(outer).__name__}: predict the game's own actions")
         if maps:
             changing.append(outer)
 

@@ -17,8 +17,8 @@ class ActorCritic:
     observation = "features"
     num_envs = 256
 
-    def __init__(self, steps: int = 50_000, learning_rate: float = 3e-3, discount: float = 1.0) -> None:
-        self.steps, self.learning_rate, self.discount = steps, learning_rate, discount
+    def __init__(self, steps: int = 50_000, learning_rate: float = 3e-3) -> None:
+        self.steps, self.learning_rate = steps, learning_rate
         self.rewards = mfg_envs.RewardStatistics()
         self.memory: dict[str, Any] = {}
 
@@ -43,7 +43,7 @@ class ActorCritic:
             seen = torch.as_tensor(after)
             with torch.no_grad():
                 ahead = network(seen)[:, -1] * torch.as_tensor(~terminated)
-            error = torch.as_tensor(rewards) + self.discount * ahead - output[:, -1]
+            error = torch.as_tensor(rewards) + env.unwrapped.discount * ahead - output[:, -1]
             loss = error**2 / 2 - error.detach() * choice.log_prob(actions) - 0.03 * choice.entropy()
             # The step after an episode's end only restarts it, and is no transition.
             if running.any():

@@ -44,6 +44,20 @@ def parameters_of(maker: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     return {name: each for name, each in signature_of(maker).parameters.items() if each.kind in _NAMED}
 
 
+def takes_any(maker: Callable[..., Any]) -> bool:
+    return any(each.kind is each.VAR_KEYWORD for each in signature_of(maker).parameters.values())
+
+
+def inherited_parameters(kind: type) -> dict[str, inspect.Parameter]:
+    """`parameters_of`, with those of the base classes that its `**kwargs` presumably reach."""
+    found: dict[str, inspect.Parameter] = {}
+    for base in kind.__mro__:
+        found |= {name: each for name, each in parameters_of(base).items() if name not in found}
+        if not takes_any(base):
+            break
+    return found
+
+
 def bound_arguments(maker: Callable[..., Any], args: Any, kwargs: Mapping[str, Any]) -> dict[str, Any]:
     """Every argument of the call by name, with defaults filled in."""
     bound = signature_of(maker).bind_partial(*args, **kwargs)
@@ -66,13 +80,12 @@ def spell_arguments(
     `also` more names that are valid.
     """
     named = {name: each for name, each in parameters_of(maker).items() if name not in skip}
-    takes_any = any(each.kind is each.VAR_KEYWORD for each in signature_of(maker).parameters.values())
     spelt: dict[str, Any] = {}
     for key, value in given.items():
         try:
             name = match_name(f"argument of {owner}", key, [*named, *also])
         except InputError:
-            if not takes_any or key in skip:
+            if not takes_any(maker) or key in skip:
                 raise
             name = key.replace("-", "_")
         if name in spelt:

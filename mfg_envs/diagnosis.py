@@ -13,8 +13,7 @@ from mfg_envs.exact.sweeps import push
 from mfg_envs.exact.tools import uniform_policy
 from mfg_envs.game import Game, as_game
 from mfg_envs.mdp import FrozenMDP
-from mfg_envs.tables import edge_transition, reward_table
-from mfg_envs.transition import Transition
+from mfg_envs.tables import crowd_free_transition, edge_transition, reward_table
 
 _PAIRS = 20
 _SAMPLED_NODES = 16
@@ -78,18 +77,14 @@ def _check_reward(game: Game, flow: Flow, rng: np.random.Generator) -> None:
             )
 
 
-def _differ(first: Transition, second: Transition) -> bool:
-    return any(not np.array_equal(getattr(first, name), getattr(second, name)) for name in first.__slots__)
-
-
 def _check_transitions(game: Game, flow: Flow) -> None:
     for node, shock in zip(game.scenarios.parent.tolist(), game.scenarios.shock, strict=True):
         at = partial(edge_transition, game, node, shock)
         step = _call_on_copy("transition", at, flow[node], np.array([node]))
-        if _differ(step, at(flow[node].copy())):
+        if step.contents() != at(flow[node].copy()).contents():
             raise InputError(f"transition gives another answer at each call, at node {node}")
-        if not game.crowd_in_transitions and _differ(step, at(np.array(game.initial))):
-            raise InputError(f"transition reads the density at node {node}: pass crowd_in_transitions=True")
+        if not game.crowd_in_transitions:
+            crowd_free_transition(game, node, shock, flow[node], game.initial)
 
 
 def _monotonicity(game: Game, rng: np.random.Generator) -> Iterator[str]:
@@ -115,7 +110,10 @@ def _monotonicity(game: Game, rng: np.random.Generator) -> Iterator[str]:
             return
     if game.crowd_in_transitions:
         for node, shock in zip(game.scenarios.parent.tolist(), game.scenarios.shock, strict=True):
-            if _differ(*(edge_transition(game, node, shock, each) for each in _random_flow(game, 2, 1.0, rng))):
+            if (
+                len({edge_transition(game, node, shock, each).contents() for each in _random_flow(game, 2, 1.0, rng)})
+                > 1
+            ):
                 yield f"The transition from node {node} changes with the crowd, {consequence}"
                 return
 

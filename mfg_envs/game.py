@@ -16,6 +16,9 @@ from mfg_envs.grid import Grid
 from mfg_envs.scenarios import ScenarioGraph
 from mfg_envs.transition import Transition
 
+#: The attribute in which a game keeps its tabulated transitions.
+FIXED_DYNAMICS = "_fixed_dynamics"
+
 
 class Game(ABC):
     """A mean field game with finitely many states and actions. Subclasses give `reward` and `transition`.
@@ -84,6 +87,11 @@ class Game(ABC):
         self.population_mass = read_only(self.initial.reshape(count, -1).sum(axis=1))
         if not self.population_mass.all():
             raise InputError(f"initial must give every population some mass; got {self.population_mass}")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Any attribute may be a parameter of the transitions.
+        vars(self).pop(FIXED_DYNAMICS, None)
+        super().__setattr__(name, value)
 
     @abstractmethod
     def reward(self, nodes: Array, flow: Flow) -> ArrayLike:

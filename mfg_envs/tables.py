@@ -8,7 +8,7 @@ import numpy as np
 
 from mfg_envs.arrays import Array, Flow, as_floats, place, read_only
 from mfg_envs.errors import InputError
-from mfg_envs.game import Game
+from mfg_envs.game import FIXED_DYNAMICS, Game
 from mfg_envs.kernels import unrolled
 from mfg_envs.transition import Transition
 
@@ -64,10 +64,8 @@ def edge_transition(game: Game, node: int, shock: Any, density: Array) -> Transi
         if len(game.populations) > 1:
             _check_blocks(game, step)
     except InputError as error:
-        unseen = not game.crowd_in_transitions and "NaN" in str(error)
-        hint = ". If it reads the density, pass crowd_in_transitions=True" if unseen else ""
         edge = f"node {node}" + ("" if shock is None else f" with shock {shock!r}")
-        raise InputError(f"In the transition from {edge}: {error}{hint}") from None
+        raise InputError(f"In the transition from {edge}: {error}") from None
     return step
 
 
@@ -122,20 +120,28 @@ def _pile(arrays: list[Array]) -> tuple[Array, list[int]]:
     return read_only(pile), [index[id(array)] for array in arrays]
 
 
+def crowd_free_transition(game: Game, node: int, shock: Any, crowd: Array, other_crowd: Array) -> Transition:
+    step, other = (edge_transition(game, node, shock, density) for density in (crowd, other_crowd))
+    if step is not other and step.contents() != other.contents():
+        raise InputError(f"transition reads the density at node {node}: pass crowd_in_transitions=True")
+    return step
+
+
 def fixed_dynamics(game: Game) -> Dynamics:
     """The dynamics of a game whose transitions are free of the crowd, built once."""
-    dynamics: Dynamics | None = vars(game).get("_fixed_dynamics")
+    dynamics: Dynamics | None = vars(game).get(FIXED_DYNAMICS)
     if dynamics is None:
-        # NaN exposes a transition that reads the crowd without having said so.
-        hidden = read_only(np.full(game.n_states, np.nan))
+        # Two opposite crowds expose a transition that reads the density without having said so.
+        ramp = np.arange(1.0, game.n_states + 1) ** 4
+        crowds = read_only(np.array([ramp, ramp[::-1]]) / ramp.sum())
         seen: dict[tuple[bytes, ...], Transition] = {}
         steps: list[Transition] = []
         for node, shock in zip(game.scenarios.parent.tolist(), game.scenarios.shock, strict=True):
-            step = edge_transition(game, node, shock, hidden)
+            step = crowd_free_transition(game, node, shock, *crowds)
             if not steps or step is not steps[-1]:
-                step = seen.setdefault(tuple(getattr(step, name).tobytes() for name in step.__slots__), step)
+                step = seen.setdefault(step.contents(), step)
             steps.append(step)
-        dynamics = vars(game)["_fixed_dynamics"] = stack(game, steps)
+        dynamics = vars(game)[FIXED_DYNAMICS] = stack(game, steps)
     return dynamics
 
 

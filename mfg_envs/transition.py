@@ -101,6 +101,10 @@ class Transition:
         odds = self.probabilities[self.law[rows]]
         return Transition(own.reshape(self.row.shape), self.successors[rows], odds, own)
 
+    def contents(self) -> tuple[bytes, ...]:
+        """Equal for equal tables."""
+        return tuple(getattr(self, name).tobytes() for name in self.__slots__)
+
     def to_dense(self) -> Array:
         """(states, actions, next states)"""
         dense = np.zeros((len(self.successors), len(self.row)))

@@ -60,6 +60,8 @@ def report_run(result: Any, folder: Path) -> None:
     print(f"Round {last['iteration']}: {score_of(last)} after {last['seconds']:.3g} s. The run is in {folder}")
     for name in result.populations if len(result.populations) > 1 else ():
         print(f"  {name}: exploitability {last[f'exploitability_{name}']:.4g}")
+    if result.config["target"] is not None and last["exploitability"] <= result.config["target"]:
+        print(f"It has met its target of {result.config['target']:g}. To go on, resume with a lower --target.")
     if result.scenarios.merges:
         print(MERGED_NOTE)
     # Without an activated environment, TensorBoard is beside this Python and not on the path.
@@ -88,8 +90,3 @@ def markdown_table(rows: Sequence[Sequence[Any]]) -> str:
 def slug(name: str) -> str:
     """A user's name as one harmless part of a file's name."""
     return re.sub(r"[^\w-]+", "-", name).strip("-")[-48:].lstrip("-") or "unnamed"
-
-
-def short_name(name: str) -> str:
-    """A built-in name as it is; of MODULE:NAME, the NAME."""
-    return name.rpartition(":")[2]

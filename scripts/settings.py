@@ -3,13 +3,17 @@
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from tyro.conf import arg
 
 from mfg_agents.runs.user_code import source_file
 from mfg_envs.arguments import Typed
 from mfg_envs.errors import InputError, match_name, plain_name
 from mfg_envs.text import read_text
 
+#: A number of rounds on the command line, where 1e3 is welcome.
+Count = Annotated[float | None, arg(metavar="INT")]
 _TOML_HINTS = {
     "\\": " Write a path with / or in 'single quotes'.",
     "\u00a0": " The file has non-breaking spaces: retype them.",
@@ -49,7 +53,12 @@ def read_toml(path: Path, keys: Iterable[str]) -> dict[str, Any]:
         if name in settings:
             raise InputError(f"{path} gives {name} twice")
         settings[name] = value
-    return settings
+    return {name: value for name, value in settings.items() if not _is_none(value)}
+
+
+def _is_none(value: Any) -> bool:
+    """TOML has no null, so a word stands for it."""
+    return isinstance(value, str) and value.lower() in ("none", "null")
 
 
 def as_text(name: str, value: Any) -> str:
@@ -65,14 +74,14 @@ def source_beside(folder: Path, name: str) -> str:
 
 
 def arguments_beside(folder: Path, name: str, table: Any) -> dict[str, Any]:
-    """A TOML table of arguments. TOML has no null, so "none" stands for it."""
+    """A TOML table of arguments."""
     if not isinstance(table, dict):
         raise InputError(f"{name} must be a table of arguments; got {table!r}")
 
     def read(value: Any) -> Any:
         if not isinstance(value, str):
             return value
-        if value.lower() in ("none", "null"):
+        if _is_none(value):
             return None
         beside = folder / value
         return str(beside.absolute()) if len(value) < 256 and beside.suffix and beside.is_file() else value

@@ -111,6 +111,8 @@ class SB3Agent:
                 model = self._build(as_sb3_vec_env(envs), settings, 0)
         except (AssertionError, TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"{self._class.__name__} refuses these settings or discrete actions: {error}") from None
+        if hasattr(model.policy, "lstm_actor") or "action_masks" in parameters_of(model.predict):
+            raise InputError(f"{self._class.__name__} needs a memory or action masks, and a policy table has neither")
         self._has_values = hasattr(model, "q_net")
 
     def _settings(self, steps: int, num_envs: int, discount: float) -> dict[str, Any]:
@@ -161,12 +163,13 @@ class SB3Agent:
         self._round += 1
         with _isolated():
             model = self._build(as_sb3_vec_env(arena) if isinstance(arena, VectorEnv) else arena, settings, int(seed))
-            network = model.policy
+            carried = {"weights": model.policy, "optimiser": getattr(model.policy, "optimizer", None)}
+            carried = {name: part for name, part in carried.items() if part is not None}
             if self._memory is not None:
-                network.load_state_dict(self._memory["weights"])
-                network.optimizer.load_state_dict(copy.deepcopy(self._memory["optimiser"]))
+                for name, part in carried.items():
+                    part.load_state_dict(copy.deepcopy(self._memory[name]))
             model.learn(steps)
-            self._memory = {"fit": fit, "weights": network.state_dict(), "optimiser": network.optimizer.state_dict()}
+            self._memory = {"fit": fit, **{name: part.state_dict() for name, part in carried.items()}}
             return self._extract(env, model, centred)
 
     def _extract(self, env: Any, model: Any, centred: bool) -> Policy:
@@ -226,4 +229,6 @@ def _checked_settings(algorithm: Any, given: dict[str, Any]) -> dict[str, Any]:
             as_probability(name, value)
         elif name == "learning_rate" and not callable(value):
             as_positive(name, value)
+        elif name == "train_freq" and isinstance(value, list):  # As JSON and TOML give it.
+            settings[name] = tuple(value)
     return settings

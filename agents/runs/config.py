@@ -1,7 +1,6 @@
 """`config.json`: how a run's game, solver, agent and density are written down, and read back."""
 
 import json
-import os
 import platform
 import sys
 from collections.abc import Mapping
@@ -10,11 +9,10 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from mfg_agents.arenas import World
 from mfg_agents.runs.storage import reading
-from mfg_envs.arguments import parameters_of
+from mfg_agents.runs.stored_values import UNKNOWN, is_opaque, to_json
+from mfg_envs.arguments import inherited_parameters
 from mfg_envs.errors import InputError
 from mfg_envs.game import Game
 from mfg_envs.games.registry import origin_of
@@ -29,59 +27,44 @@ BUILT_IN = {
 }
 #: What the run itself passes to a solver's constructor.
 SOLVER_PARTS = ("game", "agent", "density", "seed")
-#: Marks an argument that JSON cannot hold, such as a function.
-OPAQUE = "$object"
-_MAX_STORED_ITEMS = 10_000
 
 
-def storable(value: Any) -> Any:
-    if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.size <= _MAX_STORED_ITEMS):
-        value = value.tolist()
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    if isinstance(value, list | tuple | range | set):
-        return [storable(item) for item in value]
-    if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
-        return {key: storable(item) for key, item in value.items()}
-    return {OPAQUE: getattr(value, "__qualname__", type(value).__qualname__)}
+def _entry(thing: Any, name: str | None, arguments: Mapping[str, Any], source: Mapping[str, Any]) -> dict[str, Any]:
+    """`name` is the built-in one, if any, and `source` is how the user named it.
+
+    `own_code` marks what the user must name again: no name in a folder is ever imported.
+    """
+    kind, is_own = type(thing), name is None or bool(source)
+    stored = to_json(source.get("arguments", arguments), keep_types=is_own)
+    return {
+        "name": source.get("name", name or f"{kind.__module__}:{kind.__qualname__}"),
+        "class": kind.__name__,
+        "arguments": stored,
+        "own_code": is_own or is_opaque(stored),
+    }
 
 
-def is_opaque(value: Any) -> bool:
-    if isinstance(value, dict):
-        return OPAQUE in value or any(map(is_opaque, value.values()))
-    return isinstance(value, list) and any(map(is_opaque, value))
-
-
-def entry(name: str, arguments: Mapping[str, Any], own_code: bool) -> dict[str, Any]:
-    """`own_code` marks what the user must name again: no name in a folder is ever imported."""
-    stored = storable(arguments)
-    return {"name": name, "arguments": stored, "own_code": own_code or is_opaque(stored)}
-
-
-def _class_name(thing: Any) -> str:
-    return f"{type(thing).__module__}:{type(thing).__qualname__}"
-
-
-def _describe_game(world: World) -> dict[str, Any]:
+def _describe_game(world: World, source: Mapping[str, Any]) -> dict[str, Any]:
     if not isinstance(world, Game):
-        return entry(getattr(world.make, "__name__", "simulator"), {}, own_code=True)
-    origin = origin_of(world)
-    return entry(*origin, own_code=False) if origin else entry(_class_name(world), world.arguments(), own_code=True)
+        return _entry(world, None, {}, source or {"name": getattr(world.make, "__name__", "simulator")})
+    name, arguments = origin_of(world) or (None, world.arguments())
+    return _entry(world, name, arguments, source)
 
 
-def _describe_part(kind: str, part: Any, world: World) -> dict[str, Any] | None:
+def describe_part(kind: str, part: Any, world: World, source: Mapping[str, Any]) -> dict[str, Any]:
     """A part's arguments are read from its attributes of the same names."""
-    if part is None:
-        return None
-    names = [name for name in parameters_of(type(part)) if kind != "solver" or name not in SOLVER_PARTS]
-    arguments = {name: getattr(part, name) for name in names if hasattr(part, name)}
+    names = [name for name in inherited_parameters(type(part)) if kind != "solver" or name not in SOLVER_PARTS]
+    arguments = {name: getattr(part, name, UNKNOWN) for name in names}
     if hasattr(part, "filled_in"):
         arguments |= part.filled_in(world)
     ours = type(part).__module__.startswith("mfg_agents.")
     name = next((name for name, known in BUILT_IN[kind].items() if ours and known == type(part).__name__), None)
-    return entry(name or _class_name(part), arguments, own_code=name is None)
+    return _entry(part, name, arguments, source)
+
+
+def parts_of(solver: Any) -> dict[str, Any]:
+    agent, density = (getattr(solver, kind, None) for kind in ("agent", "density"))
+    return {"solver": solver, "agent": agent, "density": density if hasattr(density, "estimate") else None}
 
 
 @cache
@@ -98,11 +81,11 @@ def describe_run(solver: Any) -> dict[str, Any]:
     versions = {name: version_of(name) for name in ("mfg-envs", "numpy", "numba", "gymnasium", *deep)}
     return {
         "format_version": FORMAT_VERSION,
-        "game": _describe_game(world),
-        "solver": _describe_part("solver", solver, world),
-        "agent": _describe_part("agent", getattr(solver, "agent", None), world),
-        "density": _describe_part("density", getattr(solver, "density", None), world),
-        **solver.sources,
+        "game": _describe_game(world, solver.sources.get("game", {})),
+        **{
+            kind: None if part is None else describe_part(kind, part, world, solver.sources.get(kind, {}))
+            for kind, part in parts_of(solver).items()
+        },
         "seed": solver.seed,
         "merged_paths": world.scenarios.merges,
         "versions": {"python": platform.python_version(), **versions},
@@ -133,7 +116,7 @@ def read_config(path: Path) -> dict[str, Any]:
         return dict(config)
 
 
-_ENTRY_TYPES: dict[str, Any] = {"name": str, "arguments": dict, "own_code": bool}
+_ENTRY_TYPES: dict[str, Any] = {"name": str, "class": str, "arguments": dict, "own_code": bool}
 _RUN_TYPES: dict[str, Any] = {
     "seed": int,
     "iterations": int,

@@ -91,10 +91,14 @@ class RunFolder:
 
     def log(self, solver: "Solver") -> None:
         """Log the round just played, and save a checkpoint if one is due."""
+        self._append(solver)
+        # Round 1 too: a state that cannot be stored should show at once, and not hours later.
+        if solver.iteration == 1 or time.monotonic() - self._saved_at >= self._config["checkpoint_seconds"]:
+            self.save(solver)
+
+    def _append(self, solver: "Solver") -> None:
         self._metrics.append(solver.history)
         self._events.scalars(solver.history.row(-1))
-        if time.monotonic() - self._saved_at >= self._config["checkpoint_seconds"]:
-            self.save(solver)
 
     def save(self, solver: "Solver") -> None:
         if self._saved_round != solver.iteration:
@@ -102,16 +106,21 @@ class RunFolder:
             self._save_state(solver)
             self._draw(solver)
 
+    def _save_result(self, solver: "Solver") -> None:
+        save_tree(self.path / RESULT, solver.result(self._config, copy=False).to_tree())
+
     def _save_state(self, solver: "Solver") -> None:
+        self._save_result(solver)
         checkpoint = {"round": solver.iteration, "metrics": solver.history.arrays(), "solver": solver.state_dict()}
         save_tree(self.path / CHECKPOINT, checkpoint)
-        save_tree(self.path / RESULT, solver.result(self._config, copy=False).to_tree())
         self._saved_round, self._saved_at = solver.iteration, time.monotonic()
 
-    def save_result(self, solver: "Solver") -> None:
-        """After a failed round. A second failure here must not hide the first."""
+    def salvage(self, solver: "Solver", new_round: bool) -> None:
+        """Keep the result after a failure. A second failure here must not hide the first."""
         with suppress(OSError):
-            save_tree(self.path / RESULT, solver.result(self._config, copy=False).to_tree())
+            if new_round:
+                self._append(solver)
+            self._save_result(solver)
 
     def _draw(self, solver: "Solver") -> None:
         from mfg_envs.rendering import render_flow

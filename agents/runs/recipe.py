@@ -1,5 +1,6 @@
 """From names and arguments to a solver: what the command line, sweeps and resuming share."""
 
+import copy
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,12 +9,12 @@ from typing import Any
 import gymnasium
 
 import mfg_agents
-from mfg_agents.runs.config import BUILT_IN, SOLVER_PARTS, entry
+from mfg_agents.runs.config import BUILT_IN, SOLVER_PARTS
 from mfg_agents.runs.user_code import is_source, load_source
 from mfg_agents.solvers.solver import Solver
-from mfg_envs.arguments import bound_arguments, parameters_of, signature_of, spell_arguments
+from mfg_envs.arguments import bound_arguments, inherited_parameters, spell_arguments
 from mfg_envs.errors import InputError, match_name
-from mfg_envs.game import Game, as_game
+from mfg_envs.game import Game
 from mfg_envs.games.registry import list_games, make_game
 
 #: Short names for `SB3Agent`.
@@ -62,50 +63,53 @@ def maker_of(kind: str, name: str) -> tuple[Any, dict[str, Any]]:
     return getattr(mfg_agents, BUILT_IN[kind][name]), {}
 
 
+def is_object(maker: Any) -> bool:
+    """Whether a name gives the thing itself, and not a class or a function that makes it."""
+    return not callable(maker) or (not inspect.isclass(maker) and hasattr(maker, "best_response"))
+
+
+def is_sb3_class(maker: Any) -> bool:
+    return hasattr(maker, "policy_aliases")
+
+
+def is_solver_class(maker: Any) -> bool:
+    return inspect.isclass(maker) and issubclass(maker, Solver)
+
+
 def _call(kind: str, name: str, maker: Any, arguments: Mapping[str, Any], sources: dict[str, Any]) -> Any:
-    """`maker(**arguments)`, or `maker` itself if it is already the object."""
-    is_object = not callable(maker) or (not inspect.isclass(maker) and hasattr(maker, "best_response"))
-    function = (lambda: maker) if is_object else maker
+    # A copy, or an agent would carry what it learns from one run of a sweep into the next.
+    function = (lambda: copy.deepcopy(maker)) if is_object(maker) else maker
     given = spell_arguments(name, function, arguments)
     if is_source(name):
-        sources[kind] = entry(name, bound_arguments(function, (), given), own_code=True)
+        sources[kind] = {"name": name, "arguments": bound_arguments(function, (), given)}
     return function(**given)
 
 
-def _usable(maker: Any, arguments: Mapping[str, Any], stored: bool) -> Mapping[str, Any]:
-    """Stored arguments may be those of an object that the named code makes by itself, taking none."""
-    takes_none = not callable(maker) or not signature_of(maker).parameters
-    return {} if stored and takes_none else arguments
-
-
-def build_game(name: str, arguments: Mapping[str, Any], sources: dict[str, Any], stored: bool = False) -> Any:
+def build_game(name: str, arguments: Mapping[str, Any], sources: dict[str, Any]) -> Any:
     """A game, or a function that makes a simulator."""
     if not is_source(name):
         return make_game(match_name("game", name, list_games(), _OWN_CODE), **arguments)
     maker = load_source(name)
-    arguments = _usable(maker, arguments, stored)
     made = _call("game", name, maker, arguments, sources)
-    if isinstance(made, gymnasium.Env) and callable(maker):
+    if isinstance(made, gymnasium.Env):
         made.close()
         return lambda: _call("game", name, maker, arguments, {})
     if not isinstance(made, Game):
         raise InputError(f"{name} must give a Game or a Gymnasium simulator; got {made!r}")
     if type(made) is maker:
-        sources["game"] = entry(name, as_game(made).arguments(), own_code=True)
+        sources["game"]["arguments"] = made.arguments()
     return made
 
 
-def build_part(
-    kind: str, name: str, arguments: Mapping[str, Any], sources: dict[str, Any], stored: bool = False
-) -> Any:
+def build_part(kind: str, name: str, arguments: Mapping[str, Any], sources: dict[str, Any]) -> Any:
     """An agent or a density estimator."""
     maker, implied = maker_of(kind, name)
-    if kind == "agent" and hasattr(maker, "policy_aliases"):  # An algorithm of Stable-Baselines3's kind.
-        sources[kind] = entry(name, arguments, own_code=True)
+    if is_sb3_class(maker):
+        sources[kind] = {"name": name}
         return _call(kind, "sb3", mfg_agents.SB3Agent, {**arguments, "algorithm": maker}, {})
-    if implied.keys() & arguments.keys():
-        raise InputError(f"The agent {name} fixes its algorithm. To choose one, use the agent sb3.")
-    return _call(kind, name, maker, {**implied, **_usable(maker, arguments, stored)}, sources)
+    if any(arguments.get(key, value) != value for key, value in implied.items()):
+        raise InputError(f"The agent {name} is {implied['algorithm']}, and not {arguments['algorithm']}")
+    return _call(kind, name, maker, {**implied, **arguments}, sources)
 
 
 def build_solver(
@@ -113,13 +117,13 @@ def build_solver(
 ) -> Solver:
     """`name` may be the class itself."""
     maker = maker_of("solver", name)[0] if isinstance(name, str) else name
-    if not (inspect.isclass(maker) and issubclass(maker, Solver)):
+    if not is_solver_class(maker):
         raise InputError(f"The solver {name} must be a subclass of mfg_agents.Solver")
-    accepted = parameters_of(maker)
+    accepted = inherited_parameters(maker)
     given = spell_arguments(str(name), maker, arguments, skip=(*SOLVER_PARTS, *list(accepted)[:1]))
     if isinstance(name, str) and is_source(name):
-        filled = bound_arguments(maker, (), given)
-        sources["solver"] = entry(name, {key: filled[key] for key in filled.keys() - SOLVER_PARTS}, own_code=True)
+        filled = {key: value for key, value in bound_arguments(maker, (), given).items() if key not in SOLVER_PARTS}
+        sources["solver"] = {"name": name, "arguments": filled}
     for kind, part in parts.items():
         if part is not None and kind in accepted:
             given[kind] = part

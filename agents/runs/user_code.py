@@ -14,6 +14,11 @@ def is_source(name: str) -> bool:
     return ":" in name or name.lower().endswith(".py")
 
 
+def short_name(name: str) -> str:
+    """A built-in name as it is; of MODULE:NAME, the NAME."""
+    return name.rpartition(":")[2]
+
+
 def source_file(source: str) -> Path | None:
     """The file in `path/to/file.py:NAME`; None for a module or a built-in name."""
     place = source.rpartition(":")[0]

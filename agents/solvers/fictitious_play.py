@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfg_agents.plugins import Agent, Density, metrics_of, require_method, state_of
+from mfg_agents.plugins import Agent, Density, metrics_of, require_method, state_of, unless_untrained
 from mfg_agents.responders.exact import ExactAgent
 from mfg_agents.rollouts import sampled_gains
 from mfg_agents.solvers.averaging import Average
 from mfg_agents.solvers.densities import ExactDensity, MonteCarloDensity
 from mfg_agents.solvers.playground import Playground, as_world
 from mfg_agents.solvers.solver import LOWER_BOUND, Solver
-from mfg_envs.arrays import Flow, Policy, as_floats, as_policy
+from mfg_envs.arrays import Policy, as_floats, as_policy
 from mfg_envs.checks import as_integer, as_positive
 from mfg_envs.envs.simulator import Simulator
 from mfg_envs.errors import InputError
@@ -78,7 +78,7 @@ class FictitiousPlay(Solver):
         self._arena = Playground(start, self.density, getattr(self.agent, "observation", "index"), num_envs)
         flow = start.flow if isinstance(start, FrozenMDP) else self._arena.settle(first, self.round_seed(_DENSITY))
         self._average = Average.start(first, flow)
-        self.policy = self._average.policy
+        self.policy, self._flow = self._average.policy, self._average.flow
         self._steps = {"env_steps": 0, "density_steps": 0}
         self._next_response: Policy | None = None
 
@@ -86,6 +86,7 @@ class FictitiousPlay(Solver):
         response = self._respond() if self._next_response is None else self._next_response
         flow = self._arena.flow_of(response, self.round_seed(_DENSITY))
         self._average.add(response, flow, self.step_size or 1 / (self.iteration + 1))
+        self._flow = self._average.flow
 
     def _respond(self, part: int = 0) -> Policy:
         """The agent's response to the average flow."""
@@ -97,10 +98,6 @@ class FictitiousPlay(Solver):
             return response  # type: ignore[return-value]
         return as_policy(response, self.game.shape, f"The policy from {type(self.agent).__name__}.best_response")
 
-    @property
-    def flow(self) -> Flow:
-        return self._average.flow
-
     def metrics(self) -> dict[str, Any]:
         row: dict[str, Any] = {}
         if isinstance(self.game, Simulator):
@@ -110,7 +107,7 @@ class FictitiousPlay(Solver):
                 self._arena.crowd_env, response, self.policy, _BOUND_EPISODES, self.round_seed(_BOUND)
             )
             row[LOWER_BOUND] = float(gains.mean())
-        elif callable(values := getattr(self.agent, "values", None)) and (table := values(self._arena.env)) is not None:
+        elif (table := unless_untrained(not self.iteration, self._agent_values)) is not None:
             table = as_floats("The agent's values", table)
             if table.shape != self.game.shape[:2]:
                 raise InputError(f"The agent's values must have shape {self.game.shape[:2]}; got {table.shape}")
@@ -122,6 +119,10 @@ class FictitiousPlay(Solver):
             row[f"agent_{name}" if taken else name] = value
         return row
 
+    def _agent_values(self) -> Any:
+        values = getattr(self.agent, "values", None)
+        return values(self._arena.env) if callable(values) else None
+
     def state_dict(self) -> dict[str, Any]:
         return {
             "mass": self._average.mass,
@@ -129,13 +130,13 @@ class FictitiousPlay(Solver):
             "idle_policy": self.policy[self._average.flow == 0],
             "steps": dict(self._steps),
             "next_response": self._next_response,
-            "agent": state_of(self.agent),
+            "agent": unless_untrained(not self.iteration, lambda: state_of(self.agent)),
             "density": state_of(self.density),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._average = Average.restore(state["mass"], state["idle_policy"], self.game.shape)
-        self.policy, self._steps = self._average.policy, dict(state["steps"])
+        self.policy, self._flow, self._steps = self._average.policy, self._average.flow, dict(state["steps"])
         self._arena.take_counts(dict(self._steps))
         if state["next_response"] is not None:
             self._next_response = as_policy(state["next_response"], self.game.shape)
@@ -143,7 +144,7 @@ class FictitiousPlay(Solver):
         for name, part in (("agent", self.agent), ("density", self.density)):
             if state[name] is not None and hasattr(part, "load_state_dict"):
                 part.load_state_dict(state[name])
-            elif name == "agent":
+            elif name == "agent" and self.iteration:
                 warnings.warn(
                     f"{type(part).__name__} has no state_dict and load_state_dict, so it resumes without what it "
                     "had learned, and the numbers may differ from an unbroken run's.",

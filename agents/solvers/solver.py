@@ -11,11 +11,11 @@ import numpy as np
 from mfg_agents.arenas import World
 from mfg_agents.runs.config import describe_run
 from mfg_agents.runs.folder import RunFolder
-from mfg_agents.runs.history import History
+from mfg_agents.runs.history import COUNTS, History
 from mfg_agents.runs.result import Result
 from mfg_agents.solvers.interrupts import Interrupts
 from mfg_agents.solvers.measures import Yardstick, flow_distance, node_shares
-from mfg_envs.arrays import Flow, Policy, as_policy, read_only
+from mfg_envs.arrays import Flow, Policy, as_flow, as_policy, read_only
 from mfg_envs.checks import as_integer, as_number
 from mfg_envs.envs.simulator import Simulator
 from mfg_envs.errors import InputError
@@ -39,6 +39,7 @@ class Solver(ABC):
     finished = False
     #: Whether `policy` is known to be valid, which spares a pass over it each round.
     _trusted = False
+    _flow: Flow | None = None
 
     def __init__(self, game: World, seed: int = 0) -> None:
         self.game = game if isinstance(game, Simulator) else as_game(game)
@@ -60,7 +61,11 @@ class Solver(ABC):
     @property
     def flow(self) -> Flow:
         """The flow that results report. By default the last measured policy's own."""
-        return self.yardstick.own.flow
+        return self.yardstick.own.flow if self._flow is None else self._flow
+
+    @flow.setter
+    def flow(self, flow: Flow) -> None:
+        self._flow = as_flow(flow, self.game.shape[:2], "The solver's flow")
 
     @property
     def yardstick(self) -> Yardstick:
@@ -142,15 +147,19 @@ class Solver(ABC):
     def _next_round(self, folder: RunFolder | None) -> dict[str, float]:
         started, before = time.perf_counter(), self.policy
         self.iteration += 1
+        played = False
         try:
             self.play_round()
+            played = True
+            return self._record(started)
         except BaseException:
-            self.iteration -= 1
-            # The agent may be half updated, so no checkpoint: only the rounds so far.
-            if folder is not None and self.policy is before:
-                folder.save_result(self)
+            # The agent may be half updated, so there is no checkpoint. The rounds so far are kept.
+            if not played:
+                self.iteration -= 1
+            is_logged = len(self.history) > self.iteration and (played or self.policy is before)
+            if folder is not None and is_logged:
+                folder.salvage(self, new_round=played)
             raise
-        return self._record(started)
 
     def measure(self) -> dict[str, float]:
         """The exact measures of the current policy."""
@@ -165,12 +174,16 @@ class Solver(ABC):
 
     def _record(self, started: float) -> dict[str, float]:
         row = {"iteration": self.iteration, **self.measure(), "env_steps": 0.0}
-        for name, value in self.metrics().items():
-            if name == "seconds" or (name in row and name != "env_steps"):
-                raise InputError(f"The metric {name!r} is the solver's own: give yours another name")
-            row[name] = value
-        row["seconds"] = time.perf_counter() - started + self.history.last("seconds")
-        self.history.append(row)
+        try:
+            more = dict(self.metrics())
+            if taken := more.keys() & {*row, "seconds"} - {"env_steps"}:
+                raise InputError(f"The metric {taken.pop()!r} is the solver's own: give yours another name")
+        except BaseException:
+            more = {name: self.history.last(name) for name in COUNTS[1:] if name in self.history.columns}
+            raise
+        finally:  # The round is played and measured, whatever became of the other metrics.
+            row |= {**more, "seconds": time.perf_counter() - started + self.history.last("seconds")}
+            self.history.append(row)
         return row
 
     def result(self, config: dict[str, Any], copy: bool = True) -> Result:

@@ -39,7 +39,7 @@ class FrozenEnv:
         self._game = game = make_game(game, **game_arguments) if isinstance(game, str) else as_game(game)
         self.observer = make_observer(observation, game.scenarios, game.grid, len(game.populations))
         self.render_mode = as_render_mode(render_mode)
-        self.flow_shape = game.shape[:2]
+        self.flow_shape, self.discount = game.shape[:2], game.discount
         self.steps_taken = 0
         # Only a game with no horizon is cut short.
         self.step_limit = episode_length(game) if game.horizon is None else -1

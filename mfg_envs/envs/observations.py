@@ -105,7 +105,7 @@ class FeatureObserver:
             self._read(crowds)
         if self._table is None:
             return self._compute(nodes, states, rows)
-        return self._table.take(nodes * crowds.shape[1] + states, axis=0)
+        return np.asarray(self._table.take(nodes * crowds.shape[1] + states, axis=0))
 
     def _compute(self, nodes: Array, states: Array, rows: Array) -> Array:
         population, cell = np.divmod(states, self._cells)

@@ -50,7 +50,7 @@ class SimulatorEnv(gymnasium.Env[Array, Any]):
         self.simulator, self._inner = simulator, simulator.make()
         self.observer = make_observer(observation, simulator.scenarios, simulator.grid, 1)
         self.observation_space, self.action_space = self.observer.space, spaces.Discrete(simulator.shape[2])
-        self.flow_shape = simulator.shape[:2]
+        self.flow_shape, self.discount = simulator.shape[:2], simulator.discount
         self.node = self.steps_taken = 0
         self.set_flow(np.full(self.flow_shape, 1 / self.flow_shape[1]))
 
@@ -83,6 +83,9 @@ class SimulatorEnv(gymnasium.Env[Array, Any]):
         observation, reward, terminated, truncated, info = self._inner.step(int(action))
         if not math.isfinite(reward):
             raise InputError(f"The simulator's reward must be finite; got {reward} at node {self.node}")
+        # A time limit that ends a finite horizon is its end: nothing follows for a learner to count on.
+        if truncated and (self.flow_shape[0] > 1 or self.discount == 1):
+            terminated, truncated = True, False
         self.steps_taken += 1
         return self._see(observation), float(reward), bool(terminated), bool(truncated), info
 
@@ -96,7 +99,7 @@ class SimulatorVectorEnv(SyncVectorEnv):
     def __init__(self, simulator: Simulator, num_envs: int, observation: str = "index") -> None:
         self._members = [SimulatorEnv(simulator, observation) for _ in range(num_envs)]
         super().__init__([lambda env=env: env for env in self._members])
-        self.simulator, self.flow_shape = simulator, simulator.shape[:2]
+        self.flow_shape, self.discount = simulator.shape[:2], simulator.discount
         self.observe = self._members[0].observe
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:

@@ -6,7 +6,9 @@ from tyro.conf import Positional, arg
 from mfg_agents import resume_run
 from mfg_agents.runs.config import read_config
 from mfg_agents.runs.folder import CONFIG, as_folder
+from mfg_envs.checks import as_integer
 from mfg_scripts.display import report_run, round_progress
+from mfg_scripts.settings import Count
 
 
 @dataclass
@@ -15,7 +17,7 @@ class Command:
 
     folder: Annotated[Positional[str], arg(metavar="RUN")]
     """The run's folder."""
-    iterations: int | None = None
+    iterations: Count = None
     """The new last round, counted from the start of the run. By default the one first asked for."""
     target: float | None = None
     """A new exploitability to stop at."""
@@ -30,8 +32,9 @@ class Command:
 
     def run(self) -> None:
         folder = as_folder(self.folder)
-        last = read_config(folder / CONFIG)["iterations"] if self.iterations is None else self.iterations
+        planned = read_config(folder / CONFIG)["iterations"]
+        last = planned if self.iterations is None else as_integer("iterations", self.iterations, 0)
         own = {"game": self.game, "agent": self.agent, "density": self.density, "solver": self.solver}
         with round_progress(last, folder) as show:
-            result = resume_run(folder, self.iterations, target=self.target, on_round=show, **own)
+            result = resume_run(folder, last, target=self.target, on_round=show, **own)
         report_run(result, folder)

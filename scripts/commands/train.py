@@ -8,10 +8,11 @@ from tyro.conf import Positional
 
 from mfg_agents.runs.folder import RunFolder
 from mfg_agents.runs.recipe import Recipe
+from mfg_agents.runs.user_code import short_name
 from mfg_envs.checks import as_integer
 from mfg_envs.errors import InputError
-from mfg_scripts.display import report_run, round_progress, short_name, slug
-from mfg_scripts.settings import arguments_beside, as_text, merged, read_pairs, read_toml, source_beside
+from mfg_scripts.display import report_run, round_progress, slug
+from mfg_scripts.settings import Count, arguments_beside, as_text, merged, read_pairs, read_toml, source_beside
 
 _PARTS = ("game", "agent", "density", "solver")
 
@@ -24,7 +25,7 @@ class Command:
     """An id from `mfg list`, or your own as MODULE:NAME or path/to/file.py:NAME."""
     agent: str | None = None
     """exact (the default), q-learning, dqn, ppo, a2c, qrdqn, MODULE:CLASS or path/to/file.py:CLASS."""
-    iterations: int | None = None
+    iterations: Count = None
     """Rounds to play; 100 by default."""
     seed: int | None = None
     """The seed of the whole run; 0 by default."""

@@ -10,9 +10,8 @@ from typing import NamedTuple
 from mfg_agents import load_run, resume_run
 from mfg_agents.runs.folder import CONFIG, LOCK
 from mfg_agents.runs.recipe import Recipe
-from mfg_agents.runs.user_code import is_source, source_file
+from mfg_agents.runs.user_code import is_source, short_name, source_file
 from mfg_envs.errors import InputError
-from mfg_scripts.display import short_name
 
 PARTS = ("game", "agent", "density", "solver")
 DONE = ".done"

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mfg_agents.runs.recipe import Recipe
-from mfg_agents.runs.user_code import is_source, load_source, source_file
+from mfg_agents.runs.user_code import is_source, load_source, short_name, source_file
 from mfg_agents.solvers.convex import REFERENCE_CELLS
 from mfg_envs.errors import InputError
-from mfg_scripts.display import short_name, slug
+from mfg_scripts.display import slug
 from mfg_scripts.sweeps.jobs import PARTS, Job
 from mfg_scripts.sweeps.study import Line
 

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mfg_agents.runs.config import BUILT_IN
-from mfg_agents.runs.recipe import Recipe
+from mfg_agents.runs.recipe import Recipe, is_solver_class
+from mfg_agents.runs.user_code import is_source, load_source, short_name
 from mfg_envs.checks import as_integer, as_sequence
 from mfg_envs.errors import InputError, match_name, plain_name
-from mfg_scripts.display import short_name
 from mfg_scripts.settings import arguments_beside, as_text, merged, read_toml, source_beside
 
 MAX_RUNS = 100_000
@@ -90,6 +90,14 @@ def _all_variants(kind: str, given: Any, keys: tuple[str, ...], folder: Path) ->
     return list(variants.values())
 
 
+def _is_solver(name: str) -> bool:
+    return (
+        is_solver_class(load_source(name))
+        if is_source(name)
+        else plain_name(name) in map(plain_name, BUILT_IN["solver"])
+    )
+
+
 def _method(agent: _Variant, folder: Path) -> dict[str, Any]:
     """The recipe's fields for one entry of `agents`, which may name a solver in place of an agent."""
     options = agent.options
@@ -99,8 +107,10 @@ def _method(agent: _Variant, folder: Path) -> dict[str, Any]:
     fields: dict[str, Any] = {
         key: arguments_beside(folder, key, options[key]) for key in ("solver_args", "density_args")
     }
-    if agent.name is not None and plain_name(agent.name) not in map(plain_name, BUILT_IN["solver"]):
+    if agent.name is not None and not _is_solver(agent.name):
         return {**fields, **parts, "agent": agent.name, "agent_args": agent.arguments}
+    if agent.name is not None and "solver" in parts:
+        raise InputError(f"The entry {agent.label!r} names two solvers: drop its name or its solver")
     return {**fields, "solver": agent.name, **parts, "solver_args": merged(fields["solver_args"], agent.arguments)}
 
 

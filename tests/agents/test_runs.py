@@ -131,7 +131,7 @@ def test_a_failing_agent_keeps_the_rounds_before(tmp_path):
 
 
 @pytest.mark.parametrize(("number", "stop"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)])
-@pytest.mark.parametrize(("times", "kept", "saved"), [(1, 7, 7), (2, 6, 0)])
+@pytest.mark.parametrize(("times", "kept", "saved"), [(1, 7, 7), (2, 6, 1)])
 def test_a_signal_saves_the_round_and_a_second_stops_at_once(tmp_path, number, stop, times, kept, saved):
     handler = signal.getsignal(number)
     with pytest.raises(stop):

@@ -11,7 +11,17 @@ from helpers import assert_same_numbers, rounds_logged, start, tensorboard, wait
 from mfg_agents import FictitiousPlay, QLearningAgent, load_run, resume_run
 from mfg_envs.games import BeachBar
 
-TRAIN = "train BeachBar-v0 --game-args n_states=12 horizon=4 --agent q-learning --agent-args steps=3000".split()
+TRAIN = [
+    "train",
+    "BeachBar-v0",
+    "--game-args",
+    "n_states=12",
+    "horizon=4",
+    "--agent",
+    "q-learning",
+    "--agent-args",
+    "steps=3000",
+]
 ENDLESS = ["--iterations", 10**6]
 
 

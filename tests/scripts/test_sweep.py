@@ -98,7 +98,8 @@ def test_results_leaderboard_and_reuse(mfg):
 def test_failures_are_listed_and_stop_no_other_run(mfg):
     Path("mine.py").write_text(PLUG_INS)
     Path("study.toml").write_text(
-        'games = ["SIS-v0"]\nagents = ["mine.py:Dies", "mine.py:Raises", "exact", "mirror-descent"]\nseeds = [0]\niterations = 2'
+        'games = ["SIS-v0"]\nseeds = [0]\niterations = 2\n'
+        'agents = ["mine.py:Dies", "mine.py:Raises", "exact", "mirror-descent"]'
     )
     status, _, error = mfg("sweep", "study.toml", "--out", "out", "--workers", 1)
     assert status == 1
