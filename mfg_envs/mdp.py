@@ -1,7 +1,7 @@
 """A game frozen at a flow: an ordinary Markov decision process."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,6 +13,17 @@ from mfg_envs.sampling import Sampler, make_sampler
 from mfg_envs.tables import Dynamics, dynamics_at, edge_transition, fixed_dynamics, reward_table, stack
 
 
+class _Method(Protocol):
+    def forward(self, game: Game, dynamics: Dynamics, policy: Policy) -> Flow: ...
+    def backward(self, game: Game, dynamics: Dynamics, reward: Array, policy: Policy | None) -> Values: ...
+
+
+def _method(game: Game) -> _Method:
+    if game.horizon is None:
+        return stationary
+    return sweeps
+
+
 class FrozenMDP:
     """The tables of `game` at `flow`, and what follows from them. It trusts the arrays that it is given."""
 
@@ -21,15 +32,13 @@ class FrozenMDP:
         self.flow = read_only(flow)
         self.reward = reward_table(game, np.arange(len(flow)), self.flow)
         self.dynamics = dynamics_at(game, self.flow) if dynamics is None else dynamics
-        self._method = stationary if game.horizon is None else sweeps
 
     @classmethod
     def at_own_flow(cls, game: Game, policy: Policy) -> "FrozenMDP":
         """The game as it is when the whole crowd plays `policy`."""
         if not game.crowd_in_transitions:
             dynamics = fixed_dynamics(game)
-            method = stationary if game.horizon is None else sweeps
-            return cls(game, method.forward(game, dynamics, policy), dynamics)
+            return cls(game, _method(game).forward(game, dynamics, policy), dynamics)
         scenarios = game.scenarios
         flow = np.zeros(game.shape[:2])
         flow[0] = game.initial
@@ -46,17 +55,17 @@ class FrozenMDP:
 
     def flow_of(self, policy: Policy) -> Flow:
         """Where players go under `policy` while the crowd stays frozen."""
-        return self._method.forward(self.game, self.dynamics, policy)  # type: ignore[no-any-return]
+        return _method(self.game).forward(self.game, self.dynamics, policy)
 
     def values(self, policy: Policy | None = None) -> Values:
         """The values of `policy`, or the optimal ones."""
         if policy is None:
             return self._optimal
-        return self._method.backward(self.game, self.dynamics, self.reward, policy)  # type: ignore[no-any-return]
+        return _method(self.game).backward(self.game, self.dynamics, self.reward, policy)
 
     @cached_property
     def _optimal(self) -> Values:
-        return self._method.backward(self.game, self.dynamics, self.reward, None)  # type: ignore[no-any-return]
+        return _method(self.game).backward(self.game, self.dynamics, self.reward, None)
 
     def q_values(self, policy: Policy | None = None) -> Array:
         return self.values(policy).q_table(self.dynamics, self.reward)

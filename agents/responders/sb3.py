@@ -11,26 +11,20 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from mfg_agents.arenas import World, problem_of
-from mfg_agents.responders.sb3_defaults import MAX_ENVS, default_settings, default_steps
+from mfg_agents.responders.sb3_settings import (
+    MAX_ENVS,
+    checked_settings,
+    default_settings,
+    default_steps,
+    find_algorithm,
+)
 from mfg_agents.tabulation import all_observations, tabulate
 from mfg_envs import RewardStatistics, centre_rewards, games, make_vec_env
-from mfg_envs.arguments import parameters_of, spell_arguments
+from mfg_envs.arguments import parameters_of
 from mfg_envs.arrays import Array, Policy
-from mfg_envs.checks import as_flag, as_integer, as_number, as_positive, as_probability
+from mfg_envs.checks import as_flag, as_integer, as_number
 from mfg_envs.envs.observations import OBSERVATIONS
 from mfg_envs.errors import InputError, import_extra, match_name
-
-_SET_HERE = ("env", "seed", "_init_setup_model")
-_COUNTS = {"batch_size": 1, "buffer_size": 1, "n_steps": 1, "n_epochs": 1, "learning_starts": 0}
-_SHARES = ("gamma", "gae_lambda", "tau", "exploration_initial_eps", "exploration_final_eps")
-
-
-def _library() -> dict[str, Any]:
-    """The algorithms of Stable-Baselines3 and of sb3-contrib, by name."""
-    base = import_extra("stable_baselines3.common.base_class", "deep").BaseAlgorithm
-    modules = [import_extra(name, "deep") for name in ("stable_baselines3", "sb3_contrib")]
-    members = {name: member for module in modules for name, member in vars(module).items()}
-    return {name: each for name, each in members.items() if isinstance(each, type) and issubclass(each, base)}
 
 
 def as_sb3_vec_env(envs: VectorEnv[Any, Any, Any]) -> Any:
@@ -86,14 +80,14 @@ class SB3Agent:
         dueling: bool = True,
         **settings: Any,
     ) -> None:
-        self.algorithm, self._class = _find(algorithm)
+        self.algorithm, self._class = find_algorithm(algorithm)
         self.steps = None if steps is None else as_integer("steps", steps, 1)
         fitting = min(max((self.steps or 2**20) // 64, 1), MAX_ENVS)
         self.num_envs = fitting if num_envs is None else as_integer("num_envs", num_envs, 1)
         self.observation = match_name("observation", observation, OBSERVATIONS)
         self.centre, self.decay = as_flag("centre", centre), as_number("decay", decay, 0)
         self.dueling = as_flag("dueling", dueling)
-        self._given = _checked_settings(self._class, settings)
+        self._given = checked_settings(self._class, settings, list(parameters_of(SB3Agent)))
         self._statistics = RewardStatistics()
         self._round = 0
         self._memory: dict[str, Any] | None = None
@@ -206,29 +200,3 @@ class SB3Agent:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._round, self._memory = int(state["round"]), state["memory"]
         self._statistics.load_state_dict(state["rewards"])
-
-
-def _find(algorithm: Any) -> tuple[Any, Any]:
-    """What a run stores for the algorithm (its name, if the libraries have it), and its class."""
-    library = _library()
-    if isinstance(algorithm, str):
-        name = match_name("algorithm", algorithm.replace("-", "").replace("_", ""), library)
-        return name, library[name]
-    if not isinstance(algorithm, type) or not hasattr(algorithm, "policy_aliases"):
-        raise InputError(f"algorithm must be a Stable-Baselines3 class or its name; got {algorithm!r}")
-    return next((name for name, known in library.items() if known is algorithm), algorithm), algorithm
-
-
-def _checked_settings(algorithm: Any, given: dict[str, Any]) -> dict[str, Any]:
-    own = [name for name in parameters_of(SB3Agent) if name != "algorithm"]
-    settings = spell_arguments(algorithm.__name__, algorithm, given, _SET_HERE, partial=True, also=own)
-    for name, value in settings.items():
-        if name in _COUNTS:
-            as_integer(name, value, _COUNTS[name])
-        elif name in _SHARES:
-            as_probability(name, value)
-        elif name == "learning_rate" and not callable(value):
-            as_positive(name, value)
-        elif name == "train_freq" and isinstance(value, list):  # As JSON and TOML give it.
-            settings[name] = tuple(value)
-    return settings

@@ -112,6 +112,12 @@ def build_part(kind: str, name: str, arguments: Mapping[str, Any], sources: dict
     return _call(kind, name, maker, {**implied, **arguments}, sources)
 
 
+def _says_exact(part: Any, solver: type, arguments: Mapping[str, Any]) -> bool:
+    """Asking for the exact agent is no mistake where a solver has no agent because it is exact itself."""
+    is_exact = solver in (mfg_agents.MirrorDescent, mfg_agents.ConvexSolver) and not arguments.get("steps")
+    return is_exact and type(part) is mfg_agents.ExactAgent and not part.temperature
+
+
 def build_solver(
     name: Any, arguments: Mapping[str, Any], game: Any, parts: Mapping[str, Any], seed: int, sources: dict[str, Any]
 ) -> Solver:
@@ -127,7 +133,7 @@ def build_solver(
     for kind, part in parts.items():
         if part is not None and kind in accepted:
             given[kind] = part
-        elif part is not None:
+        elif part is not None and not _says_exact(part, maker, given):
             hint = " For its model-free form, give the solver steps." * (maker is mfg_agents.MirrorDescent)
             raise InputError(f"The solver {name} takes no {kind}.{hint}")
     if "seed" not in accepted and seed:

@@ -1,114 +1,29 @@
-"""Continuing a stored run, and making its game again."""
+"""Continuing a stored run."""
 
 import math
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
-from mfg_agents.runs.config import BUILT_IN, describe_part, parts_of, read_config
+from mfg_agents.runs.config import read_config
 from mfg_agents.runs.folder import CHECKPOINT, CONFIG, RunFolder, as_folder, locked
 from mfg_agents.runs.history import History
-from mfg_agents.runs.recipe import build_game, build_part, build_solver, is_object, is_sb3_class, maker_of
+from mfg_agents.runs.rebuilding import name_and_arguments, require_same_game, require_same_parts, restore_part
+from mfg_agents.runs.recipe import build_solver
 from mfg_agents.runs.result import Result
 from mfg_agents.runs.storage import load_tree, reading
-from mfg_agents.runs.stored_values import UNKNOWN, from_json, is_opaque, to_json
-from mfg_agents.runs.user_code import is_source, short_name
 from mfg_agents.solvers.solver import OnRound, Solver
-from mfg_envs import list_games
-from mfg_envs.arguments import parameters_of
 from mfg_envs.checks import as_integer, as_number
 from mfg_envs.errors import InputError
-from mfg_envs.games.registry import entry_of
-
-
-def _stored_arguments(kind: str, stored: dict[str, Any], maker: Any) -> dict[str, Any]:
-    parameters, arguments = parameters_of(maker), {}
-    for key, value in stored["arguments"].items():
-        if value == UNKNOWN:
-            warnings.warn(
-                f"The run's {kind} kept its argument {key} in no attribute, so it gets the default", stacklevel=2
-            )
-        elif not is_opaque(value):
-            arguments[key] = from_json(value)
-        elif not (
-            is_sb3_class(maker)
-            if key == "algorithm"
-            else key in parameters and to_json(parameters[key].default, True) == value
-        ):
-            raise InputError(
-                f"The argument {key} of this run's {kind} is an object that a run cannot store. Name a function that "
-                f"builds the {kind}, or in Python pass the {kind} itself."
-            )
-    return arguments
-
-
-def _name_and_arguments(kind: str, stored: dict[str, Any], named: Any) -> tuple[Any, dict[str, Any]]:
-    """What to build. Only the user may name code: a name in a folder is looked up among the built-in ones."""
-    name = stored["name"]
-    if named is None:
-        if stored["own_code"] or is_source(name) or (kind == "game" and name not in list_games()):
-            raise InputError(
-                f"This run's {kind} is your own code ({name}), and no code is imported on a folder's word. "
-                f"Name it again with --{kind} MODULE:NAME or --{kind} path/to/file.py:NAME (in Python: {kind}=...)."
-            )
-        return name, dict(stored["arguments"])
-    if not isinstance(named, str):
-        maker = named
-    elif kind == "game" and not is_source(named):
-        maker = entry_of(named)[1].maker
-    else:
-        maker = maker_of(kind, named)[0]
-    # The stored arguments are those of what made the part then. Anything else is called without them.
-    is_same = short_name(str(named)) == short_name(name) or getattr(maker, "__name__", None) == stored["class"]
-    takes_them = (is_same or is_sb3_class(maker)) and not is_object(maker)
-    return named, _stored_arguments(kind, stored, maker) if takes_them else {}
-
-
-def restore_part(kind: str, config: dict[str, Any], named: Any = None) -> Any:
-    """The run's game, agent or density. `named` is the user's word for it: an object, or a source."""
-    stored = config[kind]
-    if stored is None and named is not None:
-        raise InputError(f"This run has no {kind}")
-    if stored is None or not (named is None or isinstance(named, str)):
-        return named
-    name, arguments = _name_and_arguments(kind, stored, named)
-    return build_game(name, arguments, {}) if kind == "game" else build_part(kind, name, arguments, {})
-
-
-def _require_same_parts(config: dict[str, Any], solver: Solver) -> None:
-    """Another method would make the second half of the run contradict its configuration."""
-    for kind, part in parts_of(solver).items():
-        if part is None or config[kind] is None:
-            continue
-        stored, now = config[kind], describe_part(kind, part, solver.game, {})
-        if now["class"] != stored["class"]:
-            raise InputError(f"This run's {kind} is a {stored['class']}; got a {now['class']}")
-        then, given = (to_json(from_json(each["arguments"])) for each in (stored, now))
-        for key in sorted(then.keys() & given.keys() - {"initial_policy"}):
-            if then[key] != given[key] and UNKNOWN not in (then[key], given[key]):
-                message = f"This run's {kind} had {key}={then[key]!r}; got {given[key]!r}"
-                # In users' code an attribute need not equal the argument of its name.
-                if now["name"] in BUILT_IN[kind]:
-                    raise InputError(message)
-                warnings.warn(message, stacklevel=2)
-
-
-def require_same_game(folder: Path, logged: float, measured: float) -> None:
-    if not math.isclose(logged, measured, rel_tol=1e-6, abs_tol=1e-7):
-        raise InputError(
-            f"This is not the game of {folder}: the stored policy scores an exploitability of {measured:.8g} in "
-            f"it, but the run logged {logged:.8g}. Name the game as it was."
-        )
 
 
 def _restore_solver(folder: Path, config: dict[str, Any], named: dict[str, Any]) -> Solver:
     checkpoint = load_tree(folder / CHECKPOINT)
-    name, arguments = _name_and_arguments("solver", config["solver"], named["solver"])
+    name, arguments = name_and_arguments("solver", config["solver"], named["solver"])
     arguments.pop("initial_policy", None)  # It is part of the average by now.
     game, agent, density = (restore_part(kind, config, named[kind]) for kind in ("game", "agent", "density"))
     solver = build_solver(name, arguments, game, {"agent": agent, "density": density}, config["seed"], {})
-    _require_same_parts(config, solver)
+    require_same_parts(config, solver)
     with reading(folder / CHECKPOINT):
         state, history = checkpoint["solver"], History.from_arrays(checkpoint["metrics"])
         if checkpoint["round"] != history.last("iteration") or len(history) != checkpoint["round"] + 1:

@@ -1,7 +1,9 @@
 """Letting a round finish before Ctrl-C or a scheduler's SIGTERM takes effect."""
 
+import os
 import signal
 import threading
+from contextlib import suppress
 from typing import Any, Self
 
 
@@ -22,6 +24,8 @@ class Interrupts:
     def _note(self, number: int, frame: Any) -> None:
         self.deliver()
         self.received = number
+        with suppress(OSError):  # Not through sys.stderr, which the signal may have caught in mid-write.
+            os.write(2, b"Stopping after this round. Interrupt again to stop at once.\n")
 
     def deliver(self) -> None:
         """Stop as the noted signal asks, if there is one."""

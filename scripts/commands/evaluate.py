@@ -6,8 +6,8 @@ from tyro.conf import Positional, arg
 from mfg_agents import Result, load_run
 from mfg_agents.evaluation import distance_to, play_with_players, sampled_lower_bound
 from mfg_agents.runs.folder import as_folder
+from mfg_agents.runs.rebuilding import require_same_game, restore_part
 from mfg_agents.runs.recipe import build_part
-from mfg_agents.runs.resume import require_same_game, restore_part
 from mfg_agents.solvers.convex import REFERENCE_CELLS, certified, solve_convex
 from mfg_agents.solvers.measures import Yardstick
 from mfg_agents.solvers.playground import as_world

@@ -1,0 +1,90 @@
+"""Stable-Baselines3's algorithms by name, and settings under which they learn a response in one short round.
+
+The library's own defaults assume one long run. An algorithm gets those of our defaults that its constructor
+names, so a new one needs no entry here.
+"""
+
+import math
+from typing import Any
+
+from mfg_envs.arguments import parameters_of, spell_arguments
+from mfg_envs.checks import as_integer, as_positive, as_probability
+from mfg_envs.errors import InputError, import_extra, match_name
+
+MAX_ENVS = 128
+_BASE_STEPS, _BASE_CELLS = 32_768, 4800
+_SET_HERE = ("env", "seed", "_init_setup_model")
+_COUNTS = {"batch_size": 1, "buffer_size": 1, "n_steps": 1, "n_epochs": 1, "learning_starts": 0}
+_SHARES = ("gamma", "gae_lambda", "tau", "exploration_initial_eps", "exploration_final_eps")
+
+
+def default_steps(shape: tuple[int, ...]) -> int:
+    """32,768 for the beach bar, and growing with the fourth root of the game's size."""
+    steps = _BASE_STEPS * (math.prod(shape) / _BASE_CELLS) ** 0.25
+    return max(round(steps / 4096), 2) * 4096
+
+
+def default_settings(algorithm: Any, steps: int, num_envs: int, discount: float) -> dict[str, Any]:
+    accepted = parameters_of(algorithm)
+    settings: dict[str, Any] = {"gamma": discount, "learning_rate": 5e-3, "device": "cpu"}
+    if "buffer_size" in accepted:  # It replays transitions.
+        settings |= {
+            "buffer_size": steps + num_envs,
+            "learning_starts": steps // 16,
+            "batch_size": 512,
+            "train_freq": 1,
+            "gradient_steps": 1,
+            "target_update_interval": 2 * num_envs,
+            "exploration_initial_eps": 1.0,
+            "exploration_final_eps": 0.3,
+            "exploration_fraction": 0.5,
+        }
+    else:
+        # One that passes over a rollout several times gains from a long one.
+        n_steps = 16 if "n_epochs" in accepted else 2
+        settings |= {
+            "n_steps": n_steps,
+            "batch_size": min(1024, n_steps * num_envs),
+            "n_epochs": 4,
+            "gae_lambda": 0.3,
+            "ent_coef": 0.03,
+            "use_rms_prop": False,
+        }
+    network = {"net_arch": [64, 64], "n_quantiles": 8, "optimizer_kwargs": {"fused": True}}
+    in_network = parameters_of(algorithm.policy_aliases.get("MlpPolicy", object))
+    settings["policy_kwargs"] = {name: value for name, value in network.items() if name in in_network}
+    return {name: value for name, value in settings.items() if name in accepted}
+
+
+def _library() -> dict[str, Any]:
+    """The algorithms of Stable-Baselines3 and of sb3-contrib, by name."""
+    base = import_extra("stable_baselines3.common.base_class", "deep").BaseAlgorithm
+    modules = [import_extra(name, "deep") for name in ("stable_baselines3", "sb3_contrib")]
+    members = {name: member for module in modules for name, member in vars(module).items()}
+    return {name: each for name, each in members.items() if isinstance(each, type) and issubclass(each, base)}
+
+
+def find_algorithm(algorithm: Any) -> tuple[Any, Any]:
+    """What a run stores for the algorithm (its name, if the libraries have it), and its class."""
+    library = _library()
+    if isinstance(algorithm, str):
+        name = match_name("algorithm", algorithm.replace("-", "").replace("_", ""), library)
+        return name, library[name]
+    if not isinstance(algorithm, type) or not hasattr(algorithm, "policy_aliases"):
+        raise InputError(f"algorithm must be a Stable-Baselines3 class or its name; got {algorithm!r}")
+    return next((name for name, known in library.items() if known is algorithm), algorithm), algorithm
+
+
+def checked_settings(algorithm: Any, given: dict[str, Any], own: list[str]) -> dict[str, Any]:
+    """`own` lists the agent's own arguments, which a misspelt name may have meant."""
+    settings = spell_arguments(algorithm.__name__, algorithm, given, _SET_HERE, partial=True, also=own)
+    for name, value in settings.items():
+        if name in _COUNTS:
+            as_integer(name, value, _COUNTS[name])
+        elif name in _SHARES:
+            as_probability(name, value)
+        elif name == "learning_rate" and not callable(value):
+            as_positive(name, value)
+        elif name == "train_freq" and isinstance(value, list):  # As JSON and TOML give it.
+            settings[name] = tuple(value)
+    return settings
