@@ -87,7 +87,10 @@ EXPERIMENTS = {
         (*_RATES, "flatter"),
         paths=("open", "closed at 15"),
     ),
-    "discounted": Experiment("Discounted beach bar", _both("BeachBarDiscounted-v0"), (*_RATES, "same_after_300_steps")),
+    # Both methods get the same rounds here: the distribution after 300 steps still moves with the round.
+    "discounted": Experiment(
+        "Discounted beach bar", _both("BeachBarDiscounted-v0", _EXACT_ROUNDS), (*_RATES, "same_after_300_steps")
+    ),
 }
 
 

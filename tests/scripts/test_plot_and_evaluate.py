@@ -65,7 +65,7 @@ def test_a_run_of_no_rounds_can_be_drawn(tmp_path):
 
 
 def test_evaluate(mfg, refused):
-    mfg(*["train", "BeachBar-v0", "--game-args", "n_states=20", "horizon=5", "--iterations", "3", "--out", "run"])
+    mfg(*"train BeachBar-v0 --game-args n_states=20 horizon=5 --iterations 3 --out run".split())
     assert "n_players" in refused("evaluate", "run", "--players", 0)
     status, out, _ = mfg("evaluate", "run", "--players", 10, 1000)
 

@@ -38,7 +38,7 @@ def test_list(mfg):
 
 def test_train_gives_the_numbers_of_the_library(mfg):
     status, out, _ = mfg(
-        *["train", "beachbar-v0", "--agent", "Q-Learning", "--iterations", "3", "--seed", "2"],
+        *"train beachbar-v0 --agent Q-Learning --iterations 3 --seed 2".split(),
         *[
             "--out",
             "my runs/[a]",
@@ -168,7 +168,7 @@ def test_a_plug_in_by_module_or_by_file(mfg, refused, source):
 
 def test_a_failing_plug_in_shows_its_own_traceback(tmp_path):
     (tmp_path / "mine.py").write_text(PLUG_IN)
-    words = ["train", "SIS-v0", "--agent", "mine.py:Agent", "--agent-args", "fail_in=7", "--out", "run"]
+    words = "train SIS-v0 --agent mine.py:Agent --agent-args fail_in=7 --out run".split()
     ended = subprocess.run([*MFG, *words], cwd=tmp_path, capture_output=True, text=True)
     assert ended.returncode == 1
     assert 'mine.py", line 14, in best_response' in ended.stderr
@@ -189,7 +189,7 @@ def test_a_users_game_gets_every_command(mfg, refused):
 
 def test_a_simulator_gets_every_command(mfg):
     source = f"{EXAMPLES}/beach_simulator.py:BeachSimulator"
-    words = ["--game-args", "n_states=8", "horizon=2", "--agent", "q-learning", "--iterations", "2", "--out", "run"]
+    words = "--game-args n_states=8 horizon=2 --agent q-learning --iterations 2 --out run".split()
     assert "sampled lower bound" in mfg("train", source, *words)[1]
     assert mfg("plot", "run")[0] == 0
     status, out, _ = mfg("evaluate", "run", "--game", source, "--episodes", 200, "--rounds", 1)
@@ -197,20 +197,8 @@ def test_a_simulator_gets_every_command(mfg):
 
 
 def test_other_solvers_and_a_target(mfg):
-    mfg(
-        *[
-            "train",
-            "BeachBar-v0",
-            "--solver",
-            "mirror-descent",
-            "--solver-args",
-            "rate=0.05",
-            "--target",
-            "2",
-            "--out",
-            "run",
-        ]
-    )
+    words = "train BeachBar-v0 --agent exact --solver mirror-descent --solver-args rate=0.05 --target 2 --out run"
+    assert "has met its target" in mfg(*words.split())[1]
     scores = load_run("run").exploitability
     assert scores[-1] <= 2 < scores[-2]
     mfg("resume", "run", "--target", 1)
@@ -218,6 +206,4 @@ def test_other_solvers_and_a_target(mfg):
 
 
 def test_results_on_a_merged_graph_say_so(mfg):
-    assert (
-        "merged" in mfg(*["train", "LinearQuadraticCommonNoise-v0", "--game-args", "horizon=3", "--iterations", "1"])[1]
-    )
+    assert "merged" in mfg(*"train LinearQuadraticCommonNoise-v0 --game-args horizon=3 --iterations 1".split())[1]
