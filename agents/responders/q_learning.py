@@ -93,7 +93,9 @@ class QLearningAgent:
         watched = int(_BASELINE_SHARE * steps) if self.baseline else 0
         if watched:
             total, visits = play(watched, 0.0, env_seed + 1)
-            table.baseline[:] = np.where(visits > 0, total / np.maximum(visits, 1), table.baseline)
+            # A kept table chases every move of the baseline, its actions at different speeds. So it settles.
+            weight = 1 / self._round if self.keep_table else 1.0
+            table.baseline[:] += weight * (total - visits * table.baseline) / np.maximum(visits, 1)
         play(steps - watched, rate, env_seed)
         return softmax(table.q, self.temperature)
 

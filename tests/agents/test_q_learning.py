@@ -74,6 +74,12 @@ def test_it_beats_never_acting_on_the_linear_quadratic_game():
     assert FictitiousPlay(game, QLearningAgent()).run(20).exploitability[-1] < idle[20]
 
 
+def test_noise_in_the_baseline_sets_no_floor():
+    # With each round's own estimate as the baseline, this levels off near 0.05. The exact agent is at 0.012.
+    result = FictitiousPlay(game_of("BeachBarDiscounted-v0"), QLearningAgent()).run(500)
+    assert result.exploitability[-50:].mean() < 0.025
+
+
 def test_as_printed_it_is_far_worse():
     game = game_of("BeachBar-v0")
     agents = QLearningAgent.as_printed(100_000), QLearningAgent(100_000)
