@@ -81,5 +81,8 @@ def play_with_players(game: Game, policy: Policy, n_players: int, seed: int) -> 
 
 
 def distance_to(true_flow: Flow, game: Game, policy: Policy) -> float:
-    """The total variation distance of the policy's own flow from `true_flow`, averaged over the nodes."""
-    return flow_distance(population_flow(game, policy), true_flow, node_shares(game.scenarios.probability))
+    """The total variation distance of the policy's own flow from `true_flow`, averaged over the nodes.
+
+    Nodes count as they do in the return: where discounting leaves no weight, no certificate pins the flow.
+    """
+    return flow_distance(population_flow(game, policy), true_flow, node_shares(game.node_weight))

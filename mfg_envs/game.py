@@ -89,8 +89,9 @@ class Game(ABC):
             raise InputError(f"initial must give every population some mass; got {self.population_mass}")
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # Any attribute may be a parameter of the transitions.
-        vars(self).pop(FIXED_DYNAMICS, None)
+        # Any attribute may be a parameter of what is cached.
+        for cached in (FIXED_DYNAMICS, "node_weight"):
+            vars(self).pop(cached, None)
         super().__setattr__(name, value)
 
     @abstractmethod

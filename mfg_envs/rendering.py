@@ -114,7 +114,10 @@ def noise_label(scenarios: ScenarioGraph, node: int) -> str:
     """What is known of the common noise at `node`, in a few words."""
     text = str(scenarios.summary[node])
     text = text if text[:1].isalpha() else f"common noise {text}"
-    return text if len(text) <= 36 else f"{text[:33]}..."
+    if len(text) <= 36:
+        return text
+    # The node's number within its time keeps apart the labels that are cut.
+    return f"{text[:27]}... ({node - np.searchsorted(scenarios.time, scenarios.time[node])})"
 
 
 def render_frame(stage: Stage, node: int, density: Array, state: int | None = None) -> Array:

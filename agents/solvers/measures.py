@@ -21,9 +21,9 @@ def _gaps(first: Array, second: Array, weight: Array) -> tuple[float, float]:
     return largest, total
 
 
-def node_shares(probability: Array) -> Array:
+def node_shares(weight: Array) -> Array:
     """Weights that average over time, and within a time over the common noise."""
-    return read_only(probability / probability.sum())
+    return read_only(weight / weight.sum())
 
 
 def flow_distance(first: Flow, second: Flow, shares: Array) -> float:

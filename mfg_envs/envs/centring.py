@@ -4,7 +4,7 @@ from typing import Any, SupportsFloat
 
 import gymnasium
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector import VectorEnv, VectorWrapper
 
 from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError
@@ -62,20 +62,26 @@ class _Centred(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
         gymnasium.utils.RecordConstructorArgs.__init__(self)
         gymnasium.Wrapper.__init__(self, env)
         self.statistics = _prepare(env, statistics)
+        self._running = True
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        self._running = True
+        return self.env.reset(seed=seed, options=options)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         inner: Any = self.unwrapped
         nodes = np.array([inner.node])
         observation, reward, terminated, truncated, info = self.env.step(action)
-        centred = float(self.statistics.centre(nodes, np.array([reward]))[0])
-        return observation, centred, terminated, truncated, info
+        if self._running:  # Else it was the step on which an Autoreset wrapper restarts.
+            reward = float(self.statistics.centre(nodes, np.array([reward]))[0])
+        self._running = not (terminated or truncated)
+        return observation, reward, terminated, truncated, info
 
 
 class _CentredVector(VectorWrapper):
     def __init__(self, env: VectorEnv[Any, Any, Any], statistics: RewardStatistics | None = None) -> None:
         super().__init__(env)
         self.statistics = _prepare(env, statistics)
-        assert env.metadata["autoreset_mode"] == AutoresetMode.NEXT_STEP
         self._running = np.ones(env.num_envs, dtype=bool)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import gymnasium
@@ -15,6 +16,16 @@ from mfg_envs.game import Game, as_game
 class Entry(NamedTuple):
     maker: Callable[..., Game]
     defaults: Mapping[str, Any]
+
+
+@dataclass
+class _Made:
+    """The maker of a game that was registered as an object. That game keeps its own settings."""
+
+    game: Game
+
+    def __call__(self) -> Game:
+        return self.game
 
 
 _ENTRIES: dict[str, Entry] = {}
@@ -44,7 +55,7 @@ def register_game(id: str, maker: Callable[..., Game] | Game, /, **defaults: Any
 
 def as_maker(maker: Any) -> Callable[..., Game]:
     if isinstance(maker, Game):
-        return lambda: maker
+        return _Made(maker)
     if not callable(maker):
         raise InputError(f"Expected a game, its class, or a function that returns one; got {maker!r}")
     return maker  # type: ignore[no-any-return]
@@ -66,7 +77,8 @@ def make_game(id: str, /, **arguments: Any) -> Game:
     id, (maker, defaults) = entry_of(id)
     given = spell_arguments(id, maker, {**defaults, **spell_arguments(id, maker, arguments, partial=True)})
     game = as_game(maker(**given))
-    game.origin = (id, game.arguments() if type(game) is maker else bound_arguments(maker, (), given))
+    if not isinstance(maker, _Made):
+        game.origin = (id, game.arguments() if type(game) is maker else bound_arguments(maker, (), given))
     return game
 
 

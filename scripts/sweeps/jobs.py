@@ -3,13 +3,17 @@
 import tempfile
 import threading
 import traceback
+from contextlib import suppress
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
 from mfg_agents import load_run, resume_run
-from mfg_agents.runs.folder import CONFIG, LOCK
+from mfg_agents.runs.config import read_config
+from mfg_agents.runs.folder import CHECKPOINT, CONFIG, LOCK, locked
 from mfg_agents.runs.recipe import Recipe
+from mfg_agents.runs.storage import load_tree
 from mfg_agents.runs.user_code import is_source, short_name, source_file
 from mfg_envs.errors import InputError
 
@@ -40,14 +44,29 @@ class Outcome(NamedTuple):
 
 
 def status_of(job: Job, out: Path) -> str:
+    """One of: new, finished, broken (it can be resumed), unusable (damaged, or extended since)."""
     folder = job.folder(out)
-    if (folder / DONE).exists():
-        try:
-            load_run(folder)
-        except InputError:
-            return "broken"
-        return "finished"
-    return "broken" if (folder / CONFIG).exists() else "new"
+    if not (folder / CONFIG).exists():
+        return "new"
+    try:
+        config = read_config(folder / CONFIG)
+        if (config["iterations"], config["target"]) != (job.recipe.iterations, job.recipe.target):
+            return "unusable"
+        if (folder / DONE).exists():
+            with suppress(InputError):
+                load_run(folder)
+                return "finished"
+        load_tree(folder / CHECKPOINT)
+    except InputError:
+        return "unusable"
+    return "broken"
+
+
+def set_aside(job: Job, out: Path) -> Path:
+    """Free the job's folder for a new run, and lose nothing."""
+    folder = job.folder(out)
+    with locked(folder):
+        return folder.rename(next(path for n in count(1) if not (path := Path(f"{folder}.old{n}")).exists()))
 
 
 def _play(recipe: Recipe, folder: Path) -> None:

@@ -78,6 +78,7 @@ def _load(entries: Sequence[Entry], references: Mapping[str, Job], out: Path) ->
 def _tidy(runs: Mapping[str, Mapping[str, list[Run]]]) -> Iterator[list[Any]]:
     present = {name for agents in runs.values() for group in agents.values() for run in group for name in run.metrics}
     columns = [name for name in _COLUMNS if name in present or name != LOWER_BOUND]
+    columns += sorted(name for name in present - set(columns) if name.startswith("exploitability_"))
     yield ["game", "agent", "seed", *columns, "run"]
     for game, agents in runs.items():
         for agent, group in agents.items():
@@ -103,6 +104,7 @@ def _shown(row: Standing, merged: bool) -> tuple[str, ...]:
     return (
         row.game + " (merged graph)" * merged,
         row.agent,
+        str(row.seeds),
         f"{row.median:.3g}" + " (sampled lower bound)" * (row.measure == LOWER_BOUND),
         "" if row.low == row.high else f"{row.low:.3g} to {row.high:.3g}",
         "" if np.isnan(row.flow_distance) else f"{row.flow_distance:.2g}",
@@ -117,16 +119,28 @@ def write_results(entries: Sequence[Entry], references: Mapping[str, Job], out: 
     runs = _load(entries, references, out)
     write_text(out / "results.csv", csv_text(_tidy(runs)))
     table: list[Sequence[str]] = [
-        ("game", "agent", "exploitability", "95% interval", "distance to true flow", "rounds", "env steps", "seconds")
+        (
+            "game",
+            "agent",
+            "seeds",
+            "exploitability",
+            "95% interval",
+            "distance to true flow",
+            "rounds",
+            "env steps",
+            "seconds",
+        )
     ]
     rows: list[Sequence[Any]] = [Standing._fields]
     (out / "plots").mkdir(exist_ok=True)
+    for stale in (out / "plots").glob("game-[0-9]*.png"):
+        stale.unlink()
     for number, (game, agents) in enumerate(runs.items(), 1):
         for row in sorted((_standing(game, *each) for each in agents.items()), key=lambda row: row.median):
             table.append(_shown(row, agents[row.agent][0].merged))
             rows.append([as_cell(x) if isinstance(x, str) else "" if np.isnan(x) else x for x in row])
         curves = {agent: [run.metrics for run in group] for agent, group in agents.items()}
-        plot_bands(game, curves, out / "plots" / f"{number}-{slug(game)}.png")
+        plot_bands(game, curves, out / "plots" / f"game-{number}-{slug(game)}.png")
     write_text(out / "leaderboard.csv", csv_text(rows))
     note = "Medians over the seeds at the last round. The interval is a bootstrap, and blank where all seeds agree."
     write_text(out / "leaderboard.md", f"{note}\n\n{markdown_table(table)}\n")

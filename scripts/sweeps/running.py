@@ -19,7 +19,7 @@ from mfg_agents.runs.storage import atomic
 from mfg_envs.checks import as_integer
 from mfg_envs.errors import InputError, import_extra
 from mfg_scripts.display import progress
-from mfg_scripts.sweeps.jobs import BUSY, DONE, Job, Outcome, run_job, status_of
+from mfg_scripts.sweeps.jobs import BUSY, DONE, Job, Outcome, run_job, set_aside, status_of
 from mfg_scripts.sweeps.planning import Entry
 
 _CONNECT_SECONDS, _GRACE_SECONDS = 10, 30
@@ -135,13 +135,21 @@ def _store(files: Mapping[str, bytes], folder: Path) -> None:
             file.write(files[name])
 
 
+def _unfinished(jobs: Sequence[Job], out: Path) -> list[Job]:
+    statuses = [status_of(job, out) for job in jobs]
+    for job, status in zip(jobs, statuses, strict=True):
+        if status == "unusable":
+            print(f"{job.name} is damaged or was extended, so it starts again. It is kept as {set_aside(job, out)}")
+    return [job for job, status in zip(jobs, statuses, strict=True) if status != "finished"]
+
+
 def run_jobs(jobs: Sequence[Job], out: Path, executor: Executor) -> dict[str, str]:
     """Run every job that is not finished. Returns the errors by job name: a failure stops no other job."""
     unique = list({job.name: job for job in jobs}.values())
     with executor.connected() as client:
         out.mkdir(parents=True, exist_ok=True)
         with locked(out):
-            todo = [job for job in unique if status_of(job, out) != "finished"]
+            todo = _unfinished(unique, out)
             print(f"{len(unique)} runs: {len(unique) - len(todo)} reused, {len(todo)} to do", flush=True)
             outcomes = _on_processes(todo, out, executor.workers) if client is None else _on_cluster(todo, out, client)
             failures = {}

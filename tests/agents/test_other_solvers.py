@@ -79,6 +79,11 @@ def test_the_convex_solver_on_other_shapes(game):
     assert result.exploitability[-1] < 1e-5
 
 
+def test_the_distance_ignores_nodes_that_discounting_leaves_free():
+    game = BeachBar(10, 30, discount=0.3)
+    assert distance_to(solve_convex(game).flow, game, FictitiousPlay(game).run(3000).policy) < 1e-3
+
+
 def test_the_convex_solver_refuses_with_the_reason():
     liar = WindyRing(sticky=False)
     liar.log_aversion = 3.0

@@ -25,7 +25,7 @@ from mfg_agents import (
 )
 from mfg_agents.runs.recipe import Recipe
 from mfg_envs import Game, ScenarioGraph
-from mfg_envs.games import BeachBar
+from mfg_envs.games import BeachBar, registry
 
 SMALL = BeachBar(6, 2)
 CODE = """
@@ -84,6 +84,21 @@ def test_a_changed_parameter_changes_the_game():
     for each in (copy.deepcopy(game), game):
         each.rate = 0.5
         assert mfg_envs.population_flow(each, striped(game))[2, 0] == 0.25
+
+
+def test_a_changed_discount_changes_the_game():
+    game = BeachBar(6, 2)
+    mfg_envs.exploitability(game, striped(game))
+    game.discount = 0.5
+    assert mfg_envs.exploitability(game, striped(game)) == mfg_envs.exploitability(
+        BeachBar(6, 2, discount=0.5), striped(game)
+    )
+
+
+def test_a_game_registered_as_an_object_keeps_its_settings(monkeypatch):
+    monkeypatch.setattr(registry, "_ENTRIES", dict(registry._ENTRIES))
+    mfg_envs.register_game("Mine-v0", SMALL)
+    assert FictitiousPlay(mfg_envs.make_game("Mine-v0")).run(0).config["game"]["arguments"]["n_states"] == 6
 
 
 def test_an_undeclared_crowd_behind_a_min_is_caught():

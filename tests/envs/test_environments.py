@@ -177,6 +177,15 @@ def test_centred_rewards_have_mean_0_at_each_node_and_spread_1(maker, action):
     np.testing.assert_allclose(np.abs(rewards[500:]), 1, atol=0.15)
 
 
+def test_centring_leaves_out_the_steps_that_restart():
+    single = gymnasium.wrappers.Autoreset(make_env(constant_game(1)))
+    for env, action in ((single, 0), (make_vec_env(constant_game(1)), [0])):
+        centred = mfg_envs.centre_rewards(env)
+        centred.reset(seed=0)
+        assert not np.any([centred.step(action)[1] for _ in range(9)])
+        np.testing.assert_array_equal(centred.statistics.mean, 1)
+
+
 def test_a_registered_game_gets_every_environment():
     mfg_envs.register_game("Windy-v0", WindyRing, size=5)
     assert mfg_envs.make_game("windy-v0", horizon=2).shape == (7, 5, 2)

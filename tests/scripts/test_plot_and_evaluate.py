@@ -3,10 +3,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import IDS, game_of
+from helpers import IDS, WindyRing, game_of
 from PIL import Image
 
 from mfg_agents import FictitiousPlay, load_run
+from mfg_envs.rendering import noise_label
 from mfg_scripts.plots import convergence, flows
 
 
@@ -58,6 +59,11 @@ def test_one_panel_for_each_chosen_path(mfg, refused, figures):
     assert [axes.get_title() for axes in panels] == ["run: open", "run: closed at 3"]
     path = flows.choose_paths(result.scenarios, ["closed at 3"])[0]
     np.testing.assert_array_equal(panels[1].images[0].get_array(), result.flow[path].T)
+
+
+def test_long_summaries_keep_distinct_labels():
+    graph = WindyRing(horizon=9).scenarios
+    assert len({noise_label(graph, node) for node in np.flatnonzero(graph.time == 9)}) == 512
 
 
 def test_a_run_of_no_rounds_can_be_drawn(tmp_path):

@@ -87,12 +87,32 @@ def test_results_leaderboard_and_reuse(mfg):
     (standing,) = [row for row in table("two/leaderboard.csv")[3:] if row["agent"] == "q-learning steps=500"]
     assert float(standing["median"]) == pytest.approx(np.mean([each.exploitability[-1] for each in expected]))
     assert (standing["env_steps"], 0 < float(standing["flow_distance"]) < 0.5) == ("1500.0", True)
-    assert sorted(path.name for path in Path("two/plots").iterdir()) == ["1-LeftRight-v0.png", "2-beach-x.png"]
+    assert sorted(path.name for path in Path("two/plots").iterdir()) == [
+        "game-1-LeftRight-v0.png",
+        "game-2-beach-x.png",
+    ]
 
     # One more seed for all, and a new setting for one agent. The true flow is a run as well.
     Path("study.toml").write_text(STUDY.replace("[0, 1]", "[0, 1, 2]").replace("1e3", "2e3"))
     assert "19 runs: 9 reused, 10 to do" in mfg("sweep", "study.toml", "--out", "two")[1]
     assert len(table("two/results.csv")) == 18 * 4
+
+
+def test_runs_that_were_extended_or_damaged_start_again(mfg):
+    study = 'games = ["PredatorPrey-v0"]\nagents = ["exact"]\nseeds = [0, 1]\niterations = 4'
+    Path("study.toml").write_text(study)
+    mfg("sweep", "study.toml", "--out", "out")
+    before, (extended, damaged) = numbers("out"), sorted(Path("out/runs").iterdir())
+    assert float(before[0]["exploitability_rock"]) > 0
+    mfg("resume", extended, "--iterations", 9)
+    (damaged / ".done").unlink()
+    (damaged / "checkpoint.npz").write_text("x")
+    assert mfg("sweep", "study.toml", "--out", "out")[0] == 0
+    assert numbers("out") == before
+    assert load_run(f"{extended}.old1").policy_round == 9
+    Path("study.toml").write_text(study.replace("PredatorPrey", "SIS"))
+    mfg("sweep", "study.toml", "--out", "out")
+    assert [path.name for path in Path("out/plots").iterdir()] == ["game-1-SIS-v0.png"]
 
 
 def test_failures_are_listed_and_stop_no_other_run(mfg):
