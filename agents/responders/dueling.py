@@ -9,6 +9,9 @@ from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch import nn
 
 _ADVANTAGE_SCALE = 0.2
+#: The unit of this head's outputs, and so of the rewards that it should get. DQN's Huber loss treats errors above
+#: 1 as outliers, and would ignore a rare large loss such as an infection. In this unit few errors are that large.
+UNIT = 1 / 16
 
 
 class DuelingHead(nn.Module):
@@ -20,7 +23,7 @@ class DuelingHead(nn.Module):
         # Q = value + scale · (advantage − mean advantage), as one product.
         self.mix: torch.Tensor
         advantages = _ADVANTAGE_SCALE * (torch.eye(actions) - 1 / actions)
-        self.register_buffer("mix", torch.cat([torch.ones(1, actions), advantages]), persistent=False)
+        self.register_buffer("mix", UNIT * torch.cat([torch.ones(1, actions), advantages]), persistent=False)
 
     def forward(self, hidden: torch.Tensor) -> torch.Tensor:
         return torch.mm(self.linear(hidden), self.mix)

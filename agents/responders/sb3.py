@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from gymnasium import wrappers
 from gymnasium.vector import VectorEnv
 
 from mfg_agents.arenas import World, problem_of
@@ -128,12 +129,17 @@ class SB3Agent:
         steps = self.steps or default_steps(world.shape)
         return {"steps": steps, **self._settings(steps, self.num_envs, world.discount)}
 
+    def _duels(self, settings: dict[str, Any]) -> bool:
+        from stable_baselines3.dqn.policies import DQNPolicy
+
+        return self.dueling and self._class.policy_aliases.get(settings["policy"]) is DQNPolicy
+
     def _build(self, env: Any, settings: dict[str, Any], seed: int) -> Any:
         from stable_baselines3.common.logger import Logger
 
         from mfg_agents.responders.dueling import DuelingPolicy
 
-        if self.dueling and self._class.policy_aliases.get(settings["policy"]) in DuelingPolicy.__bases__:
+        if self._duels(settings):
             settings = {**settings, "policy": DuelingPolicy}
         rate = settings.get("learning_rate")
         if isinstance(rate, int | float):
@@ -146,11 +152,16 @@ class SB3Agent:
         return model
 
     def best_response(self, env: Any, seed: int) -> Policy:
+        from mfg_agents.responders.dueling import UNIT
+
         shape, discount, _ = problem_of(env)
         steps = self.steps or default_steps(shape)
         settings = self._settings(steps, getattr(env, "num_envs", 1), discount)
         centred = self.centre and hasattr(env.unwrapped, "flow_shape")
         arena = centre_rewards(env, self._statistics) if centred else env
+        unit = UNIT if self._duels(settings) else 1.0
+        rescaled = wrappers.vector.TransformReward if isinstance(env, VectorEnv) else wrappers.TransformReward
+        arena = rescaled(arena, lambda rewards: unit * rewards)
         fit = [*shape, math.prod(env.observation_space.shape or ()) // getattr(env, "num_envs", 1)]
         if self._memory is not None and list(self._memory["fit"]) != fit:
             self._memory, self._round = None, 0
@@ -164,9 +175,9 @@ class SB3Agent:
                     part.load_state_dict(copy.deepcopy(self._memory[name]))
             model.learn(steps)
             self._memory = {"fit": fit, **{name: part.state_dict() for name, part in carried.items()}}
-            return self._extract(env, model, centred)
+            return self._extract(env, model, centred, unit)
 
-    def _extract(self, env: Any, model: Any, centred: bool) -> Policy:
+    def _extract(self, env: Any, model: Any, centred: bool, unit: float) -> Policy:
         import torch
 
         network = model.policy
@@ -181,7 +192,7 @@ class SB3Agent:
             shape, discount, game = problem_of(env)
             if self._has_values and game is not None:
                 tops = [model.q_net(network.obs_to_tensor(seen)[0]).amax(1) for _, seen in all_observations(env)]
-                self._values = torch.cat(tops).cpu().double().numpy().reshape(shape[:2])
+                self._values = torch.cat(tops).cpu().double().numpy().reshape(shape[:2]) / unit
                 if centred:
                     baseline = game.scenarios.discounted_sum(self._statistics.mean, discount)
                     self._values = self._values * self._statistics.scale + baseline[:, None]

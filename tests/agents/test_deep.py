@@ -9,7 +9,7 @@ from sb3_contrib import QRDQN
 import mfg_envs
 from mfg_agents import FictitiousPlay, SB3Agent, resume_run
 from mfg_agents.runs.user_code import load_source
-from mfg_envs.games import BeachBar
+from mfg_envs.games import BeachBar, CustomGame
 
 SMALL = BeachBar(10, 4)
 ActorCritic = load_source(f"{EXAMPLES}/actor_critic.py:ActorCritic")
@@ -31,6 +31,14 @@ def test_the_response_flips_with_the_flow():
     for seed, (left, best) in enumerate([(0.1, 0), (0.95, 1), (0.1, 0)]):
         env = arena(game_of("LeftRight-v0"), agent, [[1, 0, 0], [0, left, 1 - left]])
         assert agent.best_response(env, seed)[0, 0, best] == 1
+
+
+def test_dqn_weighs_a_rare_large_loss_by_its_mean():
+    # Action 1 saves 0.5, but one time in ten it leads to a loss of 10. The Huber loss alone would take it.
+    moves = np.tile([[1.0, 0.0], [0.9, 0.1]], (2, 1, 1))
+    game = CustomGame([1, 0], 1, lambda time, density: [0, -10] if time else [[-0.5, 0]], moves)
+    agent = SB3Agent("DQN", steps=32768)
+    assert agent.best_response(arena(game, agent), 0)[0, 0, 0] == 1
 
 
 def test_values_stop_at_the_horizon():
