@@ -160,7 +160,7 @@ class SB3Agent:
         centred = self.centre and hasattr(env.unwrapped, "flow_shape")
         arena = centre_rewards(env, self._statistics) if centred else env
         unit = UNIT if self._duels(settings) else 1.0
-        rescaled = wrappers.vector.TransformReward if isinstance(env, VectorEnv) else wrappers.TransformReward
+        rescaled: Any = wrappers.vector.TransformReward if isinstance(env, VectorEnv) else wrappers.TransformReward
         arena = rescaled(arena, lambda rewards: unit * rewards)
         fit = [*shape, math.prod(env.observation_space.shape or ()) // getattr(env, "num_envs", 1)]
         if self._memory is not None and list(self._memory["fit"]) != fit:

@@ -76,10 +76,10 @@ def model_free_is_slower(e: Evidence) -> Finding:
     return Finding(
         "Model-free is no faster than model-based",
         "at least 0.8 times the exact figure in every round of the last decade",
-        f"lowest ratio {ratio.min():.2f} (round {rounds[ratio.argmin()]}); {ratio[-1]:.2f} at round {rounds[-1]}",
+        f"lowest ratio {ratio.min():.3f} (round {rounds[ratio.argmin()]}); {ratio[-1]:.2f} at round {rounds[-1]}",
         ratio.min() >= 0.8,
-        f"It is lower in {np.count_nonzero(ratio < 0.8)} of {len(rounds)} rounds. Exact responses send the whole "
-        "crowd one way and overshoot, which the noise in learned ones damps.",
+        f"It is lower in {np.count_nonzero(ratio < 0.8)} of {len(rounds)} rounds. Both curves jump from round to "
+        f"round; the median ratio is {np.median(ratio):.2f}.",
     )
 
 
