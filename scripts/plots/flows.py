@@ -117,8 +117,8 @@ def plot_flows(stage: Stage, flows: Mapping[str, Flow], paths: Sequence[list[int
 def plot_profiles(grid: Grid, profiles: Mapping[str, Array], path: Path, title: str) -> Path:
     """Several distributions over one line of states."""
     figure, ((axes,),) = new_figure(1, 1, 5.4, 4.0)
-    for label, density in profiles.items():
-        axes.plot(np.arange(grid.size) + grid.origin, density, label=literal(label))
+    for index, (label, density) in enumerate(profiles.items()):
+        axes.plot(np.arange(grid.size) + grid.origin, density, "--" if index else "-", label=literal(label))
     axes.set(xlabel="state", ylabel="share of the crowd", title=title, ylim=(0, None))
     axes.legend(fontsize="small")
     return save(figure, path)
