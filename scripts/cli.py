@@ -44,14 +44,15 @@ def _parse(name: str, words: Sequence[str]) -> Any:
     complaint = io.StringIO()
     try:
         with contextlib.redirect_stderr(complaint):
-            return tyro.cli(command, args=words, prog=f"mfg {name}", config=(tyro.conf.FlagCreatePairsOff,))
+            return tyro.cli(
+                command, args=words, prog=f"mfg {name}", config=(tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone)
+            )
     except SystemExit as stop:
         if not stop.code:
             raise
         # The first section of tyro's box holds the cause.
         box = re.sub(r"\x1b\[[\d;]*m", "", complaint.getvalue())
         cause = " ".join(re.split("──+", box.partition("\n")[2])[0].replace("│", " ").strip("╰ \n").split())
-        cause = cause.partition(": no type in")[0] + ": it is not a valid value" * (": no type in" in cause)
         raise InputError(f"{cause.rstrip('.')}. See `mfg {name} --help`.") from None
 
 

@@ -2,9 +2,9 @@ import time
 from dataclasses import dataclass, fields
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from tyro.conf import Positional
+from tyro.conf import Positional, arg
 
 from mfg_agents.runs.folder import RunFolder
 from mfg_agents.runs.recipe import Recipe
@@ -21,7 +21,7 @@ _PARTS = ("game", "agent", "density", "solver")
 class Command:
     """Solve a game and store the run."""
 
-    game: Positional[str | None] = None
+    game: Annotated[Positional[str | None], arg(metavar="GAME")] = None
     """An id from `mfg list`, or your own as MODULE:NAME or path/to/file.py:NAME."""
     agent: str | None = None
     """exact (the default), q-learning, dqn, ppo, a2c, qrdqn, MODULE:CLASS or path/to/file.py:CLASS."""
