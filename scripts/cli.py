@@ -53,6 +53,7 @@ def _parse(name: str, words: Sequence[str]) -> Any:
         # The first section of tyro's box holds the cause.
         box = re.sub(r"\x1b\[[\d;]*m", "", complaint.getvalue())
         cause = " ".join(re.split("──+", box.partition("\n")[2])[0].replace("│", " ").strip("╰ \n").split())
+        cause = re.sub(r"no type matching .* from \[(.*?)\]\..*", r"\1 is not a valid value", cause)
         raise InputError(f"{cause.rstrip('.')}. See `mfg {name} --help`.") from None
 
 

@@ -9,9 +9,16 @@ from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch import nn
 
 _ADVANTAGE_SCALE = 0.2
-#: The unit of this head's outputs, and so of the rewards that it should get. DQN's Huber loss treats errors above
-#: 1 as outliers, and would ignore a rare large loss such as an infection. In this unit few errors are that large.
-UNIT = 1 / 16
+_FEW_ACTIONS = 8
+
+
+def unit_for(n_actions: int) -> float:
+    """The unit of the head's outputs, and so of the rewards that it should get.
+
+    DQN's Huber loss treats errors above 1 as outliers, and would ignore a rare large loss such as an infection. In
+    a small unit few errors are that large. With many actions each has few samples, and needs that protection more.
+    """
+    return 1 / 16 if n_actions <= _FEW_ACTIONS else 1.0
 
 
 class DuelingHead(nn.Module):
@@ -23,7 +30,9 @@ class DuelingHead(nn.Module):
         # Q = value + scale · (advantage − mean advantage), as one product.
         self.mix: torch.Tensor
         advantages = _ADVANTAGE_SCALE * (torch.eye(actions) - 1 / actions)
-        self.register_buffer("mix", UNIT * torch.cat([torch.ones(1, actions), advantages]), persistent=False)
+        self.register_buffer(
+            "mix", unit_for(actions) * torch.cat([torch.ones(1, actions), advantages]), persistent=False
+        )
 
     def forward(self, hidden: torch.Tensor) -> torch.Tensor:
         return torch.mm(self.linear(hidden), self.mix)

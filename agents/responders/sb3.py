@@ -152,14 +152,14 @@ class SB3Agent:
         return model
 
     def best_response(self, env: Any, seed: int) -> Policy:
-        from mfg_agents.responders.dueling import UNIT
+        from mfg_agents.responders.dueling import unit_for
 
         shape, discount, _ = problem_of(env)
         steps = self.steps or default_steps(shape)
         settings = self._settings(steps, getattr(env, "num_envs", 1), discount)
         centred = self.centre and hasattr(env.unwrapped, "flow_shape")
         arena = centre_rewards(env, self._statistics) if centred else env
-        unit = UNIT if self._duels(settings) else 1.0
+        unit = unit_for(shape[2]) if self._duels(settings) else 1.0
         rescaled: Any = wrappers.vector.TransformReward if isinstance(env, VectorEnv) else wrappers.TransformReward
         arena = rescaled(arena, lambda rewards: unit * rewards)
         fit = [*shape, math.prod(env.observation_space.shape or ()) // getattr(env, "num_envs", 1)]

@@ -83,7 +83,7 @@ def test_a_terminal_gets_a_bar(tmp_path):
         ("train BeachBar-v0 --agent agent.py", "file.py:NAME"),
         ("train BeachBar-v0 --agent json:JSONDecoder", "must have a method best_response"),
         ("train BeachBar-v0 --iteration 3", "Did you mean --iterations"),
-        ("train BeachBar-v0 --iterations many", "--iterations"),
+        ("train BeachBar-v0 --iterations many", "--iterations: 'many' is not a valid value"),
         ("train BeachBar-v0 --iterations -1", "at least 0"),
         ("train BeachBar-v0 extra", "extra"),
         ("train BeachBar-v0 --game-args noise=2", "noise must be"),
