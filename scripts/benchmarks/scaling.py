@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -17,7 +18,6 @@ _STUDY = """
 games = ["LinearQuadratic-v0"]
 agents = ["q-learning"]
 seeds = [0, 1, 2, 3]
-iterations = 25
 """
 
 
@@ -42,15 +42,19 @@ def threads(clock: Clock) -> Iterator[Row]:
         yield Row(f"two threads: {name}", two, "s", "one thread", one, speed_up=True)
 
 
-def _sweep(count: int) -> None:
+def _sweep_seconds(count: int, rounds: int) -> float:
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "study.toml").write_text(_STUDY)
+        Path(folder, "study.toml").write_text(f"{_STUDY}iterations = {rounds}")
         command = [sys.executable, "-m", "mfg_scripts", "sweep", "study.toml", "--out", "out", "--workers", str(count)]
+        started = time.perf_counter()
         subprocess.run(command, cwd=folder, check=True, capture_output=True)
+        return time.perf_counter() - started
 
 
 def workers(clock: Clock) -> Iterator[Row]:
-    two, one = Clock(1).seconds(partial(_sweep, 2), partial(_sweep, 1))
+    """Timed once, and long enough that the few seconds of start-up and plotting do not decide it."""
+    _sweep_seconds(2, rounds=1)
+    two, one = (_sweep_seconds(count, rounds=60) for count in (2, 1))
     yield Row(
         "mfg sweep of 4 Q-learning runs, two workers", two, "s", "one worker", one, ("at least", 1.6), speed_up=True
     )
