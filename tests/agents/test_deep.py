@@ -19,11 +19,11 @@ def arena(game, agent, flow=None):
     return mfg_envs.make_vec_env(game, flow, agent.num_envs, agent.observation)
 
 
-@pytest.mark.parametrize("algorithm", ["DQN", "PPO", "A2C", QRDQN, None])
-def test_it_learns_the_beach_bar(algorithm):
+@pytest.mark.parametrize(("algorithm", "rounds"), [("DQN", 10), ("PPO", 10), ("A2C", 10), (QRDQN, 10), (None, 30)])
+def test_it_learns_the_beach_bar(algorithm, rounds):
     agent = ActorCritic() if algorithm is None else SB3Agent(algorithm)
-    # The exact agent is at 1.8 here.
-    assert FictitiousPlay(game_of("BeachBar-v0"), agent).run(10).exploitability[-1] < 10.7 / 3
+    # The exact agent is at 1.8 in round 10. The example plug-in takes fewer gradient steps, and starts slowly.
+    assert FictitiousPlay(game_of("BeachBar-v0"), agent).run(rounds).exploitability[-1] < 10.7 / 3
 
 
 def test_the_response_flips_with_the_flow():

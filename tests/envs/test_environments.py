@@ -1,5 +1,6 @@
 import copy
 import pickle
+from functools import partial
 
 import gymnasium
 import numpy as np
@@ -17,12 +18,8 @@ from mfg_envs.games import BeachBar, CustomGame
 ID, SETTINGS = "mfg_envs:mfg/BeachBar-v0", {"n_states": 2, "horizon": 3, "attraction": 0, "noise": 0}
 
 
-def make():
-    import gymnasium
-
-    return gymnasium.make("mfg_envs:mfg/BeachBar-v0", n_states=2, horizon=3, attraction=0, noise=0)
-
-
+# A subprocess can unpickle this, but no function of a test module.
+make = partial(gymnasium.make, ID, **SETTINGS)
 WRAPPED = {
     "make": make,
     "monitor": lambda: Monitor(make()),
