@@ -15,6 +15,15 @@ from mfg_envs.game import Game
 
 _STEPS_PER_ROOT_CELL = 10_000
 _BASELINE_SHARE = 0.05
+#: The arguments that give the paper's algorithm.
+PRINTED_SETTINGS: dict[str, Any] = {
+    "learning_rate": 0.1,
+    "epsilon": 0.2,
+    "keep_table": False,
+    "baseline": False,
+    "decay": 0.0,
+    "random_starts": 0.0,
+}
 
 
 def default_steps(shape: tuple[int, ...], has_model: bool) -> int:
@@ -64,7 +73,7 @@ class QLearningAgent:
     @classmethod
     def as_printed(cls, steps: int | None = None) -> Self:
         """Q-learning as in Perrin et al. (2020): α = 0.1, ε = 0.2, and Q = 0 at the start of each round."""
-        return cls(steps, 0.1, 0.2, keep_table=False, baseline=False, decay=0.0, random_starts=0.0)
+        return cls(steps, **PRINTED_SETTINGS)
 
     def filled_in(self, world: World) -> dict[str, Any]:
         return {"steps": self.steps or default_steps(world.shape, isinstance(world, Game))}

@@ -16,8 +16,16 @@ from mfg_envs.errors import InputError
 from mfg_envs.games.registry import entry_of
 
 
+def _is_supplied_by(maker: Any, key: str, opaque: Any) -> bool:
+    """Whether the named code itself brings an argument that JSON could not hold."""
+    if key == "algorithm":
+        return is_sb3_class(maker)
+    parameter = parameters_of(maker).get(key)
+    return parameter is not None and bool(to_json(parameter.default, keep_types=True) == opaque)
+
+
 def _stored_arguments(kind: str, stored: dict[str, Any], maker: Any) -> dict[str, Any]:
-    parameters, arguments = parameters_of(maker), {}
+    arguments = {}
     for key, value in stored["arguments"].items():
         if value == UNKNOWN:
             warnings.warn(
@@ -25,11 +33,7 @@ def _stored_arguments(kind: str, stored: dict[str, Any], maker: Any) -> dict[str
             )
         elif not is_opaque(value):
             arguments[key] = from_json(value)
-        elif not (
-            is_sb3_class(maker)
-            if key == "algorithm"
-            else key in parameters and to_json(parameters[key].default, True) == value
-        ):
+        elif not _is_supplied_by(maker, key, value):
             raise InputError(
                 f"The argument {key} of this run's {kind} is an object that a run cannot store. Name a function that "
                 f"builds the {kind}, or in Python pass the {kind} itself."

@@ -19,6 +19,8 @@ from mfg_envs.games.registry import list_games, make_game
 
 #: Short names for `SB3Agent`.
 DEEP_AGENTS = {"dqn": "DQN", "ppo": "PPO", "a2c": "A2C", "qrdqn": "QRDQN"}
+#: The fields of a recipe that name a part.
+PARTS = ("game", "agent", "density", "solver")
 _OWN_CODE = " For your own, write MODULE:NAME or path/to/file.py:NAME."
 
 
@@ -37,6 +39,10 @@ class Recipe:
     seed: int = 0
     iterations: int = 100
     target: float | None = None
+
+    def own_parts(self) -> dict[str, str]:
+        """The parts that are the user's own code, each with its source."""
+        return {part: name for part in PARTS if is_source(name := getattr(self, part) or "")}
 
     def build(self) -> Solver:
         """The solver, before its first round. Every setting is checked."""

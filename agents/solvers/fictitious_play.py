@@ -137,7 +137,7 @@ class FictitiousPlay(Solver):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._average = Average.restore(state["mass"], state["idle_policy"], self.game.shape)
         self.policy, self._flow, self._steps = self._average.policy, self._average.flow, dict(state["steps"])
-        self._arena.take_counts(dict(self._steps))
+        self._arena.take_counts(dict(self._steps))  # Drops the steps of setting up, which the run has counted.
         if state["next_response"] is not None:
             self._next_response = as_policy(state["next_response"], self.game.shape)
             self._arena.face(self._average.flow)

@@ -7,14 +7,12 @@ from typing import Annotated, Any
 from tyro.conf import Positional, arg
 
 from mfg_agents.runs.folder import RunFolder
-from mfg_agents.runs.recipe import Recipe
+from mfg_agents.runs.recipe import PARTS, Recipe
 from mfg_agents.runs.user_code import short_name
 from mfg_envs.checks import as_integer
 from mfg_envs.errors import InputError
 from mfg_scripts.display import report_run, round_progress, slug
 from mfg_scripts.settings import Count, arguments_beside, as_text, merged, read_pairs, read_toml, source_beside
-
-_PARTS = ("game", "agent", "density", "solver")
 
 
 @dataclass
@@ -56,7 +54,7 @@ class Command:
         path = Path(self.config).expanduser()
         settings = read_toml(path, names)
         for name, value in settings.items():
-            if name in _PARTS:
+            if name in PARTS:
                 settings[name] = source_beside(path.parent, as_text(name, value))
             elif name.endswith("_args"):
                 settings[name] = arguments_beside(path.parent, name, value)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from mfg_agents.responders.q_learning import PRINTED_SETTINGS
 from mfg_agents.runs.recipe import Recipe
 
 EXACT, MODEL_FREE = "model-based", "model-free"
@@ -14,14 +15,6 @@ AS_PRINTED, NEVER_CLOSES, ONE_CLOSING, FIXED_POINT = (
 )
 _EXACT_ROUNDS, _LEARNING_ROUNDS = 1000, 200
 _QUICK_ROUNDS, _QUICK_STEPS = 3, 50_000
-_PRINTED = {
-    "learning_rate": 0.1,
-    "epsilon": 0.2,
-    "keep_table": False,
-    "baseline": False,
-    "decay": 0,
-    "random_starts": 0,
-}
 
 
 class Experiment(NamedTuple):
@@ -64,7 +57,7 @@ EXPERIMENTS = {
         "Beach bar",
         {
             **_both("BeachBar-v0"),
-            AS_PRINTED: _learning("BeachBar-v0", agent_args=_PRINTED),
+            AS_PRINTED: _learning("BeachBar-v0", agent_args=PRINTED_SETTINGS),
             FIXED_POINT: _exact("BeachBar-v0", solver_args={"step_size": 1}),
         },
         (

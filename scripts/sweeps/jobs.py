@@ -14,10 +14,9 @@ from mfg_agents.runs.config import read_config
 from mfg_agents.runs.folder import CHECKPOINT, CONFIG, LOCK, locked
 from mfg_agents.runs.recipe import Recipe
 from mfg_agents.runs.storage import load_tree
-from mfg_agents.runs.user_code import is_source, short_name, source_file
+from mfg_agents.runs.user_code import short_name, source_file
 from mfg_envs.errors import InputError
 
-PARTS = ("game", "agent", "density", "solver")
 DONE = ".done"
 #: Held while a job runs. Stable-Baselines3 uses global generators, so two jobs cannot share a process.
 BUSY = threading.Lock()
@@ -71,8 +70,7 @@ def set_aside(job: Job, out: Path) -> Path:
 
 def _play(recipe: Recipe, folder: Path) -> None:
     if (folder / CONFIG).exists():
-        own = {part: name for part in PARTS if is_source(name := getattr(recipe, part) or "")}
-        resume_run(folder, **own)  # type: ignore[arg-type]
+        resume_run(folder, **recipe.own_parts())  # type: ignore[arg-type]
     else:
         recipe.build().run(recipe.iterations, folder, target=recipe.target)
     (folder / DONE).touch()

@@ -9,12 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mfg_agents.runs.recipe import Recipe
-from mfg_agents.runs.user_code import is_source, load_source, short_name, source_file
+from mfg_agents.runs.recipe import PARTS, Recipe
+from mfg_agents.runs.user_code import load_source, short_name, source_file
 from mfg_agents.solvers.convex import REFERENCE_CELLS
 from mfg_envs.errors import InputError
 from mfg_scripts.display import slug
-from mfg_scripts.sweeps.jobs import PARTS, Job
+from mfg_scripts.sweeps.jobs import Job
 from mfg_scripts.sweeps.study import Line
 
 
@@ -35,7 +35,7 @@ def _code_of(source: str) -> bytes:
 def make_job(recipe: Recipe) -> Job:
     """Builds the solver once, which checks every setting and fills in the defaults."""
     config = recipe.build().describe(recipe.iterations, recipe.target, 0)
-    sources = {part: name for part in PARTS if is_source(name := getattr(recipe, part) or "")}
+    sources = recipe.own_parts()
     code = {part: _code_of(source) for part, source in sources.items()}
     settings: dict[str, Any] = {key: config[key] for key in (*PARTS, "iterations", "target")}
     for part, source in sources.items():
