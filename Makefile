@@ -39,8 +39,8 @@ test: install
 test-lowest: .venv-lowest/installed
 	.venv-lowest/bin/pytest -q \
 		"tests/test_manual.py::test_python_runs[README.md]" "tests/test_manual.py::test_commands_run[README.md]" \
-		tests/test_releases.py tests/envs/test_crowds.py tests/scripts/test_command_line.py \
-		tests/scripts/test_cluster.py
+		tests/test_releases.py tests/mfg_envs/envs/test_crowds.py tests/scripts/test_command_line.py \
+		tests/scripts/sweeps/test_cluster.py
 
 # Tools that read the source without importing it need the folders under their import names.
 packages:

@@ -15,7 +15,7 @@ from mfg_agents.runs.logs import as_cell
 from mfg_agents.runs.progress import score_column
 from mfg_agents.runs.storage import atomic
 from mfg_envs.arrays import Array
-from mfg_envs.masks import legal_at
+from mfg_envs.finite.masks import legal_at
 
 FILES = ("flow.csv", "policy.csv", "values.csv", "statistics.csv", "particles.csv", "starts.csv", "scores.csv")
 #: How each of them starts.

@@ -14,10 +14,10 @@ from mfg_envs.envs.frozen import FrozenEnv
 from mfg_envs.envs.layers import bare_env, layers_of, model_of, spec_of
 from mfg_envs.envs.simulator import Simulator, SimulatorEnv
 from mfg_envs.errors import InputError
-from mfg_envs.flows import is_stationary, state_flow
+from mfg_envs.finite.flows import is_stationary, state_flow
+from mfg_envs.finite.masks import as_played, legal_actions
+from mfg_envs.finite.sampling import episode_length
 from mfg_envs.game import Game
-from mfg_envs.masks import as_played, legal_actions
-from mfg_envs.sampling import episode_length
 
 _MAX_PLAYER_STEPS = 5 * 10**10
 

@@ -13,14 +13,14 @@ import numpy as np
 from mfg_agents.estimators.estimate import Estimate
 from mfg_envs._support.checks import as_integer
 from mfg_envs.arrays import Array, Policy, read_only
-from mfg_envs.flows import has_crowd_actions
+from mfg_envs.finite.flows import has_crowd_actions
+from mfg_envs.finite.mdp import FrozenMDP
+from mfg_envs.finite.sampling import cumulate, draw_rows
+from mfg_envs.finite.tables import edge_transition, fixed_dynamics, reward_table
 from mfg_envs.game import Game
-from mfg_envs.mdp import FrozenMDP
 from mfg_envs.paths.forest import drawn_paths
 from mfg_envs.paths.policies import CrowdPolicy, SeesCrowd, as_crowd_policy
 from mfg_envs.paths.unrolling import Unrolled, as_game_with_horizon
-from mfg_envs.sampling import cumulate, draw_rows
-from mfg_envs.tables import edge_transition, fixed_dynamics, reward_table
 from mfg_envs.transition import Transition
 
 _MOST_GAMES, _FEWEST_GAMES = 400_000, 20

@@ -7,9 +7,9 @@ import numpy as np
 from mfg_agents.estimators.estimate import Estimate
 from mfg_envs import population_flow
 from mfg_envs.arrays import Policy, total_variation
-from mfg_envs.crowd import Crowd
+from mfg_envs.finite.crowd import Crowd
+from mfg_envs.finite.sampling import draw_from_rows
 from mfg_envs.game import Game
-from mfg_envs.sampling import draw_from_rows
 
 
 def play_with_players(

@@ -16,7 +16,7 @@ from mfg_envs.arrays import Array, Policy, total_variation
 from mfg_envs.envs.protocol import AnyEnv, ManyEnv, SingleEnv
 from mfg_envs.envs.wrappers import require_indices
 from mfg_envs.errors import InputError
-from mfg_envs.sampling import cumulate, draw_rows
+from mfg_envs.finite.sampling import cumulate, draw_rows
 
 #: Takes all players that many steps further, and returns their visits to each state.
 Walk: TypeAlias = Callable[[int], Array]

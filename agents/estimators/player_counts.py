@@ -10,7 +10,7 @@ from mfg_envs._support.kernels import inlined, kernel_using, share_out
 from mfg_envs._support.streams import LONG_LOOP, Stream, run_interruptibly, stream_of, uniform
 from mfg_envs.arrays import Array, Flow, Policy
 from mfg_envs.envs.frozen import FrozenEnv
-from mfg_envs.sampling import INITIAL, Sampler, draw_move, draw_start, episode_length
+from mfg_envs.finite.sampling import INITIAL, Sampler, draw_move, draw_start, episode_length
 
 # Each group has its own random stream, so the number of threads changes no result.
 _GROUP_PLAYERS, _MAX_GROUPS = 20_000, 8

@@ -12,7 +12,7 @@ from mfg_envs.envs.layers import spec_of
 from mfg_envs.envs.protocol import AnyEnv, ManyEnv, SingleEnv
 from mfg_envs.envs.wrappers import require_indices
 from mfg_envs.errors import InputError
-from mfg_envs.sampling import cumulate, discounted_length, draw_rows
+from mfg_envs.finite.sampling import cumulate, discounted_length, draw_rows
 
 _BATCH = 50_000
 

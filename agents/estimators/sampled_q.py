@@ -7,7 +7,7 @@ import numpy as np
 from mfg_agents.estimators.rollouts import Steps, rollouts
 from mfg_envs.arrays import Array, Policy
 from mfg_envs.envs.layers import spec_of
-from mfg_envs.sampling import discounted_length
+from mfg_envs.finite.sampling import discounted_length
 
 _EXPLORATION = 0.2
 

@@ -23,7 +23,7 @@ from mfg_envs.arrays import Flow, Policy
 from mfg_envs.continuous.particles import Strategy, own_crowd, particle_count, visits
 from mfg_envs.continuous.scores import mean_return
 from mfg_envs.continuous_game import ContinuousGame
-from mfg_envs.flows import is_stationary
+from mfg_envs.finite.flows import is_stationary
 from mfg_envs.game import Game
 from mfg_envs.paths.bounds import Bounds, exploitability_bounds
 from mfg_envs.paths.forest import tree_size

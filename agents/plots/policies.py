@@ -11,7 +11,7 @@ from mfg_agents.plots.maps import chosen_times, short_axis
 from mfg_agents.plots.scales import FEW, PROBABILITY, Quantity, draw_profiles, label_axis, title
 from mfg_agents.plots.style import new_figure
 from mfg_envs.arrays import Array
-from mfg_envs.masks import legal_at
+from mfg_envs.finite.masks import legal_at
 from mfg_envs.rendering import tick_text
 
 

@@ -18,7 +18,7 @@ from mfg_agents.runs.continuous_result import ContinuousResult
 from mfg_agents.runs.crowd_result import CrowdResult
 from mfg_agents.runs.result import Result
 from mfg_envs.arrays import Flow
-from mfg_envs.flows import state_flow
+from mfg_envs.finite.flows import state_flow
 
 #: By its name, a function that draws each figure.
 Figures = dict[str, Callable[[], Figure]]

@@ -9,7 +9,7 @@ from mfg_agents.policies.valid import ValidPolicies
 from mfg_envs._support.kernels import kernel, share_out, unrolled, unsigned
 from mfg_envs.arrays import Array, Flow, Policy, read_only
 from mfg_envs.errors import InputError
-from mfg_envs.flows import state_flow
+from mfg_envs.finite.flows import state_flow
 
 
 @kernel

@@ -7,9 +7,9 @@ import numpy as np
 
 from mfg_agents.policies.crowd_network import CrowdNetwork
 from mfg_envs.arrays import Flow, Policy
-from mfg_envs.envs.crowd_observations import CrowdObserver
 from mfg_envs.envs.crowd_paths import CrowdPaths
 from mfg_envs.errors import InputError
+from mfg_envs.paths.observations import CrowdObserver
 
 _STREAM = (1, 0)
 # The share of the fit that goes evenly to the states, so that the network also acts where few are.

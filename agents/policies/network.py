@@ -13,9 +13,9 @@ from mfg_envs.arrays import Array, as_floats
 from mfg_envs.continuous.particles import Particles
 from mfg_envs.continuous.rules import Actions, feature_range
 from mfg_envs.continuous_game import ContinuousGame
-from mfg_envs.envs.encodings import node_features
+from mfg_envs.encodings import node_features
 from mfg_envs.errors import InputError
-from mfg_envs.sampling import cumulate, draw_rows
+from mfg_envs.finite.sampling import cumulate, draw_rows
 
 COMPONENTS, WIDTH = 3, 64
 #: The logarithm of a component's deviation stays between these, in units of the actions' spread at the node.

@@ -7,7 +7,7 @@ import numpy as np
 from mfg_envs._support.checks import as_number
 from mfg_envs.arrays import Array, Policy, as_floats
 from mfg_envs.errors import InputError
-from mfg_envs.sampling import cumulate, draw_rows
+from mfg_envs.finite.sampling import cumulate, draw_rows
 
 
 def as_temperature(value: Any) -> float:

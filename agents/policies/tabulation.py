@@ -9,7 +9,7 @@ from mfg_envs.arrays import Array, as_policy
 from mfg_envs.envs.layers import crowd_episodes, spec_of
 from mfg_envs.envs.protocol import AnyEnv, EnvList
 from mfg_envs.envs.wrappers import observer_of, view_of
-from mfg_envs.masks import as_played
+from mfg_envs.finite.masks import as_played
 from mfg_envs.paths.policies import as_probabilities
 
 _CHUNK = 8192

@@ -31,7 +31,7 @@ from mfg_envs.continuous.scores import exact_gap, has_exact_response, sample_sco
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.envs.continuous import ContinuousEnv, ContinuousVectorEnv
 from mfg_envs.errors import InputError, import_extra
-from mfg_envs.statistics import mean_over_nodes
+from mfg_envs.finite.statistics import mean_over_nodes
 
 _CROWDS, _GRADED_PLAYERS, _FINGERPRINT_PLAYERS = 4, 1000, 100
 _FIRST_POLICY, _SCORES, _GRADES = range(3)

@@ -12,13 +12,13 @@ from mfg_agents.policies.crowd_network import CrowdNetwork
 from mfg_agents.problems.base import LOWER_BOUND, Problem
 from mfg_agents.protocols import Agent, Density
 from mfg_envs.arrays import Array, Flow
-from mfg_envs.envs.crowd_observations import CROWD_OBSERVATIONS
 from mfg_envs.envs.crowd_paths import CrowdPaths, CrowdPathsEnv, CrowdPathsVectorEnv
 from mfg_envs.errors import InputError, import_extra
+from mfg_envs.finite.masks import uniform_over_legal
 from mfg_envs.game import Game
-from mfg_envs.masks import uniform_over_legal
 from mfg_envs.paths.bounds import exact_scores, mean_bound, sampled_gains, tree_fits
 from mfg_envs.paths.forest import drawn_paths, full_trees
+from mfg_envs.paths.observations import CROWD_OBSERVATIONS
 from mfg_envs.paths.policies import CrowdPolicy, SeesCrowd, as_crowd_policy, crowd_observer
 from mfg_envs.paths.starts import Starts
 from mfg_envs.paths.unrolling import Unrolled, as_game_with_horizon

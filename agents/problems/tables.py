@@ -15,8 +15,8 @@ from mfg_agents.protocols import Agent, Density
 from mfg_agents.responders.exact import ExactAgent
 from mfg_envs.arrays import Flow, Policy, as_flow, as_policy, total_variation
 from mfg_envs.errors import InputError
-from mfg_envs.flows import checked_flow, flow_under, has_crowd_actions, state_flow
-from mfg_envs.masks import as_legal_policy, as_played, legal_actions, uniform_over_legal
+from mfg_envs.finite.flows import checked_flow, flow_under, has_crowd_actions, state_flow
+from mfg_envs.finite.masks import as_legal_policy, as_played, legal_actions, uniform_over_legal
 
 _MAX_PASSES_WITHOUT_HORIZON = 40
 

@@ -18,12 +18,12 @@ from mfg_envs.diagnosis import GameWarning, unused_members
 from mfg_envs.envs.single import MeanFieldEnv
 from mfg_envs.envs.vector import MeanFieldVectorEnv
 from mfg_envs.errors import InputError
-from mfg_envs.exact.merging import MERGE_TOLERANCE, merge_difference
-from mfg_envs.flows import flow_under, is_stationary
+from mfg_envs.finite.exact.merging import MERGE_TOLERANCE, merge_difference
+from mfg_envs.finite.flows import flow_under, is_stationary
+from mfg_envs.finite.masks import legal_actions
+from mfg_envs.finite.mdp import FrozenMDP
+from mfg_envs.finite.statistics import action_names_of, mean_over_nodes, statistics_of
 from mfg_envs.game import Game
-from mfg_envs.masks import legal_actions
-from mfg_envs.mdp import FrozenMDP
-from mfg_envs.statistics import action_names_of, mean_over_nodes, statistics_of
 
 _UNIFORM_SHARE, _MOST_ROUNDS_SAVED = 1e-9, 1e9
 

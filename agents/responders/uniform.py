@@ -8,7 +8,7 @@ from mfg_envs.continuous.rules import Actions
 from mfg_envs.envs.continuous import ParticleEnv
 from mfg_envs.envs.layers import crowd_episodes, layers_of, spec_of
 from mfg_envs.envs.protocol import AnyEnv
-from mfg_envs.masks import uniform_over_legal
+from mfg_envs.finite.masks import uniform_over_legal
 
 
 class RandomAgent:

@@ -11,11 +11,11 @@ from mfg_agents.problems.base import LOWER_BOUND
 from mfg_agents.runs.result import Result, layout_from_tree
 from mfg_envs.arrays import Array, Policy, as_floats
 from mfg_envs.errors import InputError
+from mfg_envs.finite.sampling import cumulate, draw_rows
 from mfg_envs.game import Game
 from mfg_envs.paths.forest import full_trees
 from mfg_envs.paths.policies import as_crowd_policy
 from mfg_envs.paths.unrolling import Unrolled, as_game_with_horizon
-from mfg_envs.sampling import cumulate, draw_rows
 
 _DETAILS = ("test_starts", "test_scores", "test_flows")
 

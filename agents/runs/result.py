@@ -8,7 +8,7 @@ import numpy as np
 
 from mfg_agents.policies.tables import draw_actions
 from mfg_envs.arrays import Array, Flow, Policy, read_only
-from mfg_envs.flows import state_flow
+from mfg_envs.finite.flows import state_flow
 from mfg_envs.grid import Grid
 from mfg_envs.scenarios import Edge, ScenarioGraph
 

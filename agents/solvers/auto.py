@@ -14,8 +14,8 @@ from mfg_agents.solvers.regret_matching import RegretMatching
 from mfg_agents.solvers.search import Search
 from mfg_envs import uniform_policy
 from mfg_envs._support.checks import as_integer, as_number, as_positive
+from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.game import Game
-from mfg_envs.mdp import FrozenMDP
 
 _METHODS: tuple[Any, ...] = (ProximalNewton, RegretMatching)
 # The default limit: this many sweeps, or on a large game as many as pass over this many cells.

@@ -16,9 +16,9 @@ from mfg_agents.solvers.warm_starts import as_warm_start
 from mfg_envs._support.checks import as_integer, as_positive
 from mfg_envs.arrays import Array, Policy
 from mfg_envs.errors import InputError
+from mfg_envs.finite.masks import uniform_over_legal
+from mfg_envs.finite.sampling import episode_length
 from mfg_envs.game import Game
-from mfg_envs.masks import uniform_over_legal
-from mfg_envs.sampling import episode_length
 
 _MAX_ENVS, _MAX_STEPS = 4096, 10**8
 # The score starts from the logarithm of at least this, so that an action which a warm start left out can come back.

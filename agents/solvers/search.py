@@ -7,7 +7,7 @@ from mfg_agents.problems import as_tabular_problem
 from mfg_agents.solvers.solver import Solver
 from mfg_agents.solvers.warm_starts import as_warm_start
 from mfg_envs.arrays import Policy
-from mfg_envs.mdp import FrozenMDP
+from mfg_envs.finite.mdp import FrozenMDP
 
 
 class Search(Solver):

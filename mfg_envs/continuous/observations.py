@@ -9,7 +9,7 @@ from gymnasium import spaces
 from mfg_envs.arrays import Array
 from mfg_envs.continuous.rules import feature_range
 from mfg_envs.continuous_game import ContinuousGame
-from mfg_envs.envs.encodings import hats, node_features
+from mfg_envs.encodings import hats, node_features
 from mfg_envs.errors import match_name
 from mfg_envs.scenarios import ScenarioGraph
 

@@ -23,16 +23,16 @@ from mfg_envs.envs.conventions import (
     mask_info,
     same_step_info,
 )
-from mfg_envs.envs.crowd_observations import CrowdObserver
 from mfg_envs.envs.shared_steps import SharedSteps
 from mfg_envs.errors import InputError
+from mfg_envs.finite.masks import legal_actions, legal_at, played_actions
+from mfg_envs.finite.sampling import END, Sampler, cumulate, draw_start, draw_step
 from mfg_envs.game import Game
-from mfg_envs.masks import legal_actions, legal_at, played_actions
 from mfg_envs.paths.forest import drawn_paths
+from mfg_envs.paths.observations import CrowdObserver
 from mfg_envs.paths.policies import CrowdPolicy, as_crowd_policy, crowd_observer
 from mfg_envs.paths.starts import Starts
 from mfg_envs.paths.unrolling import Unrolled, as_game_with_horizon
-from mfg_envs.sampling import END, Sampler, cumulate, draw_start, draw_step
 
 
 class CrowdPaths(Unrolled):

@@ -22,8 +22,8 @@ from mfg_envs.envs.shared_steps import SharedSteps
 from mfg_envs.envs.simulator import Simulator, SimulatorEnv
 from mfg_envs.envs.single import MeanFieldEnv
 from mfg_envs.errors import InputError
+from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.game import Game
-from mfg_envs.mdp import FrozenMDP
 
 
 class _Counted(gymnasium.Env[Array, Any]):

@@ -15,13 +15,13 @@ from mfg_envs.envs.conventions import (
 )
 from mfg_envs.envs.observations import make_observer
 from mfg_envs.envs.shared_steps import SharedSteps
-from mfg_envs.exact.tools import freeze
-from mfg_envs.flows import flow_shape, has_crowd_actions, is_stationary
+from mfg_envs.finite.exact.tools import freeze
+from mfg_envs.finite.flows import flow_shape, has_crowd_actions, is_stationary
+from mfg_envs.finite.masks import legal_actions
+from mfg_envs.finite.mdp import FrozenMDP
+from mfg_envs.finite.sampling import INITIAL, episode_length
 from mfg_envs.game import Game, as_game
 from mfg_envs.games.registry import game_from
-from mfg_envs.masks import legal_actions
-from mfg_envs.mdp import FrozenMDP
-from mfg_envs.sampling import INITIAL, episode_length
 
 
 class FrozenEnv(OwnLuck):

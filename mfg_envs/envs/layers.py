@@ -16,9 +16,9 @@ from mfg_envs.envs.single import MeanFieldEnv
 from mfg_envs.envs.vector import MeanFieldVectorEnv
 from mfg_envs.envs.walk import Stack, Workers, stacks_of
 from mfg_envs.errors import InputError
+from mfg_envs.finite.masks import legal_actions
+from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.game import Game
-from mfg_envs.masks import legal_actions
-from mfg_envs.mdp import FrozenMDP
 
 # What gymnasium.make adds. These change no observation, action or reward.
 _TRANSPARENT = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker)

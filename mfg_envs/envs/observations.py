@@ -6,10 +6,10 @@ import numpy as np
 from gymnasium import spaces
 
 from mfg_envs.arrays import Array, Flow, log_density
-from mfg_envs.envs.crowd_observations import CROWD_OBSERVATIONS, CrowdObserver
-from mfg_envs.envs.encodings import node_features, places, state_features
+from mfg_envs.encodings import node_features, places, state_features
 from mfg_envs.errors import match_name
 from mfg_envs.grid import Grid
+from mfg_envs.paths.observations import CROWD_OBSERVATIONS, CrowdObserver
 from mfg_envs.scenarios import ScenarioGraph
 
 OBSERVATIONS = ("index", "features", *CROWD_OBSERVATIONS)

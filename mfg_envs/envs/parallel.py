@@ -7,12 +7,12 @@ import numpy as np
 from gymnasium import spaces
 
 from mfg_envs.arrays import Array
-from mfg_envs.crowd import Crowd
 from mfg_envs.envs.conventions import as_actions
 from mfg_envs.envs.observations import make_observer
 from mfg_envs.envs.players import PlayersEnv
 from mfg_envs.errors import InputError
-from mfg_envs.flows import has_crowd_actions
+from mfg_envs.finite.crowd import Crowd
+from mfg_envs.finite.flows import has_crowd_actions
 from mfg_envs.game import Game
 
 

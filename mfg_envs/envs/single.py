@@ -15,9 +15,9 @@ from mfg_envs.envs.conventions import RENDER_METADATA
 from mfg_envs.envs.frozen import FrozenEnv
 from mfg_envs.envs.observations import IndexObserver
 from mfg_envs.errors import InputError
+from mfg_envs.finite.mdp import FrozenMDP
+from mfg_envs.finite.sampling import END, python_start, python_step
 from mfg_envs.game import Game
-from mfg_envs.mdp import FrozenMDP
-from mfg_envs.sampling import END, python_start, python_step
 
 _BLOCK = 256
 

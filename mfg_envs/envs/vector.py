@@ -22,9 +22,9 @@ from mfg_envs.envs.conventions import (
     same_step_info,
 )
 from mfg_envs.envs.frozen import FrozenEnv
+from mfg_envs.finite.mdp import FrozenMDP
+from mfg_envs.finite.sampling import END, INITIAL, Sampler, draw_start, draw_step
 from mfg_envs.game import Game
-from mfg_envs.mdp import FrozenMDP
-from mfg_envs.sampling import END, INITIAL, Sampler, draw_start, draw_step
 
 
 @kernel_using(draw_start)

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from mfg_envs._support.checks import as_names
 from mfg_envs.arrays import Array, Flow, as_distributions, as_floats
 from mfg_envs.errors import InputError
+from mfg_envs.finite.masks import as_mask
 from mfg_envs.game import Game
 from mfg_envs.grid import Grid
-from mfg_envs.masks import as_mask
 from mfg_envs.scenarios import ScenarioGraph
 from mfg_envs.transition import Transition, as_transition, is_sparse_list
 

@@ -10,7 +10,7 @@ from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive
 from mfg_envs._support.kernels import kernel
 from mfg_envs.arrays import Array, Flow, Policy, read_only
 from mfg_envs.errors import InputError
-from mfg_envs.exact.induction import push
+from mfg_envs.finite.exact.induction import push
 from mfg_envs.game import Game
 from mfg_envs.grid import Grid
 from mfg_envs.scenarios import ScenarioGraph

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from mfg_envs._support.checks import as_integer, check_size
 from mfg_envs.arrays import Array, Flow
 from mfg_envs.errors import InputError
-from mfg_envs.flows import checked_flow
+from mfg_envs.finite.flows import checked_flow
 from mfg_envs.game import Game
 from mfg_envs.games.routes import Route, RoutesFrom
 from mfg_envs.games.tntp import Document, Network, Source, parse_network, parse_trips

@@ -12,8 +12,8 @@ import numpy as np
 from mfg_envs._support.checks import as_flag, as_integer, max_cells
 from mfg_envs.arrays import Array, Policy, read_only
 from mfg_envs.errors import InputError
+from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.game import Game
-from mfg_envs.mdp import FrozenMDP
 from mfg_envs.paths.forest import drawn_paths, full_trees, tree_size
 from mfg_envs.paths.policies import CrowdPolicy, as_crowd_policy
 from mfg_envs.paths.unrolling import Unrolled, as_game_with_horizon

@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mfg_envs.arrays import Array, Flow, Policy, as_floats, as_policy
-from mfg_envs.envs.crowd_observations import CROWD_OBSERVATIONS, CrowdObserver
 from mfg_envs.errors import InputError, match_name
+from mfg_envs.finite.masks import as_legal_policy, as_played, legal_actions, legal_at
 from mfg_envs.game import Game
-from mfg_envs.masks import as_legal_policy, as_played, legal_actions, legal_at
+from mfg_envs.paths.observations import CROWD_OBSERVATIONS, CrowdObserver
 
 #: A function of (nodes, the crowd's states at each) that gives a valid policy in shape (nodes, states, actions).
 CrowdPolicy: TypeAlias = Callable[[Array, Flow], Policy]

@@ -17,8 +17,8 @@ from mfg_agents.runs.folder import CHECKPOINT, as_folder
 from mfg_agents.runs.storage import load_tree
 from mfg_envs import ContinuousGame, Game
 from mfg_envs._support.checks import as_integer
-from mfg_envs.crowd import Crowd
 from mfg_envs.errors import InputError, match_name
+from mfg_envs.finite.crowd import Crowd
 from mfg_scripts.evaluating.continuous import ContinuousReport
 from mfg_scripts.evaluating.crowds import print_bounds, print_deviator, print_live_returns, print_test_scores
 from mfg_scripts.evaluating.tables import print_crowds, print_distance, print_exact, print_sampled

@@ -10,7 +10,7 @@ from mfg_agents.evaluation.true_flow import distance_to, true_flow_of, true_flow
 from mfg_envs import Game, GameWarning
 from mfg_envs.arrays import Flow, Policy
 from mfg_envs.errors import InputError
-from mfg_envs.flows import is_stationary
+from mfg_envs.finite.flows import is_stationary
 from mfg_scripts.evaluating.long_work import long_work, rows_by_size
 from mfg_scripts.run_report import MERGED_NOTE
 from mfg_scripts.text import text_table

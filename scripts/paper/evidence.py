@@ -10,7 +10,7 @@ from mfg_agents import Result
 from mfg_agents.recipes.rebuilding import restore_part
 from mfg_envs import population_flow
 from mfg_envs.arrays import Array, Flow
-from mfg_envs.tables import fixed_dynamics
+from mfg_envs.finite.tables import fixed_dynamics
 from mfg_scripts.paper.experiments import EXACT, MODEL_FREE
 
 LONG_RUN_STEPS = 300

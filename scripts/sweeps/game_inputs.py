@@ -22,8 +22,8 @@ from mfg_agents.recipes.recipe import Recipe, build_game
 from mfg_agents.recipes.user_code import forget, is_source
 from mfg_agents.runs.storage import write_text
 from mfg_envs import ContinuousGame, Game, population_flow
-from mfg_envs.masks import legal_actions
-from mfg_envs.tables import reward_table
+from mfg_envs.finite.masks import legal_actions
+from mfg_envs.finite.tables import reward_table
 
 INPUTS = ".game-inputs.json"
 _CODE_SUFFIXES = (".py", ".pyc", ".nbi", ".nbc")

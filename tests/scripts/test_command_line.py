@@ -14,8 +14,8 @@ from helpers import MFG, ROOT
 
 from mfg_agents import load_run, registry
 from mfg_envs import make_game
-from mfg_envs.crowd import Crowd
-from mfg_envs.sampling import draw_from_rows
+from mfg_envs.finite.crowd import Crowd
+from mfg_envs.finite.sampling import draw_from_rows
 from mfg_scripts.cli import COMMANDS, main
 from mfg_scripts.commands import train
 from mfg_scripts.evaluating import tables

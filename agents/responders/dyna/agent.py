@@ -14,8 +14,8 @@ from mfg_envs.envs.protocol import AnyEnv, SingleEnv
 from mfg_envs.envs.simulator import Simulator
 from mfg_envs.envs.wrappers import require_indices
 from mfg_envs.errors import InputError
+from mfg_envs.finite.masks import legal_actions
 from mfg_envs.game import Game
-from mfg_envs.masks import legal_actions
 
 if TYPE_CHECKING:  # It imports SciPy.
     from mfg_agents.responders.dyna.model import Model

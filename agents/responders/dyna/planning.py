@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 
 from mfg_agents.responders.dyna.model import Model
 from mfg_envs.arrays import Array
-from mfg_envs.masks import legal_at
+from mfg_envs.finite.masks import legal_at
 
 _TOLERANCE, _MAX_SWEEPS = 1e-10, 10_000
 

@@ -13,7 +13,7 @@ from mfg_envs.arrays import Array
 from mfg_envs.envs.frozen import FrozenEnv
 from mfg_envs.envs.protocol import SingleEnv
 from mfg_envs.errors import InputError
-from mfg_envs.sampling import END, Sampler, draw_step
+from mfg_envs.finite.sampling import END, Sampler, draw_step
 
 _NEEDS_RESETS = (
     'DynaAgent needs a reset(options={{"node": n, "state": x}}) that starts the episode there, but {}. '

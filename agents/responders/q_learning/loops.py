@@ -11,7 +11,7 @@ from mfg_envs.arrays import Array
 from mfg_envs.envs.frozen import FrozenEnv
 from mfg_envs.envs.protocol import SingleEnv
 from mfg_envs.errors import InputError
-from mfg_envs.sampling import END, INITIAL, Sampler, draw_start, draw_step
+from mfg_envs.finite.sampling import END, INITIAL, Sampler, draw_start, draw_step
 
 
 class Table(NamedTuple):

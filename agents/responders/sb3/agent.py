@@ -21,15 +21,15 @@ from mfg_envs._support.arguments import parameters_of
 from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive
 from mfg_envs.arrays import Array, Policy
 from mfg_envs.continuous_game import ContinuousGame
-from mfg_envs.envs.crowd_observations import CROWD_OBSERVATIONS
 from mfg_envs.envs.layers import spec_of
 from mfg_envs.envs.observations import OBSERVATIONS
 from mfg_envs.envs.protocol import AnyEnv
 from mfg_envs.envs.simulator import Simulator
 from mfg_envs.envs.wrappers import observer_of, view_of
 from mfg_envs.errors import InputError, match_name
+from mfg_envs.finite.masks import as_played
 from mfg_envs.game import Game
-from mfg_envs.masks import as_played
+from mfg_envs.paths.observations import CROWD_OBSERVATIONS
 
 
 class SB3Agent:

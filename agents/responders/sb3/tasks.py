@@ -9,10 +9,10 @@ from mfg_agents.responders.sb3.settings import CONTINUOUS_STEPS, default_steps
 from mfg_envs import games, make_vec_env
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.envs.continuous import ParticleEnv
-from mfg_envs.envs.crowd_observations import CROWD_OBSERVATIONS
 from mfg_envs.envs.layers import crowd_episodes, layers_of, spec_of
 from mfg_envs.envs.protocol import AnyEnv
 from mfg_envs.games.execution import Execution
+from mfg_envs.paths.observations import CROWD_OBSERVATIONS
 
 
 class Task(NamedTuple):

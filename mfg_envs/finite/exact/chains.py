@@ -16,7 +16,7 @@ import numpy as np
 
 from mfg_envs._support.kernels import inlined, kernel, summing_kernel
 from mfg_envs.arrays import Array
-from mfg_envs.tables import Dynamics
+from mfg_envs.finite.tables import Dynamics
 
 _FEW_STATES = 400
 _KRYLOV_STEPS, _KRYLOV_TOLERANCE = 1000, 1e-8

@@ -6,8 +6,8 @@ import numpy as np
 from gymnasium import spaces
 
 from mfg_envs.arrays import Array, Flow
-from mfg_envs.envs.encodings import node_features, state_features
-from mfg_envs.flows import state_flow
+from mfg_envs.encodings import node_features, state_features
+from mfg_envs.finite.flows import state_flow
 from mfg_envs.grid import Grid
 from mfg_envs.scenarios import ScenarioGraph
 

@@ -13,9 +13,9 @@ import numpy as np
 
 from mfg_envs._support.kernels import inlined
 from mfg_envs.arrays import Array, Flow, read_only
+from mfg_envs.finite.masks import legal_actions, played_actions
+from mfg_envs.finite.tables import Dynamics
 from mfg_envs.game import Game
-from mfg_envs.masks import legal_actions, played_actions
-from mfg_envs.tables import Dynamics
 
 #: The node after the last step.
 END = -1

@@ -14,10 +14,10 @@ import numpy as np
 
 from mfg_envs._support.kernels import inlined, kernel_using
 from mfg_envs.arrays import Array, Policy, read_only
-from mfg_envs.exact.chains import make_chain
-from mfg_envs.exact.induction import expect
-from mfg_envs.mdp import FrozenMDP
-from mfg_envs.tables import Dynamics
+from mfg_envs.finite.exact.chains import make_chain
+from mfg_envs.finite.exact.induction import expect
+from mfg_envs.finite.mdp import FrozenMDP
+from mfg_envs.finite.tables import Dynamics
 
 # An action whose weight is this far below the largest, in logarithms, is lost to rounding.
 _NEGLIGIBLE = -45.0

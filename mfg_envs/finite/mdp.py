@@ -7,12 +7,12 @@ import numpy as np
 
 from mfg_envs.arrays import Array, Flow, Policy, read_only
 from mfg_envs.errors import InputError
-from mfg_envs.exact import induction, no_horizon
-from mfg_envs.exact.induction import Values
-from mfg_envs.flows import flow_under, has_crowd_actions, is_stationary, state_flow
+from mfg_envs.finite.exact import induction, no_horizon
+from mfg_envs.finite.exact.induction import Values
+from mfg_envs.finite.flows import flow_under, has_crowd_actions, is_stationary, state_flow
+from mfg_envs.finite.sampling import Sampler, make_sampler
+from mfg_envs.finite.tables import Dynamics, dynamics_at, edge_transition, fixed_dynamics, reward_table, stack
 from mfg_envs.game import Game
-from mfg_envs.sampling import Sampler, make_sampler
-from mfg_envs.tables import Dynamics, dynamics_at, edge_transition, fixed_dynamics, reward_table, stack
 
 _FIXED_POINT_STEPS, _FIXED_POINT_TOLERANCE = 20_000, 1e-13
 _FIRST_LEAP, _BETWEEN_LEAPS = 200, 20

@@ -7,9 +7,9 @@ import pytest
 
 import mfg_envs
 from mfg_envs import InputError, check_game
-from mfg_envs.exact.merging import merge_difference
+from mfg_envs.finite.exact.merging import merge_difference
+from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.games import CustomGame
-from mfg_envs.mdp import FrozenMDP
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::mfg_envs.GameWarning")
 LEGAL = np.array([[True, True, False], [False, True, True]])

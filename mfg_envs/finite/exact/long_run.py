@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from mfg_envs.arrays import Array
-from mfg_envs.exact.chains import SmallChain, sparse_moves
-from mfg_envs.tables import Dynamics
+from mfg_envs.finite.exact.chains import SmallChain, sparse_moves
+from mfg_envs.finite.tables import Dynamics
 
 _FEW_STATES = 1000
 # The occupancy of a chain that ends this rarely is the limit, to rounding: elimination never subtracts.

@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfg_envs.arrays import Array, Flow, Policy
-from mfg_envs.flows import checked_flow
+from mfg_envs.finite.flows import checked_flow
+from mfg_envs.finite.masks import as_legal_policy, uniform_over_legal
+from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.game import Game, as_game
-from mfg_envs.masks import as_legal_policy, uniform_over_legal
-from mfg_envs.mdp import FrozenMDP
 
 
 def freeze(game: Game, flow: ArrayLike | None) -> FrozenMDP:

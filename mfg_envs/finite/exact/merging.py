@@ -8,8 +8,8 @@ equals μ_c. The largest total variation ½ Σₓ |νₑ(x) − μ_c(x)| measure
 import numpy as np
 
 from mfg_envs.arrays import Policy, read_only, total_variation
-from mfg_envs.exact.induction import push
-from mfg_envs.mdp import FrozenMDP
+from mfg_envs.finite.exact.induction import push
+from mfg_envs.finite.mdp import FrozenMDP
 
 #: The total variation above which the crowds of merged paths count as different.
 MERGE_TOLERANCE = 0.05

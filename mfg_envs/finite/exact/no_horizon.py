@@ -17,12 +17,12 @@ import numpy as np
 
 from mfg_envs._support.kernels import kernel
 from mfg_envs.arrays import Array, Flow, Policy, read_only
-from mfg_envs.exact.chains import make_chain
-from mfg_envs.exact.induction import TIE, Values, backup
-from mfg_envs.exact.long_run import long_run
-from mfg_envs.flows import is_stationary
+from mfg_envs.finite.exact.chains import make_chain
+from mfg_envs.finite.exact.induction import TIE, Values, backup
+from mfg_envs.finite.exact.long_run import long_run
+from mfg_envs.finite.flows import is_stationary
+from mfg_envs.finite.tables import Dynamics
 from mfg_envs.game import Game
-from mfg_envs.tables import Dynamics
 
 # Sweeps only choose the next policy to evaluate, so their number affects the speed alone.
 _MAX_SWEEPS = 24

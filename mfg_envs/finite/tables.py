@@ -10,9 +10,9 @@ import numpy as np
 from mfg_envs._support.kernels import kernel, unrolled
 from mfg_envs.arrays import Array, Flow, as_floats, place, read_only
 from mfg_envs.errors import InputError
-from mfg_envs.flows import flow_shape
+from mfg_envs.finite.flows import flow_shape
+from mfg_envs.finite.masks import legal_actions, legal_at
 from mfg_envs.game import FIXED_DYNAMICS, Game
-from mfg_envs.masks import legal_actions, legal_at
 from mfg_envs.transition import Transition, as_transition
 
 

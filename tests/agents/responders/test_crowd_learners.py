@@ -13,7 +13,7 @@ from mfg_agents import FictitiousPlay, SB3Agent, SelfPlay
 from mfg_envs import InputError, games
 
 pytest.importorskip("stable_baselines3")
-EXAMPLES = Path(__file__).parents[2] / "examples"
+EXAMPLES = Path(__file__).parents[3] / "examples"
 
 
 def beach():

@@ -1,0 +1,1 @@
+"""What follows from a finite game: its checked tables, the game frozen at a flow, sampling, and the exact tools."""
