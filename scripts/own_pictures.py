@@ -1,5 +1,7 @@
 """How our pictures are told from a user's."""
 
+# FORWARD: delete this file once all pictures are saved through `outputs.output`.
+
 import re
 from pathlib import Path
 

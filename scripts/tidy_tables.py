@@ -13,9 +13,9 @@ from mfg_agents.runs.continuous_result import ContinuousResult
 from mfg_agents.runs.crowd_result import CrowdResult
 from mfg_agents.runs.logs import as_cell
 from mfg_agents.runs.progress import score_column
-from mfg_agents.runs.storage import atomic
 from mfg_envs.arrays import Array
 from mfg_envs.finite.masks import legal_at
+from mfg_scripts.outputs import output
 
 FILES = ("flow.csv", "policy.csv", "values.csv", "statistics.csv", "particles.csv", "starts.csv", "scores.csv")
 #: How each of them starts.
@@ -145,7 +145,7 @@ def tidy_tables(result: Result) -> dict[str, Iterator[str]]:
 
 
 def write_lines(lines: Iterator[str], path: Path) -> Path:
-    with atomic(path) as file:
+    with output(path) as file:
         while text := "".join(islice(lines, _LINES_AT_ONCE)):
             file.write(text.encode(errors="backslashreplace"))
     return path

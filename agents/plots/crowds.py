@@ -16,7 +16,7 @@ from PIL import Image
 from mfg_agents.plots.maps import animated_times, chosen_times, save_frames
 from mfg_agents.plots.particles import binned, shown_range
 from mfg_agents.plots.scales import SHARE, title
-from mfg_agents.plots.style import ACCENT, literal, new_figure
+from mfg_agents.plots.style import ACCENT, Opener, literal, new_figure
 from mfg_agents.runs.continuous_result import ContinuousResult
 from mfg_envs.arrays import Array
 from mfg_envs.rendering import moment_label
@@ -92,7 +92,7 @@ def plot_crowd(result: ContinuousResult, label: str, paths: Sequence[list[int]])
     return figure
 
 
-def animate_crowd(result: ContinuousResult, nodes: Sequence[int], path: Path) -> Path:
+def animate_crowd(result: ContinuousResult, nodes: Sequence[int], path: Path, opener: Opener) -> Path:
     times = animated_times(len(nodes))
     plane, (figure, ((axes,),)) = _Plane(result, [nodes], times), new_figure(1, 1, 3.2, 3.7)
     canvas: Any = FigureCanvasAgg(figure)
@@ -106,4 +106,6 @@ def animate_crowd(result: ContinuousResult, nodes: Sequence[int], path: Path) ->
             drawn.remove()
 
     # Among arrows of every hue, only this method keeps the background's colour.
-    return save_frames(frames(), path, Image.Quantize.MAXCOVERAGE if plane.is_density else Image.Quantize.FASTOCTREE)
+    return save_frames(
+        frames(), path, opener, Image.Quantize.MAXCOVERAGE if plane.is_density else Image.Quantize.FASTOCTREE
+    )

@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from mfg_agents.plots.scales import FEW, SHARE, Quantity, draw_profiles, label_axis, title
-from mfg_agents.plots.style import SIGNATURE, legend_outside, new_figure
+from mfg_agents.plots.style import SIGNATURE, Opener, legend_outside, new_figure
+from mfg_agents.runs.storage import atomic
 from mfg_envs.arrays import Array, Flow
 from mfg_envs.grid import Grid
 from mfg_envs.rendering import Layout, render_frames, tick_text
@@ -79,22 +80,24 @@ def plot_snapshots(
     return figure
 
 
-def save_animation(layout: Layout, flow: Flow, nodes: Sequence[int], path: Path) -> Path:
-    return save_frames(render_frames(layout, flow, [nodes[time] for time in animated_times(len(nodes))]), path)
+def save_animation(layout: Layout, flow: Flow, nodes: Sequence[int], path: Path, opener: Opener = atomic) -> Path:
+    return save_frames(render_frames(layout, flow, [nodes[time] for time in animated_times(len(nodes))]), path, opener)
 
 
 def animated_times(count: int) -> list[int]:
     return sorted({round(time) for time in np.linspace(0, count - 1, _MAX_FRAMES).tolist()})
 
 
-def save_frames(pictures: Iterable[Array], path: Path, method: Image.Quantize = Image.Quantize.MAXCOVERAGE) -> Path:
+def save_frames(
+    pictures: Iterable[Array], path: Path, opener: Opener, method: Image.Quantize = Image.Quantize.MAXCOVERAGE
+) -> Path:
     frames = [Image.fromarray(picture) for picture in pictures]
     # One palette for all frames keeps the colours still and the file small.
     sample = np.vstack([np.asarray(frames[index]) for index in (0, len(frames) // 2, -1)])
     palette = Image.fromarray(sample).quantize(48, method)
     first, *others = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
     pause = max(5000 // len(frames), 100)
-    first.save(
-        path, save_all=True, append_images=others, duration=[pause] * len(others) + [1500], loop=0, comment=SIGNATURE
-    )
+    durations = [pause] * len(others) + [1500]
+    with opener(path) as file:
+        first.save(file, "GIF", save_all=True, append_images=others, duration=durations, loop=0, comment=SIGNATURE)
     return path

@@ -13,7 +13,7 @@ from mfg_agents.plots.particles import plot_densities, plot_mean_actions
 from mfg_agents.plots.policies import plot_policy
 from mfg_agents.plots.scales import VALUE
 from mfg_agents.plots.statistics import plot_statistics
-from mfg_agents.plots.style import save
+from mfg_agents.plots.style import Opener, save
 from mfg_agents.runs.continuous_result import ContinuousResult
 from mfg_agents.runs.crowd_result import CrowdResult
 from mfg_agents.runs.result import Result
@@ -23,7 +23,7 @@ from mfg_envs.finite.flows import state_flow
 #: By its name, a function that draws each figure.
 Figures = dict[str, Callable[[], Figure]]
 #: Draws a picture into a file, and returns its path.
-Write = Callable[[Path], Path]
+Write = Callable[[Path, Opener], Path]
 
 
 def figures_of(result: Result, label: str, wanted_paths: Sequence[str] = ()) -> Figures:
@@ -52,8 +52,8 @@ def pictures_of(result: Result, label: str, wanted_paths: Sequence[str], format:
     return pictures
 
 
-def _write(draw: Callable[[], Figure], path: Path) -> Path:
-    return save(draw(), path)
+def _write(draw: Callable[[], Figure], path: Path, opener: Opener) -> Path:
+    return save(draw(), path, opener)
 
 
 def _of_particles(result: ContinuousResult, label: str, paths: list[list[int]]) -> Figures:

@@ -2,14 +2,19 @@
 
 import io
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from matplotlib import colormaps, rc_context
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
+from mfg_agents.runs.storage import atomic
+
+#: Opens a file that is written whole or not at all.
+Opener = Callable[[Path], AbstractContextManager[IO[bytes]]]
 #: Marks a picture as ours: in a PNG's Software field, a PDF's or an SVG's Creator, and a GIF's comment.
 SIGNATURE = "mfg-envs"
 COLOURS = "magma_r"
@@ -73,9 +78,9 @@ def legend_outside(figure: Figure, handles: Sequence[Any], labels: Iterable[str]
     figure.set_size_inches(max(width, needed_width), height + needed_height)
 
 
-def save(figure: Figure, path: Path) -> Path:
+def save(figure: Figure, path: Path, opener: Opener = atomic) -> Path:
     """Write PNG, PDF or SVG, by the suffix of `path`."""
     # Journals refuse the default Type 3 fonts, and with no salt an SVG's ids are random. `savefig` takes neither.
-    with rc_context({"pdf.fonttype": 42, "svg.hashsalt": SIGNATURE}):
-        figure.savefig(path, **_SAVING[path.suffix.lower()])
+    with rc_context({"pdf.fonttype": 42, "svg.hashsalt": SIGNATURE}), opener(path) as file:
+        figure.savefig(file, format=path.suffix.lower()[1:], **_SAVING[path.suffix.lower()])
     return path

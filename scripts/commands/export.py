@@ -9,7 +9,7 @@ from mfg_agents.recipes.completing import completed, from_own_start
 from mfg_agents.runs.crowd_result import CrowdResult
 from mfg_agents.runs.folder import as_folder
 from mfg_scripts.options import OwnCode, default_is
-from mfg_scripts.outputs import delete_own, require_replaceable, starts_with
+from mfg_scripts.outputs import discard, require_replaceable, starts_with
 from mfg_scripts.tidy_tables import FILES, OPENING, tidy_tables, write_lines
 
 
@@ -28,14 +28,14 @@ class Command:
         folder = as_folder(self.folder)
         out = as_folder(self.out or folder / "tables").absolute()  # A user's game may change the current folder.
         result = completed(load_run(folder), folder, self.game)
-        tables, is_own = tidy_tables(result), starts_with(OPENING)
+        tables, looks_released = tidy_tables(result), starts_with(OPENING)
         if isinstance(result, CrowdResult) and (table := from_own_start(result, folder, self.game)):
             tables |= tidy_tables(table)
-        require_replaceable((out / name for name in tables), is_own)
+        require_replaceable((out / name for name in tables), looks_released)
         if result.own_flow is None and "exploitability" not in result.metrics:
             warnings.warn("A simulator has no model, so there are no values, and the flow is sampled", stacklevel=2)
         out.mkdir(parents=True, exist_ok=True)
         # Another run's tables would pass for this one's.
-        delete_own((out / name for name in FILES if name not in tables), is_own)
+        discard((out / name for name in FILES if name not in tables), looks_released)
         for name, lines in tables.items():
             print(write_lines(lines, out / name))

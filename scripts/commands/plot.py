@@ -7,13 +7,13 @@ from tyro.conf import Positional, arg
 
 from mfg_agents import load_run, plot
 from mfg_agents.plots.results import Write, pictures_of
+from mfg_agents.plots.style import save
 from mfg_agents.recipes.completing import completed, from_own_start
 from mfg_agents.runs.crowd_result import CrowdResult
 from mfg_agents.runs.folder import as_folder
 from mfg_envs.errors import InputError
 from mfg_scripts.options import FigureFormat, OwnCode, default_is
-from mfg_scripts.outputs import has_room, require_replaceable
-from mfg_scripts.own_pictures import is_our_picture
+from mfg_scripts.outputs import has_room, output, require_replaceable
 from mfg_scripts.text import slug
 
 
@@ -49,13 +49,12 @@ class Command:
                 pictures |= pictures_of(table, label, self.paths, self.format)
             for name, draw in pictures.items():
                 (flows if name.startswith("flow") else others)[out / name.replace(".", f"{ending}.")] = draw
-        require_replaceable([curves, *flows], is_our_picture)
+        require_replaceable([curves, *flows])
+        pictures_to_draw = flows | {path: draw for path, draw in others.items() if has_room(path)}
         out.mkdir(parents=True, exist_ok=True)
-        plot(results, out=curves)
-        print(curves)
-        for path, draw in (flows | others).items():
-            if has_room(path, is_our_picture):
-                print(draw(path))
+        print(save(plot(results), curves, output))
+        for path, draw in pictures_to_draw.items():
+            print(draw(path, output))
 
 
 def _labels(folders: list[Path]) -> list[str]:

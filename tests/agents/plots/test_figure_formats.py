@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from mfg_agents.plots.style import new_figure, save
 from mfg_scripts.options import FIGURE_FORMATS
-from mfg_scripts.own_pictures import is_our_picture
+from mfg_scripts.outputs import is_released_picture
 
 OPENINGS = {"png": b"\x89PNG", "pdf": b"%PDF", "svg": b"<?xml"}
 
@@ -20,7 +20,7 @@ def draw(path):
 
 
 def names_in(folder):
-    return sorted(path.name for path in Path(folder).iterdir())
+    return sorted(path.name for path in Path(folder).glob("[!.]*"))
 
 
 @pytest.mark.parametrize("format", FIGURE_FORMATS)
@@ -31,21 +31,11 @@ def test_a_figure_is_signed_and_the_same_on_any_day(tmp_path, monkeypatch, forma
         contents.append(draw(tmp_path / f"ours.{format}").read_bytes())
     assert contents[0] == contents[1]
     assert contents[0].startswith(OPENINGS[format])
-    assert is_our_picture(tmp_path / f"ours.{format}")
+    assert is_released_picture(tmp_path / f"ours.{format}")
     Figure().savefig(tmp_path / f"theirs.{format}")
     (tmp_path / f"empty.{format}").touch()
-    assert not is_our_picture(tmp_path / f"theirs.{format}")
-    assert not is_our_picture(tmp_path / f"empty.{format}")
-
-
-def test_a_document_that_includes_our_figure_is_the_users(tmp_path):
-    paper, poster = tmp_path / "paper.pdf", tmp_path / "poster.svg"
-    objects = "1 0 obj\n<< /Creator (mfg-envs) >>\nendobj\n2 0 obj\n<< /Creator (TeX) >>\nendobj"
-    paper.write_text(f"%PDF-1.4\n{objects}\ntrailer\n<< /Info 2 0 R >>\n")
-    ours = draw(tmp_path / "ours.svg").read_bytes()
-    poster.write_bytes(b"<svg>" + ours[ours.index(b"<svg") :] + b"</svg>")
-    assert not is_our_picture(paper)
-    assert not is_our_picture(poster)
+    assert not is_released_picture(tmp_path / f"theirs.{format}")
+    assert not is_released_picture(tmp_path / f"empty.{format}")
 
 
 def test_a_pdf_has_truetype_fonts_and_the_users_settings_stay(tmp_path):
@@ -62,7 +52,7 @@ def test_plot_takes_a_format_in_any_case(mfg, refused):
     Figure().savefig("flow.svg")
     assert "flow.svg" in refused("plot", "run", "--format", "svg", "--out", ".")
     assert mfg("plot", "run", "--format", "SVG")[0] == 0
-    assert {path.suffix for path in Path("run/plots").iterdir()} == {".svg"}
+    assert {path.suffix for path in Path("run/plots").glob("[!.]*")} == {".svg"}
 
 
 def test_a_sweep_in_another_format_deletes_only_its_own_plots(mfg, refused):

@@ -1,6 +1,7 @@
 """A command replaces or deletes only its own earlier output."""
 
 import shutil
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -8,7 +9,9 @@ from helpers import ROOT
 from matplotlib.figure import Figure
 from PIL import Image
 
-from mfg_scripts.own_pictures import is_our_picture
+from mfg_agents.plots.maps import save_animation
+from mfg_envs import make_game, population_flow, uniform_policy
+from mfg_scripts.outputs import RECORD, discard, require_replaceable, starts_with, write_output
 
 STUDY = 'games = ["SIS-v0"]\nagents = ["exact"]\nseeds = [0]\niterations = 1'
 SWEEP, REPRODUCE = "sweep study.toml --out .", "reproduce --quick --out ."
@@ -42,15 +45,87 @@ def test_a_users_file_is_refused(mfg, refused, command, name):
     assert Path(name).name in refused(*command.split())
 
 
-def test_pictures_are_drawn_again(mfg):
-    mfg(*"train FourRooms-v0 --game-args horizon=2 --iterations 1 --out run".split())
-    assert [mfg("plot", "run")[0] for _ in range(2)] == [0, 0]
+def contents(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.is_file()}
 
 
-def test_the_releases_figures_are_known():
-    figures = list((ROOT / "docs/figures").iterdir())
-    assert len(figures) > 10
-    assert [path.name for path in figures if not is_our_picture(path)] == []
+@contextmanager
+def files_of_at_most(size):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+@pytest.mark.parametrize("command", ["plot", "plot --format pdf", "export"])
+def test_a_full_disk_leaves_no_half_of_a_file(mfg, command):
+    mfg(*"train LeftRight-v0 --iterations 1 --out run".split())
+    name, *options = command.split()
+    words = [name, "run", "--out", "out", *options]
+    with files_of_at_most(0):
+        status, _, error = mfg(*words)
+    assert (status != 0, len(error.splitlines()), contents("out")) == (True, 1, {})
+    assert mfg(*words)[0] == 0
+    whole = contents("out")
+    with files_of_at_most(50):
+        status, _, _ = mfg(*words)
+    assert status != 0
+    assert contents("out") == whole
+
+
+def test_a_full_disk_leaves_the_old_animation(tmp_path):
+    game, path = make_game("FourRooms-v0", horizon=2), tmp_path / "flow.gif"
+    flow = population_flow(game, uniform_policy(game))
+    whole = save_animation(game, flow, [0, 1], path).read_bytes()
+    with pytest.raises(OSError, match=r"flow\.gif"), files_of_at_most(50):
+        save_animation(game, flow, [0, 1, 2], path)
+    assert contents(tmp_path) == {"flow.gif": whole}
+
+
+@pytest.mark.parametrize(("command", "name"), [("export", "tables/policy.csv"), ("plot", "plots/flow.png")])
+def test_edited_output_is_refused_and_the_rest_replaced_in_a_moved_folder(mfg, refused, command, name):
+    mfg(*"train LeftRight-v0 --iterations 1 --out first".split())
+    mfg(command, "first")
+    mfg(*"resume first --iterations 2".split())
+    path = Path("first").rename("run") / name
+    written = path.read_bytes()
+    path.write_bytes(written + b"a note")
+    assert "was changed after it was written" in refused(command, "run")
+    path.write_bytes(written)
+    assert mfg(command, "run")[::2] == (0, "")
+    assert not (path.parent / "earlier").exists()
+
+
+def test_a_releases_tables_are_replaced_and_its_edits_kept(mfg):
+    mfg(*"train LeftRight-v0 --iterations 1 --out run".split())
+    mfg("export", "run")
+    Path("run/tables", RECORD).unlink()  # As a release left it.
+    policy = Path("run/tables/policy.csv")
+    written = policy.read_bytes()
+    policy.write_bytes(edited := written.replace(b"\n", b",mine\n"))
+    status, _, error = mfg("export", "run")
+    assert (status, policy.read_bytes(), contents("run/tables/earlier")) == (0, written, {"policy.csv": edited})
+    assert "earlier" in error
+
+
+def test_other_line_ends_are_no_edit(tmp_path):
+    write_output(path := tmp_path / "table.csv", "a\nb\n")
+    path.write_bytes("a\r\nb\r\n".encode("utf-8-sig"))
+    discard([path])
+    assert not path.exists()
+
+
+def test_an_edit_made_while_a_command_runs_survives(tmp_path):
+    write_output(path := tmp_path / "settings.toml", "# ours")
+    require_replaceable([path], starts_with("# ours"))
+    for edit in ("# ours, edited", "# ours, edited again"):
+        path.write_text(edit)
+        discard([path], starts_with("# ours"))
+        write_output(path, "# ours, later")
+    assert sorted(contents(tmp_path / "earlier").values()) == [b"# ours, edited", b"# ours, edited again"]
 
 
 def test_a_released_sweep_is_replaced_and_the_users_pictures_stay(mfg):
@@ -59,4 +134,4 @@ def test_a_released_sweep_is_replaced_and_the_users_pictures_stay(mfg):
     shutil.copy(released, "out/plots/game-1-to-keep.png")
     Path("study.toml").write_text(STUDY)
     assert mfg(*"sweep study.toml --out out".split())[0] == 0
-    assert sorted(path.name for path in Path("out/plots").iterdir()) == ["game-1-SIS-v0.png", "game-1-to-keep.png"]
+    assert sorted(path.name for path in Path("out/plots").glob("*.png")) == ["game-1-SIS-v0.png", "game-1-to-keep.png"]

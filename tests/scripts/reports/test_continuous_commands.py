@@ -164,7 +164,7 @@ def test_arrows_are_the_steps_across_a_joined_edge(run):
 def test_plot_draws_what_the_dimension_allows(run, mfg, axes, more):
     assert mfg(*TRAIN, "--game-args", f"axes={axes}", "--iterations", 0, "--out", "new")[0] == 0
     assert mfg("plot", "new")[::2] == (0, "")
-    assert {file.name for file in Path("new/plots").iterdir()} == {
+    assert {file.name for file in Path("new/plots").glob("[!.]*")} == {
         "exploitability.png",
         "flow.png",
         "statistics.png",

@@ -7,7 +7,7 @@ import pytest
 
 from mfg_agents import FictitiousPlay, load_run, resume_run
 from mfg_agents.plots.results import pictures_of
-from mfg_agents.runs.storage import load_tree, save_tree
+from mfg_agents.runs.storage import atomic, load_tree, save_tree
 from mfg_envs import Grid, InputError, expected_return, make_game, population_flow
 from mfg_envs.finite.statistics import action_names_of, statistics_of
 from mfg_envs.games import CustomGame, LeftRight
@@ -155,13 +155,13 @@ def test_what_a_run_lacks_is_worked_out_or_named(tmp_path, capsys):
     strip(tmp_path / "own")
     assert main(["export", str(tmp_path / "own")]) == 0
     assert "without the policy's own flow" in capsys.readouterr().err
-    assert sorted(file.name for file in (tmp_path / "own" / "tables").iterdir()) == ["flow.csv", "policy.csv"]
+    assert sorted(file.name for file in (tmp_path / "own" / "tables").glob("*.csv")) == ["flow.csv", "policy.csv"]
 
 
 def test_an_economy_is_drawn_under_its_own_names(tmp_path, figures):
     result = FictitiousPlay(make_game("Aiyagari-v0")).run(1)
     for name, draw in pictures_of(result, "run", ()).items():
-        draw(tmp_path / name)
+        draw(tmp_path / name, atomic)
     (flow,) = figures["flow.png"].axes
     assert (flow.get_title(), flow.get_xlabel()) == ("run: stationary distribution", "wealth")
     assert np.array_equal([line.get_ydata() for line in flow.lines], result.own_flow.reshape(2, 100))
@@ -173,7 +173,7 @@ def test_an_economy_is_drawn_under_its_own_names(tmp_path, figures):
 def test_panels_share_one_scale(tmp_path, figures):
     pictures = pictures_of(FictitiousPlay(make_game("FourRooms-v0")).run(1), "run", ())
     for name in ("flow.png", "values.png"):
-        pictures[name](tmp_path / name)
+        pictures[name](tmp_path / name, atomic)
         images = [image for axes in figures[name].axes for image in axes.images]
         assert len(images) == 4
         assert len({image.get_clim() for image in images}) == 1
