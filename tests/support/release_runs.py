@@ -1,0 +1,85 @@
+"""The runs that releases store, as settings of `mfg train --config`. To pin something new, add a new name."""
+
+#: By class, the source of each part that a run must be given again.
+OWN_CODE = {
+    "BeachSimulator": "examples/beach_simulator.py:BeachSimulator",
+    "ClosedFormAgent": "tests/support/closed_form_agent.py:ClosedFormAgent",
+    "ReactingAgent": "tests/support/reacting_agent.py:ReactingAgent",
+    "Steps": "tests/support/stored_game.py:Steps",
+}
+
+
+def game(name, **arguments):
+    return {"game": name, "game_args": arguments}
+
+
+def solver(name, **arguments):
+    return {"solver": name, "solver_args": arguments}
+
+
+def agent(name, **arguments):
+    return {"agent": name, "agent_args": arguments}
+
+
+def deep(name, **arguments):
+    """A small network and a few gradient steps a round, too few to magnify rounding."""
+    return agent(name, steps=64, num_envs=8, policy_kwargs={"net_arch": [8]}, **arguments)
+
+
+BEACH = game("BeachBar-v0", n_states=6, horizon=2)
+COMMON_NOISE = game("BeachBar-v0", n_states=6, horizon=2, closing_steps=[1])
+NO_HORIZON = game("BeachBarDiscounted-v0", n_states=6, discount=0.5)
+CROWD_IN_TRANSITIONS = game("SIS-v0", horizon=8)
+POPULATIONS = game("PredatorPrey-v0", side=2, horizon=2)
+CROWD_OF_ACTIONS = game("Braess-v0")
+MASKS = game("Charging-v0", horizon=2, capacity=4, recombine=False)
+MERGED_NOISE = game("Charging-v0", horizon=4, capacity=4)
+STATIONARY = game("Aiyagari-v0", n_wealth=5, max_wealth=8.0, discount=0.5)
+SIMULATOR = game(OWN_CODE["BeachSimulator"], n_states=4, horizon=2)
+EPISODES = {"density_args": {"episodes": 50}}
+PARTICLES = {"density_args": {"particles": 30}}
+BOX = game("Execution-v0", horizon=2) | PARTICLES
+
+RUNS = {
+    # Each kind of finite game.
+    "common-noise": COMMON_NOISE,
+    "populations": POPULATIONS,
+    "crowd-of-actions": CROWD_OF_ACTIONS,
+    "masks": MASKS,
+    "merged-noise": MERGED_NOISE,
+    "stationary": STATIONARY,
+    # Each solver.
+    "auto": CROWD_IN_TRANSITIONS | solver("auto"),
+    "auto-stationary": STATIONARY | solver("auto"),
+    "proximal-newton": COMMON_NOISE | solver("proximal-newton"),
+    "regret-matching": MASKS | solver("regret-matching"),
+    "mirror-descent-masks": MERGED_NOISE | solver("mirror-descent"),
+    "mirror-descent-sampled": MASKS | solver("mirror-descent", steps=200) | EPISODES,
+    "convex-common-noise": COMMON_NOISE | solver("convex"),
+    "constant-step": BEACH | solver("fictitious-play", step_size=0.3) | agent("exact", temperature=0.5),
+    "warm-start": COMMON_NOISE | {"init_from": "common-noise"},
+    # Each agent that learns a table.
+    "random": MASKS | agent("random") | EPISODES,
+    "q-learning-masks": MERGED_NOISE | agent("q-learning", steps=300) | EPISODES,
+    "q-learning-stationary": STATIONARY | agent("q-learning", steps=300) | EPISODES,
+    "q-learning-simulator": SIMULATOR | agent("q-learning", steps=300) | EPISODES,
+    "dyna": COMMON_NOISE | agent("dyna", steps=300) | EPISODES,
+    "dyna-no-horizon": NO_HORIZON | agent("dyna", steps=300) | {"density": "exact"},
+    "dqn": COMMON_NOISE | deep("dqn") | EPISODES,
+    "qrdqn": BEACH | deep("qrdqn") | EPISODES,
+    "ppo": POPULATIONS | deep("ppo") | EPISODES,
+    "ppo-simulator": SIMULATOR | deep("ppo") | EPISODES,
+    "maskable-ppo": MASKS | deep("maskable-ppo") | EPISODES,
+    "a2c": NO_HORIZON | deep("a2c") | EPISODES,
+    # Continuous games.
+    "box-ppo": game("SystemicRisk-v0", horizon=2) | PARTICLES | deep("ppo"),
+    "box-a2c": game("Plaza-v0", horizon=2) | PARTICLES | deep("a2c"),
+    "box-sac": BOX | deep("sac"),
+    "box-td3": BOX | deep("td3"),
+    "box-ddpg": BOX | deep("sb3", algorithm="DDPG"),
+    "box-tqc": BOX | deep("sb3", algorithm="TQC"),
+    "discrete-dqn": game(OWN_CODE["Steps"]) | PARTICLES | deep("dqn"),
+    # Many starts.
+    "starts-self-play": BEACH | solver("self-play") | deep("ppo"),
+    "starts-fictitious-play": MASKS | solver("fictitious-play", starts="bumps") | deep("maskable-ppo"),
+}
