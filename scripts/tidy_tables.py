@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import compress, islice, product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -27,7 +26,7 @@ _OWN_COLUMNS = (
 _LINES_AT_ONCE = 50_000
 
 
-def _cell(label: Any) -> str:
+def _cell(label: object) -> str:
     """A label, and the comma after it. A negative number is no formula, so it gets no apostrophe."""
     if not isinstance(label, str) or re.fullmatch(r"-\d+(\.\d+)?", label):
         return f"{label},"
@@ -35,14 +34,14 @@ def _cell(label: Any) -> str:
     return '"{}",'.format(text.replace('"', '""')) if re.search(r'[",\r\n]', text) else f"{text},"
 
 
-def _cells(labels: Iterable[Any]) -> str:
+def _cells(labels: Iterable[object]) -> str:
     return "".join(map(_cell, labels))
 
 
 def _node_columns(result: Result) -> tuple[str, list[str]]:
     """The header, and the cells of each node."""
     graph = result.scenarios
-    columns: dict[str, Sequence[Any]] = {
+    columns: dict[str, Sequence[object]] = {
         "round": [result.policy_round] * graph.n_nodes,
         "node": range(graph.n_nodes),
         "time": [""] if graph.horizon is None else graph.time.tolist(),
@@ -82,7 +81,9 @@ def _state_lines(result: Result, table: Array, column: str) -> Iterator[str]:
     action_header = "action," if by_action else ""
     yield f"{node_header}{state_header}{action_header}{column}\n"
     for node, moment in enumerate(nodes):
-        rows: Iterator[Any] = zip(product(states, actions), table[node].ravel().tolist(), strict=True)
+        rows: Iterator[tuple[tuple[str, str], float]] = zip(
+            product(states, actions), table[node].ravel().tolist(), strict=True
+        )
         if by_action and result.action_mask is not None:
             rows = compress(rows, legal_at(result.action_mask, node).ravel().tolist())
         yield from (f"{moment}{state}{action}{number!r}\n" for (state, action), number in rows)

@@ -1,1 +1,1 @@
-"""How good a stored policy is: by sampled bounds, and beside the true flow."""
+"""How good a stored policy is: by sampled bounds, beside the true flow, and among finitely many players."""

@@ -1,12 +1,11 @@
 """Bounds on what a deviating player can gain on a stored policy, where the exact figure is out of reach."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from mfg_agents.estimators.densities import MonteCarloDensity
-from mfg_agents.estimators.estimate import Estimate
+from mfg_agents.estimators.estimate import Estimate as Score  # FORWARD
 from mfg_agents.estimators.rollouts import sampled_returns
 from mfg_agents.problems import as_problem
 from mfg_agents.problems.base import Problem
@@ -39,16 +38,21 @@ class _Challenger(Solver):
     def __init__(self, problem: Problem, agent: Agent, seed: int) -> None:
         super().__init__(problem, seed)
         self.responder = Responder(self, agent)
-        self.crowd: Any = None
+        self.crowd: object = None
 
     def play_round(self) -> None:
         self.iteration += 1
         self.policy = self.responder.respond(self.crowd)
 
 
+def require_trainable(game: object, agent: Agent) -> None:
+    """Refuse an agent that cannot work on this game."""
+    _Challenger(as_problem(game), agent, 0)
+
+
 def sampled_lower_bound(
-    game: Any, policy: Policy, flow: Flow, responder: Agent, rounds: int, episodes: int, seed: int
-) -> tuple[Estimate, Estimate]:
+    game: object, policy: Policy, flow: Flow, responder: Agent, rounds: int, episodes: int, seed: int
+) -> tuple[Score, Score]:
     """The policy's return, and what a freshly trained `responder` gains on it, from samples alone.
 
     The crowd is estimated by rollouts, starting from `flow`. A better response could gain more, so the gain
@@ -72,13 +76,13 @@ def sampled_lower_bound(
     shared_seed = challenger.round_seed(BOUND)
     earned = sampled_returns(env, policy, episodes, shared_seed)
     possible = sampled_returns(env, challenger.policy, episodes, shared_seed)
-    return Estimate.of(earned), Estimate.of(possible - earned)
+    return Score.of(earned), Score.of(possible - earned, "lower bound")
 
 
 def fresh_response_gain(
     game: ContinuousGame, strategy: Strategy, responder: Agent, rounds: int, particles: int, crowds: int, seed: int
-) -> tuple[float, float]:
-    """What a freshly trained `responder` gains on a continuous game's policy, and the standard error of that.
+) -> Score:
+    """What a freshly trained `responder` gains on a continuous game's policy.
 
     It trains against one sample of the policy's own flow and is scored on others, so it cannot exploit their noise.
     """
@@ -95,10 +99,10 @@ def fresh_response_gain(
             for each in (strategy, challenger.policy.strategy)
         )
         gains[index] = possible - earned
-    return float(gains.mean()), float(gains.std(ddof=1) / math.sqrt(crowds))
+    return Score.of(gains, "lower bound")
 
 
-def affordable_bounds(game: Game, policy: Any, seed: int, effort: int = 1) -> tuple[Bounds, int | None]:
+def affordable_bounds(game: Game, policy: object, seed: int, effort: int = 1) -> tuple[Bounds, int | None]:
     """`exploitability_bounds` with limited work, and the paths behind them: None if the figure is exact."""
     nodes = effort * min(_TRANSITIONS if game.crowd_in_transitions else _NODES, _CELLS // math.prod(game.shape[1:]))
     if not game.scenarios.merges or tree_size(game.scenarios) <= nodes:

@@ -1,7 +1,6 @@
 """The flow of a game's only equilibrium, and how far a policy's own flow is from it."""
 
 import math
-from typing import Any
 
 from mfg_agents.estimators.exploitability import flow_distance, node_shares
 from mfg_agents.runs.result import Result
@@ -17,7 +16,7 @@ _TRUE_FLOW_CELLS, _TRUE_FLOW_WORK = 500_000, 1_500_000_000
 _CLOSE_ENOUGH = 1e-4
 
 
-def true_flow_settings(game: Any) -> dict[str, Any]:
+def true_flow_settings(game: object) -> dict[str, int]:
     """The arguments of `solve` for a flow to measure others against. It refuses a game that has no single one."""
     if not isinstance(game, Game):
         raise InputError("Only a finite game's model gives a true flow")

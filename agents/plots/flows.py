@@ -1,19 +1,33 @@
-"""The flow, or another table, over time, along chosen paths of the common noise."""
+"""A finite game's flow, values and policy over time, along chosen paths of the common noise."""
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
-from mfg_agents.plots.maps import plot_snapshots
-from mfg_agents.plots.scales import FEW, SHARE, Quantity, draw_profiles, label_axis, title
-from mfg_agents.plots.style import ACCENT, legend_outside, new_figure
+from mfg_agents import Result
+from mfg_agents.plots.maps import chosen_times, plot_snapshots, short_axis
+from mfg_agents.plots.style import (
+    ACCENT,
+    FEW,
+    PROBABILITY,
+    SHARE,
+    Panels,
+    Quantity,
+    draw_profiles,
+    label_axis,
+    legend_outside,
+    new_figure,
+    title,
+)
 from mfg_envs.arrays import Array, Flow
 from mfg_envs.errors import match_name
+from mfg_envs.finite.masks import legal_at
 from mfg_envs.grid import Grid
 from mfg_envs.rendering import Layout, noise_label, tick_text
 from mfg_envs.scenarios import ScenarioGraph
@@ -44,7 +58,9 @@ def shock_sums(graph: ScenarioGraph, path: Sequence[int]) -> Array:
     return np.cumsum([0.0, *(graph.shock[edge] for edge in edges)])
 
 
-def _draw_course(axes: Any, grid: Grid, course: Array, quantity: Quantity, courses: Sequence[Array]) -> Any:
+def _draw_course(
+    figure: Figure, axes: Axes, grid: Grid, course: Array, quantity: Quantity, courses: Sequence[Array]
+) -> AxesImage | None:
     """`course` is (times, cells), and shares its scale with `courses`. Returns the image, if it is drawn as one."""
     (name,), ticks = grid.axis_names, grid.ticks_along(0)
     if len(course) == 1:
@@ -55,9 +71,9 @@ def _draw_course(axes: Any, grid: Grid, course: Array, quantity: Quantity, cours
     axes.set_xlabel("time")
     if grid.size <= FEW:
         lines = axes.plot(course, marker="o" if len(course) < 5 else None)
-        if not axes.figure.legends:  # All panels have the same curves.
+        if not figure.legends:  # All panels have the same curves.
             labels = (tick if isinstance(tick, str) else f"{name} {tick_text(tick)}" for tick in ticks)
-            legend_outside(axes.figure, lines, labels)
+            legend_outside(figure, lines, labels)
         axes.set(ylabel=quantity.label, ylim=(-0.02, 1.02) if quantity is SHARE else quantity.curve_limits(courses))
         return None
     image = axes.imshow(course.T, aspect="auto", origin="lower", **quantity.colours(courses))
@@ -65,7 +81,7 @@ def _draw_course(axes: Any, grid: Grid, course: Array, quantity: Quantity, cours
     return image
 
 
-def _draw_shocks(row: Any, top_row: Any, sums: Sequence[Array]) -> None:
+def _draw_shocks(row: Panels, top_row: Panels, sums: Sequence[Array]) -> None:
     for axes, above, total in zip(row, top_row, sums, strict=True):
         axes.plot(total, color="crimson")
         axes.set(
@@ -104,7 +120,7 @@ def plot_flows(
     mean_line = []
     for (label, block), row in zip(blocks.items(), panels, strict=False):
         for axes, nodes in zip(row, paths, strict=True):
-            image = _draw_course(axes, grid, block[nodes], quantity, courses)
+            image = _draw_course(figure, axes, grid, block[nodes], quantity, courses)
             outcome = noise_label(graph, nodes[-1]) if graph.has_common_noise else ""
             title(axes, label, quantity.moment(layout, 0) if graph.horizon is None else outcome)
             if image is not None and show_shocks and quantity is SHARE and not (grid.periodic or grid.ticks):
@@ -145,4 +161,66 @@ def plot_profiles(grid: Grid, profiles: Mapping[str, Array], heading: str) -> Fi
         axes.plot(np.arange(grid.size) + grid.origin, density, "--" if index else "-")
     axes.set(xlabel="state", ylabel="share of the crowd", title=heading, ylim=(0, None))
     legend_outside(figure, axes.get_lines(), profiles)
+    return figure
+
+
+def plot_policy(result: Result, paths: Sequence[list[int]]) -> Figure:
+    """Each action's probability, drawn as a flow is. Many actions get an axis, or on a map a colour each."""
+    n_actions, grid = result.policy.shape[2], result.grid
+    is_map = len(grid.shape) == 2 and short_axis(grid) is None
+    actions = result.action_names or range(n_actions)
+    if result.policy.shape[:2] == (1, 1):
+        figure, ((axes,),) = new_figure(1, 1)
+        draw_profiles(axes, "action", actions, result.policy[0], bars=True)
+        axes.set(ylabel=PROBABILITY.label, ylim=(0, 1), title="policy")
+        return figure
+    if n_actions <= FEW and (is_map or len(paths[0]) > 1):
+        labels = result.action_names or [f"action {action}" for action in actions]
+        tables = {label: result.policy[:, :, action] for action, label in enumerate(labels)}
+        if (legal := result.action_mask) is not None:
+            tables = {label: np.where(legal[:, :, a], table, np.nan) for a, (label, table) in enumerate(tables.items())}
+        return plot_flows(result, tables, paths, PROBABILITY)
+    if is_map:
+        likeliest = Quantity("most likely action", (0, n_actions - 1), actions)
+        return plot_flows(result, {"policy": result.policy.argmax(axis=2)}, paths, likeliest)
+    return _plot_states_by_actions(result, paths)
+
+
+def _lines_of_states(result: Result) -> tuple[int, dict[str, Array]]:
+    """The grid's long axis, and by label the states of each line along it."""
+    grid, short = result.grid, short_axis(result.grid)
+    lines = {}
+    for index, population in enumerate(result.populations):
+        states = np.arange(grid.size) + index * grid.size
+        who = [population] if len(result.populations) > 1 else []
+        if short is None:
+            lines["".join(who)] = states
+            continue
+        for place, tick in enumerate(grid.ticks_along(short)):
+            label = ", ".join([*who, f"{grid.axis_names[short]} {tick_text(tick)}"])
+            lines[f"{label} ({place})" if label in lines else label] = np.asarray(
+                states.reshape(grid.shape).take(place, short)
+            )
+    return 0 if short is None else 1 - short, lines
+
+
+def _plot_states_by_actions(result: Result, paths: Sequence[list[int]]) -> Figure:
+    axis, lines = _lines_of_states(result)
+    times, ticks = chosen_times(len(paths[0])), result.grid.ticks_along(axis)
+    shown = [(label, nodes[time]) for nodes in paths for label in lines for time in times]
+    columns = len(times) if len(times) > 1 else len(lines) if len(lines) <= 3 else 1
+    # Wide enough for a pixel or two for each state.
+    figure, panels = new_figure(len(shown) // columns, columns, min(max(4, 1.5 + len(ticks) / 60), 16 / columns))
+    colours = PROBABILITY.colours([])
+    for (label, node), axes in zip(shown, panels.ravel(), strict=True):
+        table = result.policy[node, lines[label]]
+        if result.action_mask is not None:
+            table = np.where(legal_at(result.action_mask, node)[lines[label]], table, np.nan)
+        image = axes.imshow(table.T, aspect="auto", origin="lower", interpolation="nearest", **colours)
+        label_axis(axes.xaxis, result.grid.axis_names[axis], ticks)
+        label_axis(axes.yaxis, "action", result.action_names or range(table.shape[1]))
+        title(axes, label or "policy", PROBABILITY.moment(result, node))
+    PROBABILITY.add_colour_bar(figure, image, panels)
+    if result.action_mask is not None:
+        figure.suptitle("Masked actions are grey", fontsize="medium")
     return figure

@@ -2,14 +2,26 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from PIL import Image
 
-from mfg_agents.plots.scales import FEW, SHARE, Quantity, draw_profiles, label_axis, title
-from mfg_agents.plots.style import SIGNATURE, Opener, legend_outside, new_figure
+from mfg_agents.plots.style import (
+    FEW,
+    SHARE,
+    SIGNATURE,
+    Colours,
+    Opener,
+    Quantity,
+    draw_profiles,
+    label_axis,
+    legend_outside,
+    new_figure,
+    title,
+)
 from mfg_agents.runs.storage import atomic
 from mfg_envs.arrays import Array, Flow
 from mfg_envs.grid import Grid
@@ -29,18 +41,20 @@ def short_axis(grid: Grid) -> int | None:
     return int(np.argmin(grid.shape)) if is_narrow and not grid.walls else None
 
 
-def _draw_curves(axes: Any, grid: Grid, short: int, table: Array) -> None:
+def _draw_curves(figure: Figure, axes: Axes, grid: Grid, short: int, table: Array) -> None:
     names, long = grid.axis_names, 1 - short
     lines = draw_profiles(axes, names[long], grid.ticks_along(long), np.moveaxis(table, short, 0))
-    if not axes.figure.legends:  # All panels have the same curves.
-        legend_outside(axes.figure, lines, (f"{names[short]} {tick_text(tick)}" for tick in grid.ticks_along(short)))
+    if not figure.legends:  # All panels have the same curves.
+        legend_outside(figure, lines, (f"{names[short]} {tick_text(tick)}" for tick in grid.ticks_along(short)))
 
 
-def _draw_map(axes: Any, grid: Grid, table: Array, colours: dict[str, Any]) -> Any:
+def _draw_map(axes: Axes, grid: Grid, table: Array, colours: Colours) -> AxesImage:
     """A map has square cells and its first row on top. Axes with values of their own are drawn as a graph's."""
     is_wall = np.isin(np.arange(grid.size), grid.walls).reshape(grid.shape)
-    view = {"aspect": "auto", "origin": "lower"} if grid.ticks else {}
-    image = axes.imshow(np.ma.masked_where(is_wall, table), **colours, **view)
+    cells = np.ma.masked_where(is_wall, table)
+    image = (
+        axes.imshow(cells, aspect="auto", origin="lower", **colours) if grid.ticks else axes.imshow(cells, **colours)
+    )
     for index, axis in enumerate((axes.yaxis, axes.xaxis)):
         label_axis(axis, grid.axis_names[index], grid.ticks_along(index))
     return image
@@ -72,7 +86,7 @@ def plot_snapshots(
         if short is None:
             image = _draw_map(axes, grid, table, colours)
         else:
-            _draw_curves(axes, grid, short, table)
+            _draw_curves(figure, axes, grid, short, table)
             axes.set(ylabel=quantity.label, ylim=limits)
         title(axes, who, quantity.moment(layout, node))
     if short is None:

@@ -6,14 +6,11 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from mfg_agents.plots.crowds import animate_crowd, plot_crowd
-from mfg_agents.plots.flows import choose_paths, plot_actions, plot_flows
+from mfg_agents.plots.flows import choose_paths, plot_actions, plot_flows, plot_policy
 from mfg_agents.plots.maps import save_animation
-from mfg_agents.plots.particles import plot_densities, plot_mean_actions
-from mfg_agents.plots.policies import plot_policy
-from mfg_agents.plots.scales import VALUE
+from mfg_agents.plots.particles import animate_crowd, plot_crowd, plot_densities, plot_mean_actions
 from mfg_agents.plots.statistics import plot_statistics
-from mfg_agents.plots.style import Opener, save
+from mfg_agents.plots.style import VALUE, Opener, save
 from mfg_agents.runs.continuous_result import ContinuousResult
 from mfg_agents.runs.crowd_result import CrowdResult
 from mfg_agents.runs.result import Result

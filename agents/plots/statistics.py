@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mfg_agents import Result
-from mfg_agents.plots.scales import label_axis, title
-from mfg_agents.plots.style import curve_colour, legend_outside, literal, new_figure
+from mfg_agents.plots.style import curve_colour, label_axis, legend_outside, literal, new_figure, title
 from mfg_agents.problems.base import statistic_column
 from mfg_envs.rendering import noise_label
 
@@ -21,7 +20,7 @@ _MARKERS = "os^DvPX"
 _ROUNDING = 1e-13
 
 
-def _panels(count: int) -> tuple[Figure, list[Any]]:
+def _panels(count: int) -> tuple[Figure, list[Axes]]:
     columns = 2 if count == 4 else min(count, _MOST_COLUMNS)
     figure, panels = new_figure(math.ceil(count / columns), columns)
     for unused in panels.ravel()[count:]:
@@ -29,7 +28,7 @@ def _panels(count: int) -> tuple[Figure, list[Any]]:
     return figure, list(panels.ravel()[:count])
 
 
-def _hide_rounding(axes: Any) -> None:
+def _hide_rounding(axes: Axes) -> None:
     """Draw a statistic that is constant up to rounding as a flat line. Near 0, its unit is taken to be 1."""
     low, high = axes.dataLim.intervaly
     size = max(abs(low), abs(high))

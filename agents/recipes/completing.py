@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mfg_agents.problems import as_problem
-from mfg_agents.recipes.matching import require_same_game
-from mfg_agents.recipes.rebuilding import restore_part
+from mfg_agents.recipes.rebuilding import require_same_game, restore_part
 from mfg_agents.runs.continuous_result import ContinuousResult
 from mfg_agents.runs.crowd_result import CrowdResult
 from mfg_agents.runs.result import Result

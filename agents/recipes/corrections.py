@@ -52,7 +52,7 @@ def warn_of_corrections(config: dict[str, Any], solver: Solver) -> bool:
     return scores_depend_on_ties
 
 
-def as_it_was_released(config: dict[str, Any], agent: Any, game: Any) -> Any:
+def as_it_was_released(config: dict[str, Any], agent: object, game: object) -> object:
     """The agent to resume with, in place of an object that a program written for an earlier release passes.
 
     Its defaults may have changed since, and the run goes on with those that it began with.

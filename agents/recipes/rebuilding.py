@@ -1,20 +1,44 @@
-"""Making a stored run's game, agent, density and solver again, from its settings and what the user names."""
+"""Making a stored run's game, agent, density and solver again, and checking that they are the ones that it had."""
 
 import inspect
+import math
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NotRequired, TypedDict
 
+import numpy as np
+
+from mfg_agents import registry
+from mfg_agents.problems.base import Problem
 from mfg_agents.recipes.recipe import build_game, build_part, is_object, is_sb3_class, maker_of
 from mfg_agents.recipes.user_code import is_source, short_name
+from mfg_agents.runs.config import describe_part
+from mfg_agents.runs.crowd_result import worst_column
 from mfg_agents.runs.stored_values import UNKNOWN, from_json, is_opaque, to_json
+from mfg_agents.solvers.solver import Solver
 from mfg_envs import list_games
 from mfg_envs._support.arguments import earlier_behaviour, inherited_parameters, parameters_of
+from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError
-from mfg_envs.games.registry import entry_of
+from mfg_envs.games.registry import AnyGame, entry_of
+
+# Two sampled returns match within this many standard errors. It is large, since the errors are rough estimates.
+_STANDARD_ERRORS = 10
+#: What `config.json` says of a game, an agent, a density or a solver.
+StoredPart = TypedDict(
+    "StoredPart",
+    {
+        "name": str,
+        "class": str,
+        "arguments": dict[str, object],
+        "own_code": bool,
+        "assigned": NotRequired[list[str]],
+    },
+)
 
 
-def _is_supplied_by(maker: Any, key: str, opaque: Any) -> bool:
+def _is_supplied_by(maker: Callable[..., object], key: str, opaque: object) -> bool:
     """Whether the named code itself brings an argument that JSON could not hold."""
     if key == "algorithm":
         return is_sb3_class(maker)
@@ -22,7 +46,7 @@ def _is_supplied_by(maker: Any, key: str, opaque: Any) -> bool:
     return parameter is not None and bool(to_json(parameter.default, keep_types=True) == opaque)
 
 
-def _stored_arguments(kind: str, stored: dict[str, Any], maker: Any) -> dict[str, Any]:
+def _stored_arguments(kind: str, stored: StoredPart, maker: Callable[..., object]) -> dict[str, object]:
     arguments = {}
     for key, value in stored["arguments"].items():
         if (kind, key) == ("solver", "initial_policy"):
@@ -41,7 +65,7 @@ def _stored_arguments(kind: str, stored: dict[str, Any], maker: Any) -> dict[str
     return arguments
 
 
-def name_and_arguments(kind: str, stored: dict[str, Any], named: Any) -> tuple[Any, dict[str, Any]]:
+def name_and_arguments(kind: str, stored: StoredPart, named: object) -> tuple[Any, dict[str, object]]:
     """What to build. Only the user may name code: a name in a folder is looked up among the built-in ones."""
     name = stored["name"]
     if named is None:
@@ -57,7 +81,7 @@ def name_and_arguments(kind: str, stored: dict[str, Any], named: Any) -> tuple[A
             )
         return name, _with_earlier_behaviour(None if kind == "game" else maker_of(kind, name)[0], stored["arguments"])
     if not isinstance(named, str):
-        maker = named
+        maker: Any = named
     elif kind == "game" and not is_source(named):
         maker = entry_of(named)[1].maker
     else:
@@ -70,13 +94,13 @@ def name_and_arguments(kind: str, stored: dict[str, Any], named: Any) -> tuple[A
     return named, _with_earlier_behaviour(maker, _stored_arguments(kind, stored, maker))
 
 
-def _with_earlier_behaviour(maker: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
+def _with_earlier_behaviour(maker: object, arguments: Mapping[str, object]) -> dict[str, object]:
     maker = maker_of("agent", "sb3")[0] if is_sb3_class(maker) else maker
     accepted = inherited_parameters(maker) if inspect.isclass(maker) else {}
     return {name: value for name, value in earlier_behaviour(maker).items() if name in accepted} | dict(arguments)
 
 
-def restore_part(kind: str, config: dict[str, Any], named: Any = None) -> Any:
+def restore_part(kind: str, config: dict[str, Any], named: object = None) -> Any:
     """The run's game, agent or density. `named` is the user's word for it: an object, or a source."""
     stored = config[kind]
     if stored is None and named is not None:
@@ -88,3 +112,78 @@ def restore_part(kind: str, config: dict[str, Any], named: Any = None) -> Any:
         return build_part(kind, name, arguments, {})
     game = build_game(name, arguments, {})
     return game.with_initial(stored["initial"]) if "initial" in stored and hasattr(game, "with_initial") else game
+
+
+def require_same_parts(config: dict[str, Any], solver: Solver) -> None:
+    """Another method would make the second half of the run contradict its configuration."""
+    for kind, part in solver._parts().items():
+        if part is not None and config[kind] is None and kind in inherited_parameters(type(solver)):
+            raise InputError(f"This run's config.json is damaged: it names no {kind}, and its solver had one")
+        if part is None or config[kind] is None:
+            continue
+        stored, now = config[kind], describe_part(kind, part, solver.game, {}, solver._problem.sees_crowd)
+        if now["class"] != stored["class"]:
+            raise InputError(f"This run's {kind} is a {stored['class']}; got a {now['class']}")
+        # A built-in part that the user's function or object gave is stored with their arguments, and not its own.
+        is_built_in = now["name"] in registry.names(kind)
+        is_wrapped = is_built_in and short_name(stored["name"]) not in (stored["class"], now["name"])
+        earlier = {} if is_wrapped else earlier_behaviour(type(part))
+        then, given = (to_json(from_json({**earlier, **each["arguments"]})) for each in (stored, now))
+        for key in sorted((then.keys() & given.keys()) - {"initial_policy"}):
+            if key == "starts" and is_opaque(then[key]):  # A function is known by its draws, and not by its name.
+                continue
+            if then[key] != given[key] and UNKNOWN not in (then[key], given[key]):
+                message = f"This run's {kind} had {key}={then[key]!r}; got {given[key]!r}"
+                # In users' code an attribute need not equal the argument of its name.
+                if is_built_in and not is_wrapped:
+                    raise InputError(message)
+                warnings.warn(message, stacklevel=2)
+
+
+def _same_sampled_return(logged: float, error: float, measured: Mapping[str, float]) -> bool:
+    """Another processor rounds a network's actions otherwise, and a crowd may amplify that into another sample.
+
+    So this sees only a large change of the game. The fingerprint, which uses no network, sees a small one.
+    """
+    margin = _STANDARD_ERRORS * math.hypot(error, measured["return_se"])
+    return math.isclose(logged, measured["return"], rel_tol=1e-3, abs_tol=margin)
+
+
+def _same_scores(logged: Mapping[str, Array], round: int, measured: Mapping[str, float]) -> bool:
+    """Whether a policy scores now as it did in that round of a run, in whatever unit the rewards have."""
+    names = [name for name in ("exploitability", "return") if name in logged]
+    if "return_se" in logged and "return_se" in measured:
+        return _same_sampled_return(logged["return"][round], logged["return_se"][round], measured)
+    precision = 1e-5 if worst_column(logged) else 1e-9  # A network works in float32, which processors round apart.
+    rounding = precision * sum(abs(logged[name][index]) for name in names for index in (0, round))
+    return all(
+        math.isclose(logged[name][round], measured.get(name, math.nan), rel_tol=1e-6, abs_tol=rounding)
+        for name in names
+    )
+
+
+def _in_words(scores: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} {value:.8g}" for name, value in scores.items() if name in ("exploitability", "return"))
+
+
+def require_same_game(folder: Path, logged: Mapping[str, Array], round: int, measured: Mapping[str, float]) -> None:
+    if not _same_scores(logged, round, measured):
+        now = _in_words(measured)
+        then = _in_words({name: column[round] for name, column in logged.items()})
+        raise InputError(
+            f"This is not the game of {folder}: in it the stored policy has {now or 'no exact score'}, but the run "
+            f"logged {then}. Name the game as it was."
+        )
+
+
+def require_same_fingerprint(folder: Path, stored: Array | None, problem: Problem) -> Array | None:
+    """Returns the game's fingerprint."""
+    now, noun = problem.fingerprint(), "game" if isinstance(problem.game, AnyGame) else "simulator"
+    if stored is not None and (
+        now is None or now.shape != stored.shape or not np.allclose(now, stored, rtol=1e-6, atol=0)
+    ):
+        raise InputError(
+            f"This is not the {noun} of {folder}: the same seeded episodes give other returns than when the run "
+            f"began. Name the {noun} as it was, or start a new run."
+        )
+    return now

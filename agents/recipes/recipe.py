@@ -4,12 +4,13 @@ import copy
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias, TypeGuard
 
 import gymnasium
 
 from mfg_agents import registry
 from mfg_agents.recipes.user_code import is_source, load_source
+from mfg_agents.responders.exact import ExactAgent
 from mfg_agents.runs.config import SOLVER_PARTS
 from mfg_agents.runs.continuous_result import ContinuousResult
 from mfg_agents.runs.crowd_result import CrowdResult
@@ -23,6 +24,8 @@ from mfg_envs.games.registry import AnyGame, list_games, make_game
 
 #: The fields of a recipe that name a part.
 PARTS = ("game", "agent", "density", "solver")
+#: For each part that is the user's own code, its name and the arguments that it got.
+Sources: TypeAlias = dict[str, dict[str, object]]
 _OWN_CODE = " For your own, write MODULE:NAME or path/to/file.py:NAME."
 
 
@@ -31,13 +34,13 @@ class Recipe:
     """A run's settings. Each part is a built-in name, MODULE:NAME or path/to/file.py:NAME."""
 
     game: str
-    game_args: Mapping[str, Any] = field(default_factory=dict)
+    game_args: Mapping[str, object] = field(default_factory=dict)
     agent: str | None = None
-    agent_args: Mapping[str, Any] = field(default_factory=dict)
+    agent_args: Mapping[str, object] = field(default_factory=dict)
     density: str | None = None
-    density_args: Mapping[str, Any] = field(default_factory=dict)
+    density_args: Mapping[str, object] = field(default_factory=dict)
     solver: str = "fictitious-play"
-    solver_args: Mapping[str, Any] = field(default_factory=dict)
+    solver_args: Mapping[str, object] = field(default_factory=dict)
     seed: int = 0
     iterations: int = 100
     target: float | None = None
@@ -51,7 +54,7 @@ class Recipe:
 
     def build(self) -> Solver:
         """The solver, before its first round. Every setting is checked."""
-        sources: dict[str, Any] = {}
+        sources: Sources = {}
         game = build_game(self.game, self.game_args, sources)
         is_continuous = isinstance(game, ContinuousGame)
         sampled = "particles" if is_continuous else "monte-carlo"
@@ -63,7 +66,7 @@ class Recipe:
         }
         return build_solver(self.solver, self._solver_arguments(game), game, parts, self.seed, sources)
 
-    def _solver_arguments(self, game: Any) -> dict[str, Any]:
+    def _solver_arguments(self, game: object) -> dict[str, object]:
         if self.init_from is None:
             return dict(self.solver_args)
         maker = maker_of("solver", self.solver)[0]
@@ -85,7 +88,7 @@ class Recipe:
         return {**self.solver_args, "initial_policy": result.policy if is_source(self.solver) else result}
 
 
-def maker_of(kind: str, name: str) -> tuple[Any, dict[str, Any]]:
+def maker_of(kind: str, name: str) -> tuple[Any, dict[str, object]]:
     """The class or function behind a name, and the arguments that the name implies."""
     if is_source(name):
         return load_source(name), {}
@@ -94,20 +97,20 @@ def maker_of(kind: str, name: str) -> tuple[Any, dict[str, Any]]:
     return entry.load(), dict(entry.arguments)
 
 
-def is_object(maker: Any) -> bool:
+def is_object(maker: object) -> bool:
     """Whether a name gives the thing itself, and not a class or a function that makes it."""
     return not callable(maker) or (not inspect.isclass(maker) and hasattr(maker, "best_response"))
 
 
-def is_sb3_class(maker: Any) -> bool:
+def is_sb3_class(maker: object) -> bool:
     return hasattr(maker, "policy_aliases")
 
 
-def is_solver_class(maker: Any) -> bool:
+def is_solver_class(maker: object) -> TypeGuard[type[Solver]]:
     return inspect.isclass(maker) and issubclass(maker, Solver)
 
 
-def _call(kind: str, name: str, maker: Any, arguments: Mapping[str, Any], sources: dict[str, Any]) -> Any:
+def _call(kind: str, name: str, maker: Any, arguments: Mapping[str, object], sources: Sources) -> Any:
     # A copy, or an agent would carry what it learns from one run of a sweep into the next.
     function = (lambda: copy.deepcopy(maker)) if is_object(maker) else maker
     given = spell_arguments(name, function, arguments)
@@ -116,7 +119,7 @@ def _call(kind: str, name: str, maker: Any, arguments: Mapping[str, Any], source
     return function(**given)
 
 
-def build_game(name: str, arguments: Mapping[str, Any], sources: dict[str, Any]) -> Any:
+def build_game(name: str, arguments: Mapping[str, object], sources: Sources) -> Any:
     """A game, or a function that makes a simulator."""
     if not is_source(name):
         return make_game(match_name("game", name, list_games(), _OWN_CODE), **arguments)
@@ -134,7 +137,7 @@ def build_game(name: str, arguments: Mapping[str, Any], sources: dict[str, Any])
     return made
 
 
-def build_part(kind: str, name: str, arguments: Mapping[str, Any], sources: dict[str, Any]) -> Any:
+def build_part(kind: str, name: str, arguments: Mapping[str, object], sources: Sources) -> Any:
     """An agent or a density estimator."""
     maker, implied = maker_of(kind, name)
     if is_sb3_class(maker):
@@ -145,14 +148,19 @@ def build_part(kind: str, name: str, arguments: Mapping[str, Any], sources: dict
     return _call(kind, name, maker, {**implied, **arguments}, sources)
 
 
-def _says_exact(part: Any, solver: type, arguments: Mapping[str, Any]) -> bool:
+def _says_exact(part: object, solver: type, arguments: Mapping[str, object]) -> bool:
     """Asking for the exact agent is no mistake where a solver has no agent because it is exact itself."""
     is_exact = solver.__module__.startswith("mfg_agents.") and not arguments.get("steps")
-    return is_exact and registry.name_of("agent", part) == "exact" and not part.temperature
+    return is_exact and type(part) is ExactAgent and not part.temperature
 
 
 def build_solver(
-    name: Any, arguments: Mapping[str, Any], game: Any, parts: Mapping[str, Any], seed: int, sources: dict[str, Any]
+    name: object,
+    arguments: Mapping[str, object],
+    game: object,
+    parts: Mapping[str, object],
+    seed: int,
+    sources: Sources,
 ) -> Solver:
     """`name` may be the class itself."""
     maker = maker_of("solver", name)[0] if isinstance(name, str) else name

@@ -1,6 +1,7 @@
-"""Continuing a stored run."""
+"""A stored run's solver as it was at its checkpoint: to continue the run, or for its agent's network."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +9,19 @@ import numpy as np
 
 from mfg_agents import registry
 from mfg_agents.recipes.corrections import as_it_was_released, warn_of_corrections
-from mfg_agents.recipes.matching import require_same_fingerprint, require_same_game, require_same_parts
-from mfg_agents.recipes.rebuilding import name_and_arguments, restore_part
+from mfg_agents.recipes.rebuilding import (
+    StoredPart,
+    name_and_arguments,
+    require_same_fingerprint,
+    require_same_game,
+    require_same_parts,
+    restore_part,
+)
 from mfg_agents.recipes.recipe import build_solver, is_solver_class, maker_of
 from mfg_agents.recipes.user_code import is_source, load_source
+from mfg_agents.responders.sb3.agent import SB3Agent
 from mfg_agents.runs.config import read_config
-from mfg_agents.runs.folder import CHECKPOINT, CONFIG, RESULT, RunFolder, as_folder, locked
+from mfg_agents.runs.folder import CHECKPOINT, CONFIG, RESULT, RunFolder, as_folder, load_run, locked
 from mfg_agents.runs.history import COUNTS, History
 from mfg_agents.runs.loop import OnRound, as_budget
 from mfg_agents.runs.progress import as_progress
@@ -27,9 +35,10 @@ from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError
 
 
-def _solver_and_arguments(config: dict[str, Any], named: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+def _solver_and_arguments(config: dict[str, Any], named: Mapping[str, object]) -> tuple[object, dict[str, object]]:
     """A run stores its starts, unless a function drew them."""
-    stored, starts = config["solver"], named.get("starts")
+    stored: StoredPart = config["solver"]
+    starts = named.get("starts")
     is_function = config["format_version"] > 1 and is_opaque(stored["arguments"].get("starts"))
     if starts is None:
         if is_function and (named["solver"] is None or stored["name"] in registry.names("solver")):
@@ -59,7 +68,7 @@ def _require_same_starts(folder: Path, solver: Solver) -> None:
         )
 
 
-def _build_solver(config: dict[str, Any], named: dict[str, Any]) -> Solver:
+def _build_solver(config: dict[str, Any], named: Mapping[str, object]) -> Solver:
     name, arguments = _solver_and_arguments(config, named)
     arguments.pop("initial_policy", None)  # It is part of the state by now.
     maker = maker_of("solver", name)[0] if isinstance(name, str) else name
@@ -75,7 +84,7 @@ def _build_solver(config: dict[str, Any], named: dict[str, Any]) -> Solver:
     return solver
 
 
-def restore_solver(folder: Path, config: dict[str, Any], named: dict[str, Any]) -> tuple[Solver, Array | None]:
+def restore_solver(folder: Path, config: dict[str, Any], named: Mapping[str, object]) -> tuple[Solver, Array | None]:
     """The solver as it was at the checkpoint, and its game's fingerprint."""
     checkpoint = load_tree(folder / CHECKPOINT)
     solver = _build_solver(config, named)
@@ -104,13 +113,13 @@ def resume_run(
     iterations: int | None = None,
     *,
     target: float | None = None,
-    game: Any = None,
-    agent: Any = None,
-    density: Any = None,
-    solver: Any = None,
+    game: object = None,
+    agent: object = None,
+    density: object = None,
+    solver: object = None,
     on_round: OnRound | None = None,
     budget: int | None = None,
-    starts: Any = None,
+    starts: object = None,
     progress: bool | None = None,
 ) -> Result:
     """Continue a run from its checkpoint, with the numbers that an unbroken run would give.
@@ -160,3 +169,57 @@ def resume_run(
         restored.describe(config["iterations"], config["target"], config["checkpoint_seconds"])
         with opened.opened(config, restored._snapshot(config), fingerprint):
             return restored._play(config, opened, on_round, has_bar)
+
+
+def load_network(
+    run: str | os.PathLike[str],
+    *,
+    game: object = None,
+    agent: object = None,
+    density: object = None,
+    solver: object = None,
+    starts: object = None,
+) -> Any:
+    """Rebuild the last network of a run of `SB3Agent`. Nothing is unpickled or written.
+
+    That network is one response, and not the equilibrium. The equilibrium is the average of all responses, which
+    `load_run` gives.
+
+    The model's environment has the run's flow, or with `starts` the paths that the next round would draw. Features
+    describe the crowd, so the network may act differently there than against the flow that it trained on. A
+    `VecNormalize` has its last statistics, frozen. A `Box` of actions is scaled to the range from −1 to 1, in the model
+    and in its environment alike. A `MaskablePPO` needs its masks, as in `model.predict(observations,
+    action_masks=get_action_masks(model.get_env()))`.
+
+    Args:
+        run: the run's folder.
+        game: the run's game, if it is your own code. Give it as for `resume_run`.
+        agent: the run's agent, if it is your own code or has a `callback` or a `wrap`. An object that is given here
+            gets the run's state.
+        density: the run's density estimator, if it is your own code.
+        solver: the run's solver, if it is your own code.
+        starts: the function that drew the run's starts, if one did.
+
+    Returns:
+        A Stable-Baselines3 model, whose `get_env()` gives that environment.
+
+    Raises:
+        ValueError: if the run's agent is no `SB3Agent` or has not trained yet, or if a part is missing or is not the
+            run's.
+    """
+    folder = as_folder(run)
+    config = read_config(folder / CONFIG)
+    refusal = InputError(f"{folder} is not a run of SB3Agent, so it has no network. load_run gives its policy.")
+    if config["agent"] is None:
+        raise refusal
+    named = {"game": game, "agent": agent, "density": density, "solver": solver, "starts": starts}
+    restored, _ = restore_solver(folder, config, named)
+    learner, problem = restored._parts()["agent"], restored._problem
+    if not isinstance(learner, SB3Agent):
+        raise refusal
+    if not learner.rounds_trained:
+        raise InputError(f"{folder} has no network yet, as its agent has not trained. Resume it for a round.")
+    crowd = restored._crowd() if problem.sees_crowd else problem.as_crowd(load_run(folder).flow)  # type: ignore[attr-defined]
+    env = problem.make_env(crowd, "env_steps", learner.observation, learner.num_envs)
+    with reading(folder / CHECKPOINT):
+        return learner._remembered_model(env)

@@ -8,8 +8,7 @@ from mfg_agents import Result, load_run, registry
 from mfg_agents.evaluation.bounds import scores_on_test_starts
 from mfg_agents.problems import as_problem
 from mfg_agents.problems.base import Problem
-from mfg_agents.recipes.matching import require_same_fingerprint, require_same_game
-from mfg_agents.recipes.rebuilding import restore_part
+from mfg_agents.recipes.rebuilding import require_same_fingerprint, require_same_game, restore_part
 from mfg_agents.recipes.recipe import build_part
 from mfg_agents.runs.continuous_result import ContinuousResult
 from mfg_agents.runs.crowd_result import CrowdResult

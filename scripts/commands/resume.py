@@ -1,5 +1,5 @@
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated
 
 from tyro.conf import Positional, arg
 
@@ -39,13 +39,16 @@ class Command:
         planned = read_config(folder / CONFIG)["iterations"]
         last = planned if self.iterations is None else as_integer("iterations", self.iterations, 0)
         budget = None if self.budget is None else as_integer("budget", self.budget, 1)
-        own: dict[str, Any] = {
-            "game": self.game,
-            "agent": self.agent,
-            "density": self.density,
-            "solver": self.solver,
-            "starts": self.starts,
-        }
+        own = {"game": self.game, "agent": self.agent, "density": self.density, "solver": self.solver}
         with round_progress(last, folder) as show:
-            result = resume_run(folder.absolute(), last, target=self.target, on_round=show, budget=budget, **own)
+            result = resume_run(
+                folder.absolute(),
+                last,
+                target=self.target,
+                on_round=show,
+                budget=budget,
+                starts=self.starts,
+                progress=False,
+                **own,
+            )
         return report_run(result, folder)

@@ -24,7 +24,7 @@ _CHECKPOINT_SECONDS = 30
 _DEFAULT_DENSITY = "particles on a continuous game, exact for the exact agent, else monte-carlo"
 
 
-def _choices(kind: str) -> Any:
+def _choices(kind: str) -> object:
     return arg(help=f"One of {', '.join(registry.names(kind))}; or your own as MODULE:NAME or path/to/file.py:NAME.")
 
 

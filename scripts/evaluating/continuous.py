@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 
 from mfg_agents import Agent
-from mfg_agents.estimators.particle_crowds import play_with_particles
 from mfg_agents.evaluation.bounds import fresh_response_gain
+from mfg_agents.evaluation.finite_crowds import play_with_particles
 from mfg_agents.runs.continuous_result import ContinuousResult
 from mfg_agents.runs.progress import with_error
 from mfg_envs import ContinuousGame, sample_flow, score_policy
@@ -45,7 +45,7 @@ class ContinuousReport:
             gain = fresh_response_gain(
                 self._game, self._result.policy.strategy, agent, rounds, self._particles, _CROWDS, self._seed
             )
-        print(f"  lower bound on exploitability  {with_error(*gain)}")
+        print(f"  lower bound on exploitability  {gain.text()}")
         print("  The bound is that response's gain. A better response may gain more.")
 
     def print_crowds(self) -> None:

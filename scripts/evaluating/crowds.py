@@ -3,14 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from mfg_agents.estimators.deviator import deviator_gain, return_among
-from mfg_agents.estimators.estimate import Estimate
 from mfg_agents.evaluation.bounds import affordable_bounds
+from mfg_agents.evaluation.finite_crowds import deviator_gain, return_among
 from mfg_agents.problems.base import LOWER_BOUND
 from mfg_agents.problems.many_starts import UPPER_BOUND
 from mfg_agents.runs.crowd_result import CrowdResult
 from mfg_agents.runs.progress import with_error
 from mfg_envs import Game
+from mfg_envs.score import Score
 from mfg_scripts.evaluating.long_work import long_work, rows_by_size
 from mfg_scripts.text import text_table
 
@@ -54,7 +54,7 @@ def print_bounds(game: Game, policy: Any, seed: int) -> None:
 
 
 def _print_by_size(
-    title: str, column: str, estimate: Callable[..., Estimate], game: Game, policy: Any, sizes: Sequence[int], seed: int
+    title: str, column: str, estimate: Callable[..., Score], game: Game, policy: Any, sizes: Sequence[int], seed: int
 ) -> None:
     rows = rows_by_size(title, sizes, lambda size, on_games: [estimate(game, policy, size, seed, on_games=on_games)])
     print(text_table([("  players", column), *rows]), flush=True)

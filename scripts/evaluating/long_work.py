@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from mfg_agents.runs.progress import QUIET_SECONDS
+from mfg_envs.score import Score
 from mfg_scripts.terminal import tell
 
 
@@ -31,7 +32,7 @@ def long_work(announcement: str) -> Iterator[Callable[[str], None]]:
 
 
 def rows_by_size(
-    title: str, sizes: Sequence[int], play: Callable[[int, Callable[[int, int], None]], Sequence[object]]
+    title: str, sizes: Sequence[int], play: Callable[[int, Callable[[int, int], None]], Sequence[Score]]
 ) -> list[tuple[object, ...]]:
     """A table's row for each size of crowd. `play(size, on_game)` gives its cells, and reports (done, total) games."""
     with long_work(title) as set_status:
@@ -40,6 +41,6 @@ def rows_by_size(
             def on_game(done: int, total: int) -> None:
                 set_status(f"{size:,} players: game {done}/{total}")
 
-            return (f"  {size}", *play(size, on_game))
+            return (f"  {size}", *(score.interval_text() for score in play(size, on_game)))
 
         return [row(size) for size in sizes]

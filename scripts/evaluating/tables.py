@@ -4,8 +4,8 @@ import warnings
 from typing import Any
 
 from mfg_agents import Agent, Result, solve
-from mfg_agents.estimators.finite_crowds import play_with_players
 from mfg_agents.evaluation.bounds import sampled_lower_bound
+from mfg_agents.evaluation.finite_crowds import play_with_players
 from mfg_agents.evaluation.true_flow import distance_to, true_flow_of, true_flow_settings
 from mfg_envs import Game, GameWarning
 from mfg_envs.arrays import Flow, Policy
@@ -29,7 +29,7 @@ def print_distance(game: Game, policy: Policy) -> None:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", GameWarning)  # Falling short has its own message.
-                truth = true_flow_of(solve(game, **true_flow_settings(game)))
+                truth = true_flow_of(solve(game, max_sweeps=true_flow_settings(game)["max_sweeps"]))
             distance = f"{distance_to(truth, game, policy):.4g} (total variation)"
         except InputError as reason:
             distance = f"unknown. {reason}"
@@ -43,7 +43,7 @@ def print_sampled(
     title = f"Sampled, as if there were no model ({episodes:,} episodes, 95% confidence intervals)"
     with long_work(f"\n{title}; `--skip sampled` leaves this out"):
         earned, gain = sampled_lower_bound(game, policy, flow, agent, rounds, episodes, seed)
-    print(text_table([("  lower bound on exploitability", gain), ("  return", earned)]))
+    print(text_table([("  lower bound on exploitability", gain.interval_text()), ("  return", earned.interval_text())]))
     print(f"  The bound is the gain of a fresh {name} response. A better response may gain more.")
     if is_stationary(game):
         print("  The sampled crowd misses moves too rare to be drawn, which the exact long run counts.")

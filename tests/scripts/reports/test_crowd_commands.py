@@ -11,7 +11,7 @@ from reacting_agent import ReactingAgent
 
 import mfg_envs
 from mfg_agents import FictitiousPlay, SelfPlay, load_run, resume_run
-from mfg_agents.estimators.deviator import deviator_gain
+from mfg_agents.evaluation.finite_crowds import deviator_gain
 from mfg_envs import InputError, games
 
 pytest.importorskip("stable_baselines3")
@@ -122,7 +122,7 @@ def test_evaluate_bounds_the_gain_of_one_deviator(mfg):
 def test_a_deviator_meets_probabilities_that_masks_have_rounded_above_one():
     game, rng = games.Charging(2, 2), np.random.default_rng(0)
     gain = deviator_gain(game, lambda seen: rng.dirichlet(np.ones(3), len(seen)), 5, games=2000)
-    assert gain.mean > gain.margin
+    assert gain > gain.margin
 
 
 def test_a_sweep_has_the_test_starts_and_the_true_noise(mfg):
