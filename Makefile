@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
+COMMIT := HEAD
 INSTALL := -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: install demo test test-lowest packages lint docs benchmark
+.PHONY: install demo test test-rounding test-lowest packages lint docs benchmark release
 
 install: .venv/installed
 
@@ -33,7 +35,14 @@ demo: install
 	echo "See all three curves: $(BIN)/tensorboard --logdir $$out"
 
 test: install
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(PYTEST)
+
+# The suite, noting which tests use torch. Then those again, with kernels that round as another processor's would.
+WATCHED := PYTHONPATH="$(CURDIR)/.ci/rounding" TORCH_TESTS="$(CURDIR)/build/torch-tests.txt" $(PYTEST) -p torch_tests
+test-rounding: install
+	@mkdir -p build && : > build/torch-tests.txt
+	$(WATCHED)
+	ATEN_CPU_CAPABILITY=default MKL_CBWR=COMPATIBLE $(WATCHED) --only-torch-tests
 
 # The README's code and commands, and quick tests that between them call every dependency.
 test-lowest: .venv-lowest/installed
@@ -61,3 +70,6 @@ docs: install packages
 
 benchmark: .venv-peers/installed
 	.venv-peers/bin/mfg benchmark --out runs/benchmark.json
+
+release: install
+	$(BIN)/python tests/support/make_release.py "$(COMMIT)"

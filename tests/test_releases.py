@@ -6,17 +6,18 @@ The files that these tests read were made by the release's own code. They are ne
 import json
 import shutil
 
+import make_release
 import numpy as np
 import pytest
 from helpers import ROOT
 from make_release import LAST_ROUND, has_deep_agent, numbers_of, own_parts
-from public_interface import find, flags, signature
+from public_interface import find, flags, objects, signature
 
 import mfg_envs
 from mfg_agents import QLearningAgent, SB3Agent, load_run, resume_run
 
 SUPPORT = ROOT / "tests/support"
-RELEASES = [json.loads(file.read_text()) for file in sorted(SUPPORT.glob("releases/*.json"))]
+RELEASES = {file.stem: json.loads(file.read_text()) for file in sorted(SUPPORT.glob("releases/*.json"))}
 STORED = sorted(SUPPORT.glob("stored-runs/*/*"))
 # Networks work in float32, and processors round it differently.
 TOLERANCE, NETWORK_TOLERANCE = 1e-9, 1e-4
@@ -28,20 +29,33 @@ def positional(parameters):
     return [name for name, kind, _ in parameters if kind.startswith("POSITIONAL")]
 
 
-@pytest.mark.parametrize("release", RELEASES)
-def test_every_released_call_still_works(release):
+def assert_takes_the_same_calls(function, released, path):
+    now = signature(function)
+    assert positional(now)[: len(positional(released))] == positional(released), path
+    assert [each for each in released if each not in now] == [], path
+    added = [each for each in now if each not in released]
+    assert [name for name, kind, default in added if default is None and not kind.startswith("VAR")] == [], path
+
+
+@pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
+def test_every_released_name_is_there_and_takes_the_same_calls(release):
     for path, released in release["names"].items():
         thing = find(path)
-        if released is None:
-            continue
-        now = signature(thing)
-        assert positional(now)[: len(positional(released))] == positional(released), path
-        assert [each for each in released if each not in now] == [], path
-        added = [each for each in now if each not in released]
-        assert [name for name, kind, default in added if default is None and not kind.startswith("VAR")] == [], path
+        if released is not None:
+            assert_takes_the_same_calls(thing, released, path)
 
 
-@pytest.mark.parametrize("release", RELEASES)
+def test_every_object_keeps_its_documented_methods_and_attributes():
+    made = objects()
+    for release in RELEASES.values():
+        for path, released in release.get("members", {}).items():
+            kind, _, name = path.partition(":")
+            assert hasattr(made[kind], name), path
+            if released is not None:
+                assert_takes_the_same_calls(getattr(made[kind], name), released, path)
+
+
+@pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
 def test_every_released_flag_and_game_is_still_there(release):
     for command, released in release["flags"].items():
         assert set(released) <= set(flags(command)), command
@@ -72,6 +86,7 @@ def follows_a_fit(name, result):
     return hasattr(result, "test_starts") or name not in OF_THE_PARTICLES
 
 
+@pytest.mark.filterwarnings("ignore:The tolerance of", "ignore:Under this policy, paths that merge")
 @pytest.mark.parametrize("stored", STORED, ids=lambda path: f"{path.parent.name}-{path.name}")
 def test_a_stored_run_is_restored_and_resumes_to_the_numbers_of_its_release(stored, tmp_path):
     folder = shutil.copytree(stored, tmp_path / "run")
@@ -99,6 +114,14 @@ def test_a_stored_run_is_restored_and_resumes_to_the_numbers_of_its_release(stor
             np.testing.assert_array_equal(np.isfinite(found[name]), np.isfinite(values), err_msg=name)
         else:
             assert_close(found[name], values, NETWORK_TOLERANCE if is_short else TOLERANCE, name)
+
+
+@pytest.mark.parametrize("commit", RELEASES)
+def test_what_a_release_has_stored_is_not_replaced(commit, monkeypatch):
+    # A clone may be too shallow to have the commit.
+    monkeypatch.setattr(make_release, "git", lambda *words: commit.encode())
+    with pytest.raises(SystemExit, match=f"{commit}.json exists"):
+        make_release.release(commit)
 
 
 def test_a_stored_sweep_is_reused_but_for_an_entry_whose_defaults_changed(mfg):

@@ -1,5 +1,6 @@
 """Stores what a release must keep, with the code of its commit: `python make_release.py [COMMIT]`."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -8,11 +9,11 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import tomli_w
 from release_runs import OWN_CODE, RUNS
 
 SUPPORT = Path(__file__).resolve().parent
 ROOT = SUPPORT.parents[1]
+RELEASES, STORED_RUNS = SUPPORT / "releases", SUPPORT / "stored-runs"
 PACKAGES = {"mfg_envs": "mfg_envs", "mfg_agents": "agents", "mfg_scripts": "scripts"}
 STORED_ROUND, LAST_ROUND = 2, 6
 
@@ -38,22 +39,46 @@ def numbers_of(result, folder):
 
 
 def store_run(name):
+    import tomli_w
+
     from mfg_agents import load_run, resume_run
     from mfg_scripts.cli import main
 
-    Path("run.toml").write_text(tomli_w.dumps({**RUNS[name], "iterations": STORED_ROUND, "seed": 1, "out": name}))
-    main(["train", "--config", "run.toml"])  # Its status is 1 where so few rounds miss a solver's tolerance.
+    settings = {**RUNS[name], "iterations": STORED_ROUND, "seed": 1, "out": name}
+    game = settings.pop("game")  # In the file, its path would be made absolute, and stored so.
+    Path("run.toml").write_text(tomli_w.dumps(settings))
+    # The status is 1 where so few rounds miss a solver's tolerance.
+    if main(["train", game, "--config", "run.toml"]) > 1:
+        sys.exit(f"The run {name} failed. Mend its line in release_runs.py.")
     config, copy = load_run(name).config, shutil.copytree(name, Path("resumed", name))
     result = resume_run(copy, STORED_ROUND + 1 if has_deep_agent(config) else LAST_ROUND, **own_parts(config, Path()))
     np.savez_compressed(Path(name, "resumed.npz"), **numbers_of(result, copy))
 
 
+def as_json(snapshot):
+    """A line for each name, so that two releases can be compared by eye."""
+
+    def section(entries):
+        if isinstance(entries, list):
+            return json.dumps(entries)
+        lines = [f"    {json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items()]
+        return "{\n" + ",\n".join(lines) + "\n  }"
+
+    return "{\n" + ",\n".join(f'  "{key}": {section(value)}' for key, value in snapshot.items()) + "\n}\n"
+
+
 def store(names):
     """This runs in the commit's own tree, and imports its packages."""
-    import mfg_envs
+    from public_interface import snapshot
 
-    if not Path(mfg_envs.__file__).resolve().is_relative_to(Path.cwd()):
-        sys.exit(f"{mfg_envs.__file__} was imported in place of the commit's own code")
+    from mfg_agents import registry
+
+    if not Path(registry.__file__).resolve().is_relative_to(Path.cwd()):
+        sys.exit(f"{registry.__file__} was imported in place of the commit's own code")
+    for kind in ("solver", "agent", "density"):
+        if missing := set(registry.names(kind)) - {run.get(kind) for run in RUNS.values()}:
+            sys.exit(f"No stored run would have the {kind} {min(missing)}. Add one to release_runs.py.")
+    Path("interface.json").write_text(as_json(snapshot(Path())))
     for name in names:
         store_run(name)
 
@@ -78,17 +103,24 @@ def check_out(commit, tree):
 
 def release(revision="HEAD"):
     commit = git("rev-parse", "--verify", "--end-of-options", f"{revision}^{{commit}}").decode()[:7]
-    runs = SUPPORT / "stored-runs" / commit
-    names = list(RUNS)
+    interface, runs = RELEASES / f"{commit}.json", STORED_RUNS / commit
+    for path in (interface, runs):
+        if path.exists():
+            sys.exit(f"{path.relative_to(ROOT)} exists, and what a release has stored is never replaced.")
+    earlier = {run.name for file in RELEASES.glob("*.json") for run in STORED_RUNS.glob(f"{file.stem}/*")}
+    names = [name for name in RUNS if name not in earlier]
     with tempfile.TemporaryDirectory() as scratch:
         tree = Path(scratch)
         check_out(commit, tree)
         variables = {**os.environ, "PYTHONPATH": f"{tree / 'packages'}{os.pathsep}{SUPPORT}"}
         code = f"import make_release; make_release.store({names})"
-        subprocess.run([sys.executable, "-P", "-c", code], cwd=tree, env=variables, check=True)
+        if subprocess.run([sys.executable, "-P", "-c", code], cwd=tree, env=variables).returncode:
+            sys.exit("Nothing was stored.")
         for name in names:
             # Resuming writes TensorBoard's events anew.
             shutil.copytree(tree / name, runs / name, ignore=shutil.ignore_patterns("events.*", ".lock"))
+        shutil.copy(tree / "interface.json", interface)
+    print(f"Stored the interface of {commit} and {len(names)} runs under {SUPPORT.relative_to(ROOT)}. Commit them.")
 
 
 if __name__ == "__main__":

@@ -36,8 +36,8 @@ MASKS = game("Charging-v0", horizon=2, capacity=4, recombine=False)
 MERGED_NOISE = game("Charging-v0", horizon=4, capacity=4)
 STATIONARY = game("Aiyagari-v0", n_wealth=5, max_wealth=8.0, discount=0.5)
 SIMULATOR = game(OWN_CODE["BeachSimulator"], n_states=4, horizon=2)
-EPISODES = {"density_args": {"episodes": 50}}
-PARTICLES = {"density_args": {"particles": 30}}
+EPISODES = {"density": "monte-carlo", "density_args": {"episodes": 50}}
+PARTICLES = {"density": "particles", "density_args": {"particles": 30}}
 BOX = game("Execution-v0", horizon=2) | PARTICLES
 
 RUNS = {
