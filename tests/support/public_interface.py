@@ -57,7 +57,6 @@ def objects():
     made["bound"] = made["bounds"].lower
     for kind, run in (("finite", "1/exact"), ("continuous", "2/execution"), ("many starts", "2/many-starts")):
         made[f"{kind} result"] = mfg_agents.load_run(stored / run)
-    made |= {f"{kind} policy": made[f"{kind} result"].policy for kind in ("continuous", "many starts")}
     for name in ("FictitiousPlay", "MirrorDescent", "AutoSolver", "ConvexSolver"):
         made[name] = getattr(mfg_agents, name)(finite)
     for name in ("ExactAgent", "QLearningAgent", "DynaAgent", "SB3Agent", "MonteCarloDensity", "ParticleDensity"):
