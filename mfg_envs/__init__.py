@@ -10,7 +10,7 @@ from mfg_envs.continuous_game import ContinuousGame, ExactResponse
 from mfg_envs.diagnosis import GameWarning, check_game
 from mfg_envs.envs.centring import RewardStatistics, centre_rewards
 from mfg_envs.envs.crowd_paths import make_crowd_env
-from mfg_envs.envs.injection import set_flow
+from mfg_envs.envs.layers import set_flow
 from mfg_envs.envs.making import make_env, make_vec_env
 from mfg_envs.errors import InputError
 from mfg_envs.finite.exact.tools import (

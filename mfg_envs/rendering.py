@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from functools import cache
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -31,7 +31,7 @@ class Layout(Protocol):
 
 
 @cache
-def _font() -> Any:
+def _font() -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
     return ImageFont.load_default(12)
 
 
@@ -93,13 +93,13 @@ class _Panel:
         return np.asarray(self.image)
 
 
-def tick_text(tick: Any) -> str:
+def tick_text(tick: object) -> str:
     if not isinstance(tick, float):
         return str(tick)
     return f"{tick:.3g}" if abs(tick) < 1000 else str(round(tick))
 
 
-def _ticks(ticks: Sequence[Any]) -> list[tuple[float, str]]:
+def _ticks(ticks: Sequence[object]) -> list[tuple[float, str]]:
     count = len(ticks)
     shown = range(count) if count <= 6 and isinstance(ticks[0], str) else sorted({0, count // 2, count - 1})
     return [((index + 0.5) / count, tick_text(ticks[index])) for index in shown]

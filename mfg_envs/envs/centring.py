@@ -1,15 +1,18 @@
 """Reward centring: a wrapper that makes a game easier for a network and changes no best response."""
 
+from collections.abc import Mapping
 from typing import Any, SupportsFloat
 
 import gymnasium
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from numpy.typing import ArrayLike
 
 from mfg_envs.arrays import Array
-from mfg_envs.envs.crowd_paths import CrowdPaths, CrowdPathsEnv, CrowdPathsVectorEnv
-from mfg_envs.envs.layers import crowd_episodes
-from mfg_envs.envs.protocol import AnyEnv, FlowEnv
+from mfg_envs.envs.conventions import Info
+from mfg_envs.envs.crowd_paths import CrowdEpisodes, CrowdPaths
+from mfg_envs.envs.layers import AnyEnv, ManyEnv, SingleEnv
+from mfg_envs.envs.shell import Episodes
 from mfg_envs.errors import InputError
 
 # Rewards older than this many, at one node, fade.
@@ -59,7 +62,7 @@ class RewardStatistics:
             self.variance[0] += (centred @ centred - len(centred) * self.variance[0]) / count
         return np.asarray(centred / self.scale)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Array]:
         """Give the statistics for a checkpoint.
 
         Returns:
@@ -67,7 +70,7 @@ class RewardStatistics:
         """
         return {name: value.copy() for name, value in vars(self).items()}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: Mapping[str, ArrayLike]) -> None:
         """Restore the statistics from a checkpoint.
 
         Args:
@@ -79,7 +82,7 @@ class RewardStatistics:
 class _PathOffsets:
     """How far the rewards on each path lie, at each time, from those of all paths. New paths start it afresh."""
 
-    def __init__(self, episodes: CrowdPathsVectorEnv) -> None:
+    def __init__(self, episodes: CrowdEpisodes) -> None:
         self._episodes = episodes
         self._paths: CrowdPaths | None = None
 
@@ -102,16 +105,25 @@ class _Baselines:
     """Ask `places` before a step, and give them to `centre` with that step's rewards."""
 
     def __init__(self, env: AnyEnv) -> None:
-        self._inner: Any = env.unwrapped
-        self._episodes = crowd_episodes(env)
-        self._offsets = None if self._episodes is None else _PathOffsets(self._episodes)
+        inner: object = env.unwrapped
+        if not isinstance(inner, Episodes):
+            raise InputError(f"centre_rewards needs an environment from make_env or make_vec_env; got {env!r}")
+        self._inner = inner
+        self._offsets = _PathOffsets(inner) if isinstance(inner, CrowdEpisodes) else None
+
+    def sized(self, statistics: RewardStatistics | None) -> RewardStatistics:
+        """`statistics` or new ones, with an entry for each node."""
+        statistics, n_nodes = statistics or RewardStatistics(), self._inner._n_nodes
+        if len(statistics.mean) != n_nodes:
+            statistics.load_state_dict({"mean": np.zeros(n_nodes), "count": np.zeros(n_nodes), "variance": [0.0, 0]})
+        return statistics
 
     def places(self) -> Array:
         """A row for each episode: its node, and on drawn paths its copy of that node."""
-        if self._episodes is not None:
-            return np.column_stack([self._episodes.nodes, self._episodes._copies])
-        many = isinstance(self._inner, VectorEnv)
-        return np.array(self._inner.nodes if many else [self._inner.node])[:, None]
+        nodes = self._inner._current_nodes()
+        return (
+            np.column_stack([nodes, self._inner._copies]) if isinstance(self._inner, CrowdEpisodes) else nodes[:, None]
+        )
 
     def centre(self, statistics: RewardStatistics, places: Array, rewards: Array) -> Array:
         if self._offsets is not None:
@@ -120,32 +132,21 @@ class _Baselines:
 
 
 def can_centre(env: AnyEnv) -> bool:
-    return isinstance(env.unwrapped, FlowEnv | CrowdPathsEnv | CrowdPathsVectorEnv)
+    return isinstance(env.unwrapped, Episodes)
 
 
-def _prepare(env: AnyEnv, statistics: RewardStatistics | None) -> RewardStatistics:
-    inner: Any = env.unwrapped
-    if not can_centre(env):
-        raise InputError(f"centre_rewards needs an environment from make_env or make_vec_env; got {env!r}")
-    statistics = statistics or RewardStatistics()
-    n_nodes = inner.flow_shape[0] if isinstance(inner, FlowEnv) else inner.game.scenarios.n_nodes
-    if len(statistics.mean) != n_nodes:
-        statistics.load_state_dict({"mean": np.zeros(n_nodes), "count": np.zeros(n_nodes), "variance": [0.0, 0]})
-    return statistics
-
-
-class _Centred(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
-    def __init__(self, env: gymnasium.Env[Any, Any], statistics: RewardStatistics | None = None) -> None:
+class _Centred(gymnasium.Wrapper[object, object, object, object], gymnasium.utils.RecordConstructorArgs):
+    def __init__(self, env: SingleEnv, statistics: RewardStatistics | None = None) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self)
         gymnasium.Wrapper.__init__(self, env)
-        self.statistics = _prepare(env, statistics)
         self._baselines, self._running = _Baselines(env), True
+        self.statistics = self._baselines.sized(statistics)
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[object, Info]:
         self._running = True
         return self.env.reset(seed=seed, options=options)
 
-    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+    def step(self, action: object) -> tuple[object, SupportsFloat, bool, bool, Info]:
         places = self._baselines.places()
         observation, reward, terminated, truncated, info = self.env.step(action)
         if self._running:  # Else it was the step on which an Autoreset wrapper restarts.
@@ -155,19 +156,19 @@ class _Centred(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordCons
 
 
 class _CentredVector(VectorWrapper):
-    def __init__(self, env: VectorEnv[Any, Any, Any], statistics: RewardStatistics | None = None) -> None:
+    def __init__(self, env: ManyEnv, statistics: RewardStatistics | None = None) -> None:
         super().__init__(env)
-        self.statistics = _prepare(env, statistics)
         self._baselines, self._running = _Baselines(env), np.ones(env.num_envs, dtype=bool)
+        self.statistics = self._baselines.sized(statistics)
         # TorchRL reads the mode from the outermost layer.
         self.autoreset_mode = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         self._restarts_at_once = self.autoreset_mode == AutoresetMode.SAME_STEP
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        self._running |= (options or {}).get("reset_mask", True)
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
+        self._running |= np.asarray((options or {}).get("reset_mask", True))
         return self.env.reset(seed=seed, options=options)
 
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
         places, running = self._baselines.places(), self._running
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         # A step that only restarts an episode is no sample, and goes on paying 0.

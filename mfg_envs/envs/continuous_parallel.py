@@ -1,7 +1,5 @@
 """A continuous game as a PettingZoo environment, in which the players are the particles."""
 
-from typing import Any
-
 import numpy as np
 from gymnasium import spaces
 
@@ -11,7 +9,7 @@ from mfg_envs.continuous.observations import make_observer
 from mfg_envs.continuous.rules import Rules, call_rule
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.envs.continuous import draw_particles
-from mfg_envs.envs.players import PlayersEnv
+from mfg_envs.envs.parallel import PlayersEnv
 
 # A player has a name and entries in dictionaries, so it counts as many cells.
 _CELLS_PER_PLAYER = 200
@@ -38,60 +36,25 @@ class ContinuousCrowdEnv(PlayersEnv):
         self.state_space = spaces.Box(low, high, dtype=low.dtype.type)
         self.node, self._states = 0, self._rules.sample_initial(count, self._rng)
 
-    def _observations(self) -> dict[str, Array]:
-        seen = self._observer.at(self._states[None])(np.full(len(self._states), self.node), self._states)
-        return dict(zip(self.possible_agents, seen, strict=True))
-
-    def reset(
-        self, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[dict[str, Array], dict[str, dict[str, Any]]]:
-        """Start an episode at time 0, with each player's state drawn from the game's start.
-
-        Args:
-            seed: The seed of all draws from now on. Until one is given, each episode takes new entropy.
-            options: It is ignored.
-
-        Returns:
-            Two dicts by player: the observations and the infos.
-        """
-        self._seed_episode(seed)
+    def _start(self) -> None:
         self.node, self._states = 0, self._rules.sample_initial(len(self._states), self._rng)
-        self.agents = list(self.possible_agents)
-        return self._observations(), {agent: {} for agent in self.agents}
 
-    def step(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:
-        """Let all players act at once, against the crowd that they form.
-
-        Args:
-            actions: A dict from each player to numbers in shape (action dimension,), which are clipped to the action
-                space, or to an integer for `Discrete` actions.
-
-        Returns:
-            Five dicts by player: the observations, the undiscounted rewards, `terminated`, `truncated` and the infos.
-            All players end together.
-
-        Raises:
-            InputError: If a player is missing or unknown, or an action has the wrong form.
-            ResetNeeded: If no episode is running.
-        """
-        players, graph = self.agents, self.game.scenarios
-        given = as_floats("actions", self._in_player_order(actions))
-        chosen, edges = self._rules.actions.checked("actions", given, len(players)), graph.edges_from(self.node)
+    def _advance(self, actions: list[object]) -> tuple[Array, bool]:
+        chosen = self._rules.actions.checked("actions", as_floats("actions", actions), len(actions))
+        graph = self.game.scenarios
         crowd = call_rule("summarise", self.game.summarise, self.node, self._states, chosen)
         rewards = self._rules.reward(self.node, self._states, chosen, crowd)
-        if edges:
+        if edges := graph.edges_from(self.node):
             edge = int(self._rng.choice(edges, p=graph.edge_probability[edges]))
             self._states = self._rules.step(edge, self._states, chosen, crowd, self._rng)
             self.node = int(graph.child[edge])
-        else:
-            self.agents = []
-        return (
-            self._observations(),
-            dict(zip(players, rewards.tolist(), strict=True)),
-            dict.fromkeys(players, not edges),
-            dict.fromkeys(players, False),
-            {agent: {} for agent in players},
-        )
+        return rewards, not edges
+
+    def _observe(self) -> Array:
+        return self._observer.at(self._states[None])(np.full(len(self._states), self.node), self._states)
+
+    def _frame(self) -> Array:
+        return draw_particles(self.game, self.node, self._states, self._states[0])
 
     def state(self) -> Array:
         """Give the crowd as it is now.
@@ -100,11 +63,3 @@ class ContinuousCrowdEnv(PlayersEnv):
             The players' states, in shape (players, state dimension).
         """
         return self._states.astype(self.state_space.dtype)
-
-    def render(self) -> Array | None:
-        """Draw the crowd, with `player_0` as a red dot.
-
-        Returns:
-            An RGB image in shape (height, width, 3), or None without a `render_mode`.
-        """
-        return draw_particles(self.game, self.node, self._states, self._states[0]) if self.render_mode else None

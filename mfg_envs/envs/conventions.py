@@ -1,17 +1,31 @@
-"""Gymnasium's conventions for rendering, seeds, resets and `info`, which every kind of environment follows."""
+"""Gymnasium's conventions for metadata, seeds, actions, resets and specs, and the checks of what they take."""
 
-import secrets
+import dataclasses
+import json
 from collections.abc import Mapping
-from typing import Any
+from enum import Enum
+from typing import TypeAlias
 
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode
+from numpy.typing import ArrayLike
 
 from mfg_envs._support.checks import as_integer
 from mfg_envs.arrays import Array
+from mfg_envs.continuous.particles import Particles
 from mfg_envs.errors import InputError, match_name
+from mfg_envs.games.registry import AnyGame, origin_of
 
-RENDER_METADATA = {"render_modes": ["rgb_array"], "render_fps": 8}
+Info: TypeAlias = dict[str, object]
+Options: TypeAlias = Mapping[str, object] | None
+
+NOT_RUNNING = "No episode is running: call reset() before step()"
+
+
+def new_metadata() -> dict[str, object]:
+    """Each environment needs its own, because Gymnasium's vectors and wrappers write into it."""
+    return {"render_modes": ["rgb_array"], "render_fps": 8}
 
 
 def as_render_mode(mode: str | None) -> str | None:
@@ -23,35 +37,26 @@ def as_seed(seed: int | None) -> int | None:
     return None if seed is None else as_integer("seed", seed, 0)
 
 
-def check_start_options(options: Mapping[str, Any] | None) -> None:
-    """Wrappers and checkers pass options of their own, so only near misses are refused."""
-    for key in (options or {}).keys() - {"node", "state"}:
+def start_options(options: Options, n_nodes: int) -> tuple[int | None, object]:
+    """The node and the state that `reset` is asked for, or None.
+
+    Wrappers and checkers pass options of their own, so only near misses are refused.
+    """
+    if not options:
+        return None, None
+    for key in options.keys() - {"node", "state"}:
         if str(key).lower().removesuffix("s") in ("node", "state", "time"):
             raise InputError(f"Unknown option {key!r} of reset. Choose from: node, state.")
+    node = options.get("node")
+    return None if node is None else as_integer("node", node, 0, n_nodes - 1), options.get("state")
 
 
-class OwnLuck:
-    """For an environment whose copies must not repeat each other, unless it was seeded."""
-
-    _is_seeded = _is_copy = False
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_is_copy": True}
-
-    def _seed_for_reset(self, seed: int | None) -> int | None:
-        """`seed`, checked. A copy of an environment that was never seeded gets a new one, and so its own luck."""
-        has_given_generator = vars(self).get("_np_random_seed") == -1  # Gymnasium's mark of `env.np_random = ...`.
-        is_new_copy, self._is_copy = self._is_copy, False
-        self._is_seeded |= seed is not None or has_given_generator
-        return secrets.randbits(128) if is_new_copy and not self._is_seeded else as_seed(seed)
-
-
-def as_actions(actions: Any, count: int, n_actions: int) -> Array:
+def as_actions(actions: ArrayLike, count: int, n_actions: int) -> Array:
     """`count` valid actions, as kernels need them."""
     array = np.asarray(actions)
     if array.shape != (count,) or array.dtype.kind not in "iu":
         raise InputError(f"actions must be {count} integers; got {array.dtype} in shape {array.shape}")
-    array = np.require(array, np.int64, ["C", "W"])
+    array = array.astype(np.int64)  # A copy, which is contiguous and writable.
     # Read as unsigned, a negative action is too large as well.
     if array.view(np.uint64).max() >= n_actions:
         index = int((array.view(np.uint64) >= n_actions).argmax())
@@ -70,26 +75,35 @@ def as_step_limit(max_episode_steps: int | None) -> int | None:
     return None if max_episode_steps in (None, -1) else as_integer("max_episode_steps", max_episode_steps, 1, 1e18)
 
 
-def episodes_to_reset(options: Mapping[str, Any] | None, num_envs: int, has_started: bool) -> Array:
-    """The episodes that the option "reset_mask" marks. A first reset starts them all, as none is running yet."""
-    everyone = np.ones(num_envs, dtype=bool)
-    mask = np.asarray((options or {}).get("reset_mask", everyone))
-    if mask.shape != (num_envs,) or mask.dtype != bool:
-        raise InputError(f"reset_mask must be {num_envs} booleans; got {mask.dtype} {mask.shape}")
-    return mask if has_started else everyone
+class _Spec(EnvSpec):
+    """A spec that holds a game or arrays. In JSON a game is its id and arguments, and an array is nested lists."""
+
+    def to_json(self) -> str:
+        arguments = dict(self.kwargs)
+        if isinstance(game := arguments.get("game"), AnyGame):
+            if (origin := origin_of(game)) is None:
+                raise InputError(
+                    f"A spec in JSON names its game by an id, and none makes this {type(game).__name__}: "
+                    "give it one with register_game, and make it with make_game"
+                )
+            arguments |= {"game": origin[0], **origin[1]}
+        plain = json.loads(json.dumps(arguments, default=_as_plain))
+        return EnvSpec.to_json(dataclasses.replace(self, kwargs=plain))
 
 
-def mask_info(legal: Array, episodes: Array | None = None) -> dict[str, Any]:
-    """A vector's `info` for `legal`, of shape (num_envs, actions): for all episodes, or those that `episodes` marks."""
-    masks = legal.astype(np.int8, copy=False)
-    if episodes is None:
-        return {"action_mask": masks, "_action_mask": np.ones(len(masks), dtype=bool)}
-    return {"action_mask": masks * episodes[:, None], "_action_mask": episodes.copy()}
+def _as_plain(value: object) -> object:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Enum):
+        return value.value
+    if isinstance(value, range):
+        return list(value)
+    raise InputError(f"A spec in JSON holds only numbers, texts and lists; got {type(value).__name__}. Pickle it.")
 
 
-def same_step_info(finished: Array, observations: Array, last_info: dict[str, Any]) -> dict[str, Any]:
-    """What the mode "SameStep" reports of the `finished` episodes. `observations` has a row for each of them."""
-    last = np.full(len(finished), None, dtype=object)
-    for index, observation in zip(np.flatnonzero(finished), observations, strict=True):
-        last[index] = observation
-    return {"final_obs": last, "_final_obs": finished.copy(), "final_info": last_info, "_final_info": finished.copy()}
+def as_writable_spec(spec: EnvSpec | None) -> EnvSpec | None:
+    """`spec`, with a `to_json` that can write its arguments."""
+    awkward = AnyGame | Particles | np.ndarray | np.generic | Enum | range
+    if spec is None or not any(isinstance(value, awkward) for value in spec.kwargs.values()):
+        return spec
+    return _Spec(**{field.name: getattr(spec, field.name) for field in dataclasses.fields(spec) if field.init})

@@ -7,6 +7,7 @@ from gymnasium.vector import AutoresetMode
 
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.envs.continuous import ContinuousEnv, ContinuousVectorEnv
+from mfg_envs.envs.conventions import new_metadata
 from mfg_envs.envs.single import MeanFieldEnv
 from mfg_envs.envs.vector import MeanFieldVectorEnv
 from mfg_envs.game import Game
@@ -14,7 +15,7 @@ from mfg_envs.games.registry import entry_points, game_from
 
 
 def make_env(
-    game: Game | ContinuousGame, flow: Any = None, observation: str = "index", render_mode: str | None = None
+    game: Game | ContinuousGame, flow: object = None, observation: str = "index", render_mode: str | None = None
 ) -> Any:
     """Make a Gymnasium environment in which one player meets a crowd that does not react.
 
@@ -38,7 +39,7 @@ def make_env(
 
 def make_vec_env(
     game: Game | ContinuousGame,
-    flow: Any = None,
+    flow: object = None,
     num_envs: int = 1,
     observation: str = "index",
     render_mode: str | None = None,
@@ -66,7 +67,11 @@ def make_vec_env(
 
 
 def single_env(
-    game: Any, flow: Any = None, observation: str = "index", render_mode: str | None = None, **game_arguments: Any
+    game: Game | ContinuousGame | str,
+    flow: object = None,
+    observation: str = "index",
+    render_mode: str | None = None,
+    **game_arguments: object,
 ) -> Any:
     """Gymnasium's entry point for a game of either kind, or its id."""
     made = game_from(game, game_arguments)
@@ -74,16 +79,20 @@ def single_env(
     return kind(made, flow, observation, render_mode)
 
 
+# `gymnasium.make` reads the modes of rendering from the entry point.
+single_env.metadata = new_metadata()  # type: ignore[attr-defined]
+
+
 def vector_env(
-    game: Any,
-    flow: Any = None,
+    game: Game | ContinuousGame | str,
+    flow: object = None,
     num_envs: int = 1,
     observation: str = "index",
     render_mode: str | None = None,
     *,
     autoreset_mode: AutoresetMode | str = "NextStep",
     max_episode_steps: int | None = None,
-    **game_arguments: Any,
+    **game_arguments: object,
 ) -> Any:
     """Likewise for a vector environment."""
     made = game_from(game, game_arguments)

@@ -1,19 +1,18 @@
-"""One player against an injected flow, as a Gymnasium environment."""
+"""One player against one flow. Stored specs name this module."""
 
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import gymnasium
 import numpy as np
-from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
 from mfg_envs.arrays import Array
-from mfg_envs.envs.conventions import RENDER_METADATA
+from mfg_envs.envs.conventions import NOT_RUNNING, Info, Options
 from mfg_envs.envs.frozen import FrozenEnv
 from mfg_envs.envs.observations import IndexObserver
+from mfg_envs.envs.shell import SingleShell
 from mfg_envs.errors import InputError
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.sampling import END, python_start, python_step
@@ -22,7 +21,7 @@ from mfg_envs.game import Game
 _BLOCK = 256
 
 
-class MeanFieldEnv(FrozenEnv, gymnasium.Env[Array, Any]):
+class MeanFieldEnv(FrozenEnv, SingleShell[FrozenMDP]):
     """One player of a finite game against a fixed flow, as `make_env` returns it.
 
     An episode has horizon + 1 steps. The last is `terminated`, and its observation repeats the one before. With no
@@ -41,10 +40,9 @@ class MeanFieldEnv(FrozenEnv, gymnasium.Env[Array, Any]):
         node: The node of the scenario graph at which the episode stands.
         state: The player's state.
         discount: The game's discount factor γ, which a learner should use.
-        steps_taken: The number of transitions drawn so far.
     """
 
-    metadata = RENDER_METADATA
+    # `reset` and `step` work on Python's own numbers, since a batch of one would take several times as long.
 
     def __init__(
         self,
@@ -52,13 +50,12 @@ class MeanFieldEnv(FrozenEnv, gymnasium.Env[Array, Any]):
         flow: ArrayLike | FrozenMDP | None = None,
         observation: str = "index",
         render_mode: str | None = None,
-        **game_arguments: Any,
+        **game_arguments: object,
     ) -> None:
         super().__init__(game, flow, observation, render_mode, game_arguments)
-        self.observation_space = self.observer.space
-        self.action_space = spaces.Discrete(self.game.n_actions)
+        self._open()
         self.node, self.state = 0, 0
-        self._n_actions, self._is_index = self.game.n_actions, isinstance(self.observer, IndexObserver)
+        self._is_index = isinstance(self.observer, IndexObserver)
         self._steps_left = 0  # Negative while an episode with no step limit runs.
         self._uniforms: list[float] = []
         self._uniforms_from: np.random.Generator | None = None
@@ -67,7 +64,7 @@ class MeanFieldEnv(FrozenEnv, gymnasium.Env[Array, Any]):
         super().set_mdp(mdp)
         self._draw_step: Callable[[int, int, int, float], tuple[float, int, int]] | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**super().__getstate__(), "_draw_step": None, "_uniforms": list(self._uniforms)}
 
     def _refill(self) -> float:
@@ -76,64 +73,40 @@ class MeanFieldEnv(FrozenEnv, gymnasium.Env[Array, Any]):
         self._uniforms = self.np_random.random(_BLOCK)[::-1].tolist()
         return float(self._uniforms.pop())
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
-        """Start an episode, by default at time 0 and in a state that is drawn from the game's start.
+    def _cells(self) -> tuple[Array, Array]:
+        return np.array([self.node]), np.array([self.state])
 
-        Args:
-            seed: The seed of all draws from now on. None keeps the present generator.
-            options: The key `"node"` starts at that node, and `"state"` in that state. With a node alone, the state is
-                drawn from the flow there.
+    def _single_info(self) -> Info:
+        return {} if self._legal_table is None else {"action_mask": self._masks_at(self.node, self.state, np.int8)}
 
-        Returns:
-            The first observation, and `info`.
-        """
-        node, state = self._start(options)
-        super().reset(seed=self._seed_for_reset(seed))
+    def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[Array, Info]:
+        node, state = self._asked_start(options)
+        gymnasium.Env.reset(self, seed=self._seed_for_reset(seed))
         u = self._uniforms.pop() if self._uniforms and self._uniforms_from is self.np_random else self._refill()
         self.node = max(node, 0)
         self.state = python_start(self.mdp.sampler, node, u) if state is None else state
         self._steps_left = self.step_limit
-        return self.observe([self.node], [self.state])[0], {} if self._legal_table is None else self._mask_info()
+        return self._observation(self.node, self.state), self._single_info()
 
-    def action_masks(self) -> Array:
-        """Say which actions are legal now.
+    def _observation(self, node: int, state: int) -> Array:
+        return np.array((node, state), np.int64) if self._is_index else self.observe([node], [state])[0]
 
-        Returns:
-            Booleans in shape (actions,). In a game without a mask they are all True.
-        """
-        return self._masks_at(self.node, self.state)
-
-    def _mask_info(self) -> dict[str, Any]:
-        return {"action_mask": self._masks_at(self.node, self.state, np.int8)}
-
-    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        """Take an action, earn the reward of the present node, and move to the next.
-
-        Args:
-            action: An integer from 0 to the number of actions less 1. A masked one is taken as the first legal one.
-
-        Returns:
-            The observation, the undiscounted reward, `terminated`, `truncated` and `info`. In a game with a mask,
-            `info["action_mask"]` marks the legal actions.
-
-        Raises:
-            InputError: If an action has the wrong form.
-            ResetNeeded: If no episode is running.
-        """
+    def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, Info]:
         try:
-            index = operator.index(action)
+            index = operator.index(action)  # type: ignore[arg-type]
         except TypeError:
             index = -1
         if not 0 <= index < self._n_actions:
             raise InputError(f"action must be an integer from 0 to {self._n_actions - 1}; got {action!r}")
         if not self._steps_left:
-            raise ResetNeeded("No episode is running: call reset() before step()")
+            raise ResetNeeded(NOT_RUNNING)
         draw = self._draw_step
         if draw is None:
             draw = self._draw_step = python_step(self.mdp.sampler)
         u = self._uniforms.pop() if self._uniforms else self._refill()
         reward, node, state = draw(self.node, self.state, index, u)
-        self.steps_taken += 1
+        self._steps += 1
+        self._total.count[0] += 1
         terminated = node == END
         if terminated:
             node, self._steps_left = self.node, 0
@@ -146,13 +119,5 @@ class MeanFieldEnv(FrozenEnv, gymnasium.Env[Array, Any]):
             observation[1] = state
         else:
             observation = self.observe([node], [state])[0]
-        info = {} if self._legal_table is None else self._mask_info()
+        info = {} if self._legal_table is None else self._single_info()
         return observation, reward, terminated, not (terminated or self._steps_left), info
-
-    def render(self) -> Any:
-        """Draw the crowd, with the player as a red dot.
-
-        Returns:
-            An RGB image in shape (height, width, 3), or None without a `render_mode`.
-        """
-        return self._draw(self.node, self.state) if self.render_mode else None

@@ -1,7 +1,7 @@
 """Refusing the wrappers under which a function of observations is no policy of the game."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import pairwise
 from typing import Any
 
@@ -11,11 +11,9 @@ from gymnasium import wrappers
 from gymnasium.vector import VectorActionWrapper, VectorObservationWrapper
 from gymnasium.vector.utils import batch_space
 
-from mfg_envs.envs.batches import are_equal
-from mfg_envs.envs.frozen import FrozenEnv
-from mfg_envs.envs.layers import crowd_episodes, single_space
-from mfg_envs.envs.protocol import AnyEnv, EnvList
-from mfg_envs.envs.walk import Stack, Workers, stacks_of
+from mfg_envs.envs.counting import StepTotal
+from mfg_envs.envs.layers import AnyEnv, EnvList, Stack, Workers, single_space, stacks_of
+from mfg_envs.envs.shell import Episodes
 from mfg_envs.errors import InputError
 
 # Wrappers of libraries that pass observations and actions on as they are. Only a name crosses from a subprocess.
@@ -38,6 +36,18 @@ MAPS_OBSERVATIONS = (gymnasium.ObservationWrapper, VectorObservationWrapper)
 _OBSERVATIONS = "an observation must depend on the node and the state alone. Use a stateless ObservationWrapper."
 _ACTIONS = "each step must play the game's own action, once. Leave that wrapper out."
 _TRIAL_STEPS = 64
+# The parts of an environment that no step changes, and that may be large.
+_SHARED = ("_game", "mdp", "crowd", "_paths", "observer", "_spec")
+
+
+def are_equal(first: Any, second: Any) -> bool:
+    """Whether nested observations hold the same numbers. Gymnasium's `data_equivalence` also wants the same types."""
+    if isinstance(first, Mapping):
+        has_keys = isinstance(second, Mapping) and first.keys() == second.keys()
+        return has_keys and all(are_equal(first[key], second[key]) for key in first)
+    if isinstance(first, tuple):
+        return len(first) == len(second) and all(map(are_equal, first, second))
+    return bool(np.array_equal(first, second))
 
 
 def checked_stacks(env: AnyEnv | EnvList) -> list[Stack]:
@@ -47,21 +57,17 @@ def checked_stacks(env: AnyEnv | EnvList) -> list[Stack]:
         for outer, inner in pairwise(stack):
             _require_frozen(outer)
             if isinstance(inner, Workers):
-                _check_workers(inner)
+                for name in inner.wrapper_names():
+                    if name not in _HARMLESS:
+                        raise refusal(f"{name} in a subprocess", "give it one such environment, made in this process.")
             elif type(outer) not in checked:
                 checked.add(type(outer))
                 _check_wrapper(outer, inner)
     return stacks
 
 
-def _refusal(wrapper: str, reason: str) -> InputError:
+def refusal(wrapper: str, reason: str) -> InputError:
     return InputError(f"tabulate cannot see through {wrapper}: {reason}")
-
-
-def _check_workers(workers: Workers) -> None:
-    for name in workers.wrapper_names():
-        if name not in _HARMLESS:
-            raise _refusal(f"{name} in a subprocess", "give it one such environment, made in this process.")
 
 
 def is_vec_normaliser(layer: object) -> bool:
@@ -69,14 +75,14 @@ def is_vec_normaliser(layer: object) -> bool:
     return bool(getattr(layer, "__dict__", {}).get("norm_obs", False))
 
 
-def _require_frozen(layer: Any) -> None:
+def _require_frozen(layer: object) -> None:
     if isinstance(layer, _NORMALISERS) and layer.update_running_mean:
         switch = "update_running_mean"
-    elif is_vec_normaliser(layer) and layer.training:
+    elif is_vec_normaliser(layer) and vars(layer)["training"]:
         switch = "training"
     else:
         return
-    raise _refusal(type(layer).__name__, f"its statistics still move. Freeze them first: set its {switch} = False.")
+    raise refusal(type(layer).__name__, f"its statistics still move. Freeze them first: set its {switch} = False.")
 
 
 def _check_wrapper(outer: object, inner: object) -> None:
@@ -84,28 +90,28 @@ def _check_wrapper(outer: object, inner: object) -> None:
     maps_observations = isinstance(outer, MAPS_OBSERVATIONS)
     changes_space = single_space(outer, "observation") != single_space(inner, "observation")
     if isinstance(outer, _STATEFUL) or (changes_space and not maps_observations):
-        raise _refusal(name, _OBSERVATIONS)
+        raise refusal(name, _OBSERVATIONS)
     changes_actions = single_space(outer, "action") != single_space(inner, "action")
     if changes_actions or isinstance(outer, gymnasium.ActionWrapper | VectorActionWrapper):
-        raise _refusal(name, _ACTIONS)
+        raise refusal(name, _ACTIONS)
     is_wrapper = isinstance(outer, gymnasium.Wrapper | gymnasium.vector.VectorWrapper) or "venv" in vars(outer)
     is_known = type(outer).__module__.split(".")[0] in _LIBRARIES and (maps_observations or name in _HARMLESS)
     if is_wrapper and not is_known and not _only_maps_rewards(type(outer)):
         _try_out(outer, inner)
 
 
-def _only_maps_rewards(kind: Any) -> bool:
+def _only_maps_rewards(kind: type) -> bool:
     bases = (gymnasium.Wrapper, gymnasium.RewardWrapper, gymnasium.vector.VectorRewardWrapper)
-    return any(kind.step is base.step and kind.reset is base.reset for base in bases)
+    return any(all(getattr(kind, name) is getattr(base, name) for name in ("step", "reset")) for base in bases)
 
 
-def _copy_of(wrapper: Any, inner: Any) -> tuple[Any, Any]:
-    """Deep copies that share the game and its tables with the originals."""
+def _copy_of(wrapper: object, inner: object) -> tuple[Any, Any]:
+    """Deep copies that share the game and its tables with the originals, and whose steps count for no run."""
     layers = {id(layer): layer for stack in stacks_of(wrapper) for layer in stack}.values()
-    frozen = [layer for layer in layers if isinstance(layer, FrozenEnv)]
-    memo = {id(part): part for env in frozen for part in (env.game, env.mdp, env.observer, vars(env).get("spec"))}
-    if (episodes := crowd_episodes(wrapper)) is not None:
-        memo |= {id(part): part for part in (episodes.game, episodes._paths, episodes.observer)}
+    memo: dict[int, object] = {}
+    for layer in layers:
+        if isinstance(layer, Episodes):
+            memo |= {id(part): part for part in map(vars(layer).get, _SHARED)} | {id(layer._total): StepTotal()}
     # `deepcopy` fails on the wrappers of a `VecEnv`: they forward unknown names, and keep their class's members.
     forwarding = [layer for layer in layers if "venv" in vars(layer)]
     for layer in forwarding:
@@ -124,13 +130,13 @@ def _try_out(wrapper: Any, inner: Any) -> None:
     except Exception:  # Open files, pipes and locks each fail in their own way.
         if maps_observations:
             return
-        raise _refusal(name, "it cannot be copied to try it out. Give the environment inside it.") from None
+        raise refusal(name, "it cannot be copied to try it out. Give the environment inside it.") from None
 
     is_list = isinstance(wrapper, EnvList)  # Its steps come in two halves, and its episodes restart themselves.
     sent, given = [], []
 
-    def recorded(method: Callable[..., Any], takes_action: bool, gives_observation: bool) -> Callable[..., Any]:
-        def call(*arguments: Any, **keywords: Any) -> Any:
+    def recorded(method: Callable[..., object], takes_action: bool, gives_observation: bool) -> Callable[..., object]:
+        def call(*arguments: object, **keywords: object) -> object:
             if takes_action:
                 sent.append(copy.deepcopy([*arguments, *keywords.values()][0]))
             result = method(*arguments, **keywords)
@@ -158,7 +164,7 @@ def _try_out(wrapper: Any, inner: Any) -> None:
             sent.clear()
             seen, _, *ends, _ = wrapper.step(copy.deepcopy(action := actions.sample()))
             if len(sent) != 1 or not are_equal(sent[0], action):
-                raise _refusal(name, _ACTIONS)
+                raise refusal(name, _ACTIONS)
             is_over = bool(np.any(ends))
         pairs.append((given[-1], copy.deepcopy(seen)))
     # Asked afterwards, a wrapper with a memory, or one that reads the environment's state, answers differently.
@@ -167,4 +173,4 @@ def _try_out(wrapper: Any, inner: Any) -> None:
             is_single = isinstance(wrapper, gymnasium.ObservationWrapper)
             inside = wrapper.observation(inside) if is_single else wrapper.observations(inside)
         if not are_equal(inside, outside):
-            raise _refusal(name, _OBSERVATIONS)
+            raise refusal(name, _OBSERVATIONS)

@@ -1,6 +1,7 @@
 """What an agent sees through an environment's wrappers."""
 
 import copy
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias
@@ -11,17 +12,16 @@ from gymnasium.vector import VectorObservationWrapper
 from gymnasium.vector.utils import batch_space, iterate
 
 from mfg_envs.arrays import Array
-from mfg_envs.envs.batches import are_equal, join_batches, take_rows
-from mfg_envs.envs.layers import crowd_episodes, index_spaces, spec_of
-from mfg_envs.envs.protocol import AnyEnv, EnvList, FlowEnv
-from mfg_envs.envs.walk import Stack, Workers, stacks_of
-from mfg_envs.envs.wrapper_checks import MAPS_OBSERVATIONS, checked_stacks, is_vec_normaliser
+from mfg_envs.envs.layers import AnyEnv, EnvList, Stack, Workers, crowd_episodes, index_spaces, spec_of, stacks_of
+from mfg_envs.envs.wrapper_checks import MAPS_OBSERVATIONS, are_equal, checked_stacks, is_vec_normaliser, refusal
 from mfg_envs.errors import InputError
 
-#: From a batch of nodes and states to their observations: an array, or a dict or tuple of arrays.
-Observe: TypeAlias = Callable[[Array, Array], Any]
+#: Observations behind a user's wrappers: an array, or a dict or tuple of them.
+Batch: TypeAlias = "Array | dict[str, Batch] | tuple[Batch, ...]"
 
 _TRIAL_CELLS = 64
+# Each is asked this many times, so that noise is found even where it strikes one observation in a hundred.
+_REPEATS = 16
 _UNEQUAL = (
     "The environments of a vector must all give the same observations, and these do not. "
     "Wrap them alike, and put a normaliser round the whole vector."
@@ -30,28 +30,37 @@ _UNEQUAL = (
 
 def view_of(env: AnyEnv | EnvList) -> Callable[[Array], Any]:
     """From a batch of the bare environment's observations to what an agent of `env` sees, through its wrappers."""
-    first, *others = (partial(_through_wrappers, stack) for stack in checked_stacks(env))
+    stacks, is_tried = checked_stacks(env), False
 
-    def view(observations: Array) -> Any:
-        some = observations[:_TRIAL_CELLS]
-        if others and not all(are_equal(other(some), first(some)) for other in others):
-            raise InputError(_UNEQUAL)
-        return first(observations)
+    def view(observations: Array) -> Batch:
+        nonlocal is_tried
+        if not is_tried and len(observations):
+            _require_one_view(stacks, [observations[np.arange(_TRIAL_CELLS) % len(observations)]] * len(stacks))
+            is_tried = True
+        return _through_wrappers(stacks[0], observations)
 
     return view
 
 
-def observer_of(env: AnyEnv | EnvList) -> Observe:
-    """What an agent of `env` sees. It refuses wrappers under which a function of observations is no policy table."""
+def observer_of(env: AnyEnv | EnvList) -> Callable[[Array, Array], Any]:
+    """From nodes and states to what an agent of `env` sees. It refuses wrappers under which that is no function."""
     if crowd_episodes(env) is not None:
         raise InputError("Each episode here has its own crowd, so a node and a state do not fix the observation")
-    first, *others = (partial(_observe, stack) for stack in checked_stacks(env))
-    if others:
+    stacks = checked_stacks(env)
+    if len(stacks) > 1 or any(isinstance(layer, MAPS_OBSERVATIONS) for layer in stacks[0]):
         cells = _some_cells(env)
-        seen = first(*cells)
-        if not all(are_equal(other(*cells), seen) for other in others):
-            raise InputError(_UNEQUAL)
-    return first
+        _require_one_view(stacks, [_bare_observations(stack[-1], *cells) for stack in stacks])
+    return partial(_observe, stacks[0])
+
+
+def _require_one_view(stacks: list[Stack], bare: list[Array]) -> None:
+    """Refuse wrappers that add noise, and members of a vector that differ. `bare` has a batch for each stack."""
+    first = _through_wrappers(stacks[0], bare[0])
+    maps = " or ".join(type(layer).__name__ for layer in stacks[0] if isinstance(layer, MAPS_OBSERVATIONS))
+    if maps and not all(are_equal(_through_wrappers(stacks[0], bare[0]), first) for _ in range(_REPEATS)):
+        raise refusal(maps, "it gives one node and state different observations, as noise does. Leave the noise out.")
+    if not all(are_equal(seen, first) for seen in map(_through_wrappers, stacks[1:], bare[1:])):
+        raise InputError(_UNEQUAL)
 
 
 def require_indices(env: AnyEnv, user: str) -> None:
@@ -78,38 +87,47 @@ def _some_cells(env: AnyEnv | EnvList) -> tuple[Array, Array]:
     return np.divmod(np.linspace(0, n_nodes * n_states - 1, _TRIAL_CELLS).astype(np.int64), n_states)
 
 
-def _observe(stack: Stack, nodes: Array, states: Array) -> Any:
-    last = stack[-1]
-    if isinstance(last, FlowEnv):
-        seen: Any = last.observe(nodes, states)
-    elif isinstance(last, Workers) and last.has("flow_shape") and last.has("observe"):
-        seen, *others = last.call("observe", nodes, states)
+def _observe(stack: Stack, nodes: Array, states: Array) -> Batch:
+    return _through_wrappers(stack, _bare_observations(stack[-1], nodes, states))
+
+
+def _bare_observations(inner: object, nodes: Array, states: Array) -> Array:
+    if isinstance(inner, Workers) and inner.has("flow_shape") and inner.has("observe"):
+        seen, *others = inner.call("observe", nodes, states)
         if not all(are_equal(other, seen) for other in others):
             raise InputError(_UNEQUAL)
-    else:
-        seen = np.column_stack([nodes, states])
-    return _through_wrappers(stack, seen)
+        return np.asarray(seen)
+    if hasattr(inner, "flow_shape") and hasattr(inner, "observe"):
+        return np.asarray(inner.observe(nodes, states))
+    return np.column_stack([nodes, states])
 
 
-def _through_wrappers(stack: Stack, seen: Any) -> Any:
-    layer: Any
-    count = len(seen)
+def _through_wrappers(stack: Stack, bare: Array) -> Batch:
+    seen: Batch = bare.copy()  # A wrapper may write into what it is given.
     for layer in reversed(stack):
         if is_vec_normaliser(layer):
-            seen = layer.normalize_obs(seen)
+            seen = layer.normalize_obs(seen)  # type: ignore[attr-defined]
         elif isinstance(layer, VectorObservationWrapper):
-            seen = _through_vector_wrapper(layer, seen, count)
+            # It takes exactly `num_envs` observations at a time, and may reuse its output.
+            rows = np.arange(len(bare))
+            groups = np.resize(rows, (math.ceil(len(bare) / layer.num_envs), layer.num_envs))
+            parts = [copy.deepcopy(layer.observations(take_rows(seen, group))) for group in groups]
+            seen = take_rows(_joined(parts, np.concatenate), rows)
         elif isinstance(layer, gymnasium.ObservationWrapper):
-            rows = iterate(batch_space(layer.env.observation_space, 1), seen)
-            seen = join_batches([copy.deepcopy(layer.observation(row)) for row in rows], np.array)
+            singles = iterate(batch_space(layer.env.observation_space, 1), seen)
+            seen = _joined([copy.deepcopy(layer.observation(single)) for single in singles], np.array)
     return seen
 
 
-def _through_vector_wrapper(wrapper: Any, observations: Any, count: int) -> Any:
-    """Such a wrapper takes exactly `num_envs` observations at a time, and may reuse its output."""
-    size = wrapper.num_envs
-    parts = [
-        copy.deepcopy(wrapper.observations(take_rows(observations, np.arange(start, start + size) % count)))
-        for start in range(0, count, size)
-    ]
-    return take_rows(join_batches(parts, np.concatenate), np.arange(count))
+def take_rows(batch: Batch, rows: Array | int) -> Batch:
+    """A copy of some rows of a batch."""
+    return _joined([batch], lambda arrays: np.asarray(arrays[0]).take(rows, axis=0))
+
+
+def _joined(parts: list[Any], join: Callable[[list[Array]], Array]) -> Batch:
+    """`join` of the arrays at each place. Gymnasium's `concatenate` would cast them to the space's type."""
+    if isinstance(parts[0], dict):
+        return {key: _joined([part[key] for part in parts], join) for key in parts[0]}
+    if isinstance(parts[0], tuple):
+        return tuple(_joined(list(column), join) for column in zip(*parts, strict=True))
+    return join(parts)

@@ -19,7 +19,7 @@ AnyGame: TypeAlias = Game | ContinuousGame
 
 class Entry(NamedTuple):
     maker: Callable[..., AnyGame]
-    defaults: Mapping[str, Any]
+    defaults: Mapping[str, object]
 
 
 @dataclass
@@ -38,10 +38,10 @@ _ENTRIES: dict[str, Entry] = {}
 class _PortableId(str):
     """An id that takes its game along when it is pickled, since a spawned worker knows only the built-in games."""
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> str:
+    def __deepcopy__(self, memo: dict[int, object]) -> str:
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         id = str(self)
         if id in _BUILT_IN or id not in _ENTRIES:
             return str, (id,)
@@ -55,7 +55,7 @@ def _register_if_unknown(id: str, pickled_entry: bytes) -> str:
     return _PortableId(id)
 
 
-def register_game(id: str, maker: Callable[..., AnyGame] | AnyGame, /, **defaults: Any) -> None:
+def register_game(id: str, maker: Callable[..., AnyGame] | AnyGame, /, **defaults: object) -> None:
     """Give a game an id, for `make_game(id)`, the command line and `gymnasium.make("mfg/" + id)`.
 
     Registering an id again replaces its game.
@@ -81,7 +81,7 @@ def register_game(id: str, maker: Callable[..., AnyGame] | AnyGame, /, **default
     gymnasium.register(f"mfg/{id}", **entry_points(function), kwargs={"game": _PortableId(id)})
 
 
-def entry_points(maker: Any) -> dict[str, Any]:
+def entry_points(maker: object) -> dict[str, Any]:
     """Gymnasium's paths to the environments. Of a function, only its result will tell the kind."""
     if isinstance(maker, type) and issubclass(maker, Game):
         single, vector = "single:MeanFieldEnv", "vector:MeanFieldVectorEnv"
@@ -90,12 +90,12 @@ def entry_points(maker: Any) -> dict[str, Any]:
     return {"entry_point": f"mfg_envs.envs.{single}", "vector_entry_point": f"mfg_envs.envs.{vector}"}
 
 
-def as_maker(maker: Any) -> Callable[..., AnyGame]:
+def as_maker(maker: object) -> Callable[..., AnyGame]:
     if isinstance(maker, AnyGame):
         return _Made(maker)
     if not callable(maker):
         raise InputError(f"Expected a game, its class, or a function that returns one; got {maker!r}")
-    return maker  # type: ignore[no-any-return]
+    return maker
 
 
 def list_games() -> list[str]:
@@ -113,7 +113,7 @@ def entry_of(id: str) -> tuple[str, Entry]:
     return id, _ENTRIES[id]
 
 
-def make_game(id: str, /, **arguments: Any) -> Any:
+def make_game(id: str, /, **arguments: object) -> Any:
     """Make a registered game.
 
     Args:
@@ -139,7 +139,7 @@ class UnknownKeywordError(InputError, TypeError):
     """Also a `TypeError` in Python's own words, by which libraries such as TorchRL probe `gymnasium.make`."""
 
 
-def game_from(game: Any, arguments: Mapping[str, Any]) -> Any:
+def game_from(game: object, arguments: Mapping[str, object]) -> Any:
     """A game as it is, or the one with this id and these arguments."""
     for name, value in arguments.items():
         unexpected = f"Got an unexpected keyword argument {name!r}."

@@ -141,7 +141,7 @@ def test_the_factory_keeps_the_flow_and_counts_steps(observation):
     assert all(env.observation_space == source.single_observation_space for env in envs)
     assert len({env.reset()[0].tobytes() for env in envs}) == 3
     assert [env.step(1)[1] for env in envs] == pytest.approx([-3] * 3, abs=0.6)
-    assert source._factory_steps.total() == 3
+    assert source.steps_in_all == 3
 
 
 @pytest.mark.parametrize("id", CONTINUOUS_IDS)
