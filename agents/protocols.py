@@ -1,4 +1,4 @@
-"""What a solver asks of an agent, a density estimator and an average.
+"""What a solver asks of an agent and of a density estimator.
 
 The built-in agents and densities may have two more members, which are no promise to users:
 
@@ -8,11 +8,12 @@ The built-in agents and densities may have two more members, which are no promis
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol
-
-from numpy.typing import ArrayLike
+from typing import Any, Protocol, TypeAlias
 
 from mfg_envs.errors import InputError
+
+#: What `state_dict` gives. It holds users' own values.
+State: TypeAlias = dict[str, Any]
 
 
 class Agent(Protocol):
@@ -36,7 +37,7 @@ class Agent(Protocol):
       strings, bytes, NumPy arrays and torch tensors.
     """
 
-    def best_response(self, env: Any, seed: int) -> ArrayLike:
+    def best_response(self, env: Any, seed: int) -> Any:
         """Train against a frozen crowd, and return the best policy that was found.
 
         Args:
@@ -58,7 +59,7 @@ class Density(Protocol):
     restores its state.
     """
 
-    def estimate(self, env: Any, policy: ArrayLike, seed: int) -> ArrayLike:
+    def estimate(self, env: Any, policy: Any, seed: int) -> Any:
         """Find where players go under a policy, while the crowd stays frozen.
 
         Args:
@@ -73,31 +74,14 @@ class Density(Protocol):
         """
 
 
-class Average(Protocol):
-    """The average of the responses so far, and of their flows. Each `add` replaces both attributes."""
-
-    policy: Any
-    flow: Any
-
-    def add(self, response: Any, flow: Any, step: float) -> None:
-        """Give the weight `step` to `response`, whose flow is `flow`."""
-
-    def lend_policy(self) -> Any:
-        """The policy, for a caller who may keep it or edit it."""
-
-    def state_dict(self) -> dict[str, Any]: ...
-
-    def load_state_dict(self, state: dict[str, Any]) -> None: ...
-
-
-def require_method(name: str, part: Any, method: str) -> None:
+def require_method(name: str, part: object, method: str) -> None:
     if isinstance(part, type):
         raise InputError(f"{name} must be an object, not a class: write {part.__name__}()")
     if not callable(getattr(part, method, None)):
         raise InputError(f"{name} must have a method {method}; got {part!r}")
 
 
-def unless_untrained(untrained: bool, call: Callable[[], Any]) -> Any:
+def unless_untrained(untrained: bool, call: Callable[[], object]) -> object:
     """A plug-in learns its shapes from its first environment, so before round 1 it may have nothing to give."""
     try:
         return call()
@@ -107,7 +91,7 @@ def unless_untrained(untrained: bool, call: Callable[[], Any]) -> Any:
         raise
 
 
-def state_of(part: Any) -> Any:
+def state_of(part: object) -> object:
     return part.state_dict() if hasattr(part, "state_dict") and hasattr(part, "load_state_dict") else None
 
 

@@ -1,45 +1,112 @@
-"""Fitting a policy network to the states and actions of particles, by maximum likelihood."""
+"""Fitting a policy network by maximum likelihood: to the actions of particles, or to a table of probabilities."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from mfg_agents.policies.network import COMPONENTS, LOG_DEVIATIONS, PolicyNetwork
-from mfg_agents.policies.training import Schedule, trained
+from mfg_envs.arrays import Array, Policy
 from mfg_envs.continuous.particles import Particles
+from mfg_envs.errors import import_extra
 
-_STEPS, _BATCH, _RATE = 300, 512, 5e-3
+if TYPE_CHECKING:
+    from torch import Tensor
+
+_BATCH = 512
 
 
-def fitted(start: PolicyNetwork, flow: Particles, node_probability: Any, rng: np.random.Generator) -> PolicyNetwork:
+class Schedule(NamedTuple):
+    """Adam's rate rises to `rate` over `warm_up` batches, and falls to 0 by the last."""
+
+    batches: int
+    rate: float
+    warm_up: int
+
+
+ON_PARTICLES, ON_TABLES = Schedule(300, 5e-3, 10), Schedule(40, 3e-3, 6)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """One torch thread is fastest on small networks, and gives the same bits on any number of cores."""
+    import torch
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def fitted_to_particles(
+    start: PolicyNetwork, flow: Particles, node_probability: Array, rng: np.random.Generator
+) -> PolicyNetwork:
     """A network for the policy that `flow` is a sample of, trained on from `start`."""
-    network = _with_parted_components(start).centred_on(flow)
+    assert start.scales is not None
+    scales = start.scales.centred_on(flow)
     # By the root of their probability, so that rare nodes are learned too.
     weight = np.sqrt(node_probability)
-    nodes = rng.choice(len(weight), (_STEPS, _BATCH), p=weight / weight.sum()).ravel()
+    nodes = rng.choice(len(weight), ON_PARTICLES.batches * _BATCH, p=weight / weight.sum())
     particles = rng.integers(flow.states.shape[1], size=len(nodes))
-    inputs, actions = network.inputs(nodes, flow.states[nodes, particles]), flow.actions[nodes, particles]
-    if not network.n_actions:
-        actions = ((actions - network.action_moments[0, nodes]) / network.action_moments[1, nodes]).astype(np.float32)
-    loss = None if network.n_actions else _mixture_loss
-    return replace(network, layers=trained(network.layers, "tanh", inputs, actions, loss, Schedule(_BATCH, _RATE, 10)))
+    inputs, actions = scales.inputs(nodes, flow.states[nodes, particles]), flow.actions[nodes, particles]
+    if not scales.n_actions:
+        start = _with_parted_components(start)
+        actions = ((actions - scales.action_moments[0, nodes]) / scales.action_moments[1, nodes]).astype(np.float32)
+    return _trained(replace(start, scales=scales), inputs, actions, ON_PARTICLES)
+
+
+def fitted_to_table(
+    start: PolicyNetwork,
+    observations: Array,
+    policy: Policy,
+    weight: Array,
+    rng: np.random.Generator,
+    schedule: Schedule = ON_TABLES,
+) -> PolicyNetwork:
+    """Trained on towards `policy`. All three arrays start with the same two axes, and `weight` has no other."""
+    chosen = rng.choice(weight.size, schedule.batches * _BATCH, p=weight.ravel() / weight.sum())
+    inputs, targets = (each.reshape(weight.size, -1)[chosen].astype(np.float32) for each in (observations, policy))
+    return _trained(start, inputs, targets, schedule)
 
 
 def _with_parted_components(network: PolicyNetwork) -> PolicyNetwork:
     """A mixture's last layer starts afresh: components that have merged on one action never part again."""
-    if network.n_actions:
-        return network
     weights, bias = map(np.zeros_like, network.layers[4:])
     means = bias[COMPONENTS:].reshape(COMPONENTS, 2, -1)[:, 0]  # A view of `bias`.
     means[:] = np.linspace(-1, 1, COMPONENTS)[:, None]
     return replace(network, layers=(*network.layers[:4], weights, bias))
 
 
-def _mixture_loss(outputs: Any, actions: Any) -> Any:
+def _mixture_loss(outputs: "Tensor", actions: "Tensor") -> "Tensor":
     """Minus the mean log-likelihood, up to a constant."""
     mean, log_deviation = outputs[:, COMPONENTS:].reshape(len(outputs), COMPONENTS, -1).chunk(2, dim=2)
     # Clamped in value only, so that a deviation at its limit can come back.
     log_deviation = log_deviation + (log_deviation.clamp(*LOG_DEVIATIONS) - log_deviation).detach()
     within = -(((actions[:, None] - mean) / log_deviation.exp()) ** 2 / 2 + log_deviation).sum(dim=2)
     return -(outputs[:, :COMPONENTS].log_softmax(dim=1) + within).logsumexp(dim=1).mean()
+
+
+def _trained(network: PolicyNetwork, inputs: Array, targets: Array, schedule: Schedule) -> PolicyNetwork:
+    """After one pass over the rows."""
+    torch = import_extra("torch", "deep")
+    activate = torch.relu if network.scales is None else torch.tanh
+    loss = torch.nn.functional.cross_entropy if network.n_actions else _mixture_loss
+    with one_thread(), torch.enable_grad():
+        layers = [torch.tensor(each, requires_grad=True) for each in network.layers]
+        first, first_bias, second, second_bias, last, last_bias = layers
+        optimiser = torch.optim.Adam(layers, fused=True)
+        wanted = torch.from_numpy(targets).split(_BATCH)
+        for step, batch in enumerate(torch.from_numpy(inputs).split(_BATCH)):
+            share = min((step + 1) / schedule.warm_up, 1 - step / schedule.batches)
+            optimiser.param_groups[0]["lr"] = schedule.rate * share
+            hidden = activate(torch.addmm(first_bias, batch, first))
+            hidden = activate(torch.addmm(second_bias, hidden, second))
+            outputs = torch.addmm(last_bias, hidden, last)
+            optimiser.zero_grad()
+            loss(outputs, wanted[step]).backward()
+            optimiser.step()
+        return replace(network, layers=tuple(each.detach().numpy() for each in layers))

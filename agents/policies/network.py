@@ -1,10 +1,7 @@
-"""The network that holds a continuous game's average policy. It is plain arrays, and plays with NumPy alone.
-
-It reads the node and the state, and gives a mixture of normal distributions over a `Box` of actions, or the
-probabilities of `Discrete` ones. States and actions are taken relative to the crowd's mean and spread at the node.
-"""
+"""The network that holds a policy which fits in no table. It is plain arrays, and plays with NumPy alone."""
 
 from dataclasses import asdict, dataclass, replace
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -16,20 +13,21 @@ from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.encodings import node_features
 from mfg_envs.errors import InputError
 from mfg_envs.finite.sampling import cumulate, draw_rows
+from mfg_envs.policy import Actor
 
-COMPONENTS, WIDTH = 3, 64
+#: The normal distributions in the mixture over a `Box` of actions.
+COMPONENTS = 3
 #: The logarithm of a component's deviation stays between these, in units of the actions' spread at the node.
 LOG_DEVIATIONS = (-4.0, 1.0)
+_WIDTH_ON_STATES, _WIDTH_ON_FEATURES = 64, 96
 # No spread counts as less than this share of its range.
 _LEAST_SPREAD = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
-class PolicyNetwork:
-    """Call it with rows [node, *state] and a generator, to draw actions in the game's units."""
+class Scales:
+    """How a continuous game's states and actions are taken relative to the crowd's mean and spread at each node."""
 
-    #: The weights and the biases of each layer, in turn.
-    layers: tuple[Array, ...]
     of_node: Array  # (nodes, features)
     state_range: Array  # (state dimension, 2)
     is_periodic: Array
@@ -40,41 +38,24 @@ class PolicyNetwork:
     action_moments: Array  # (2, nodes, action dimension)
 
     @classmethod
-    def random(cls, game: ContinuousGame, rng: np.random.Generator) -> Self:
-        """A policy that acts at random: evenly over `Discrete` actions, or normally round the middle of a `Box`."""
+    def of(cls, game: ContinuousGame) -> Self:
+        """Those of a crowd that is spread evenly."""
         actions, ranges, of_node = Actions.of(game.action_space), feature_range(game), node_features(game.scenarios)
-        is_periodic = np.isin(np.arange(len(ranges)), game.periodic)
-        inputs = of_node.shape[1] + 2 * len(ranges)
-        outputs = actions.count or COMPONENTS * (1 + 2 * len(actions.low))
-        # Small and unequal, so that the components can part.
-        last = 1e-3 * rng.standard_normal((WIDTH, outputs)) if not actions.count else np.zeros((WIDTH, outputs))
-        layers = (
-            rng.standard_normal((inputs, WIDTH)) / np.sqrt(2 + 2 * len(ranges)), np.zeros(WIDTH),
-            rng.standard_normal((WIDTH, WIDTH)) / np.sqrt(WIDTH), np.zeros(WIDTH),
-            last, np.zeros(outputs),
-        )  # fmt: skip
 
         def of_uniform(low: Array, high: Array) -> Array:
             return np.array([(low + high) / 2, (high - low) / np.sqrt(12)])[:, None].repeat(len(of_node), axis=1)
 
-        bounds = np.array([actions.low, actions.high])
-        weights = tuple(each.astype(np.float32) for each in layers)
-        return cls(
-            weights, of_node, ranges, is_periodic, bounds, actions.count, of_uniform(*ranges.T), of_uniform(*bounds)
-        )
+        is_periodic, bounds = np.isin(np.arange(len(ranges)), game.periodic), np.array([actions.low, actions.high])
+        return cls(of_node, ranges, is_periodic, bounds, actions.count, of_uniform(*ranges.T), of_uniform(*bounds))
 
     def centred_on(self, flow: Particles) -> Self:
-        """The same weights, with the moments of `flow`."""
-
         def moments(samples: Array, width: Array) -> Array:
             return np.array([samples.mean(axis=1), np.maximum(samples.std(axis=1), _LEAST_SPREAD * width + 1e-12)])
 
-        of_states = moments(flow.states, np.diff(self.state_range)[:, 0])
+        centred = replace(self, state_moments=moments(flow.states, np.diff(self.state_range)[:, 0]))
         if self.n_actions:
-            return replace(self, state_moments=of_states)
-        return replace(
-            self, state_moments=of_states, action_moments=moments(flow.actions, np.diff(self.action_range.T)[:, 0])
-        )
+            return centred
+        return replace(centred, action_moments=moments(flow.actions, np.diff(self.action_range.T)[:, 0]))
 
     def inputs(self, nodes: Array, states: Array) -> Array:
         """The node's features, and each axis within its range and relative to the crowd. A circle gives cos and sin."""
@@ -85,36 +66,122 @@ class PolicyNetwork:
             absolute[:, self.is_periodic], relative[:, self.is_periodic] = np.cos(angle), np.sin(angle)
         return np.concatenate([self.of_node[nodes], absolute, relative], axis=1, dtype=np.float32)
 
-    def act(self, nodes: Array, states: Array, rng: np.random.Generator) -> Array:
-        first, first_bias, second, second_bias, last, last_bias = self.layers
-        hidden = np.tanh(self.inputs(nodes, states) @ first + first_bias)
-        outputs = (np.tanh(hidden @ second + second_bias) @ last + last_bias).astype(np.float64)
-        logits = outputs[:, : self.n_actions or COMPONENTS]
-        chosen = draw_rows(cumulate(np.exp(logits - logits.max(axis=1, keepdims=True))), rng)
-        if self.n_actions:
-            return chosen
-        # After the components' logits, each has a mean and a log-deviation for every axis of the action.
-        components = outputs[:, COMPONENTS:].reshape(len(nodes), COMPONENTS, -1)
-        mean, log_deviation = np.split(components[np.arange(len(nodes)), chosen], 2, axis=1)
-        standard = mean + np.exp(log_deviation.clip(*LOG_DEVIATIONS)) * rng.standard_normal(mean.shape)
-        actions = self.action_moments[0, nodes] + self.action_moments[1, nodes] * standard
-        return np.asarray(actions.clip(*self.action_range))
 
-    def strategy(self, node: int, states: Array, rng: np.random.Generator) -> Array:
-        return self.act(np.full(len(states), node), states, rng)
+@dataclass(frozen=True, eq=False)
+class PolicyNetwork(Actor):
+    """Two hidden layers. Call it with a batch of observations for probabilities, and with a generator too for actions.
 
-    def __call__(self, observation: Any, rng: np.random.Generator) -> Array:
-        rows, (n_nodes, dimension) = as_floats("observation", observation), self.state_moments.shape[1:]
-        if rows.ndim not in (1, 2) or rows.shape[-1] != 1 + dimension:
+    With `scales` it takes a continuous game's rows [node, *state], and gives a `Box` of actions as a mixture of normal
+    distributions. Without, it takes features as they are.
+    """
+
+    #: The weights and the biases of each layer, in turn.
+    layers: tuple[Array, ...]
+    observation: str = "raw"
+    scales: Scales | None = None
+
+    @classmethod
+    def uniform(cls, observation: str, n_inputs: int, n_actions: int, rng: np.random.Generator) -> Self:
+        """A network on features that makes every action equally likely."""
+        layers = []
+        for inputs, outputs in pairwise((n_inputs, _WIDTH_ON_FEATURES, _WIDTH_ON_FEATURES)):
+            layers += [rng.standard_normal((inputs, outputs)) * np.sqrt(2 / inputs), np.zeros(outputs)]
+        layers += [np.zeros((_WIDTH_ON_FEATURES, n_actions)), np.zeros(n_actions)]
+        return cls(tuple(each.astype(np.float32) for each in layers), observation)
+
+    @classmethod
+    def random(cls, game: ContinuousGame, rng: np.random.Generator) -> Self:
+        """A policy that acts at random: evenly over `Discrete` actions, or normally round the middle of a `Box`."""
+        scales, width = Scales.of(game), _WIDTH_ON_STATES
+        of_state = 2 * len(scales.state_range)
+        outputs = scales.n_actions or COMPONENTS * (1 + scales.action_range.size)
+        # Small and unequal, so that the components can part.
+        last = np.zeros((width, outputs)) if scales.n_actions else 1e-3 * rng.standard_normal((width, outputs))
+        layers = (
+            rng.standard_normal((scales.of_node.shape[1] + of_state, width)) / np.sqrt(2 + of_state), np.zeros(width),
+            rng.standard_normal((width, width)) / np.sqrt(width), np.zeros(width),
+            last, np.zeros(outputs),
+        )  # fmt: skip
+        return cls(tuple(each.astype(np.float32) for each in layers), "raw", scales)
+
+    @property
+    def n_actions(self) -> int:
+        """0 for a `Box`."""
+        return len(self.layers[-1]) if self.scales is None else self.scales.n_actions
+
+    def __getattr__(self, name: str) -> Any:  # FORWARD
+        if name in ("state_range", "is_periodic", "action_range", "of_node"):
+            return getattr(self.scales, name)
+        raise AttributeError(name)
+
+    def __call__(
+        self, observations: Array, rng: np.random.Generator | None = None, *, action_masks: Array | None = None
+    ) -> Array:
+        is_float32 = self.scales is None and getattr(observations, "dtype", None) == np.float32
+        rows = observations if is_float32 else as_floats("observation", observations)
+        size = len(self.layers[0]) if self.scales is None else 1 + len(self.scales.state_range)
+        if rows.ndim not in (1, 2) or rows.shape[-1] != size:
             raise InputError(
-                f"This policy takes rows [node, *state] of {1 + dimension} numbers; got shape {rows.shape}. Make the "
-                'environment with observation="raw".'
+                f"This policy takes rows{'' if self.scales is None else ' [node, *state]'} of {size} numbers; got "
+                f'shape {rows.shape}. Make the environment with observation="{self.observation}".'
             )
         batch = np.atleast_2d(rows)
-        if not (np.isfinite(batch).all() and np.isin(batch[:, 0], np.arange(n_nodes)).all()):
-            raise InputError(f"Each observation must be finite, and start with a node from 0 to {n_nodes - 1}")
-        actions = self.act(batch[:, 0].astype(np.int64), batch[:, 1:], rng)
-        return actions if rows.ndim == 2 else np.asarray(actions[0])
+        if not np.isfinite(batch).all():
+            raise InputError("observation must be finite; got NaN or an infinity")
+        if self.scales is None:
+            answer = self._choose(self._outputs(batch), rng)
+        elif np.isin(batch[:, 0], np.arange(len(self.scales.of_node))).all():
+            answer = self._act(batch[:, 0].astype(np.int64), batch[:, 1:], rng)
+        else:
+            raise InputError(f"Each observation must start with a node from 0 to {len(self.scales.of_node) - 1}")
+        return answer if rows.ndim == 2 else np.asarray(answer[0])
+
+    def strategy(self, node: int, states: Array, rng: np.random.Generator) -> Array:
+        return self._act(np.full(len(states), node), states, rng)
+
+    def _outputs(self, inputs: Array) -> Array:
+        for weights, bias in (self.layers[:2], self.layers[2:4]):
+            inputs = inputs @ weights + bias
+            inputs = np.maximum(inputs, 0) if self.scales is None else np.tanh(inputs)
+        return np.asarray((inputs @ self.layers[4] + self.layers[5]).astype(np.float64))
+
+    def _choose(self, logits: Array, rng: np.random.Generator | None) -> Array:
+        weights = np.exp(logits - logits.max(axis=1, keepdims=True))
+        return weights / weights.sum(axis=1, keepdims=True) if rng is None else draw_rows(cumulate(weights), rng)
+
+    def _act(self, nodes: Array, states: Array, rng: np.random.Generator | None) -> Array:
+        if (scales := self.scales) is None:
+            raise InputError(
+                f'This policy takes a finite game\'s observation "{self.observation}", and not real states'
+            )
+        outputs = self._outputs(scales.inputs(nodes, states))
+        if scales.n_actions:
+            return self._choose(outputs, rng)
+        if rng is None:
+            raise InputError("This policy draws its actions: give it a NumPy generator too, or call result.predict")
+        # After the components' logits, each has a mean and a log-deviation for every axis of the action.
+        components = outputs[:, COMPONENTS:].reshape(len(nodes), COMPONENTS, -1)
+        chosen = components[np.arange(len(nodes)), self._choose(outputs[:, :COMPONENTS], rng)]
+        mean, log_deviation = np.split(chosen, 2, axis=1)
+        standard = mean + np.exp(log_deviation.clip(*LOG_DEVIATIONS)) * rng.standard_normal(mean.shape)
+        actions = scales.action_moments[0, nodes] + scales.action_moments[1, nodes] * standard
+        return np.asarray(actions.clip(*scales.action_range))
+
+    def is_like(self, other: "PolicyNetwork") -> bool:
+        """Whether both take the same observations, and give the same kind of actions."""
+
+        def form(network: PolicyNetwork) -> tuple[object, ...]:
+            nodes = None if network.scales is None else network.scales.of_node.shape
+            return network.observation, network.n_actions, nodes, *(each.shape for each in network.layers)
+
+        return form(self) == form(other)
 
     def to_tree(self) -> dict[str, Any]:
-        return asdict(self)
+        others = {"observation": self.observation} if self.scales is None else asdict(self.scales)
+        return {"layers": self.layers, **others}
+
+    @classmethod
+    def from_tree(cls, tree: dict[str, Any]) -> Self:
+        if "observation" in tree:
+            return cls(**tree)
+        return cls(tree["layers"], "raw", Scales(**{key: value for key, value in tree.items() if key != "layers"}))

@@ -10,7 +10,7 @@ from mfg_envs.envs.layers import crowd_episodes, spec_of
 from mfg_envs.envs.protocol import AnyEnv, EnvList
 from mfg_envs.envs.wrappers import observer_of, view_of
 from mfg_envs.finite.masks import as_played
-from mfg_envs.paths.policies import as_probabilities
+from mfg_envs.policy import as_probabilities
 
 _CHUNK = 8192
 

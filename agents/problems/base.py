@@ -1,16 +1,31 @@
 """What a solver may ask of a game, whatever its kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
-from mfg_agents.protocols import Agent, Average, Density
-from mfg_envs.arrays import Array
-from mfg_envs.game import Game, changes_of
-from mfg_envs.games.registry import origin_of
+from gymnasium.vector import AutoresetMode
 
-#: The column for the gain of a response that may not be the best one.
-LOWER_BOUND = "exploitability_lower_bound"
+from mfg_agents.protocols import Agent, Density
+from mfg_agents.scoring import LOWER_BOUND as LOWER_BOUND  # FORWARD
+from mfg_agents.scoring import Scoring
+from mfg_envs.arrays import Array, Flow, Policy
+from mfg_envs.continuous.particles import FrozenCrowd, Particles
+from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.envs.crowd_paths import CrowdPaths
+from mfg_envs.envs.simulator import Simulator
+from mfg_envs.finite.mdp import FrozenMDP
+from mfg_envs.game import Game
+from mfg_envs.grid import Grid
+from mfg_envs.policy import Actor
+
+#: A policy that is known to be valid, and that no other code can edit.
+PolicyT = TypeVar("PolicyT", bound=Policy | Actor)
+FlowT = TypeVar("FlowT", bound=Flow | Particles)
+#: The other players as an environment meets them: a flow, with whatever the game works out from it.
+CrowdT = TypeVar("CrowdT", bound=FrozenMDP | FrozenCrowd | CrowdPaths | Flow)
+GameEnv: TypeAlias = Any
+
 # The columns and tags of a run's logs and of a sweep's tables.
 _TAKEN_NAMES = frozenset(
     {"iteration", "return", "value_change", "flow_change", "bellman_residual", "response_gap", "response_score"}
@@ -25,194 +40,161 @@ def statistic_column(name: str) -> str:
     return f"statistic_{name}" if is_taken else name
 
 
-class Problem(ABC):
-    """One solver's view of a game. What a policy and a flow are depends on the subclass.
+class EnvOptions(NamedTuple):
+    """What a learner asks of its environment. With `num_envs` it is a vector."""
 
-    A *crowd* is a flow in the form that environments take. It may hold tables that were worked out from the flow.
+    observation: str = "index"
+    num_envs: int | None = None
+    autoreset_mode: AutoresetMode | str = "NextStep"
+
+
+class StepCounts:
+    """The transitions that a run's environments have sampled, by column of its log."""
+
+    def __init__(self) -> None:
+        self._envs: dict[str, list[GameEnv]] = {"env_steps": []}
+        self._earlier: dict[str, int] = {}
+
+    def watch(self, column: str, *envs: GameEnv) -> None:
+        self._envs.setdefault(column, []).extend(envs)
+
+    def totals(self) -> dict[str, int]:
+        return {
+            column: self._earlier.get(column, 0) + sum(_steps(env) for env in envs)
+            for column, envs in self._envs.items()
+        }
+
+    def restore(self, totals: Mapping[str, int]) -> None:
+        """Go on counting from a checkpoint's totals."""
+        self._earlier = {}
+        self._earlier = {name: int(totals[name]) - here for name, here in self.totals().items() if name in totals}
+
+
+def _steps(env: GameEnv) -> int:
+    shared = getattr(env, "_factory_steps", None)
+    return int(env.steps_taken + (0 if shared is None else shared.total()))
+
+
+class Problem(ABC, Generic[PolicyT, FlowT, CrowdT]):
+    """One run's view of a game: the check of a policy, its crowd, environments in it, its scores, and what is stored.
+
+    No score reaches a learner.
     """
 
     #: How messages name this kind of game.
-    kind: ClassVar[str]
-    #: Whether `measure` gives exploitability itself, and not a bound.
-    has_exploitability: bool
-    #: Whether the only score is what the next round's response gains, as `bound` gives it.
-    needs_bound: ClassVar[bool] = False
-    #: Whether a policy reads the crowd of the moment, and serves many starts.
-    sees_crowd: ClassVar[bool] = False
-    #: The format of its stored runs, and what their results hold.
-    format_version: ClassVar[int] = 1
-    result_kind: ClassVar[str] = "tables"
-    #: The run's seed, for a problem that samples its scores or fits its average.
-    seed = 0
+    noun: ClassVar[str]
+    #: What its results hold, as `Result.kind` says.
+    kind: ClassVar[str] = "tables"
+    #: The estimator of flows, where none is given.
+    default_density: ClassVar[Callable[[], Density]]
+    #: Why `ExactAgent` cannot be the default, or None if it can.
+    needs_learner: ClassVar[str | None] = None
+    scoring = Scoring()
+    grades_responses = False
+    #: How results lay out the states, and name the populations.
+    grid: Grid
+    populations: tuple[str, ...]
 
-    def __init__(self, game: Any) -> None:
-        self.game = game
-        self._counted: dict[str, list[Any]] = {"env_steps": []}
-        self._earlier_steps: dict[str, int] = {}
+    def __init__(self, game: Game | ContinuousGame | Simulator, seed: int) -> None:
+        self.game, self.seed, self.steps = game, seed, StepCounts()
 
-    # Environments
+    @property
+    def has_exploitability(self) -> bool:  # FORWARD
+        return not self.scoring.is_bound
+
+    @property
+    def sees_crowd(self) -> bool:  # FORWARD
+        return self.kind == "crowds"
+
+    def set_steps(self, totals: Mapping[str, int]) -> None:  # FORWARD
+        self.steps.restore(totals)
 
     def make_env(
-        self,
-        crowd: Any,
-        counter: str,
-        observation: str = "index",
-        num_envs: int | None = None,
-        autoreset_mode: Any = "NextStep",
-    ) -> Any:
-        """An environment at `crowd`, or with `num_envs` a vector of them. Its steps go to the column `counter`."""
-        env = self._make_env(crowd, observation, num_envs, autoreset_mode)
-        self._counted.setdefault(counter, []).append(env)
-        return env
+        self, crowd: CrowdT, column: str, observation: str = "index", num_envs: int | None = None
+    ) -> GameEnv:  # FORWARD
+        return self.env_in(crowd, EnvOptions(observation, num_envs))
 
-    @abstractmethod
-    def _make_env(self, crowd: Any, observation: str, num_envs: int | None, autoreset_mode: Any) -> Any: ...
-
-    @abstractmethod
-    def inject(self, env: Any, crowd: Any) -> None:
-        """Make an environment from `make_env` play against `crowd`."""
-
-    def add_counter(self, counter: str) -> None:
-        self._counted.setdefault(counter, [])
-
-    def steps(self) -> dict[str, int]:
-        """The transitions sampled so far, by column."""
-        counts = dict.fromkeys(self._counted, 0) | self._earlier_steps
-        for counter, envs in self._counted.items():
-            for env in envs:
-                counts[counter] += env.steps_taken
-                if (shared := getattr(env, "_factory_steps", None)) is not None:
-                    counts[counter] += shared.total()
-        return counts
-
-    def set_steps(self, counts: dict[str, int]) -> None:
-        """Go on counting from a checkpoint's totals."""
-        self._earlier_steps = {}
-        taken_here = self.steps()
-        self._earlier_steps = {name: int(counts[name]) - taken_here[name] for name in taken_here if name in counts}
-
-    # Policies and flows
-
-    @abstractmethod
-    def first_policy(self, given: Any = None) -> Any:
-        """The policy of round 0: the given one, checked, or else one that acts at random."""
-
-    @abstractmethod
-    def check_policy(self, policy: Any, name: str) -> Any:
-        """`policy` in a form that cannot be edited, or an error that calls it `name`."""
-
-    @abstractmethod
-    def check_response(self, response: Any, agent: Agent, env: Any) -> Any:
-        """What `agent` returned from training on `env`, as a valid policy that the agent can no longer change."""
-
-    @abstractmethod
-    def check_flow(self, flow: Any, name: str) -> Any:
-        """A checked copy."""
-
-    @abstractmethod
-    def as_crowd(self, flow: Any) -> Any:
-        """`flow`, checked, as a crowd. A crowd stays as it is."""
-
-    @abstractmethod
-    def flow_distance(self, first: Any, second: Any) -> float: ...
-
-    @abstractmethod
-    def estimate_flow(self, density: Density, env: Any, policy: Any, seed: Callable[[], int]) -> Any:
-        """The flow of a valid policy in `env`, whose crowd stays frozen."""
-
-    @abstractmethod
-    def estimate_own_flow(self, flow_against: Callable[[Any, int], Any], seed: int, start: Any = None) -> Any:
-        """The flow when everyone plays one policy. `flow_against(crowd, seed)` is its flow against a frozen crowd."""
-
-    @abstractmethod
-    def first_flow(self, policy: Any, estimate: Callable[[Any], Any]) -> Any:
-        """The own flow of round 0's policy: from the model if there is one, and else `estimate(policy)`."""
-
-    # Fictitious play
-
-    @abstractmethod
-    def default_agent(self) -> Agent: ...
-
-    @abstractmethod
-    def default_density(self, agent: Agent | None) -> Density: ...
-
-    @abstractmethod
     def require_supported(self, part: Agent | Density) -> None:
         """Refuse an agent or a density that cannot work here."""
 
     @abstractmethod
-    def make_average(self, policy: Any, flow: Any) -> Average:
-        """The average that holds only `policy`, whose own flow is `flow`."""
+    def first_policy(self, given: object = None) -> PolicyT:
+        """The policy of round 0: the given one, checked, or else one that acts at random."""
 
     @abstractmethod
-    def crowd_of(self, average: Average, density: Density) -> Any:
-        """The crowd that the next response faces. `density` gave the flows that were averaged."""
-
-    def keep_support(self, average: Average) -> None:  # noqa: B027
-        """Mend an average that starts from a given policy, where leaving out actions could trap its crowd."""
-
-    def rounds_saved(self, policy: Any) -> float | None:
-        """The rounds that fictitious play would take to get as close as this valid policy. None if unknown."""
-        return None
-
-    def default_step(self, round: float) -> float:
-        """The weight of the response of this round."""
-        return 1 / (round + 1)
-
-    # Scores. None of them reaches a learner.
+    def check_policy(self, policy: object, name: str, env: GameEnv | None = None) -> PolicyT:
+        """`policy` as a valid one, or an error that calls it `name`. With `env`, it is a response trained there."""
 
     @abstractmethod
-    def measure(self, policy: Any) -> dict[str, float]:
-        """The scores of a round's valid policy against its own flow."""
+    def check_flow(self, flow: object, name: str) -> FlowT:
+        """A checked copy."""
 
-    def mean_statistics(self, policy: Any) -> dict[str, float]:
-        """By column, the mean of each of the game's statistics at a valid policy's own flow."""
+    @abstractmethod
+    def as_crowd(self, flow: object) -> CrowdT:
+        """`flow`, checked, as a crowd. A crowd stays as it is."""
+
+    @abstractmethod
+    def env_in(self, crowd: CrowdT, options: EnvOptions) -> GameEnv: ...
+
+    @abstractmethod
+    def inject(self, env: GameEnv, crowd: CrowdT) -> None: ...
+
+    @abstractmethod
+    def estimate_flow(self, density: Density, env: GameEnv, policy: PolicyT, seed: Callable[[], int]) -> object:
+        """Where players go under a policy in `env`, whose crowd stays frozen."""
+
+    @abstractmethod
+    def estimate_own_flow(self, flow_against: Callable[[object, int], FlowT], seed: int, start: object) -> FlowT:
+        """The flow when everyone plays one policy. `flow_against(crowd, seed)` is its flow against a frozen crowd."""
+
+    @abstractmethod
+    def measure(self, policy: PolicyT, response: PolicyT | None = None) -> dict[str, float]:
+        """The scores of a policy against its own flow. The gain of `response` serves where the best one is unknown."""
+
+    def grade(self, response: PolicyT, crowd: CrowdT) -> tuple[float, float]:
+        """With `grades_responses`: how far a response, and the uniform policy, fall short of the best return."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def own_flow(self, policy: PolicyT) -> FlowT | None:
+        """The flow of a policy by the model, or None where there is none."""
+
+    @abstractmethod
+    def flow_distance(self, first: FlowT, second: FlowT) -> float: ...
+
+    def statistics(self, policy: PolicyT) -> dict[str, Array]:
+        """Each of the game's statistics at a policy's own flow, in shape (nodes,)."""
         return {}
 
-    def bound(self, policy: Any, crowd: Any, response: Any, seed: int) -> dict[str, float]:
-        """Where there is no exploitability: the sampled gain of `response` over `policy`, against `crowd`."""
-        return {}
-
-    def grade(self, response: Any, crowd: Any) -> tuple[float, float] | None:
-        """How far a valid response, and the uniform policy, fall short of the best return against `crowd`.
-
-        None where the best return is unknown.
-        """
-        return None
-
-    def score_values(self, values: Any, policy: Any) -> dict[str, float]:
-        """Scores of a learner's estimate of the optimal values against the flow of a valid policy."""
-        return {}
-
-    def caveats(self, policy: Any) -> list[str]:
-        """What a user must know before trusting the scores of this valid policy."""
+    def caveats(self, policy: PolicyT) -> list[str]:
+        """What a user must know before trusting a policy's scores."""
         return []
 
-    # What a run stores
-
-    @abstractmethod
-    def own_flow(self, policy: Any) -> Any:
-        """The exact flow of a valid policy, or None where there is no model."""
-
-    def details(self, policy: Any) -> dict[str, Any]:
-        """The further fields of the result of a valid policy, which only a model gives."""
+    def details(self, policy: PolicyT) -> dict[str, Any]:
+        """The further fields of a policy's result."""
         return {}
-
-    def origin(self) -> tuple[str | None, dict[str, Any]]:
-        """The game's registered id, if it has one, and its arguments."""
-        return origin_of(self.game) or (None, self.game.arguments())
-
-    def assignments(self) -> dict[str, Any]:
-        """What was assigned to the game after its construction, and is not among its arguments."""
-        if not isinstance(self.game, Game):
-            return {}
-        names = changes_of(self.game).difference(self.game.arguments())
-        return {name: getattr(self.game, name) for name in sorted(names)}
-
-    def own_name(self) -> str:
-        """How a run names a game that has no id."""
-        return f"{type(self.game).__module__}:{type(self.game).__qualname__}"
 
     def fingerprint(self) -> Array | None:
         """Numbers that change when the rules do, for a game whose stored scores cannot be worked out again."""
         return None
+
+
+#: Solvers pass policies, flows and crowds between a problem's methods, and never look inside them.
+AnyProblem: TypeAlias = Problem[Any, Any, Any]
+
+
+class CountedEnv:
+    """One environment that serves crowd after crowd. Its steps go to a column of the run's log."""
+
+    def __init__(self, problem: AnyProblem, column: str, options: EnvOptions | None = None) -> None:
+        self._problem, self._column, self.options = problem, column, options or EnvOptions()
+        self.env: GameEnv | None = None
+        problem.steps.watch(column)
+
+    def at(self, crowd: object) -> GameEnv:
+        if self.env is None:
+            self.env = self._problem.env_in(crowd, self.options)
+            self._problem.steps.watch(self._column, self.env)
+        else:
+            self._problem.inject(self.env, crowd)
+        return self.env

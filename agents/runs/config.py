@@ -12,12 +12,16 @@ from typing import Any
 import numpy as np
 
 from mfg_agents import registry
-from mfg_agents.problems.base import Problem
+from mfg_agents.problems.base import AnyProblem
 from mfg_agents.runs.storage import reading
 from mfg_agents.runs.stored_values import UNKNOWN, is_opaque, to_json
 from mfg_envs._support.arguments import inherited_parameters, without_earlier_behaviour
 from mfg_envs._support.text import read_text
+from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.envs.simulator import Simulator
 from mfg_envs.errors import InputError
+from mfg_envs.game import Game, changes_of
+from mfg_envs.games.registry import origin_of
 
 #: The newest format. A run whose policy is a table is still written in format 1.
 FORMAT_VERSION = 2
@@ -50,14 +54,18 @@ def _entry(thing: Any, name: str | None, arguments: Mapping[str, Any], source: M
     }
 
 
-def _describe_game(problem: Problem, source: Mapping[str, Any]) -> dict[str, Any]:
-    name, arguments = problem.origin()
-    entry = _entry(problem.game, name, arguments, source)
-    if getattr(problem.game, "_has_other_start", False):
-        entry["initial"] = problem.game.initial.tolist()
-    if assigned := problem.assignments():
-        entry["assigned"] = to_json(assigned)
-    return entry if name or source else {**entry, "name": problem.own_name()}
+def _describe_game(game: Game | ContinuousGame | Simulator, source: Mapping[str, Any]) -> dict[str, Any]:
+    if isinstance(game, Simulator):
+        return _entry(game, None, {}, {"name": getattr(game.make, "__name__", "simulator"), **source})
+    name, arguments = origin_of(game) or (None, game.arguments())
+    entry = _entry(game, name, arguments, source)
+    if isinstance(game, Game):
+        if getattr(game, "_has_other_start", False):
+            entry["initial"] = game.initial.tolist()
+        # What was assigned to the game after its construction, and is not among its arguments.
+        if assigned := sorted(changes_of(game).difference(game.arguments())):
+            entry["assigned"] = to_json({name: getattr(game, name) for name in assigned})
+    return entry
 
 
 def describe_part(
@@ -83,19 +91,21 @@ def version_of(package: str) -> str | None:
         return None
 
 
-def describe_run(problem: Problem, parts: Mapping[str, Any], seed: int, sources: Mapping[str, Any]) -> dict[str, Any]:
+def describe_run(
+    problem: AnyProblem, parts: Mapping[str, Any], seed: int, sources: Mapping[str, Any]
+) -> dict[str, Any]:
     """`parts` holds the solver, the agent and the density, and `sources` how the user named them and the game."""
     deep = [name for name in ("torch", "stable_baselines3") if name in sys.modules]
     versions = {name: version_of(name) for name in ("mfg-envs", "numpy", "numba", "gymnasium", *deep)}
     described = {
-        kind: describe_part(kind, part, problem.game, sources.get(kind, {}), problem.sees_crowd)
+        kind: describe_part(kind, part, problem.game, sources.get(kind, {}), problem.kind == "crowds")
         for kind, part in parts.items()
         if part is not None
     }
     return {
-        "format_version": problem.format_version,
+        "format_version": 1 if problem.kind == "tables" else 2,
         "corrections": CORRECTIONS,
-        "game": _describe_game(problem, sources.get("game", {})),
+        "game": _describe_game(problem.game, sources.get("game", {})),
         **{kind: described.get(kind) for kind in parts},
         "seed": seed,
         "merged_paths": problem.game.scenarios.merges,

@@ -13,7 +13,6 @@ from mfg_agents.runs.events import FLOW_IMAGE, EventLog
 from mfg_agents.runs.history import History
 from mfg_agents.runs.logs import MetricsLog, read_metrics
 from mfg_agents.runs.result import Result
-from mfg_agents.runs.result_kinds import RESULT_KINDS
 from mfg_agents.runs.storage import load_tree, reading, save_tree, write_text
 from mfg_envs._support.text import as_path
 from mfg_envs.arrays import Array
@@ -162,7 +161,7 @@ def load_run(run: str | os.PathLike[str]) -> Result:
     # In this order, since a live run logs a round before it saves it.
     tree, metrics = load_tree(folder / RESULT), read_metrics(folder / METRICS)
     with reading(folder / RESULT):
-        result = RESULT_KINDS[tree.get("kind", "tables")].from_tree(tree, metrics, config)
+        result = Result.from_tree(tree, metrics, config)
     if result.policy_round > result.iterations[-1]:
         raise InputError(
             f"{folder / METRICS} is damaged: it ends at round {result.iterations[-1]}, before the saved round "

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from mfg_agents.problems.base import LOWER_BOUND
 from mfg_agents.runs.history import COUNTS, History
 from mfg_agents.runs.storage import reading, write_text
+from mfg_agents.scoring import LOWER_BOUND
 from mfg_envs._support.text import read_text
 from mfg_envs.arrays import Array
 

@@ -9,10 +9,10 @@ from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from mfg_agents.problems.base import LOWER_BOUND
 from mfg_agents.runs.crowd_result import worst_column
 from mfg_agents.runs.loop import OnRound
 from mfg_agents.runs.result import SOLVE_METRICS
+from mfg_agents.scoring import LOWER_BOUND, Scoring
 from mfg_envs.errors import InputError
 
 #: Takes how much is done, and a status.
@@ -25,16 +25,16 @@ _REDRAW_SECONDS = 0.2
 _is_inner = ContextVar("is_inner", default=False)
 
 
-def with_error(value: float, error: float) -> str:
+def with_error(value: float, error: float) -> str:  # FORWARD
     return f"{value:.4g} ± {error:.2g}"
 
 
-def score_column(metrics: Collection[str]) -> str:
+def score_column(metrics: Collection[str]) -> str:  # FORWARD
     """The metric that scores a run: exploitability, or its lower bound where no best response is known."""
     return "exploitability" if "exploitability" in metrics else LOWER_BOUND
 
 
-def score_of(row: Mapping[str, Any]) -> str:
+def score_of(row: Mapping[str, Any]) -> str:  # FORWARD
     """A round's exploitability in words, or whatever bounds on it the round has."""
     if worst := worst_column(row):
         if "exploitability" in row:
@@ -64,13 +64,13 @@ def as_progress(progress: Any) -> bool:
 
 
 @contextmanager
-def watched(has_bar: bool, last_round: int, on_round: OnRound | None) -> Iterator[OnRound | None]:
+def watched(has_bar: bool, last_round: int, scoring: Scoring, on_round: OnRound | None) -> Iterator[OnRound | None]:
     """Surrounds a run, and gives what it must call after each round. Without a bar that is `on_round` itself."""
     if not has_bar:
         with _as_outer():
             yield on_round
         return
-    with round_bar(last_round) as show:
+    with round_bar(last_round, scoring) as show:
 
         def show_and_call(row: Mapping[str, float]) -> None:
             show(row)
@@ -81,20 +81,21 @@ def watched(has_bar: bool, last_round: int, on_round: OnRound | None) -> Iterato
 
 
 @contextmanager
-def round_bar(last_round: int) -> Iterator[OnRound]:
+def round_bar(last_round: int, scoring: Scoring | None = None) -> Iterator[OnRound]:
     """An `on_round` that drives a bar. The bar opens at the first round, which tells what kind of run it is."""
     with _as_outer(), ExitStack() as stack:
         update: Update | None = None
 
         def show(row: Mapping[str, float]) -> None:
             nonlocal update
+            text = score_of(row) if scoring is None else scoring.text(row)  # FORWARD: commands pass progress=True
             # A search ends when it has the digits that it wants, so its rounds say nothing of what is left.
             if row.keys() >= SOLVE_METRICS:
                 update = update or stack.enter_context(progress_bar("percent", 100))
-                update(int(100 * row["progress"]), f"{score_of(row)} in round {row['iteration']:.0f}")
+                update(int(100 * row["progress"]), f"{text} in round {row['iteration']:.0f}")
             else:
                 update = update or stack.enter_context(progress_bar("round", last_round))
-                update(int(row["iteration"]), score_of(row))
+                update(int(row["iteration"]), text)
 
         yield show
 

@@ -1,24 +1,31 @@
-"""What a run returns."""
+"""What a run returns, and how `result.npz` holds it."""
 
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 
-from mfg_agents.policies.tables import draw_actions
-from mfg_envs.arrays import Array, Flow, Policy, read_only
+from mfg_agents.policies.network import PolicyNetwork
+from mfg_agents.scoring import Scoring
+from mfg_envs.arrays import Array, Flow, Policy
+from mfg_envs.continuous.histograms import histogram
+from mfg_envs.continuous.particles import Particles
+from mfg_envs.errors import InputError
 from mfg_envs.finite.flows import state_flow
+from mfg_envs.game import Game
 from mfg_envs.grid import Grid
+from mfg_envs.paths.forest import full_trees
+from mfg_envs.paths.policies import as_crowd_policy
+from mfg_envs.paths.unrolling import Unrolled, as_game_with_horizon
+from mfg_envs.policy import as_actor
 from mfg_envs.scenarios import Edge, ScenarioGraph
 
-#: The scenario graph, the grid and the populations.
-Layout: TypeAlias = tuple[ScenarioGraph, Grid, tuple[str, ...]]
-
 _PREDICT_STREAM = (0, 0, 0)
-_DETAILS = ("values", "statistics", "action_names", "action_mask", "stationary")
+# The fields that are stored as they are. A run that lacks one gets its default.
+_DETAILS = ("values", "statistics", "action_names", "action_mask", "stationary", "state_names")
+_DETAILS_OF_STARTS = ("test_starts", "test_scores", "test_flows")
 _NUMBERS = (int, float, np.number)
-
 #: Together they mark a run of `solve`, or of a subclass of its solver. A user's own solver may log any one of them.
 SOLVE_METRICS = frozenset({"converged", "progress", "relative_exploitability", "sweeps"})
 
@@ -27,82 +34,101 @@ SOLVE_METRICS = frozenset({"converged", "progress", "relative_exploitability", "
 class Result:
     """What a run returns: a policy, its flow, and the metrics of every round from 0.
 
-    A run on a continuous game returns a `ContinuousResult`, and a run with `starts` a `CrowdResult`. Both are
-    subclasses, whose policy is a network.
-
     Attributes:
-        policy: the probability of each action, in shape (nodes, states, actions).
+        policy: the probability of each action, in shape (nodes, states, actions). On a continuous game, and with
+            `starts`, it is a network that needs only NumPy. `predict` draws its actions, and one that sees the crowd
+            maps a batch of observations to their probabilities.
         flow: the flow that the solver reports. For fictitious play it is the average of the responses' flows. Its shape
-            is (nodes, states), or (nodes, states, actions) where the game reads the crowd's actions.
+            is (nodes, states), or (nodes, states, actions) where the game reads the crowd's actions. On a continuous
+            game it is `Particles`. With `starts` it is the policy's own flow from the game's own start, in which a node
+            holds the mixture of the paths that merge there.
         metrics: for each metric's name, an array with an entry for each round. It is NaN in a round that did not report
             it.
         config: the run's settings, as `config.json` holds them.
         policy_round: the round of `policy` and the flows. That is the last one, unless the run was killed between two
             checkpoints.
         scenarios: the game's graph of times and common noise, whose nodes are the first axis of `policy` and the flows.
-        grid: how the states are laid out in pictures.
+        grid: how the states are laid out in pictures. On a continuous game it holds the bins of a histogram.
         populations: the names of the game's populations.
-        own_flow: the exact flow when everyone plays `policy`, in the shape of `flow`. It differs from an averaged flow
-            where transitions depend on the crowd or flows are sampled. It is None on a simulator, and if the run did
-            not store it.
-        values: the expected return of `policy` from each node and state on, against `own_flow`, in shape (nodes,
-            states). It is None on a simulator, and if the run did not store it.
+        own_flow: the flow when everyone plays `policy`, in the form of `flow`: exact, or on a continuous game a sample.
+            It differs from an averaged flow where transitions depend on the crowd or flows are sampled. It is None on a
+            simulator, and if the run did not store it.
+        values: the expected return of a table from each node and state on, against `own_flow`, in shape (nodes,
+            states). It is None for a network, on a simulator, and if the run did not store it.
         statistics: each of the game's statistics at `own_flow`, by name and in shape (nodes,).
         action_names: a name for each action. It is empty if the game gives none.
         action_mask: True where an action is legal, in shape (nodes or 1, states, actions). It is None if all are.
         stationary: whether the flows are long-run distributions, as in a stationary game.
+        state_names: a name for each axis of a continuous game's state.
+        test_starts: with `starts`, the initial distributions that it was scored on, in shape (starts, states).
+        test_scores: its exploitability from each of them, in shape (starts,). Where the tree of the common noise is too
+            large to score exactly, these are lower bounds.
+        test_flows: its flow from each of the first four test starts, stacked along a first axis.
+        scoring: which of the metrics score the run, and whether they are exact, estimates or bounds.
     """
 
-    policy: Policy = field(repr=False)
-    flow: Flow = field(repr=False)
+    # Users index and call these as their game's kind allows, which no one type says.
+    policy: Any = field(repr=False)
+    flow: Any = field(repr=False)
     metrics: dict[str, Array] = field(repr=False)
     config: dict[str, Any]
     policy_round: int
     scenarios: ScenarioGraph = field(repr=False)
     grid: Grid = field(repr=False)
     populations: tuple[str, ...] = field(repr=False)
-    own_flow: Flow | None = field(default=None, repr=False)
+    own_flow: Any = field(default=None, repr=False)
     values: Array | None = field(default=None, repr=False)
     statistics: dict[str, Array] = field(default_factory=dict, repr=False)
     action_names: tuple[str, ...] = field(default=(), repr=False)
     action_mask: Array | None = field(default=None, repr=False)
     stationary: bool = field(default=False, repr=False)
+    state_names: tuple[str, ...] = field(default=(), repr=False)
+    test_starts: Array = field(default_factory=lambda: np.empty(0), repr=False)
+    test_scores: Array = field(default_factory=lambda: np.empty(0), repr=False)
+    test_flows: Array = field(default_factory=lambda: np.empty(0), repr=False)
+    scoring: Scoring = field(default_factory=Scoring, repr=False)
 
     @classmethod
     def _of(
         cls,
         game: Any,
-        policy: Policy,
-        flow: Flow,
-        own_flow: Flow | None,
-        metrics: dict[str, Array],
-        config: dict[str, Any],
+        policy: Any,
+        flow: Any,
+        own_flow: Any,
+        metrics: Any,
+        config: Any,
         round: int,
         copy: bool,
         **details: Any,
-    ) -> Self:
-        """The result of a run on `game`. `own_flow` never changes, so it needs no copy."""
-        policy, flow = cls._kept(policy, flow, copy)
-        return cls(policy, flow, metrics, config, round, *cls._layout_of(game), own_flow, **details)
+    ) -> Self:  # FORWARD
+        return cls(
+            policy, flow, metrics, config, round, game.scenarios, game.grid, game.populations, own_flow, **details
+        )
 
-    @staticmethod
-    def _kept(policy: Any, flow: Any, copy: bool) -> tuple[Any, Any]:
-        """The solver's policy and flow as a result holds them. With `copy`, later rounds leave them as they are."""
-        return (np.array(policy), np.array(flow)) if copy else (read_only(policy), read_only(flow))
+    @property
+    def kind(self) -> str:
+        """What the run holds: "tables", "continuous" for particles, or "crowds" for a network that sees the crowd."""
+        if isinstance(self.flow, Particles):
+            return "continuous"
+        return "tables" if isinstance(self.policy, np.ndarray) else "crowds"
 
-    @staticmethod
-    def _layout_of(game: Any) -> Layout:
-        return game.scenarios, game.grid, game.populations
+    @property
+    def _action_axes(self) -> tuple[str, ...]:
+        """A name for each axis of a continuous game's `Box` of actions. `Discrete` ones have one axis."""
+        if self.policy.n_actions:
+            return ("action",)
+        return self.action_names or tuple(f"action {axis}" for axis in range(self.flow.actions.shape[2]))
 
     @property
     def _shown_flow(self) -> Flow:
-        """The flow for pictures and tables: over states, and the policy's own wherever that is known."""
-        return state_flow(self.flow if self.own_flow is None else self.own_flow)
+        """The flow for pictures and tables: over states or bins, and the policy's own wherever that is known."""
+        flow = self.flow if self.own_flow is None else self.own_flow
+        return histogram(self.grid, flow.states) if isinstance(flow, Particles) else state_flow(flow)
 
     @property
     def _is_for_merged_graph(self) -> bool:
         """Whether the scores are those of a graph that merges paths, and not those under the true common noise."""
-        return self.scenarios.merges
+        return self.scenarios.merges and self.kind != "crowds"
 
     def _picture(self) -> Array:
         from mfg_envs.rendering import render_flow
@@ -148,28 +174,52 @@ class Result:
         Raises:
             ValueError: if the rows are not observations of the run's game.
         """
-        return self._draw_actions(observation), None
-
-    def _draw_actions(self, observation: Any) -> Array:
-        return draw_actions(self.policy, observation, self._rng)
+        return np.asarray(as_actor(self, "index")(observation, self._rng)), None
 
     @cached_property
     def _rng(self) -> np.random.Generator:
         # A stream of its own, so that the draws are independent of an environment with the same seed.
         return np.random.default_rng(np.random.SeedSequence(self.config["seed"], spawn_key=_PREDICT_STREAM))
 
+    def tabulate(self, game: Game) -> Policy:
+        """Unroll a finite game's policy from one initial distribution into a table, which the exact tools can score.
+
+        Args:
+            game: the run's game, or a copy from `game.with_initial(distribution)`.
+
+        Returns:
+            The probabilities of the actions, in shape (nodes, states, actions), when everyone plays the policy from
+            that game's start.
+
+        Raises:
+            ValueError: if the policy sees the crowd and the game merges paths of the common noise, since a node then
+                has no single crowd.
+        """
+        if self.kind == "tables":
+            return np.array(self.policy)
+        if as_game_with_horizon(game).scenarios.merges:
+            raise InputError(
+                "This game merges paths, whose crowds differ, so a policy that sees the crowd is no table on it. "
+                "Score it with mfg_envs.exploitability_bounds."
+            )
+        forest = full_trees(game.scenarios, 1)
+        table = np.empty(game.shape)
+        table[forest.node] = Unrolled(game, as_crowd_policy(game, self), game.initial[None], forest).policy
+        return table
+
     def to_tree(self) -> dict[str, Any]:
         """Return the contents of `result.npz`, as nested dicts of arrays and plain values."""
-        return {
-            "policy": self.policy,
-            "flow": state_flow(self.flow),
-            "joint_flow": self.flow if self.flow.ndim == 3 else None,
-            "own_flow": self.own_flow,
-            **{name: getattr(self, name) for name in _DETAILS},
-            **self._layout_tree(),
-        }
+        tree = {"policy": self.policy, "flow": self.flow, "own_flow": self.own_flow, "scoring": self.scoring._asdict()}
+        if self.kind == "tables":
+            tree |= {"flow": state_flow(self.flow), "joint_flow": self.flow if self.flow.ndim == 3 else None}
+        else:
+            tree |= {"kind": self.kind, "policy": self.policy.to_tree()}
+        if self.kind == "continuous":
+            tree |= {"flow": self.flow._asdict(), "own_flow": self.own_flow._asdict()}
+        details = _DETAILS + (_DETAILS_OF_STARTS if self.kind == "crowds" else ())
+        return {**tree, **{name: getattr(self, name) for name in details}, **self._layout_tree()}
 
-    def _layout_tree(self) -> dict[str, Any]:
+    def _layout_tree(self) -> dict[str, object]:
         graph = self.scenarios
         shocks = [float(each) if isinstance(each, _NUMBERS) else np.nan for each in graph.shock]
         grid = asdict(self.grid)
@@ -190,7 +240,7 @@ class Result:
         }
 
     @classmethod
-    def from_tree(cls, tree: dict[str, Any], metrics: dict[str, Array], config: dict[str, Any]) -> Self:
+    def from_tree(cls, tree: dict[str, Any], metrics: dict[str, Array], config: dict[str, Any]) -> "Result":
         """Rebuild a result from the contents of a run's files. `load_run` reads them and calls this.
 
         Args:
@@ -204,33 +254,56 @@ class Result:
         Raises:
             ValueError: if the shapes of the arrays do not fit together.
         """
-        graph, grid, populations = layout_from_tree(tree)
-        policy, flow = tree["policy"], tree["flow"]
-        if tree.get("joint_flow") is not None:
-            flow = tree["joint_flow"]
-        own_flow = tree.get("own_flow")
-        if own_flow is not None and own_flow.shape != flow.shape:
-            raise ValueError("the shapes of its flows differ")
-        if not flow.shape[:2] == policy.shape[:-1] == (graph.n_nodes, grid.size * len(populations)):
-            raise ValueError("the shapes of its arrays do not fit together")
+        kind, stored = tree.get("kind", "tables"), tree["scenarios"]
+        edges = list(map(Edge, *(stored[name].tolist() for name in Edge._fields)))
+        graph = ScenarioGraph(stored["time"], stored["summary"], edges)
+        grid = Grid(**tree["grid"], **tree.get("grid_labels", {}))
+        policy = tree["policy"] if kind == "tables" else PolicyNetwork.from_tree(tree["policy"])
+        flow = tree["flow"] if tree.get("joint_flow") is None else tree["joint_flow"]
+        own_flow = flow if kind == "crowds" else tree.get("own_flow")
+        if kind == "continuous":
+            flow, own_flow = Particles(**flow), Particles(**tree["own_flow"])
         details = {name: tree[name] for name in _DETAILS if name in tree}
-        result = cls(policy, flow, metrics, config, int(tree["round"]), graph, grid, populations, own_flow, **details)
-        if not result._details_fit():
-            raise ValueError("its values, statistics, names or mask do not fit its policy")
+        details |= {name: tree[name] for name in _DETAILS_OF_STARTS if kind == "crowds"}
+        details["scoring"] = Scoring(**tree["scoring"]) if "scoring" in tree else _released_scoring(kind, metrics)
+        result = RESULT_CLASSES[kind](
+            policy, flow, metrics, config, int(tree["round"]), graph, grid, tuple(tree["populations"]), own_flow,
+            **details,
+        )  # fmt: skip
+        if not result._shapes_fit():
+            raise ValueError("the shapes of its arrays do not fit together")
         return result
 
-    def _details_fit(self) -> bool:
-        shape = self.policy.shape
+    def _shapes_fit(self) -> bool:
+        n_nodes, flow, own_flow = self.scenarios.n_nodes, self.flow, self.own_flow
+        if self.kind == "continuous":
+            return {len(each) for each in (*flow, *own_flow, self.policy.scales.of_node)} == {n_nodes}
+        cells = (n_nodes, self.grid.size * len(self.populations))
+        shape = self.policy.shape if self.kind == "tables" else (*cells, self.policy.n_actions)
         return (
-            (self.values is None or self.values.shape == shape[:2])
-            and all(each.shape == shape[:1] for each in self.statistics.values())
+            flow.shape[:2] == shape[:-1] == cells
+            and (own_flow is None or own_flow.shape == flow.shape)
+            and (self.values is None or self.values.shape == cells)
+            and all(each.shape == (n_nodes,) for each in self.statistics.values())
             and len(self.action_names) in (0, shape[2])
             and (self.action_mask is None or self.action_mask.shape in (shape, (1, *shape[1:])))
         )
 
 
-def layout_from_tree(tree: dict[str, Any]) -> Layout:
-    stored = tree["scenarios"]
-    edges = list(map(Edge, *(stored[name].tolist() for name in Edge._fields)))
-    grid = Grid(**tree["grid"], **tree.get("grid_labels", {}))
-    return ScenarioGraph(stored["time"], stored["summary"], edges), grid, tuple(tree["populations"])
+class ContinuousResult(Result):
+    """The `Result` of a run on a continuous game."""
+
+
+class CrowdResult(Result):
+    """The `Result` of a run with `starts`."""
+
+
+#: By `Result.kind`.
+RESULT_CLASSES: dict[str, type[Result]] = {"tables": Result, "continuous": ContinuousResult, "crowds": CrowdResult}
+
+
+def _released_scoring(kind: str, metrics: dict[str, Array]) -> Scoring:
+    """For a run that was stored without its scoring."""
+    if "exploitability" in metrics:
+        return Scoring("estimate", True) if kind == "continuous" else Scoring(over_starts=kind == "crowds")
+    return Scoring("lower bound", kind != "tables", has_upper_bound=kind == "crowds", over_starts=kind == "crowds")

@@ -3,15 +3,22 @@
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
+import numpy as np
+
+from mfg_agents.estimators.densities import ExactDensity
 from mfg_agents.problems import as_problem
-from mfg_agents.protocols import Agent, Density
-from mfg_agents.solvers import seeds
+from mfg_agents.problems.tables import SimulatorProblem
+from mfg_agents.protocols import Agent, Density, State
+from mfg_agents.responders.exact import ExactAgent
+from mfg_agents.scoring import LOWER_BOUND
+from mfg_agents.solvers.averages import first_average
 from mfg_agents.solvers.flow_estimator import FlowEstimator
 from mfg_agents.solvers.grades import GRADES
 from mfg_agents.solvers.responder import Responder
 from mfg_agents.solvers.solver import Solver
 from mfg_agents.solvers.warm_starts import as_initial_weight, as_warm_start, weight_of
 from mfg_envs._support.checks import as_positive
+from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.game import Game
 
 
@@ -58,34 +65,34 @@ class FictitiousPlay(Solver):
         Time Analysis and Applications*.
     """
 
-    _earlier_behaviour: ClassVar[Mapping[str, Any]] = {"initial_weight": None, "starts": None}
+    _earlier_behaviour: ClassVar[Mapping[str, object]] = {"initial_weight": None, "starts": None}
 
     def __init__(
         self,
-        game: Game | Callable[[], Any],
+        game: Game | ContinuousGame | Callable[[], object],
         agent: Agent | None = None,
         density: Density | None = None,
         seed: int = 0,
         *,
-        initial_policy: Any = None,
+        initial_policy: object = None,
         step_size: float | None = None,
         discount: float | None = None,
         initial_weight: float | str | None = None,
-        starts: Any = None,
+        starts: object = None,
     ) -> None:
-        problem = as_problem(game, discount, starts)
-        super().__init__(problem, seed)
+        super().__init__(as_problem(game, discount, starts, seed, getattr(agent, "observation", "index")), seed)
         self.step_size = None if step_size is None else as_positive("step_size", step_size, 1)
         self.discount, self.starts = discount, starts
         start = as_warm_start(initial_policy)
         self.initial_policy, self.initial_weight = start.label, as_initial_weight(initial_weight)
         self._responder = Responder(self, agent)
-        self._estimator = FlowEstimator(self, problem.default_density(self.agent) if density is None else density)
-        first = problem.first_policy(start.policy)
-        self._average = problem.make_average(first, problem.first_flow(first, self._estimator.own_flow))
-        if start.policy is not None:
-            problem.keep_support(self._average)
-        self._responses, self._weight = 0, weight_of(start, self.initial_weight, problem, first)
+        if density is None and isinstance(self.agent, ExactAgent):
+            density = ExactDensity()
+        self._estimator = FlowEstimator(self, density)
+        first = self._problem.first_policy(start.policy)
+        self._average = first_average(self._problem, first, start.policy is not None, self._estimator)
+        self._responses = 0
+        self._weight = weight_of(start, self.initial_weight, lambda: self._average.rounds_saved(first))
         self._responder._env_at(self._crowd())  # What the agent asks of its environment is checked now.
 
     def play_round(self) -> None:
@@ -95,8 +102,8 @@ class FictitiousPlay(Solver):
         flow = self._estimator.flow_of(response, crowd)  # its flow
         self._average.add(response, flow, self._next_step())  # π̄ʲ and μ̄ʲ
 
-    def _crowd(self) -> Any:
-        return self._problem.crowd_of(self._average, self._estimator.density)
+    def _crowd(self) -> object:
+        return self._average.crowd(self._estimator.density)
 
     def _next_step(self) -> float:
         # A subclass may play several rounds within one of its own.
@@ -104,7 +111,7 @@ class FictitiousPlay(Solver):
         if self.step_size is not None:
             return self.step_size
         # The first policy counts for `_weight` rounds, where the default step assumes one.
-        return self._problem.default_step(self._responses + self._weight - 1)
+        return self._average.default_step(self._responses + self._weight - 1)
 
     @property
     def agent(self) -> Agent:
@@ -133,41 +140,39 @@ class FictitiousPlay(Solver):
 
         On a continuous game, and with `starts`, it is a network.
         """
-        is_logged = self._average.policy is self._logged_policy
-        policy = self._average.lend_policy()
-        if is_logged:  # Lending gives another object with the same numbers.
-            self._logged_policy = policy
-        return policy
+        policy = self._average.policy
+        if isinstance(policy, np.ndarray) and not policy.flags.writeable:  # The next round would write over it.
+            self._average.policy = policy.copy()
+            if policy is self._logged_policy:
+                self._logged_policy = self._average.policy
+        return self._average.policy
 
     @policy.setter
     def policy(self, policy: Any) -> None:
         self._average.policy = policy
 
-    def _current_policy(self) -> Any:
+    def _current_policy(self) -> object:
         return self._average.policy
 
-    def _current_flow(self) -> Any:
+    def _current_flow(self) -> object:
         return self._average.flow
 
     def _sampled_scores(self) -> dict[str, float]:
-        if not self._problem.needs_bound:
+        if not isinstance(self._problem, SimulatorProblem):
             return {}
-        # The next round's response is trained now, since its gain bounds this round's exploitability.
-        crowd = self._crowd()
-        response = self._responder._respond_early(crowd)
-        return self._problem.bound(self._measured_policy(), crowd, response, self.round_seed(seeds.BOUND))
+        return {LOWER_BOUND: self._responder._next_gain(self._measured_policy(), self._crowd())}
 
-    def metrics(self) -> dict[str, Any]:
+    def metrics(self) -> dict[str, float]:
         """Return by name the step counts, the agent's own metrics, and the Bellman residual of its values."""
-        steps = self._problem.steps()
+        steps = self._problem.steps.totals()
         return steps | self._responder._metrics(self._own_columns | GRADES)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         """Return all that the next round needs: the averages, the step counts, and the agent's and density's state."""
         parts = self._average.state_dict() | self._responder.state_dict() | self._estimator.state_dict()
-        return {**parts, "steps": self._problem.steps(), "responses": self._responses, "weight": self._weight}
+        return {**parts, "steps": self._problem.steps.totals(), "responses": self._responses, "weight": self._weight}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         """Restore the averages, the step counts, the agent and the density estimator.
 
         Args:
@@ -175,7 +180,7 @@ class FictitiousPlay(Solver):
         """
         for part in (self._average, self._responder, self._estimator):
             part.load_state_dict(state)
-        self._problem.set_steps(state["steps"])
+        self._problem.steps.restore(state["steps"])
         self._responses = int(state.get("responses", self.iteration))
         self._weight = state.get("weight", 1)
         if state["next_response"] is not None:

@@ -3,9 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from mfg_agents.protocols import Density, require_method, state_of
+from mfg_agents.estimators.particles import ParticleDensity
+from mfg_agents.problems.base import CountedEnv
+from mfg_agents.problems.continuous import ContinuousProblem
+from mfg_agents.protocols import Density, State, require_method, state_of
 from mfg_agents.solvers import seeds
 from mfg_agents.solvers.solver import Solver
+from mfg_envs.continuous.particles import particle_count
 
 
 class FlowEstimator:
@@ -25,13 +29,15 @@ class FlowEstimator:
 
     def __init__(self, solver: Solver, density: Density | None = None) -> None:
         self._solver, self._problem = solver, solver._problem
-        self.density = self._problem.default_density(None) if density is None else density
+        self.density = type(self._problem).default_density() if density is None else density
         require_method("density", self.density, "estimate")
         self._problem.require_supported(self.density)
-        self._problem.add_counter("density_steps")
-        self._env: Any = None
+        if isinstance(self._problem, ContinuousProblem) and isinstance(self.density, ParticleDensity):
+            # The crowds that score the run are as large as those that it learns from.
+            self._problem.particles = particle_count(self._problem.game, self.density.particles)
+        self._env = CountedEnv(self._problem, "density_steps")
 
-    def flow_of(self, policy: Any, crowd: Any, seed: int | None = None) -> Any:
+    def flow_of(self, policy: object, crowd: object, seed: int | None = None) -> Any:
         """Estimate where players go under a policy, while everyone else keeps to a given flow.
 
         Args:
@@ -45,14 +51,10 @@ class FlowEstimator:
             a continuous game it is `Particles`.
         """
         crowd, policy = self._problem.as_crowd(crowd), self._problem.check_policy(policy, "policy")
-        if self._env is None:
-            self._env = self._problem.make_env(crowd, "density_steps")
-        else:
-            self._problem.inject(self._env, crowd)
         draw: Callable[[], int] = self._draw_seed if seed is None else lambda: seed
-        return self._problem.estimate_flow(self.density, self._env, policy, draw)
+        return self._problem.estimate_flow(self.density, self._env.at(crowd), policy, draw)
 
-    def own_flow(self, policy: Any, start: Any = None) -> Any:
+    def own_flow(self, policy: object, start: object = None) -> Any:
         """Estimate the flow when everyone plays a policy.
 
         Where transitions may depend on the crowd, it plays the policy against the flow of the pass before, with the
@@ -75,11 +77,11 @@ class FlowEstimator:
     def _draw_seed(self) -> int:
         return self._solver._draw_seed(seeds.DENSITY)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         """Return the density estimator's state, as a dict to merge into the solver's `state_dict`."""
         return {"density": state_of(self.density)}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         """Restore the density estimator, if it has a state.
 
         Args:

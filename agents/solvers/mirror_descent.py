@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from mfg_agents.estimators.sampled_q import sampled_q_values
 from mfg_agents.policies.tables import softmax
 from mfg_agents.problems import as_tabular_problem
-from mfg_agents.protocols import Density
+from mfg_agents.problems.base import CountedEnv, EnvOptions
+from mfg_agents.protocols import Density, State
 from mfg_agents.solvers.flow_estimator import FlowEstimator
 from mfg_agents.solvers.solver import Solver
 from mfg_agents.solvers.warm_starts import as_warm_start
@@ -56,7 +57,7 @@ class MirrorDescent(Solver):
         Online Mirror Descent*.
     """
 
-    _earlier_behaviour: ClassVar[Mapping[str, Any]] = {"initial_policy": None}
+    _earlier_behaviour: ClassVar[Mapping[str, object]] = {"initial_policy": None}
 
     def __init__(
         self,
@@ -66,7 +67,7 @@ class MirrorDescent(Solver):
         density: Density | None = None,
         seed: int = 0,
         *,
-        initial_policy: Any = None,
+        initial_policy: object = None,
     ) -> None:
         self._tables = as_tabular_problem(game, "Mirror descent")
         super().__init__(self._tables, seed)
@@ -80,7 +81,7 @@ class MirrorDescent(Solver):
         if start.policy is not None:
             self.policy = self._problem.first_policy(start.policy).copy()
             self._score += np.log(np.maximum(self.policy, _LEAST_FIRST_PROBABILITY))
-        self._problem.add_counter("density_steps")
+        self._problem.steps.watch("density_steps")
         self._sampler = None if self.steps is None else _SampledQ(self, self.steps, density)
         self._density = None if self._sampler is None else self._sampler.estimator.density
 
@@ -108,17 +109,17 @@ class MirrorDescent(Solver):
     def _set_score(self, score: Array) -> None:
         self._score, self.policy = score, softmax(score)
 
-    def metrics(self) -> dict[str, Any]:
+    def metrics(self) -> Mapping[str, float]:
         """Return the numbers of sampled steps so far, as `env_steps` and `density_steps`."""
-        return self._problem.steps()
+        return self._problem.steps.totals()
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         """Return all that the next round needs: the score, the step counts, and in a model-free run the last flow."""
         sampled = {"flow": None, "density": None} if self._sampler is None else self._sampler.state_dict()
         first_policy = self.policy if self.initial_policy and not self.iteration else None
-        return {"score": self._score, "first_policy": first_policy, "steps": self._problem.steps(), **sampled}
+        return {"score": self._score, "first_policy": first_policy, "steps": self._problem.steps.totals(), **sampled}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         """Restore the score and its policy, the step counts and the estimated flow.
 
         Args:
@@ -129,7 +130,7 @@ class MirrorDescent(Solver):
         self._set_score(np.array(state["score"], dtype=np.float64))
         if state.get("first_policy") is not None:
             self.initial_policy, self.policy = "given", state["first_policy"]
-        self._problem.set_steps(state["steps"])
+        self._problem.steps.restore(state["steps"])
         if self._sampler is not None:
             self._sampler.load_state_dict(state)
 
@@ -146,7 +147,7 @@ class _SampledQ:
         self._episodes = batches * num_envs
         # Round 1 faces the first policy's exact flow.
         self._crowd = problem.at_own_flow(solver._valid_policy())
-        self._env = problem.make_env(self._crowd, "env_steps", num_envs=num_envs)
+        self._env = CountedEnv(problem, "env_steps", EnvOptions(num_envs=num_envs))
 
     def q(self, policy: Policy) -> Array:
         solver, problem = self._solver, self._solver._tables
@@ -155,12 +156,11 @@ class _SampledQ:
             passes = 2 if problem.game.crowd_in_transitions else 1
             for seed in np.random.SeedSequence(solver._draw_seed(_DENSITY)).generate_state(passes).tolist():
                 self._crowd = problem.as_crowd(self.estimator.flow_of(policy, self._crowd, seed))
-        problem.inject(self._env, self._crowd)
-        return sampled_q_values(self._env, policy, self._episodes, solver._draw_seed(_ROLLOUTS))
+        return sampled_q_values(self._env.at(self._crowd), policy, self._episodes, solver._draw_seed(_ROLLOUTS))
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         return {"flow": self._crowd.flow, **self.estimator.state_dict()}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         self._crowd = self._solver._tables.as_crowd(state["flow"])
         self.estimator.load_state_dict(state)

@@ -3,13 +3,19 @@
 import warnings
 from typing import Any
 
-from mfg_agents.protocols import Agent, metrics_of, require_method, state_of, unless_untrained
+from mfg_agents.estimators.rollouts import sampled_gains
+from mfg_agents.problems.base import CountedEnv, EnvOptions, GameEnv
+from mfg_agents.problems.tables import TabularProblem
+from mfg_agents.protocols import Agent, State, metrics_of, require_method, state_of, unless_untrained
 from mfg_agents.responders.exact import ExactAgent
 from mfg_agents.responders.uniform import RandomAgent
 from mfg_agents.solvers import seeds
 from mfg_agents.solvers.solver import Solver
 from mfg_envs._support.checks import as_integer
+from mfg_envs.arrays import Policy
 from mfg_envs.errors import InputError
+
+_BOUND_EPISODES = 500
 
 
 class Responder:
@@ -28,18 +34,22 @@ class Responder:
 
     def __init__(self, solver: Solver, agent: Agent | None = None) -> None:
         self._solver, self._problem = solver, solver._problem
-        self.agent = self._problem.default_agent() if agent is None else agent
+        if agent is None and self._problem.needs_learner:
+            raise InputError(self._problem.needs_learner)
+        self.agent: Agent = ExactAgent() if agent is None else agent
         require_method("agent", self.agent, "best_response")
         self._problem.require_supported(self.agent)
         if hasattr(self.agent, "_resolved_arguments"):
             self.agent._resolved_arguments(self._problem.game)  # It refuses actions that it cannot take.
         self._samples = not isinstance(self.agent, ExactAgent | RandomAgent)
-        self._env: Any = None
+        self._env = CountedEnv(self._problem, "env_steps")
+        self._bound_env: CountedEnv | None = None
+        solver._has_agent = True
         self._has_warned = False
         #: A crowd, and the response to it that was trained a round early.
-        self._early: tuple[Any, Any] = (None, None)
+        self._early: tuple[object, object] = (None, None)
 
-    def respond(self, crowd: Any) -> Any:
+    def respond(self, crowd: object) -> Any:
         """Let the agent train against a flow, and return its response.
 
         Args:
@@ -59,12 +69,12 @@ class Responder:
             return early_response
         return self._train(crowd, 0)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         """Return the agent's state and its grades so far, as a dict to merge into the solver's `state_dict`."""
         agent = unless_untrained(not self._solver.iteration, lambda: state_of(self.agent))
         return {"next_response": self._early[1], "agent": agent, "gaps": self._solver._grades.totals}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         """Restore the agent and its grades. It warns if the agent has no state to restore.
 
         Args:
@@ -80,37 +90,30 @@ class Responder:
                 stacklevel=2,
             )
 
-    def _env_at(self, crowd: Any) -> Any:
-        crowd = self._problem.as_crowd(crowd)
-        if self._env is None:
-            num_envs = getattr(self.agent, "num_envs", None)
-            num_envs = None if num_envs is None else as_integer("The agent's num_envs", num_envs, 1)
-            observation = getattr(self.agent, "observation", "index")
-            mode = getattr(self.agent, "autoreset_mode", None)
-            if mode is not None and num_envs is None:
-                raise InputError("The agent's autoreset_mode is for a vector environment: give it num_envs too")
-            self._env = self._problem.make_env(crowd, "env_steps", observation, num_envs, mode or "NextStep")
-        else:
-            self._problem.inject(self._env, crowd)
-        return self._env
+    def _env_at(self, crowd: object) -> GameEnv:
+        if self._env.env is None:
+            self._env.options = _options_of(self.agent)
+        return self._env.at(self._problem.as_crowd(crowd))
 
-    def _train(self, crowd: Any, first_part: int) -> Any:
-        crowd = self._problem.as_crowd(crowd)
+    def _train(self, crowd: object, first_part: int) -> Any:
+        problem, solver = self._problem, self._solver
+        crowd = problem.as_crowd(crowd)
         env = self._env_at(crowd)
-        if type(self.agent) is ExactAgent and not self.agent.temperature:
-            # Its response is the one that gaps are measured from, and takes no seed.
-            self._solver._grades.add(0.0, 0.0)
-            return self._problem.check_response(self.agent.best_response(env, 0), self.agent, env)
+        if type(self.agent) is ExactAgent and not self.agent.temperature and isinstance(problem, TabularProblem):
+            # Its response is valid, takes no seed, and is the one that gaps are measured from.
+            solver._grades.add(0.0, 0.0)
+            return problem.valid.add(self.agent.best_response(env, 0))
         if self._samples:
-            _seed_env(env, self._solver._draw_seed(first_part + seeds.ENV))
-        before = self._problem.steps()["env_steps"]
-        response = self.agent.best_response(env, self._solver._draw_seed(first_part + seeds.AGENT))
-        response = self._problem.check_response(response, self.agent, env)
-        if self._samples and not self._problem.steps()["env_steps"]:
+            _seed_env(env, solver._draw_seed(first_part + seeds.ENV))
+        before = problem.steps.totals()["env_steps"]
+        answer = self.agent.best_response(env, solver._draw_seed(first_part + seeds.AGENT))
+        response = problem.check_policy(answer, f"The policy from {type(self.agent).__name__}.best_response", env)
+        solver._last_response = response
+        if self._samples and not problem.steps.totals()["env_steps"]:
             self._warn_of_no_steps()
         self._keep_curves(before)
-        if (gaps := self._problem.grade(response, crowd)) is not None:
-            self._solver._grades.add(*gaps)
+        if problem.grades_responses:
+            solver._grades.add(*problem.grade(response, crowd))
         return response
 
     def _warn_of_no_steps(self) -> None:
@@ -129,24 +132,41 @@ class Responder:
             for step, value in points:
                 self._solver.history.add_point(name, first_step + int(step), float(value))
 
-    def _respond_early(self, crowd: Any, response: Any = None) -> Any:
+    def _respond_early(self, crowd: object, response: object = None) -> Any:
         """Train the next round's response now, or take one that a checkpoint held, and keep it for `respond`."""
         if response is None:
             response = self._train(crowd, seeds.EARLY)
         self._early = crowd, response
         return response
 
-    def _metrics(self, taken: set[str]) -> dict[str, Any]:
+    def _next_gain(self, policy: Policy, crowd: object) -> float:
+        """What the next round's response, which is trained now, gains on a table. That bounds its exploitability."""
+        response = self._respond_early(crowd)
+        self._bound_env = self._bound_env or CountedEnv(self._problem, "density_steps")
+        seed = self._solver.round_seed(seeds.BOUND)
+        return float(sampled_gains(self._bound_env.at(crowd), response, policy, _BOUND_EPISODES, seed).mean())
+
+    def _metrics(self, taken: set[str]) -> dict[str, float]:
         """The agent's own metrics, and the score of its values. A name in `taken` gets a prefix."""
-        row: dict[str, Any] = {}
+        row: dict[str, float] = {}
         estimate, is_untrained = getattr(self.agent, "values", None), not self._solver.iteration
-        if callable(estimate) and (values := unless_untrained(is_untrained, lambda: estimate(self._env))) is not None:
-            row |= self._problem.score_values(values, self._solver._measured_policy())
+        if callable(estimate) and isinstance(self._problem, TabularProblem):
+            values = unless_untrained(is_untrained, lambda: estimate(self._env.env))
+            if values is not None:
+                row["bellman_residual"] = self._problem.bellman_residual(values, self._solver._measured_policy())
         own = {} if is_untrained else metrics_of(self.agent)
         return row | {f"agent_{name}" if name in taken or name in row else name: x for name, x in own.items()}
 
 
-def _seed_env(env: Any, seed: int) -> None:
+def _options_of(agent: Agent) -> EnvOptions:
+    num_envs, mode = getattr(agent, "num_envs", None), getattr(agent, "autoreset_mode", None)
+    if mode is not None and num_envs is None:
+        raise InputError("The agent's autoreset_mode is for a vector environment: give it num_envs too")
+    num_envs = None if num_envs is None else as_integer("The agent's num_envs", num_envs, 1)
+    return EnvOptions(getattr(agent, "observation", "index"), num_envs, mode or "NextStep")
+
+
+def _seed_env(env: GameEnv, seed: int) -> None:
     """So that a learner which seeds nothing still gives one result for one seed."""
     env.reset(seed=seed)
     env.action_space.seed(seed + 1)

@@ -1,7 +1,5 @@
 """Self-play for a policy that sees the crowd."""
 
-from typing import Any
-
 from mfg_agents.protocols import Agent
 from mfg_agents.solvers.fictitious_play import FictitiousPlay
 from mfg_envs.errors import InputError
@@ -46,10 +44,10 @@ class SelfPlay(FictitiousPlay):
         self,
         game: Game,
         agent: Agent | None = None,
-        starts: Any = "bumps",
+        starts: object = "bumps",
         seed: int = 0,
         *,
-        initial_policy: Any = None,
+        initial_policy: object = None,
     ) -> None:
         if starts is None:
             raise InputError("SelfPlay needs starts. For the game's own alone, give [game.initial].")

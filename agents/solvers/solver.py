@@ -7,19 +7,24 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from mfg_agents.problems import as_problem
+from mfg_agents.problems.base import statistic_column
+from mfg_agents.protocols import State
 from mfg_agents.runs.config import describe_run
 from mfg_agents.runs.folder import RunFolder, Snapshot
 from mfg_agents.runs.history import History
 from mfg_agents.runs.loop import OnRound, Rounds, as_budget, as_failure, play_rounds
 from mfg_agents.runs.progress import as_progress, watched
-from mfg_agents.runs.result import Result
-from mfg_agents.runs.result_kinds import RESULT_KINDS
+from mfg_agents.runs.result import RESULT_CLASSES, Result
 from mfg_agents.solvers.grades import Grades
 from mfg_agents.solvers.seeds import PARTS, Seeds
 from mfg_envs import GameWarning
 from mfg_envs._support.checks import as_integer, as_number
+from mfg_envs.arrays import read_only
 from mfg_envs.errors import InputError
+from mfg_envs.finite.statistics import mean_over_nodes
 
 
 class Solver(ABC):
@@ -54,11 +59,12 @@ class Solver(ABC):
 
     policy: Any
     finished = False
-    _flow: Any = None
+    _flow: object = None
+    _has_agent = False
 
     def __init__(self, game: Any, seed: int = 0) -> None:
         self._problem = as_problem(game)
-        self.game = self._problem.game
+        self.game: Any = self._problem.game
         self.seed = self._problem.seed = as_integer("seed", seed, 0)
         self.iteration = 0
         self.history = History()
@@ -66,9 +72,11 @@ class Solver(ABC):
         self._seeds, self._grades = Seeds(), Grades()
         self._own_columns = {"iteration", "seconds", "env_steps", "density_steps"}
         # The last measured policy as the subclass gave it, and as it was checked.
-        self._logged_policy: Any = None
-        self._measured: Any = None
-        self._last_flow: Any = None
+        self._logged_policy: object = None
+        self._measured: object = None
+        self._last_flow: object = None
+        # An agent's response since then.
+        self._last_response: object = None
         # The rounds that the agent had trained before this solver got it.
         self._head_start = 0
 
@@ -86,14 +94,14 @@ class Solver(ABC):
         return self._current_flow() if self._flow is None else self._flow
 
     @flow.setter
-    def flow(self, flow: Any) -> None:
+    def flow(self, flow: object) -> None:
         self._flow = self._problem.check_flow(flow, "The solver's flow")
 
     def metrics(self) -> Mapping[str, float]:
         """Return more numbers to log after each round, by name. By default there are none."""
         return {}
 
-    def state_dict(self) -> dict[str, Any] | None:
+    def state_dict(self) -> State | None:
         """Return all that the next round needs, for a checkpoint.
 
         Returns:
@@ -102,7 +110,7 @@ class Solver(ABC):
         """
         return None
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         """Restore the solver from a checkpoint. `resume_run` calls it, after it has set `iteration`.
 
         Args:
@@ -181,7 +189,7 @@ class Solver(ABC):
             The contents of `config.json`: these three, the seed, the packages' versions, and the name and the arguments
             of the game, the solver, the agent and the density estimator.
         """
-        if target is not None and not self._problem.has_exploitability:
+        if target is not None and self._problem.scoring.is_bound:
             raise InputError("target needs exact exploitability, and this game gives only a lower bound")
         config = describe_run(self._problem, self._parts(), self.seed, self.sources)
         if self._head_start:
@@ -202,7 +210,8 @@ class Solver(ABC):
         """
         self._logged_policy = self._current_policy()
         self._measured = self._problem.check_policy(self._logged_policy, "The solver's policy")
-        row = self._problem.measure(self._measured)
+        response, self._last_response = self._last_response, None
+        row = self._problem.measure(self._measured, response)
         flow, last_flow = self.flow, self._last_flow
         row["flow_change"] = 0.0 if last_flow is None else self._problem.flow_distance(flow, last_flow)
         self._last_flow = flow
@@ -218,13 +227,17 @@ class Solver(ABC):
         Returns:
             The result, as `run` returns it.
         """
-        policy = self._valid_policy()
-        own_flow = self._problem.own_flow(policy)
-        metrics, details = self.history.arrays(), self._problem.details(policy)
-        kind = RESULT_KINDS[self._problem.result_kind]
-        return kind._of(self.game, policy, self.flow, own_flow, metrics, config, self.iteration, copy, **details)
+        problem, policy = self._problem, self._valid_policy()
+        own_flow, details = problem.own_flow(policy), problem.details(policy)
+        # Networks, particles and `own_flow` never change, so they need no copy.
+        keep = np.array if copy else read_only
+        policy, flow = (keep(each) if isinstance(each, np.ndarray) else each for each in (policy, self.flow))
+        return RESULT_CLASSES[problem.kind](
+            policy, flow, self.history.arrays(), config, self.iteration, problem.game.scenarios, problem.grid,
+            problem.populations, own_flow, scoring=problem.scoring, **details,
+        )  # fmt: skip
 
-    def _current_policy(self) -> Any:
+    def _current_policy(self) -> object:
         return self.policy
 
     def _measured_policy(self) -> Any:
@@ -238,10 +251,10 @@ class Solver(ABC):
             return self._measured
         return self._problem.check_policy(policy, "The solver's policy")
 
-    def _current_flow(self) -> Any:
+    def _current_flow(self) -> object:
         flow = self._problem.own_flow(self._measured_policy())
         if flow is None:
-            raise InputError(f"On {self._problem.kind}, {type(self).__name__} must set self.flow")
+            raise InputError(f"On {self._problem.noun}, {type(self).__name__} must set self.flow")
         return flow
 
     def _sampled_scores(self) -> dict[str, float]:
@@ -278,18 +291,18 @@ class Solver(ABC):
     ) -> Result:
         rounds = Rounds(
             self.history,
-            self._next_round,
+            lambda: self._next_round(has_budget="budget" in config),
             is_finished=lambda: self.finished,
             snapshot=lambda: self._snapshot(config),
             last_result=lambda: self._last_sound_result(config),
         )
-        with watched(has_bar, config["iterations"], on_round) as report:
+        with watched(has_bar, config["iterations"], self._problem.scoring, on_round) as report:
             play_rounds(rounds, config, folder, report)
         for caveat in self._caveats():
             warnings.warn(caveat, GameWarning, stacklevel=3)
         return self.result(config)
 
-    def _next_round(self) -> dict[str, float]:
+    def _next_round(self, has_budget: bool) -> dict[str, float]:
         started = time.perf_counter()
         self.iteration += 1
         try:
@@ -298,7 +311,19 @@ class Solver(ABC):
             self.iteration -= 1
             self._seeds.forget_draws()
             raise
-        return self._record(started)
+        row = self._record(started)
+        if has_budget and not row["env_steps"] and self._may_sample_unseen():
+            raise InputError(
+                f"A budget cannot stop {type(self).__name__}, since none of its steps were counted. Let a Responder "
+                "make its environments, or log the steps as the metric env_steps. If it reads the game's model, give "
+                "it the attribute uses_model = True."
+            )
+        return row
+
+    def _may_sample_unseen(self) -> bool:
+        """Whether its rounds are the user's own code, which could make environments that no one counts."""
+        is_built_in = type(self).play_round.__module__.startswith("mfg_agents.")
+        return not (is_built_in or self._has_agent or getattr(self, "uses_model", False))
 
     def _last_sound_result(self, config: dict[str, Any]) -> Result | None:
         """After a failure: the result, if the policy is still that of the last round in the history."""
@@ -310,7 +335,10 @@ class Solver(ABC):
         self._own_columns.update(row)
         more: dict[str, float] = {}
         try:
-            statistics = self._problem.mean_statistics(self._measured_policy())
+            statistics = {
+                statistic_column(name): mean_over_nodes(each, self.game.scenarios.probability)
+                for name, each in self._problem.statistics(self._measured_policy()).items()
+            }
             row |= statistics | self._sampled_scores()
             given = dict(self.metrics())
             if taken := (given.keys() & self._own_columns) - {"env_steps", "density_steps"}:
@@ -318,6 +346,6 @@ class Solver(ABC):
             more = {f"agent_{name}" if name in statistics else name: value for name, value in given.items()}
         finally:  # The round is played and measured, whatever became of the other metrics.
             seconds = time.perf_counter() - started + self.history.last("seconds")
-            row |= {**self._problem.steps(), **self._grades.close_round(), **more, "seconds": seconds}
+            row |= {**self._problem.steps.totals(), **self._grades.close_round(), **more, "seconds": seconds}
             self.history.append(row)
         return row

@@ -2,9 +2,9 @@
 
 import hashlib
 import os
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
-from mfg_agents.problems.base import Problem
 from mfg_agents.runs.folder import load_run
 from mfg_agents.runs.result import Result
 from mfg_envs._support.checks import as_number
@@ -12,14 +12,14 @@ from mfg_envs.errors import match_name
 
 
 class WarmStart(NamedTuple):
-    policy: Any
+    policy: object
     #: What `config.json` holds in its place. The policy itself is in the solver's state from round 0.
     label: str | None
     #: The rounds that it took, if it comes from a run.
     rounds: int | None = None
 
 
-def as_warm_start(given: Any) -> WarmStart:
+def as_warm_start(given: object) -> WarmStart:
     if isinstance(given, str | os.PathLike):
         given = load_run(given)
     if not isinstance(given, Result):
@@ -30,7 +30,7 @@ def as_warm_start(given: Any) -> WarmStart:
     return WarmStart(given.policy, f"a run's policy, {digest}", given.policy_round)
 
 
-def as_initial_weight(given: Any) -> float | str | None:
+def as_initial_weight(given: object) -> float | str | None:
     if given is None:
         return None
     if isinstance(given, str):
@@ -38,11 +38,11 @@ def as_initial_weight(given: Any) -> float | str | None:
     return as_number("initial_weight", given, 1)
 
 
-def weight_of(start: WarmStart, weight: float | str | None, problem: Problem, policy: Any) -> float:
+def weight_of(start: WarmStart, weight: float | str | None, rounds_saved: Callable[[], float | None]) -> float:
     """The rounds that the first policy counts for in an average."""
     if isinstance(weight, float):
         return weight
     if weight is None and start.rounds is None:
         return 1
-    saved = problem.rounds_saved(policy)
+    saved = rounds_saved()
     return (start.rounds or 0) + 1 if saved is None else saved

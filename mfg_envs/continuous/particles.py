@@ -10,6 +10,7 @@ from mfg_envs.arrays import Array, as_floats, read_only
 from mfg_envs.continuous.rules import Rules, call_rule
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.errors import InputError
+from mfg_envs.policy import TableActor, as_actor
 
 #: A policy as the tools use it: a function of (node, states, rng) that gives actions.
 Strategy: TypeAlias = Callable[[int, Array, np.random.Generator], Any]
@@ -149,17 +150,11 @@ def uniform_strategy(game: ContinuousGame) -> Strategy:
     return lambda node, states, rng: actions.uniform(len(states), rng)
 
 
-def as_strategy(policy: Any) -> Strategy:
-    """From a function of rows [node, *state], or an object whose `predict` takes them."""
-    if hasattr(policy, "strategy"):
-        return policy.strategy  # type: ignore[no-any-return]
-    if not (callable(policy) or hasattr(policy, "predict")):
+def as_strategy(policy: object) -> Strategy:
+    """From a function of rows [node, *state], a result, or a model whose `predict` takes such rows."""
+    actor = as_actor(policy, "raw")
+    if isinstance(actor, TableActor):
         raise InputError(
-            f"A continuous game's policy is a function of rows [node, *state]; got {type(policy).__name__}"
+            f"A continuous game's policy is a function of rows [node, *state]; got {type(actor.table).__name__}"
         )
-
-    def strategy(node: int, states: Array, rng: np.random.Generator) -> Any:
-        rows = np.column_stack([np.full(len(states), node), states])
-        return policy.predict(rows)[0] if hasattr(policy, "predict") else policy(rows)
-
-    return strategy
+    return actor.strategy

@@ -5,7 +5,7 @@ future shock: it is greedy for the live reward plus the merged graph's next valu
 player who knows the whole path, and need not vanish at an equilibrium.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,28 +17,18 @@ from mfg_envs.game import Game
 from mfg_envs.paths.forest import drawn_paths, full_trees, tree_size
 from mfg_envs.paths.policies import CrowdPolicy, as_crowd_policy
 from mfg_envs.paths.unrolling import Unrolled, as_game_with_horizon
+from mfg_envs.score import Kind, Score
 
 # A tree fits unasked up to this many nodes and cells. Paths are drawn in batches of about as many cells.
 _TREE_NODES, _CELLS = 70_000, 20_000_000
-_PATHS_FOR_VALUES = 200
-
-
-class Bound(float):
-    """A number with its `standard_error`, which is 0 if it is exact."""
-
-    standard_error: float
-
-    def __new__(cls, value: float, standard_error: float = 0.0) -> Self:
-        bound = super().__new__(cls, value)
-        bound.standard_error = standard_error
-        return bound
+_PATHS_FOR_VALUES, _MOST_PATHS = 200, 10**7
 
 
 class Bounds(NamedTuple):
-    """Two floats, each with the attribute `standard_error`."""
+    """Two scores: floats with the attributes `standard_error` and `kind`."""
 
-    lower: Bound
-    upper: Bound
+    lower: Score
+    upper: Score
 
 
 def tree_fits(game: Game, n_starts: int = 1) -> bool:
@@ -78,9 +68,10 @@ def _greedy(q: Array) -> Policy:
     return read_only(np.eye(q.shape[2])[q.argmax(axis=2)])
 
 
-def mean_bound(gains: Array) -> Bound:
+def mean_bound(gains: Array, kind: Kind) -> Score:
     """Not deviating gains 0, so no bound lies below that."""
-    return Bound(max(float(gains.mean()), 0.0), float(gains.std(ddof=1) / np.sqrt(len(gains))))
+    mean = Score.of(gains)
+    return Score(max(mean, 0.0), mean.standard_error, kind, mean.samples)
 
 
 def exploitability_bounds(
@@ -96,7 +87,7 @@ def exploitability_bounds(
         game: A finite game with a horizon. Its scenario graph may merge paths.
         policy: A table in shape (nodes, states, actions), a run's result, or a function from a batch of `"crowd"`
             observations to actions or their probabilities.
-        paths: The number of paths to draw, at least 2.
+        paths: The number of paths to draw, from 2 to 10⁷.
         seed: The seed of those draws.
         exact: True scores on the tree, False draws paths, and None takes the tree where it is small.
 
@@ -107,12 +98,16 @@ def exploitability_bounds(
     Raises:
         InputError: If the game has no horizon, or `exact` is True and the tree is too large.
     """
-    game, paths, seed = as_game_with_horizon(game), as_integer("paths", paths, 2), as_integer("seed", seed, 0)
+    game, paths, seed = (
+        as_game_with_horizon(game),
+        as_integer("paths", paths, 2, _MOST_PATHS),
+        as_integer("seed", seed, 0),
+    )
     played = as_crowd_policy(game, policy)
     if tree_fits(game) if exact is None else as_flag("exact", exact):
         if (nodes := tree_size(game.scenarios)) * game.n_states * game.n_actions > max_cells():
             raise InputError(f"The tree of all paths is too large: it has {nodes:.3g} nodes. Leave exact at None.")
-        figure = Bound(float(exact_scores(game, played, game.initial[None])[1][0]))
+        figure = Score(exact_scores(game, played, game.initial[None])[1][0])
         return Bounds(figure, figure)
     gains = sampled_gains(game, played, game.initial, paths, np.random.default_rng(seed))
-    return Bounds(mean_bound(gains[:, 1]), mean_bound(gains[:, 2]))
+    return Bounds(mean_bound(gains[:, 1], "lower bound"), mean_bound(gains[:, 2], "upper bound"))

@@ -1,0 +1,109 @@
+"""The one type of a policy outside the tabular core. `as_actor` makes it from whatever a user has.
+
+The exact tools work on tables, `Policy`, and particles and paths each read an actor through one function of their own:
+`Actor.strategy`, and `mfg_envs.paths.policies.as_crowd_policy`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mfg_envs.arrays import Array, Policy, as_floats
+from mfg_envs.errors import InputError
+from mfg_envs.finite.sampling import cumulate, draw_rows
+
+
+class Actor(ABC):
+    """A policy as a function of a batch of observations."""
+
+    #: The kind of observation that it takes, as `make_env` names it.
+    observation: str
+
+    @abstractmethod
+    def __call__(
+        self, observations: Array, rng: np.random.Generator | None = None, *, action_masks: Array | None = None
+    ) -> ArrayLike:
+        """Actions or their probabilities, unchecked. One that mixes its actions draws them if it gets `rng`."""
+
+    def probabilities(self, observations: Array, n_actions: int, action_masks: Array | None = None) -> Array:
+        """(observations, actions)"""
+        return as_probabilities(self(observations, action_masks=action_masks), len(observations), n_actions)
+
+    def strategy(self, node: int, states: Array, rng: np.random.Generator) -> ArrayLike:
+        """What particles do at one node, for an actor that takes rows [node, *state]."""
+        return self(np.column_stack([np.full(len(states), node), states]), rng)
+
+
+class FunctionActor(Actor):
+    """A user's function. With `takes_masks` it also gets `action_masks`: booleans in shape (observations, actions)."""
+
+    def __init__(self, function: Callable[..., Any], observation: str, takes_masks: bool = False) -> None:
+        self.function, self.observation, self.takes_masks = function, observation, takes_masks
+
+    def __call__(
+        self, observations: Array, rng: np.random.Generator | None = None, *, action_masks: Array | None = None
+    ) -> Any:
+        if self.takes_masks and action_masks is not None:
+            return self.function(observations, action_masks=np.array(action_masks))
+        return self.function(observations)
+
+
+class TableActor(Actor):
+    """A table of shape (nodes, states, actions)."""
+
+    observation = "index"
+
+    def __init__(self, table: Policy) -> None:
+        self.table = table
+
+    def __call__(
+        self, observations: Array, rng: np.random.Generator | None = None, *, action_masks: Array | None = None
+    ) -> Array:
+        rows, shape = as_floats("observation", observations), self.table.shape[:2]
+        if rows.ndim not in (1, 2) or rows.shape[-1] != 2:
+            raise InputError(
+                f"A policy table takes rows [node, state]; got shape {rows.shape}. Make the environment with "
+                'observation="index".'
+            )
+        if not ((rows >= 0) & (rows < shape) & (rows == np.floor(rows))).all():
+            raise InputError(f"Each observation must be two whole numbers from 0 and below {shape}")
+        nodes, states = rows.reshape(-1, 2).astype(np.int64).T
+        if rng is None:
+            return np.asarray(self.table[nodes, states])
+        return draw_rows(cumulate(self.table[nodes, states]), rng).reshape(rows.shape[:-1])
+
+
+def as_actor(policy: Any, observation: str) -> Actor:
+    """From a table, a function, a run's result, or a model with Stable-Baselines3's `predict`.
+
+    A function or a model takes observations of the kind `observation`, unless its own attribute names another.
+    """
+    if hasattr(policy, "policy_round"):  # A result, whose class this package cannot import.
+        policy = policy.policy
+    if isinstance(policy, Actor):
+        return policy
+    observation = getattr(policy, "observation", observation)
+    if hasattr(policy, "predict"):
+        return FunctionActor(lambda observations: policy.predict(observations)[0], observation)
+    return FunctionActor(policy, observation) if callable(policy) else TableActor(policy)
+
+
+def as_probabilities(answer: Any, count: int, n_actions: int) -> Array:
+    """(count, actions), from what a function of `count` observations returned: actions or their probabilities."""
+    if isinstance(answer, tuple) and len(answer) == 2 and answer[1] is None:
+        raise InputError("predict returned a pair. Use: lambda obs: model.predict(obs, deterministic=True)[0]")
+    table = as_floats("The result of predict", answer.detach().cpu() if hasattr(answer, "detach") else answer)
+    if table.shape == (count, n_actions):
+        return table
+    if table.shape != (count,):
+        raise InputError(
+            f"predict must return actions in shape ({count},) or probabilities in shape "
+            f"({count}, {n_actions}); got shape {table.shape}"
+        )
+    rows = table[:, None] == np.arange(n_actions)
+    if not (valid := rows.any(axis=1)).all():
+        raise InputError(f"predict must return actions from 0 to {n_actions - 1}; got {table[valid.argmin()]:g}")
+    return np.asarray(rows)
