@@ -4,7 +4,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from mfg_envs.finite.statistics import statistics_method, statistics_of
 from mfg_envs.finite.tables import crowd_free_transition, edge_transition, reward_table
 from mfg_envs.game import LEGAL_ACTIONS, Game, as_game
 from mfg_envs.transition import Transition
+
+T = TypeVar("T")
 
 _PAIRS = 20
 _SAMPLED_NODES = 16
@@ -111,7 +113,7 @@ def _random_states(game: Game, count: int, concentration: float, rng: np.random.
     return np.reshape(blocks * game.population_mass[:, None], (count, -1))
 
 
-def _call_on_copy(name: str, function: Callable[[Array], Any], crowd: Array, nodes: Array) -> Any:
+def _call_on_copy(name: str, function: Callable[[Array], T], crowd: Array, nodes: Array) -> T:
     copy = crowd.copy()
     result = function(copy)
     if (changed := np.argwhere(copy != crowd)).size:
@@ -144,21 +146,47 @@ def _check_mask(game: Game) -> None:
         raise InputError("action_mask gives another answer at each call. It must not be random.")
 
 
+def check_rewards_keep_to_their_node(game: Game, flow: Flow, other: Flow) -> None:
+    """Refuse a reward that is random, or that changes when only other nodes take their crowds from `other`."""
+    nodes = np.arange(len(flow))
+    table = reward_table(game, nodes, flow).copy()
+    rounding = _rounding(table)
+
+    def first_change(kept: Array) -> str:
+        mixed = flow.copy()
+        mixed[~kept] = other[~kept]
+        differs = np.abs(_change(table, reward_table(game, nodes, read_only(mixed)))) > rounding
+        differs[~kept] = False
+        return place(("node", "state", "action"), np.argwhere(differs)[0]) if differs.any() else ""
+
+    if where := first_change(nodes >= 0):
+        raise InputError(f"reward gives another answer at each call{where}. It must not be random.")
+    is_even, is_early = nodes % 2 == 0, nodes < len(nodes) / 2
+    for kept in (is_even, ~is_even, is_early, ~is_early):
+        if kept.any() and (where := first_change(kept)):
+            raise InputError(
+                f"The reward{where} reads the crowd of another node. Row i may read only flow[i], so do not sum "
+                "over the batch. To carry something through time, such as a queue, make it part of the state."
+            )
+
+
 def _check_reward(game: Game, flow: Flow, rng: np.random.Generator) -> None:
     nodes = np.arange(len(flow))
     table = _call_on_copy("reward", partial(reward_table, game, read_only(nodes)), flow, nodes)
     kept = table.copy()
-    reward_table(game, nodes, _random_flow(game, nodes, 1.0, rng))
+    other = _random_flow(game, nodes, 1.0, rng)
+    reward_table(game, nodes, other)
     if not np.array_equal(table, kept):
         raise InputError("reward overwrites the array that it returned before. Return a new one at each call.")
+    check_rewards_keep_to_their_node(game, flow, other)
     for node in rng.permutation(nodes)[:_SAMPLED_NODES]:
         alone = reward_table(game, np.array([node]), flow[[node]])[0]
         differs = np.argwhere(np.abs(_change(alone, table[node])) > _rounding(table[node]))
         if differs.size:
             raise InputError(
                 f"reward differs between a batch of all nodes and a call for one"
-                f"{place(('node', 'state', 'action'), (node, *differs[0]))}. It must not be random, "
-                "and flow[i] belongs to nodes[i], which need not be node i."
+                f"{place(('node', 'state', 'action'), (node, *differs[0]))}. "
+                "flow[i] belongs to nodes[i], which need not be node i."
             )
 
 
@@ -180,7 +208,7 @@ def _check_statistics(game: Game, flow: Flow, rng: np.random.Generator) -> None:
             )
 
 
-def _transition_on_batch(game: Game, node: int, shock: Any, flow: Flow) -> Transition:
+def _transition_on_batch(game: Game, node: int, shock: object, flow: Flow) -> Transition:
     return edge_transition(game, node, shock, flow[0])
 
 

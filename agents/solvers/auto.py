@@ -14,10 +14,12 @@ from mfg_agents.solvers.regret_matching import RegretMatching
 from mfg_agents.solvers.search import Search
 from mfg_envs import uniform_policy
 from mfg_envs._support.checks import as_integer, as_number, as_positive
+from mfg_envs.arrays import Policy
+from mfg_envs.diagnosis import check_rewards_keep_to_their_node
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.game import Game
 
-_METHODS: tuple[Any, ...] = (ProximalNewton, RegretMatching)
+_METHODS: tuple[type[ProximalNewton | RegretMatching], ...] = (ProximalNewton, RegretMatching)
 # The default limit: this many sweeps, or on a large game as many as pass over this many cells.
 _MOST_SWEEPS, _MOST_CELLS, _FEWEST_SWEEPS = 80_000, 2.5e10, 500
 # A round is this share of the sweeps so far, so that 100 rounds reach any default limit.
@@ -29,6 +31,16 @@ _SHARE_BEHIND = 0.1
 _ROUNDING = 1e-13
 # There is a warning if rounding stops it above this relative exploitability.
 _FEW_DIGITS = 1e-6
+# The share of the crowd that changes its policy, to show how steep the game is near that policy.
+_NUDGE = 1e-3
+# A reference this many times that slope comes from a penalty that does not bind, and gives way to the slope.
+_INFLATED = 100
+
+
+def _random_policy(support: Policy, seed: int) -> Policy:
+    """A policy far from even, over the actions that `support` takes."""
+    weights = np.random.default_rng(seed).exponential(size=support.shape) ** 3 * support
+    return np.asarray(weights / weights.sum(axis=2, keepdims=True))
 
 
 class _Attempt:
@@ -62,6 +74,9 @@ class AutoSolver(Search):
 
         φ(π) ≤ tolerance · min(φ(u), φ(b))
 
+    A penalty that binds at u and b, but not near π, would loosen that goal. So the slope of φ at π takes the place of
+    the minimum, wherever it is under a hundredth of it.
+
     The first method, `proximal-newton`, is quick where an equilibrium mixes its actions. It takes proximal steps
     (Rockafellar): it adds the cost τ · KL(π ‖ prior) to every decision, solves that smooth game by the Newton-Krylov
     method (Knoll and Keyes), and makes the solution the next prior. The second, `regret-matching`, is quick where an
@@ -83,7 +98,7 @@ class AutoSolver(Search):
         seed: the seed of the random restarts.
 
     Raises:
-        ValueError: if the game is not a finite one with a model.
+        ValueError: if the game is not a finite one with a model, or a reward reads the crowd of another node.
 
     References:
         - Rockafellar (1976), *Monotone Operators and the Proximal Point Algorithm*.
@@ -98,7 +113,7 @@ class AutoSolver(Search):
         tolerance: float = 1e-6,
         max_sweeps: int | None = None,
         max_seconds: float | None = None,
-        initial_policy: Any = None,
+        initial_policy: object = None,
         seed: int = 0,
     ) -> None:
         super().__init__(game, initial_policy, seed, "solve")
@@ -108,18 +123,41 @@ class AutoSolver(Search):
         self.max_seconds = None if max_seconds is None else as_positive("max_seconds", max_seconds)
         self._start = None if initial_policy is None else self.policy
         self._attempts: list[_Attempt] = []
-        self._rounding = self._rounding_of(self._tables.at_own_flow(self.policy))
 
         uniform = uniform_policy(self.game)
         at_uniform = FrozenMDP.at_own_flow(self.game, uniform)
-        response = at_uniform.best_response()
-        at_response = FrozenMDP.at_own_flow(self.game, response)
-        self._reference = min(at_uniform.exploitability(uniform), at_response.exploitability(response))
+        other = FrozenMDP.at_own_flow(self.game, _random_policy(uniform, 0))
+        check_rewards_keep_to_their_node(self.game, at_uniform.flow, other.flow)
+        self._first_response = at_uniform.best_response()
+        self._first_reference = min(at_uniform.exploitability(uniform), self._exploitability(self._first_response))
         self._sweeps += 2
+        self._set_goal()
         self.finished = self._has_converged()
 
-    def _rounding_of(self, mdp: FrozenMDP) -> float:
-        return _ROUNDING * abs(float(mdp.start @ mdp.values().magnitude[0]))
+    def _exploitability(self, policy: Policy) -> float:
+        return FrozenMDP.at_own_flow(self.game, policy).exploitability(policy)
+
+    def _set_goal(self) -> None:
+        """Find the best policy's rounding error, and the reference that its exploitability is a share of."""
+        mdp = self._tables.at_own_flow(self.policy)
+        magnitude = abs(float(mdp.start @ mdp.values().magnitude[0]))
+        self._rounding, self._reference = _ROUNDING * magnitude, self._first_reference
+        if self._lowest and self._has_converged():
+            # A step may run into the penalty, so the gentlest of three counts. Where the best policy is nearly its
+            # own response, the last step goes nowhere, and the size of the rewards that it earns stands in.
+            slope = min(
+                self._slope_toward(uniform_policy(self.game)),
+                self._slope_toward(self._first_response),
+                max(self._slope_toward(mdp.best_response()), magnitude),
+            )
+            if _INFLATED * slope < self._reference:
+                self._reference = slope
+
+    def _nudged(self, toward: Policy) -> Policy:
+        return np.asarray((1 - _NUDGE) * self.policy + _NUDGE * toward)
+
+    def _slope_toward(self, other: Policy) -> float:
+        return abs(self._exploitability(self._nudged(other)) - self._lowest) / _NUDGE
 
     def _has_converged(self) -> bool:
         return self._lowest <= max(self.tolerance * self._reference, self._rounding)
@@ -141,10 +179,10 @@ class AutoSolver(Search):
             self._sweeps += attempt.sweeps - before
             self._take(attempt.method.policy, attempt.method._lowest)
 
-    def _take(self, policy: Any, exploitability: float) -> None:
+    def _take(self, policy: Policy, exploitability: float) -> None:
         if exploitability < self._lowest:
             self.policy, self._lowest = policy, exploitability
-            self._rounding = self._rounding_of(self._tables.at_own_flow(policy))
+            self._set_goal()
 
     def _begin(self) -> None:
         """A best response alone solves a game in which the crowd hardly matters."""
@@ -166,11 +204,7 @@ class AutoSolver(Search):
         return behind if behind.sweeps < share * ahead.sweeps else ahead
 
     def _restarted(self, attempt: _Attempt) -> _Attempt:
-        start = self.policy
-        if attempt.restarts % 2:
-            rng = np.random.default_rng(self._draw_seed(0))
-            weights = rng.exponential(size=self.game.shape) ** 3 * uniform_policy(self.game)
-            start = weights / weights.sum(axis=2, keepdims=True)
+        start = _random_policy(uniform_policy(self.game), self._draw_seed(0)) if attempt.restarts % 2 else self.policy
         method = _METHODS[self._attempts.index(attempt)](self._tables, start)
         self._sweeps += method._sweeps
         return _Attempt(method, attempt.restarts + 1, attempt.sweeps)
@@ -205,12 +239,26 @@ class AutoSolver(Search):
     def _rounding_caveats(self) -> list[str]:
         is_coarse = self._lowest > max(self.tolerance, _FEW_DIGITS) * self._reference
         # Where the uniform policy is an equilibrium, the reference itself is only rounding.
-        if not (is_coarse and self._reference > self._rounding / 10):
+        if not ((is_coarse and self._reference > self._rounding / 10) or 0 < self._spread() < 10 * self._rounding):
             return []
         return [
-            f"Rounding stopped it at a relative exploitability of {self._lowest / self._reference:.2g}, because the "
-            "rewards are huge beside their differences. Subtract their common part to get more digits."
+            f"Rounding stopped it at an exploitability of {self._lowest:.2g}, and the policy may be far from an "
+            "equilibrium, because the rewards are huge beside their differences. Subtract their common part."
         ]
+
+    def _spread(self) -> float:
+        """The range of the rewards that the best policy and its response earn, summed over the nodes as in a return.
+
+        A nudge parts the rewards that are equal only because the crowd is balanced.
+        """
+        response = self._tables.at_own_flow(self.policy).best_response()
+        policy = self._nudged(_random_policy(self.policy + response, 0))
+        mdp = FrozenMDP.at_own_flow(self.game, policy)
+        is_earned = mdp.state_flow[:, :, None] * policy > 0
+        rewards = np.broadcast_to(mdp.reward, policy.shape)
+        highest = rewards.max(axis=(1, 2), where=is_earned, initial=-math.inf)
+        lowest = rewards.min(axis=(1, 2), where=is_earned, initial=math.inf)
+        return float(self.game.node_weight @ (highest - lowest))
 
     def state_dict(self) -> dict[str, Any]:
         """Return all that the next round needs: the best policy, and the state of both methods."""
@@ -227,7 +275,8 @@ class AutoSolver(Search):
             state: what `state_dict` returned.
         """
         super().load_state_dict(state)
-        self._start, self._rounding, self.finished = state["start"], state["rounding"], bool(state["finished"])
+        self._start, self.finished = state["start"], bool(state["finished"])
+        self._set_goal()
         self._attempts = []
         for kind, (method, restarts, earlier_sweeps, milestone) in zip(_METHODS, state["attempts"], strict=False):
             attempt = _Attempt(kind(self._tables), restarts, earlier_sweeps)
@@ -247,7 +296,7 @@ def solve(
     out: str | os.PathLike[str] | None = None,
     max_sweeps: int | None = None,
     max_seconds: float | None = None,
-    initial_policy: Any = None,
+    initial_policy: object = None,
     seed: int = 0,
     on_round: OnRound | None = None,
     progress: bool | None = None,
@@ -257,7 +306,8 @@ def solve(
     Args:
         game: any finite game.
         tolerance: the exploitability to reach, as a share of the smaller of two others: the uniform policy's, and that
-            of the best response to its flow. An exploitability within rounding of 0 always counts as reached.
+            of the best response to its flow. Where a penalty inflates both, it is a share of exploitability's slope at
+            the answer. An exploitability within rounding of 0 always counts as reached.
         out: a new folder for the run. None writes nothing.
         max_sweeps: the limit on work, which may be passed by about 100. A sweep is one backward and one forward pass
             over the game. By default it is 80,000, or on a large game as many sweeps as cover 2.5·10¹⁰ cells, but at
@@ -274,7 +324,8 @@ def solve(
         If it falls short of the tolerance, `result.converged` is False and there is a warning.
 
     Raises:
-        ValueError: if the game is not a finite one with a model, or `out` already holds a run.
+        ValueError: if the game is not a finite one with a model, a reward reads the crowd of another node, or `out`
+            already holds a run.
     """
     solver = AutoSolver(game, tolerance, max_sweeps, max_seconds, initial_policy, seed)
     return solver.run(ENOUGH_ROUNDS, out, on_round=on_round, progress=progress)

@@ -1,5 +1,6 @@
 """What the built-in continuous games share."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,8 @@ from mfg_envs.arrays import Array, as_floats
 from mfg_envs.continuous_game import ContinuousGame, ExactResponse
 from mfg_envs.errors import InputError
 
+#: States must fit a float32, which ends at 3e38.
+LARGEST = 1e30
 _GENERAL = parameters_of(ContinuousGame).keys() - {"scenarios"}
 
 
@@ -20,6 +23,9 @@ class BuiltInGame(ContinuousGame):
     _fixed: frozenset[str] = frozenset()
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
+        for name, value in vars(self).items():
+            if name in parameters_of(type(self)) and isinstance(value, float) and LARGEST < abs(value) < math.inf:
+                raise InputError(f"{name} must be at most {LARGEST:g} in size, or the rules overflow; got {value:g}")
         super().__init__(*args, **kwargs)
         self._fixed = frozenset({"horizon", "discount", *(name for name in vars(self) if not name.startswith("_"))})
 
@@ -33,7 +39,7 @@ class BuiltInGame(ContinuousGame):
         super().__setattr__(name, value)
 
 
-def _is_same(first: Any, second: Any) -> bool:
+def _is_same(first: object, second: object) -> bool:
     return bool(np.array_equal(np.array(first, dtype=object), np.array(second, dtype=object)))
 
 

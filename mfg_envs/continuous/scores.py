@@ -1,9 +1,12 @@
 """Sampled scores of a policy in a continuous game, each against the policy's own flow."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mfg_envs._support.checks import as_integer
 from mfg_envs.arrays import Array, as_floats
@@ -24,7 +27,13 @@ from mfg_envs.continuous.rules import Rules, call_rule
 from mfg_envs.continuous_game import ContinuousGame, ExactResponse, as_continuous_game
 from mfg_envs.errors import InputError
 
+#: What `numpy.random.SeedSequence` takes.
+Seed: TypeAlias = int | tuple[int, ...]
+
 _PROBE = 64
+# The players who try out an exact response, and the share of a gain that the bounds on actions may cost them.
+_TRIAL, _NEGLIGIBLE = 256, 0.01
+_FLOOR_CROWDS, _MOST_CROWDS = 8, 1_000_000
 # The particles, over all nodes, that a grid's response is computed against. Their noise loosens the bound.
 _PILOT = 336_000
 # They are at most this many times those asked for, since a game's cost may grow with their square.
@@ -37,8 +46,9 @@ class Scores(NamedTuple):
     Attributes:
         gain: what a response gains on the policy; NaN if there was no response to try.
         gain_error: its standard error.
-        is_exact: whether the response was the game's exact one, so that `gain` is exploitability. Otherwise
-            `gain` is a lower bound on it, which is negative where the policy beats the response.
+        is_exact: whether the response was the game's exact one and kept within the bounds on actions, so that `gain`
+            is exploitability. Otherwise `gain` is a lower bound on it, which is negative where the policy beats the
+            response.
         earned: the policy's return.
         earned_error: its standard error.
     """
@@ -75,30 +85,54 @@ def exact_response_to(crowd: FrozenCrowd) -> ExactResponse:
     return response
 
 
-def regrets(regret: Callable[..., Any], node: int, states: Array, actions: Array) -> Array:
+def regrets(regret: Callable[[int, Array, Array], ArrayLike], node: int, states: Array, actions: Array) -> Array:
     lost = as_floats("regret", regret(node, states, actions))
     if lost.shape != (len(states),) or not np.isfinite(lost).all():
         raise InputError(f"regret must be finite, in shape ({len(states)},); got shape {lost.shape} at node {node}")
     return lost
 
 
-def _gain(crowd: FrozenCrowd, seen: list[Visit], seed: Any, response: Strategy) -> float:
-    """What `response` gains on the players of `seen`, with the luck that `seed` gave them."""
+def _gain(crowd: FrozenCrowd, seen: list[Visit], seed: Seed, response: Strategy) -> float:
+    """What `response` gains on the players of `seen`, with the draws that `seed` gave them."""
     game = crowd.game
     return mean_return(game, visits(game, response, len(seen[0].states), seed, crowd)) - mean_return(game, seen)
 
 
-def _exact_gain(crowd: FrozenCrowd, seen: list[Visit], seed: Any) -> float:
-    act, regret = exact_response_to(crowd)
+def _exact_strategy(crowd: FrozenCrowd) -> Strategy:
+    act = exact_response_to(crowd).act
+    return lambda node, states, rng: act(node, states)
+
+
+def _exact_gain(crowd: FrozenCrowd, seen: list[Visit], seed: Seed) -> float:
+    regret = exact_response_to(crowd).regret
     if regret is None:
-        return _gain(crowd, seen, seed, lambda node, states, rng: act(node, states))
+        return _gain(crowd, seen, seed, _exact_strategy(crowd))
     weight = _node_weight(crowd.game)
     return float(sum(weight[each.node] * regrets(regret, each.node, each.states, each.actions).mean() for each in seen))
 
 
-def exact_gap(crowd: FrozenCrowd, strategy: Strategy, count: int, seed: Any) -> float:
+def exact_gap(crowd: FrozenCrowd, strategy: Strategy, count: int, seed: Seed) -> float:
     """The best return against a frozen crowd less that of `strategy`, from `count` players."""
     return _exact_gain(crowd, list(visits(crowd.game, strategy, count, seed, crowd)), seed)
+
+
+def _bounds_bind(crowd: FrozenCrowd, gain: float, seed: Seed) -> bool:
+    """Whether the exact response leaves the bounds on actions, so that no legal one earns the `gain` that it claims."""
+    act, regret = exact_response_to(crowd)
+    seen = list(visits(crowd.game, _exact_strategy(crowd), _TRIAL, seed, crowd))
+    if all(np.allclose(np.ravel(act(each.node, each.states)), each.actions.ravel()) for each in seen):
+        return False
+    return regret is None or _exact_gain(crowd, seen, seed) > _NEGLIGIBLE * gain
+
+
+def _floor(game: ContinuousGame, strategy: Strategy, count: int, crowds: int, seed: int) -> float:
+    """What an exact response gains from the chance differences between `count` particles and an infinite crowd.
+
+    The response to one sample loses about twice that against another, since the errors of both add up.
+    """
+    samples = (own_crowd(game, strategy, count, (seed, index)) for index in range(min(crowds, _FLOOR_CROWDS)))
+    losses = [exact_gap(other, _exact_strategy(one), _TRIAL, seed) for one, other in pairwise(samples)]
+    return max(float(np.mean(losses)) / 2, 0.0)
 
 
 def sampled_statistics(game: ContinuousGame, flow: Particles) -> dict[str, Array]:
@@ -137,13 +171,15 @@ def sample_scores(
     game: ContinuousGame, strategy: Strategy, count: int, crowds: int, seed: int, response: Strategy | None = None
 ) -> tuple[Scores, FrozenCrowd]:
     """The scores, and the first of the crowds. `response` serves only where the game gives no exact one."""
-    is_exact, samples, first = has_exact_response(game), np.full((crowds, 2), np.nan), None
+    first, samples = own_crowd(game, strategy, count, (seed, 0)), np.full((crowds, 2), np.nan)
+    is_exact = has_exact_response(game)
+    if is_exact and _bounds_bind(first, _exact_gain(first, own_visits(first), (seed, 0)), seed):
+        # Clipped, it is one more response to try. It answers a crowd that does not score it.
+        is_exact, response = False, _exact_strategy(own_crowd(game, strategy, count, (seed, crowds + 1)))
     deviation = None if is_exact else _best_deviation(game, strategy, count, (seed, crowds), response)
     for index in range(crowds):
-        crowd = own_crowd(game, strategy, count, (seed, index))
+        crowd = own_crowd(game, strategy, count, (seed, index)) if index else first
         seen = own_visits(crowd)
-        if first is None:
-            first = crowd
         if is_exact:
             samples[index, 0] = _exact_gain(crowd, seen, (seed, index))
         elif deviation is not None:
@@ -151,14 +187,18 @@ def sample_scores(
             seen = list(visits(game, strategy, count, (seed, index, 1), crowd))
             samples[index, 0] = _gain(crowd, seen, (seed, index, 1), deviation)
         samples[index, 1] = mean_return(game, seen)
-    assert first is not None
     gain, earned = samples.mean(axis=0).tolist()
     gain_error, earned_error = (samples.std(axis=0, ddof=1) / np.sqrt(crowds)).tolist()
     return Scores(gain, gain_error, is_exact, earned, earned_error), first
 
 
 def score_policy(
-    game: ContinuousGame, policy: Any, particles: int = 10_000, crowds: int = 8, seed: int = 0, response: Any = None
+    game: ContinuousGame,
+    policy: object,
+    particles: int = 10_000,
+    crowds: int = 8,
+    seed: int = 0,
+    response: object = None,
 ) -> Scores:
     """Estimate the return and the exploitability of a policy in a continuous game, against its own flow.
 
@@ -167,7 +207,7 @@ def score_policy(
         policy: A function from rows `[node, *state]`, in shape (count, 1 + state dimension), to an action for each row.
             It may also be a run's result.
         particles: The number of players at each node of each crowd.
-        crowds: The number of independent crowds, at least 2. The standard errors come from their spread.
+        crowds: The number of independent crowds, from 2 to 10⁶. The standard errors come from their spread.
         seed: The seed of all sampling.
         response: A policy to deviate to, in a game that gives no exact response. With one or two dimensions of state a
             response is also computed on a grid, and the better of the two serves.
@@ -175,14 +215,19 @@ def score_policy(
     Returns:
         A named tuple of `gain`, `gain_error`, `is_exact`, `earned` and `earned_error`. `earned` is the policy's return,
         and `gain` is what a response gains on it. That is exploitability if `is_exact`, otherwise a lower bound, and
-        NaN if there was no response to try. The errors are standard errors.
+        NaN if there was no response to try. The errors are standard errors. That of an exploitability includes
+        its floor: what a response gains on any finite crowd, even at an equilibrium.
     """
     game, deviation = as_continuous_game(game), None if response is None else as_strategy(response)
-    count, crowds, seed = particle_count(game, particles), as_integer("crowds", crowds, 2), as_integer("seed", seed, 0)
-    return sample_scores(game, as_strategy(policy), count, crowds, seed, deviation)[0]
+    count, crowds = particle_count(game, particles), as_integer("crowds", crowds, 2, _MOST_CROWDS)
+    strategy, seed = as_strategy(policy), as_integer("seed", seed, 0)
+    scores = sample_scores(game, strategy, count, crowds, seed, deviation)[0]
+    if not scores.is_exact:
+        return scores
+    return scores._replace(gain_error=math.hypot(scores.gain_error, _floor(game, strategy, count, crowds, seed)))
 
 
-def sample_flow(game: ContinuousGame, policy: Any, particles: int | None = None, seed: int = 0) -> Particles:
+def sample_flow(game: ContinuousGame, policy: object, particles: int | None = None, seed: int = 0) -> Particles:
     """Sample the crowd of a continuous game at each node, when everyone plays one policy.
 
     Args:

@@ -1,14 +1,16 @@
 """A game frozen at a flow: an ordinary Markov decision process."""
 
+from contextlib import suppress
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from mfg_envs.arrays import Array, Flow, Policy, read_only
+from mfg_envs.arrays import Array, Flow, Policy, read_only, total_variation
 from mfg_envs.errors import InputError
 from mfg_envs.finite.exact import induction, no_horizon
 from mfg_envs.finite.exact.induction import Values
+from mfg_envs.finite.exact.long_run import long_run
 from mfg_envs.finite.flows import flow_under, has_crowd_actions, is_stationary, state_flow
 from mfg_envs.finite.sampling import Sampler, make_sampler
 from mfg_envs.finite.tables import Dynamics, dynamics_at, edge_transition, fixed_dynamics, reward_table, stack
@@ -16,6 +18,7 @@ from mfg_envs.game import Game
 
 _FIXED_POINT_STEPS, _FIXED_POINT_TOLERANCE = 20_000, 1e-13
 _FIRST_LEAP, _BETWEEN_LEAPS = 200, 20
+_SAME_CROWD, _NEAR_CROWD = 1e-9, 1e-3
 
 
 class _Method(Protocol):
@@ -50,7 +53,7 @@ class FrozenMDP:
             dynamics = fixed_dynamics(game)
             return cls(game, flow_under(game, _method(game).forward(game, dynamics, policy), policy), dynamics)
         if game.horizon is None:
-            return cls(game, _stationary_fixed_point(game, policy))
+            return cls(game, _stationary_flow(game, policy))
         scenarios = game.scenarios
         flow = np.zeros(game.shape[:2])
         flow[0] = game.initial
@@ -63,7 +66,7 @@ class FrozenMDP:
             induction.push(steps[-1], density, policy[node], share, flow[child])
         return cls(game, flow_under(game, flow, policy), stack(game, steps))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.game, self.flow)
 
     def flow_of(self, policy: Policy) -> Flow:
@@ -109,13 +112,56 @@ class FrozenMDP:
         return make_sampler(self.game, self.state_flow, self.start, self.reward, self.dynamics)
 
 
-def _stationary_fixed_point(game: Game, policy: Policy) -> Flow:
-    """The flow that is the long-run distribution under the transitions that it brings about."""
-    states, step, last_move = game.initial[None], 1.0, np.zeros((1, game.n_states))
+def _stationary_flow(game: Game, policy: Policy) -> Flow:
+    """The long run of a crowd that changes its own transitions.
+
+    A fixed point is quick to find, and serves if its chain forgets the start. Otherwise the way there decides where
+    the crowd ends, as in an epidemic that burns out, and so the crowd is followed step by step.
+    """
+    with suppress(_NoFixedPoint):
+        flow = _fixed_point(game, policy, game.initial)
+        everywhere = np.repeat(game.population_mass / game.grid.size, game.grid.size)
+        from_everywhere = long_run(dynamics_at(game, read_only(flow)), read_only(policy[0]), everywhere)
+        if total_variation(from_everywhere, state_flow(flow)[0]) <= _SAME_CROWD:
+            return flow
+    return _followed(game, read_only(policy))
+
+
+def _followed(game: Game, policy: Policy) -> Flow:
+    """Where the real dynamics take the crowd from the game's start."""
+    states, late_mean, half = game.initial, np.zeros(game.n_states), _FIXED_POINT_STEPS // 2
+    for count in range(2 * half):
+        step = edge_transition(game, 0, game.scenarios.shock[0], read_only(flow_under(game, states, policy[0])))
+        following = np.zeros(game.n_states)
+        induction.push(step, states, policy[0], 1.0, following)
+        following /= following.sum()
+        move, states = following - states, read_only(following)
+        # A tiny share that still grows, such as the first of the infected, has not settled.
+        if np.abs(move).sum() <= _FIXED_POINT_TOLERANCE and (move <= _SAME_CROWD * states).all():
+            return flow_under(game, following[None], policy)
+        if count >= half:
+            late_mean += states / half
+    # It cycles or creeps. A fixed point counts only if the crowd stays about it.
+    flow = _fixed_point(game, policy, late_mean)
+    if (distance := total_variation(state_flow(flow)[0], late_mean)) > _NEAR_CROWD:
+        raise InputError(
+            f"No stationary crowd was found for this policy: after {2 * half:,} steps the crowd is still "
+            f"{distance:.2g} from a fixed point in total variation. Take longer steps of time, or give a horizon."
+        )
+    return flow
+
+
+class _NoFixedPoint(InputError):
+    pass
+
+
+def _fixed_point(game: Game, policy: Policy, start: Array) -> Flow:
+    """A flow that is the long-run distribution from `start`, under the transitions that it brings about."""
+    states, step, last_move = start[None], 1.0, np.zeros((1, game.n_states))
     leap, last_leap = 1.0, last_move
     for count in range(_FIXED_POINT_STEPS):
         flow = read_only(flow_under(game, states, policy))
-        following = no_horizon.forward(game, dynamics_at(game, flow), policy)
+        following = long_run(dynamics_at(game, flow), read_only(policy[0]), start)[None]
         move = following - states
         if np.abs(move).sum() <= _FIXED_POINT_TOLERANCE:
             return flow_under(game, following, policy)
@@ -131,7 +177,7 @@ def _stationary_fixed_point(game: Game, policy: Policy) -> Flow:
             length = max(step, min(leap * step, room))
             leap, last_leap = length / step, move
         states, last_move = states + length * move, move
-    raise InputError(
+    raise _NoFixedPoint(
         "No stationary crowd was found for this policy: the long-run distribution still differs from the crowd that "
         f"causes it by {np.abs(move).sum() / 2:.2g} in total variation. Smooth the transitions' dependence on the "
         "crowd, or give a horizon."

@@ -26,7 +26,7 @@ class Execution(BuiltInGame):
     - **Start.** The stock is normal, with the mean `mean` and the standard deviation `spread`.
     - **Common noise.** There is none.
     - **Statistics.** `mean stock` is the mean of x.
-    - **Score.** It is exploitability, from the exact best response. That response ignores the bounds on actions.
+    - **Score.** It is exploitability, from the exact best response, or a lower bound where the bounds on actions bind.
     - **Source.** After Cardaliaguet and Lehalle (2018), *Mean Field Game of Controls and an Application to Trade
       Crowding*.
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from mfg_envs._support.checks import as_integer, as_number, as_positive
 from mfg_envs.arrays import Array
-from mfg_envs.continuous.built_in import BuiltInGame, linear_policy, linear_response
+from mfg_envs.continuous.built_in import LARGEST, BuiltInGame, linear_policy, linear_response
 from mfg_envs.continuous_game import ExactResponse
 from mfg_envs.errors import InputError
 from mfg_envs.scenarios import ScenarioGraph
@@ -29,7 +29,7 @@ class SystemicRisk(BuiltInGame):
     - **Common noise.** The shock ξ is −1 or +1 with equal probability, and there is a node for each time and sum of
       shocks. There is none if `rho` is 0.
     - **Statistics.** `mean reserves` is m, and `standard deviation` is the crowd's spread round it.
-    - **Score.** It is exploitability, from the exact best response. That response ignores the bounds on actions.
+    - **Score.** It is exploitability, from the exact best response, or a lower bound where the bounds on actions bind.
     - **Source.** A version in discrete time of Carmona, Fouque and Sun (2015), *Mean Field Games and Systemic Risk*.
 
     Args:
@@ -67,7 +67,6 @@ class SystemicRisk(BuiltInGame):
             graph = ScenarioGraph.grow(horizon, 0, lambda _, total: [(0.5, xi, total + xi) for xi in (-1, 1)])
         else:
             graph = ScenarioGraph.chain(horizon)
-        self._square, self._cost, self._slope = self._riccati(horizon)[:, graph.time]
         reach = 0.1 + 2 * sigma * math.sqrt(self.duration)
         super().__init__(
             spaces.Box(-np.inf, np.inf, (1,)),
@@ -77,6 +76,13 @@ class SystemicRisk(BuiltInGame):
             state_names=["reserves"],
             action_names=["borrowing rate"],
         )
+        # Each step multiplies a bank's distance from the mean by this.
+        if (growth := abs(1 - self.reversion * dt)) > LARGEST ** (1 / horizon):
+            raise InputError(
+                f"With reversion={self.reversion:g} the reserves grow {growth:.3g} times a step, and overflow. "
+                "Keep reversion · duration / horizon between 0 and 2."
+            )
+        self._square, self._cost, self._slope = self._riccati(horizon)[:, graph.time]
 
     def _riccati(self, horizon: int) -> Array:
         """P, C and the slope at each time, in V(x) = −P x² + h x + constant and Q = V − C (a − intercept − slope x)².

@@ -2,15 +2,18 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from mfg_envs.arrays import Array, as_distributions, as_floats
+from mfg_envs.arrays import Array, as_distributions, as_floats, read_only
 from mfg_envs.errors import InputError, match_name
+from mfg_envs.finite.flows import flow_shape, flow_under
+from mfg_envs.finite.masks import uniform_over_legal
+from mfg_envs.finite.tables import edge_transition, reward_table
 from mfg_envs.game import Game
 
 TEST_STARTS = 32
+_SAMPLED_NODES = 16
 # A run's streams come from its seed with short keys, so none of them is this one.
 _TEST_STREAM = np.random.SeedSequence(0, spawn_key=(16, 0, 0, 0))
 _EVEN_SHARE, _MOST_BUMPS, _WIDTHS = 0.01, 3, (1 / 32, 1 / 8)
@@ -19,9 +22,9 @@ _EVEN_SHARE, _MOST_BUMPS, _WIDTHS = 0.01, 3, (1 / 32, 1 / 8)
 class Starts:
     """`given` is "bumps", an array of distributions, or a function that takes a generator and returns one."""
 
-    def __init__(self, game: Game, given: Any) -> None:
+    def __init__(self, game: Game, given: object) -> None:
         self._game = game
-        self._draw: Callable[[np.random.Generator], Any]
+        self._draw: Callable[[np.random.Generator], object]
         if isinstance(given, str):
             match_name("starts", given, ["bumps"], " Or give an array of distributions, or a function of a generator.")
             self._draw = self._bumps
@@ -33,6 +36,9 @@ class Starts:
                 raise InputError("starts must hold at least one distribution; got an empty array")
             self._listed = self._checked(np.atleast_2d(listed))
             self._draw = self._one_of_those_listed
+            if np.allclose(self._listed, game.initial, rtol=1e-12, atol=0):
+                return
+        _require_rules_free_of_the_start(game)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """(count, states)"""
@@ -46,7 +52,7 @@ class Starts:
         # Only uniform numbers go into bumps, and NumPy keeps those the same from release to release.
         return self.draw(TEST_STARTS, np.random.default_rng(_TEST_STREAM))
 
-    def _checked(self, starts: Any) -> Array:
+    def _checked(self, starts: Array | list[Array]) -> Array:
         game = self._game
         table = as_distributions("starts", starts, ("start", "state"), (len(starts), game.n_states), copy=True)
         masses = table.reshape(len(table), len(game.populations), -1).sum(axis=2)
@@ -61,7 +67,33 @@ class Starts:
         return np.concatenate([mass * bumps(self._game, rng) for mass in self._game.population_mass])
 
 
-def _require_one_argument(function: Callable[..., Any]) -> None:
+def _require_rules_free_of_the_start(game: Game) -> None:
+    """All starts share one set of rules. If those read `initial`, `with_initial` would score another game."""
+    graph = game.scenarios
+    nodes = read_only(np.unique(np.linspace(0, graph.n_nodes - 1, _SAMPLED_NODES).astype(int)))
+    crowd = flow_under(game, game.initial, uniform_over_legal(game)[nodes])
+    flow = read_only(np.array(np.broadcast_to(crowd, (len(nodes), *flow_shape(game)[1:]))))
+
+    def rules(version: Game) -> list[object]:
+        steps = [
+            edge_transition(version, node, graph.shock[edge], density).contents()
+            for node, density in zip(nodes.tolist(), flow, strict=True)
+            for edge in graph.edges_from(node)
+        ]
+        # The rewards show the mask too. A batch of every node is one that all games take.
+        everywhere = read_only(flow[np.searchsorted(nodes, np.arange(graph.n_nodes))])
+        return [reward_table(version, np.arange(graph.n_nodes), everywhere).tobytes(), *steps]
+
+    own, ramp = rules(game), np.arange(1.0, game.grid.size + 1) ** 4
+    for shares in (ramp, ramp[::-1]):
+        if rules(game.with_initial(np.outer(game.population_mass, shares / shares.sum()).ravel())) != own:
+            raise InputError(
+                f"{type(game).__name__}'s rules read self.initial, which starts cannot vary. Keep what they need in an "
+                "attribute that the constructor sets, or solve each start apart with game.with_initial."
+            )
+
+
+def _require_one_argument(function: Callable[..., object]) -> None:
     try:
         inspect.signature(function).bind(None)
     except TypeError:

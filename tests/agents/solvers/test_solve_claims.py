@@ -1,12 +1,17 @@
 """What `solve` and its command say that they reached."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 
-from mfg_agents import FictitiousPlay, solve
-from mfg_envs.games import CustomGame, LeftRight
+from mfg_agents import AutoSolver, FictitiousPlay, resume_run, solve
+from mfg_envs import Game, GameWarning, InputError, ScenarioGraph, check_game, exploitability, uniform_policy
+from mfg_envs.games import BeachBar, CustomGame, LeftRight
+from mfg_scripts.benchmarks.random_games import MixedGame
 
 OWN_CODE = """
 from mfg_agents import AutoSolver, FictitiousPlay
@@ -55,3 +60,96 @@ def test_the_command_names_the_certificate_and_what_stopped_it(mfg):
 def test_a_game_in_which_nothing_matters_gets_no_warning(horizon):
     moves = np.random.default_rng(0).dirichlet(np.ones(5), (5, 3))
     assert solve(CustomGame(np.ones(5) / 5, horizon, lambda time, density: np.full(5, 0.1), moves, 0.99)).converged
+
+
+def two_roads(extra):
+    """Two thirds take the first road, unless `extra(density)` matters there."""
+    moves = [[[0, 1, 0], [0, 0, 1]]] * 3
+    return CustomGame([1, 0, 0], 1, lambda time, density: extra(density) - density * [0, 1, 2], moves)
+
+
+def caps(density):
+    return -1e9 * np.maximum(density - [1, 0.8, 0.45], 0)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("offset", [0, 1e5])
+def test_caps_that_do_not_bind_leave_the_answer(offset, tmp_path):
+    game = two_roads(lambda density: caps(density) - offset)
+    result = solve(game)
+    assert (result.converged, result.flow[1, 1]) == (True, pytest.approx(2 / 3, abs=1e-4))
+    with warnings.catch_warnings(action="ignore"):
+        AutoSolver(game).run(1, tmp_path)
+    np.testing.assert_array_equal(resume_run(tmp_path, 1000, game=game).policy, result.policy)
+
+
+@pytest.mark.parametrize("offset", [1e11, 1e13, 1e14, -1e14, 1e15])
+@pytest.mark.parametrize("penalty", [0, 1])
+def test_an_offset_that_hides_the_differences_gets_a_warning(offset, penalty):
+    with pytest.warns(GameWarning, match="Subtract their common part"):
+        solve(two_roads(lambda density: penalty * caps(density) - offset))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_crowd_that_is_balanced_from_the_start_gets_no_warning():
+    assert solve(BeachBar(7, 5, attraction=0)).converged
+
+
+class Capped(MixedGame):
+    """It fines each state for the crowd above a cap."""
+
+    def __init__(self, seed, caps, fine):
+        super().__init__(seed)
+        self.caps, self.fine = caps, fine
+
+    def reward(self, nodes, flow):
+        excess = np.maximum(flow - self.caps[nodes], 0)
+        return super().reward(nodes, flow) - self.unit * self.fine * excess[:, :, None]
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 10_000), st.floats(6, 15), st.floats(0.002, 0.1))
+def test_a_huge_penalty_that_does_not_bind_leaves_the_answer_as_good_or_warns(seed, exponent, room):
+    with warnings.catch_warnings(action="ignore"):
+        plain = solve(MixedGame(seed), max_sweeps=600)
+    assume(plain.converged)
+    game = Capped(seed, plain.flow + room, 10**exponent)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = solve(game, max_sweeps=600)
+    if not caught:
+        # A game that is not monotone may have another equilibrium, at which the caps do bind.
+        assume((result.flow < game.caps - 0.001).all())
+        without = exploitability(MixedGame(seed), result.policy)
+        assert result.converged
+        assert without <= 1e-4 * exploitability(MixedGame(seed), uniform_policy(game))
+
+
+class Queue(Game):
+    def __init__(self, read):
+        super().__init__([1, 0], 2, ScenarioGraph.chain(4))
+        self.read = read
+
+    def reward(self, nodes, flow):
+        return -self.read(flow)
+
+    def transition(self, node, shock, density):
+        return [np.eye(2)] * 2
+
+
+@pytest.mark.parametrize("use", [solve, check_game])
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda flow: flow.cumsum(axis=0),
+        lambda flow: np.roll(flow, 2, axis=0),
+        lambda flow: flow * flow[-1],
+        lambda flow: flow - flow.mean(axis=0),
+    ],
+)
+def test_a_reward_that_reads_other_times_is_refused(use, read):
+    with pytest.raises(InputError, match="reads the crowd of another node"):
+        use(Queue(read))
+
+
+def test_a_reward_that_needs_the_whole_batch_is_still_solved():
+    assert solve(Queue(lambda flow: flow * np.arange(5)[:, None] * [1, 2])).converged

@@ -49,3 +49,28 @@ def test_an_epidemic_settles_near_its_threshold(contagion):
     game = CustomGame([0.9, 0.1], None, lambda time, density: [0, -1], transition, 0.9, stationary=True)
     infected = population_flow(game, np.ones((1, 2, 1)))[0, 1]
     assert infected == pytest.approx(max(1 - 0.3 / contagion, 0), abs=1e-6)
+
+
+def sir(infected, speed=1.0):
+    def transition(time, density):
+        risk, recovery = speed * 0.6 * density[1], speed * 0.3
+        return [[[1 - risk, risk, 0]], [[0, 1 - recovery, recovery]], [[0, 0, 1]]]
+
+    start = [1 - infected, infected, 0]
+    return CustomGame(start, None, lambda time, density: [0, -1, 0], transition, 0.9, stationary=True)
+
+
+@pytest.mark.parametrize("infected", [0.01, 1e-15, 0])
+def test_an_epidemic_that_burns_out_ends_where_its_dynamics_do(infected):
+    susceptible, ill = 1 - infected, infected
+    for _ in range(1000):
+        susceptible, ill = susceptible * (1 - 0.6 * ill), ill * (0.7 + 0.6 * susceptible)
+    flow = population_flow(sir(infected), np.ones((1, 3, 1)))[0]
+    assert flow == pytest.approx([susceptible, 0, 1 - susceptible], abs=1e-9)
+    assert infected != 0.01 or flow == pytest.approx([0.182, 0, 0.818], abs=1e-3)
+
+
+def test_an_epidemic_too_slow_to_follow_is_refused(monkeypatch):
+    monkeypatch.setattr("mfg_envs.finite.mdp._FIXED_POINT_STEPS", 200)
+    with pytest.raises(ValueError, match="Take longer steps of time"):
+        population_flow(sir(0.01, speed=0.01), np.ones((1, 3, 1)))

@@ -193,3 +193,41 @@ def test_an_argument_cannot_be_changed(id):
         assert getattr(game, name) == value
     with pytest.raises(InputError, match="discount"):
         game.discount = 0.5
+
+
+@pytest.mark.parametrize("arguments", [{"horizon": 5, "duration": 0.25}, {"mean": 30}])
+@pytest.mark.parametrize("has_regret", [True, False])
+def test_a_response_that_the_bounds_forbid_is_not_exact(arguments, has_regret):
+    game = Execution(**arguments) if has_regret else without(Execution, regret_only=True, **arguments)
+    scores = score_policy(game, game.closed_form_policy(), 1000, 2)
+    assert not scores.is_exact
+    assert abs(scores.gain) < 0.01 * abs(scores.earned)
+
+
+def test_the_error_of_an_equilibriums_exploitability_covers_the_floor_of_a_finite_crowd():
+    game = SystemicRisk(horizon=5)
+    scores = [score_policy(game, game.closed_form_policy(), 500, seed=seed) for seed in range(10)]
+    assert sum(each.gain < 2.36 * each.gain_error for each in scores) >= 8
+    assert np.mean([each.gain_error for each in scores]) < 2 * np.mean([each.gain for each in scores])
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "value"),
+    [
+        (Execution, "risk", 1e308),
+        (Execution, "mean", 1e150),
+        (Execution, "spread", 1e308),
+        (SystemicRisk, "reversion", 1e308),
+        (SystemicRisk, "reversion", 1e10),
+        (SystemicRisk, "kappa", 1e308),
+        (Plaza, "aversion", 1e308),
+    ],
+)
+def test_an_argument_that_would_overflow_is_named(kind, name, value):
+    with pytest.raises(InputError, match=f"{name}.*overflow"):
+        kind(**{name: value})
+
+
+def test_too_many_crowds_are_refused():
+    with pytest.raises(InputError, match=r"crowds must be .* at most 1000000"):
+        score_policy(Execution(), constant(Execution(), 0), crowds=10**9)
