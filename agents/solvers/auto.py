@@ -3,6 +3,7 @@
 import math
 import os
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,14 @@ from mfg_agents.solvers.regret_matching import RegretMatching
 from mfg_agents.solvers.search import Search
 from mfg_envs import uniform_policy
 from mfg_envs._support.checks import as_integer, as_number, as_positive
-from mfg_envs.arrays import Policy
+from mfg_envs.arrays import Array, Policy, read_only
 from mfg_envs.diagnosis import check_rewards_keep_to_their_node
+from mfg_envs.finite.flows import state_flow
 from mfg_envs.finite.mdp import FrozenMDP
+from mfg_envs.finite.tables import reward_table
 from mfg_envs.game import Game
 
-_METHODS: tuple[type[ProximalNewton | RegretMatching], ...] = (ProximalNewton, RegretMatching)
+_METHODS: tuple[Callable[..., Search], ...] = (ProximalNewton, RegretMatching)
 # The default limit: this many sweeps, or on a large game as many as pass over this many cells.
 _MOST_SWEEPS, _MOST_CELLS, _FEWEST_SWEEPS = 80_000, 2.5e10, 500
 # A round is this share of the sweeps so far, so that 100 rounds reach any default limit.
@@ -31,16 +34,42 @@ _SHARE_BEHIND = 0.1
 _ROUNDING = 1e-13
 # There is a warning if rounding stops it above this relative exploitability.
 _FEW_DIGITS = 1e-6
-# The share of the crowd that changes its policy, to show how steep the game is near that policy.
+# The share by which the crowd is moved, to show how much it matters.
 _NUDGE = 1e-3
-# A reference this many times that slope comes from a penalty that does not bind, and gives way to the slope.
+# A reference this many times the stakes comes from a penalty that does not bind, and gives way to them.
 _INFLATED = 100
 
 
-def _random_policy(support: Policy, seed: int) -> Policy:
-    """A policy far from even, over the actions that `support` takes."""
-    weights = np.random.default_rng(seed).exponential(size=support.shape) ** 3 * support
+def _random_policy(uniform: Policy, seed: int) -> Policy:
+    """A policy far from even, over the legal actions."""
+    weights = np.random.default_rng(seed).exponential(size=uniform.shape) ** 3 * uniform
     return np.asarray(weights / weights.sum(axis=2, keepdims=True))
+
+
+def _stakes(mdp: FrozenMDP, policy: Policy) -> float:
+    """How much the rewards that `policy` and its response earn differ within a node, plus their slope in the crowd.
+
+    It is summed over the nodes as a return is. An offset does not enter it, nor does a penalty that nobody pays.
+    """
+    game, nodes = mdp.game, np.arange(len(mdp.flow))
+    played = (policy + mdp.best_response()) / 2
+    mass = state_flow(mdp.flow_of(played))[:, :, None] * played
+
+    def earned(rewards: Array) -> Array:
+        return np.where(mass > 0, rewards, 0.0).reshape(len(nodes), -1)
+
+    rewards, weights = earned(mdp.reward), mass.reshape(len(nodes), -1)
+    spread = np.abs(rewards - rewards[nodes, weights.argmax(axis=1), None])
+
+    # A random move within each population. Of the two ways along it, one may run into a penalty and the other not.
+    crowd = mdp.flow.reshape(len(nodes), len(game.populations), -1)
+    move = crowd * np.random.default_rng(0).uniform(-_NUDGE, _NUDGE, crowd.shape)
+    move -= crowd * move.sum(axis=2, keepdims=True) / game.population_mass[:, None]
+    one, other = (
+        np.abs(earned(reward_table(game, nodes, read_only(moved.reshape(mdp.flow.shape)))) - rewards)
+        for moved in (crowd + move, crowd - move)
+    )
+    return float(game.node_weight @ (weights * (spread + np.minimum(one, other) / _NUDGE)).sum(axis=1))
 
 
 class _Attempt:
@@ -74,8 +103,9 @@ class AutoSolver(Search):
 
         φ(π) ≤ tolerance · min(φ(u), φ(b))
 
-    A penalty that binds at u and b, but not near π, would loosen that goal. So the slope of φ at π takes the place of
-    the minimum, wherever it is under a hundredth of it.
+    A penalty that binds at u and b, but not near π, would loosen that goal. So the stakes at π replace the
+    minimum if they are under a hundredth of it: how much the rewards that are earned there differ, and how steeply they
+    change with the crowd.
 
     The first method, `proximal-newton`, is quick where an equilibrium mixes its actions. It takes proximal steps
     (Rockafellar): it adds the cost τ · KL(π ‖ prior) to every decision, solves that smooth game by the Newton-Krylov
@@ -128,36 +158,21 @@ class AutoSolver(Search):
         at_uniform = FrozenMDP.at_own_flow(self.game, uniform)
         other = FrozenMDP.at_own_flow(self.game, _random_policy(uniform, 0))
         check_rewards_keep_to_their_node(self.game, at_uniform.flow, other.flow)
-        self._first_response = at_uniform.best_response()
-        self._first_reference = min(at_uniform.exploitability(uniform), self._exploitability(self._first_response))
+        response = at_uniform.best_response()
+        at_response = FrozenMDP.at_own_flow(self.game, response)
+        self._first_reference = min(at_uniform.exploitability(uniform), at_response.exploitability(response))
         self._sweeps += 2
         self._set_goal()
         self.finished = self._has_converged()
 
-    def _exploitability(self, policy: Policy) -> float:
-        return FrozenMDP.at_own_flow(self.game, policy).exploitability(policy)
-
     def _set_goal(self) -> None:
         """Find the best policy's rounding error, and the reference that its exploitability is a share of."""
         mdp = self._tables.at_own_flow(self.policy)
-        magnitude = abs(float(mdp.start @ mdp.values().magnitude[0]))
-        self._rounding, self._reference = _ROUNDING * magnitude, self._first_reference
+        self._rounding = _ROUNDING * abs(float(mdp.start @ mdp.values().magnitude[0]))
+        self._reference = self._first_reference
         if self._lowest and self._has_converged():
-            # A step may run into the penalty, so the gentlest of three counts. Where the best policy is nearly its
-            # own response, the last step goes nowhere, and the size of the rewards that it earns stands in.
-            slope = min(
-                self._slope_toward(uniform_policy(self.game)),
-                self._slope_toward(self._first_response),
-                max(self._slope_toward(mdp.best_response()), magnitude),
-            )
-            if _INFLATED * slope < self._reference:
-                self._reference = slope
-
-    def _nudged(self, toward: Policy) -> Policy:
-        return np.asarray((1 - _NUDGE) * self.policy + _NUDGE * toward)
-
-    def _slope_toward(self, other: Policy) -> float:
-        return abs(self._exploitability(self._nudged(other)) - self._lowest) / _NUDGE
+            stakes = _stakes(mdp, self.policy)
+            self._reference = stakes if _INFLATED * stakes < self._reference else self._reference
 
     def _has_converged(self) -> bool:
         return self._lowest <= max(self.tolerance * self._reference, self._rounding)
@@ -239,26 +254,14 @@ class AutoSolver(Search):
     def _rounding_caveats(self) -> list[str]:
         is_coarse = self._lowest > max(self.tolerance, _FEW_DIGITS) * self._reference
         # Where the uniform policy is an equilibrium, the reference itself is only rounding.
-        if not ((is_coarse and self._reference > self._rounding / 10) or 0 < self._spread() < 10 * self._rounding):
+        is_real = self._reference > self._rounding / 10
+        is_hidden = 0 < _stakes(self._tables.at_own_flow(self.policy), self.policy) < 10 * self._rounding
+        if not ((is_coarse and is_real) or is_hidden):
             return []
         return [
             f"Rounding stopped it at an exploitability of {self._lowest:.2g}, and the policy may be far from an "
             "equilibrium, because the rewards are huge beside their differences. Subtract their common part."
         ]
-
-    def _spread(self) -> float:
-        """The range of the rewards that the best policy and its response earn, summed over the nodes as in a return.
-
-        A nudge parts the rewards that are equal only because the crowd is balanced.
-        """
-        response = self._tables.at_own_flow(self.policy).best_response()
-        policy = self._nudged(_random_policy(self.policy + response, 0))
-        mdp = FrozenMDP.at_own_flow(self.game, policy)
-        is_earned = mdp.state_flow[:, :, None] * policy > 0
-        rewards = np.broadcast_to(mdp.reward, policy.shape)
-        highest = rewards.max(axis=(1, 2), where=is_earned, initial=-math.inf)
-        lowest = rewards.min(axis=(1, 2), where=is_earned, initial=math.inf)
-        return float(self.game.node_weight @ (highest - lowest))
 
     def state_dict(self) -> dict[str, Any]:
         """Return all that the next round needs: the best policy, and the state of both methods."""
@@ -306,8 +309,8 @@ def solve(
     Args:
         game: any finite game.
         tolerance: the exploitability to reach, as a share of the smaller of two others: the uniform policy's, and that
-            of the best response to its flow. Where a penalty inflates both, it is a share of exploitability's slope at
-            the answer. An exploitability within rounding of 0 always counts as reached.
+            of the best response to its flow. Where a penalty inflates both, it is a share of how much the rewards
+            vary at the answer. An exploitability within rounding of 0 always counts as reached.
         out: a new folder for the run. None writes nothing.
         max_sweeps: the limit on work, which may be passed by about 100. A sweep is one backward and one forward pass
             over the game. By default it is 80,000, or on a large game as many sweeps as cover 2.5·10¹⁰ cells, but at
