@@ -10,8 +10,7 @@ from mfg_agents.recipes.resume import resume_run
 from mfg_agents.responders.dyna.agent import DynaAgent
 from mfg_agents.responders.exact import ExactAgent
 from mfg_agents.responders.q_learning.agent import QLearningAgent
-from mfg_agents.responders.sb3.agent import SB3Agent
-from mfg_agents.responders.sb3.training_env import as_sb3_vec_env
+from mfg_agents.responders.sb3.agent import SB3Agent, as_sb3_vec_env
 from mfg_agents.responders.uniform import RandomAgent
 from mfg_agents.runs.folder import load_run
 from mfg_agents.runs.result import Result

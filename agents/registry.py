@@ -10,7 +10,7 @@ class BuiltIn(NamedTuple):
     """`source` is MODULE:CLASS within this package. A short name such as `ppo` implies some `arguments`."""
 
     source: str
-    arguments: Mapping[str, Any] = MappingProxyType({})
+    arguments: Mapping[str, str] = MappingProxyType({})
 
     def load(self) -> Any:
         module, _, name = self.source.partition(":")

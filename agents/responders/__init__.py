@@ -1,1 +1,1 @@
-"""Best responders, one file each."""
+"""Best responders, a file or a folder each."""

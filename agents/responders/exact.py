@@ -1,7 +1,5 @@
 """The best response from the model."""
 
-from typing import Any
-
 from mfg_agents.policies.tables import as_temperature, softmax
 from mfg_envs.arrays import Policy
 from mfg_envs.envs.layers import model_of
@@ -48,11 +46,11 @@ class ExactAgent:
         mdp = model_of(env, "ExactAgent")
         return softmax(mdp.q_values(), self.temperature) if self.temperature else mdp.best_response()
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, object]:
         """Return an empty dict, since the agent carries nothing from round to round."""
         return {}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: dict[str, object]) -> None:
         """Restore nothing, since the agent has no state.
 
         Args:

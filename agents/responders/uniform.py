@@ -43,11 +43,11 @@ class RandomAgent:
             return lambda observations: np.full((len(observations), n_actions), 1 / n_actions)
         return np.full(spec.shape, 1 / n_actions) if spec.game is None else uniform_over_legal(spec.game)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, object]:
         """Return an empty dict, since the agent carries nothing from round to round."""
         return {}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: dict[str, object]) -> None:
         """Restore nothing, since the agent has no state.
 
         Args:

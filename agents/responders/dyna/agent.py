@@ -77,7 +77,7 @@ class DynaAgent:
         """The number of rounds that it has learned from so far. It is 0 for a fresh agent."""
         return self._round
 
-    def _resolved_arguments(self, game: Game | Simulator) -> dict[str, Any]:
+    def _resolved_arguments(self, game: Game | Simulator) -> dict[str, int]:
         """The arguments whose defaults depend on the game, as a run records them."""
         return {"steps": self.steps or default_steps(game.shape, legal_actions(game))}
 
@@ -96,8 +96,7 @@ class DynaAgent:
         Raises:
             ValueError: if `reset` does not start where it is told to, or the nodes are not numbered in time order.
         """
-        from mfg_agents.responders.dyna.model import Model
-        from mfg_agents.responders.dyna.planning import plan
+        from mfg_agents.responders.dyna.model import Model, plan
 
         spec = spec_of(env)
         shape, discount, legal = spec.shape, spec.discount, spec.legal

@@ -133,7 +133,7 @@ class QLearningAgent:
         """The number of rounds that it has learned from so far. It is 0 for a fresh agent."""
         return self._round
 
-    def _resolved_arguments(self, game: Game | Simulator) -> dict[str, Any]:
+    def _resolved_arguments(self, game: Game | Simulator) -> dict[str, int]:
         return {"steps": self.steps or default_steps(game.shape, isinstance(game, Game))}
 
     def best_response(self, env: AnyEnv, seed: int) -> Policy:

@@ -1,7 +1,7 @@
 """The two loops of Q-learning. They draw the same random numbers, and so learn the same table."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -53,7 +53,7 @@ def _pick(u: float, chance: float, count: int, otherwise: int) -> int:
 @inlined
 def _choose(
     greedy: Array, choices: Choices | None, n_actions: int, node: int, state: int, epsilon: float, u: float
-) -> Any:
+) -> int:
     """With probability `epsilon` a random legal action, and otherwise the greedy one."""
     action = np.int64(greedy[node, state])
     if choices is None:  # Numba decides this as it compiles.
@@ -61,7 +61,7 @@ def _choose(
     elif u < epsilon:
         count = choices.counts[node, state]
         action = choices.actions[node, state, min(int(u / epsilon * count), count - 1)]
-    return action
+    return action  # type: ignore[return-value]
 
 
 @inlined
@@ -135,7 +135,7 @@ def learn_plain(
     pick, choose, update = _pick.py_func, _choose.py_func, _update.py_func  # type: ignore[attr-defined]
     seen = np.zeros((2, n_nodes))
 
-    def cell(observation: Any) -> tuple[int, int]:
+    def cell(observation: Array) -> tuple[int, int]:
         node, state = int(observation[0]), int(observation[1])
         if not (0 <= node < n_nodes and 0 <= state < n_states):
             raise InputError(f"The observation {observation} is outside MultiDiscrete([{n_nodes}, {n_states}])")

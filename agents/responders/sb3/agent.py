@@ -2,34 +2,41 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from mfg_agents.responders.sb3.arguments import check_hooks, checked_settings, find_algorithm
-from mfg_agents.responders.sb3.blueprint import Blueprint, RoundPlan, Trial
-from mfg_agents.responders.sb3.continuous import recent_probabilities, response_of
-from mfg_agents.responders.sb3.crowds import crowd_response_of
-from mfg_agents.responders.sb3.memory import has_logits, logit_range_of
-from mfg_agents.responders.sb3.responses import max_q_of, policy_of, takes_masks
-from mfg_agents.responders.sb3.seeding import isolated
-from mfg_agents.responders.sb3.settings import MAX_ENVS, default_clip
-from mfg_agents.responders.sb3.tasks import Task, task_in, task_of
-from mfg_agents.responders.sb3.trainer import Trainer
-from mfg_agents.responders.sb3.training_env import envs_in
+from mfg_agents.responders.sb3.settings import (
+    FINITE,
+    MANY_STARTS,
+    Plan,
+    Task,
+    checked_settings,
+    default_settings,
+    find_algorithm,
+)
+from mfg_envs import games, make_vec_env
 from mfg_envs._support.arguments import parameters_of
 from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive
-from mfg_envs.arrays import Array, Policy
+from mfg_envs.arrays import Array
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.envs.layers import spec_of
 from mfg_envs.envs.observations import OBSERVATIONS
-from mfg_envs.envs.protocol import AnyEnv
+from mfg_envs.envs.protocol import AnyEnv, ManyEnv
 from mfg_envs.envs.simulator import Simulator
-from mfg_envs.envs.wrappers import observer_of, view_of
-from mfg_envs.errors import InputError, match_name
-from mfg_envs.finite.masks import as_played
+from mfg_envs.errors import InputError, import_extra, match_name
 from mfg_envs.game import Game
 from mfg_envs.paths.observations import CROWD_OBSERVATIONS
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.base_class import BaseAlgorithm
+    from stable_baselines3.common.vec_env import VecEnv
+
+    from mfg_agents.responders.sb3.training import Trial
+
+_DEFAULT_ENVS = 128
+#: An actor's gradient is clipped with the critic's, whose errors can starve it at the library's limit of 0.5.
+_WIDE_CLIP = 5.0
 
 
 class SB3Agent:
@@ -65,7 +72,9 @@ class SB3Agent:
         wrap: a function from a `VecEnv` to a `VecEnv` around it, such as `VecNormalize`. Each round calls it once.
         max_grad_norm: the norm at which the algorithm clips its gradient. None leaves it at the algorithm's default. So
             does "auto", except that it means 5 for A2C, and with `starts` for PPO too.
-        **settings: any other argument of the algorithm, such as `learning_rate` or `policy_kwargs`.
+        revision: the revision of the defaults. 1 trains as version 0.1 did, and the runs that it stored resume so.
+        **settings: any other argument of the algorithm, such as `learning_rate` or `policy_kwargs`. A name may stand
+            for a class of torch or of the library, as in `policy_kwargs={"activation_fn": "ReLU"}`.
 
     Attributes:
         model: the Stable-Baselines3 model that it trained last. It is None before that, and in a copy or a pickle of
@@ -79,9 +88,10 @@ class SB3Agent:
         Learning Implementations*.
     """
 
-    _earlier_behaviour: ClassVar = dict.fromkeys(
-        ("logit_range", "normalize_advantage", "callback", "wrap", "max_grad_norm")
-    )
+    _earlier_behaviour: ClassVar = {
+        **dict.fromkeys(("logit_range", "normalize_advantage", "callback", "wrap", "max_grad_norm")),
+        "revision": 1,
+    }
 
     def __init__(
         self,
@@ -94,15 +104,19 @@ class SB3Agent:
         dueling: bool = True,
         logit_range: float | str | None = "auto",
         normalize_advantage: bool | None = True,
-        callback: Any = None,
-        wrap: Callable[[Any], Any] | None = None,
+        callback: object = None,
+        wrap: "Callable[[VecEnv], VecEnv] | None" = None,
         max_grad_norm: float | str | None = "auto",
+        revision: int = 2,
         **settings: Any,
     ) -> None:
         self.algorithm, self._class = find_algorithm(algorithm)
+        from mfg_agents.responders.sb3.callbacks import as_callbacks
+        from mfg_agents.responders.sb3.training import Trainer
+
         self.steps = None if steps is None else as_integer("steps", steps, 1)
         # Each episode should get at least 64 steps in a round.
-        fitting = MAX_ENVS if self.steps is None else min(max(self.steps // 64, 1), MAX_ENVS)
+        fitting = _DEFAULT_ENVS if self.steps is None else min(max(self.steps // 64, 1), _DEFAULT_ENVS)
         self.num_envs = fitting if num_envs is None else as_integer("num_envs", num_envs, 1)
         self.observation = match_name("observation", observation, (*OBSERVATIONS, "raw", *CROWD_OBSERVATIONS))
         self.centre, self.decay = as_flag("centre", centre), as_number("decay", decay, 0)
@@ -111,75 +125,97 @@ class SB3Agent:
         self.normalize_advantage = (
             None if normalize_advantage is None else as_flag("normalize_advantage", normalize_advantage)
         )
-        check_hooks(callback, wrap)
-        self.callback, self.wrap = callback, wrap
-        self.model: Any = None
+        as_callbacks(callback)  # It refuses anything else.
+        if wrap is not None and not callable(wrap):
+            raise InputError(f"wrap must be a function from a VecEnv to a VecEnv, such as VecNormalize; got {wrap!r}")
+        self.callback, self.wrap, self.revision = callback, wrap, as_integer("revision", revision, 1, 2)
         self._clips_by_default = max_grad_norm == "auto"
-        self.max_grad_norm = default_clip(self._class) if max_grad_norm == "auto" else max_grad_norm
-        if self.max_grad_norm is not None:
-            settings["max_grad_norm"] = as_positive("max_grad_norm", self.max_grad_norm)
+        if self._clips_by_default:
+            max_grad_norm = _WIDE_CLIP if "use_rms_prop" in parameters_of(self._class) else None  # That is A2C.
+        self.max_grad_norm = max_grad_norm
+        if max_grad_norm is not None:
+            settings["max_grad_norm"] = as_positive("max_grad_norm", max_grad_norm)
         self._given = checked_settings(self._class, settings, list(parameters_of(SB3Agent)))
+        self.model: Any = None
         self._trainer = Trainer()
-        self._values: Array | None = None
         self._trials: dict[bool, Trial] = {}
         # The game is not known yet, so only what suits no kind of action is refused now.
-        discrete = self._trial(has_box_actions=False)
-        if discrete.refusal and (refusal := self._trial(has_box_actions=True).refusal):
-            is_for_box_actions = "action_noise" in parameters_of(self._class)
-            raise InputError(refusal if is_for_box_actions else discrete.refusal)
-        # A wrapper may change the rewards' unit.
-        self._has_values, self._has_logits = discrete.has_q_network and wrap is None, discrete.has_logits
+        if (discrete := self._trial(has_box_actions=False)).refusal and (box := self._trial(True)).refusal:
+            raise InputError(box.refusal if box.takes_the_actions else discrete.refusal)
 
-    @property
-    def _blueprint(self) -> Blueprint:
-        """Made at each use, so that an assignment to an argument takes effect."""
-        return Blueprint(
+    def _plan(self, task: Task, num_envs: int, steps: int | None = None) -> Plan:
+        """The user's settings over the defaults. It is made at each use, so that an assignment takes effect."""
+        steps, accepted = self.steps or steps or task.default_steps, parameters_of(self._class)
+        defaults = default_settings(self._class, task, steps, num_envs, self.revision)
+        if self._clips_by_default and task.kind is MANY_STARTS and {"max_grad_norm", "clip_range"} <= accepted.keys():
+            defaults["max_grad_norm"] = _WIDE_CLIP
+        settings = {"policy": "MlpPolicy", **defaults, **self._given}
+        if settings["policy"] == "MlpPolicy" and "policy_kwargs" in defaults:
+            network = self._given.get("policy_kwargs") or {}
+            if "optimizer_class" in network or settings.get("use_rms_prop"):
+                defaults["policy_kwargs"].pop("optimizer_kwargs", None)  # They are Adam's.
+            settings["policy_kwargs"] = {**defaults["policy_kwargs"], **network}
+        if self.normalize_advantage is not None and "normalize_advantage" in accepted:
+            # One sample has no spread to divide by.
+            settings["normalize_advantage"] = self.normalize_advantage and settings.get("n_steps", 2) * num_envs > 1
+        if settings.get("learning_starts", 0) >= steps:
+            raise InputError(
+                f"steps must be above learning_starts, or no round would train; got steps={steps} and "
+                f"learning_starts={settings['learning_starts']}"
+            )
+        return Plan(
             algorithm=self._class,
-            given=self._given,
+            task=task,
+            steps=steps,
+            settings=copy.deepcopy(settings),
             decay=self.decay,
             dueling=self.dueling,
-            normalize_advantage=self.normalize_advantage,
-            clips_by_default=self._clips_by_default,
+            logit_range=task.kind.logit_range if isinstance(self.logit_range, str) else self.logit_range,
             centre=self.centre,
             callback=self.callback,
             wrap=self.wrap,
+            revision=self.revision,
         )
 
-    def _trial(self, has_box_actions: bool) -> Trial:
+    def _trial(self, has_box_actions: bool) -> "Trial":
+        """What building a model shows, on a tiny game with this kind of action."""
+        from mfg_agents.responders.sb3.training import try_out
+
         if has_box_actions not in self._trials:
-            trial = self._blueprint.try_out(has_box_actions, self.steps, self.num_envs, self.observation)
-            self._trials[has_box_actions] = trial
+            game = games.Execution(horizon=1) if has_box_actions else games.LeftRight()
+            observation = {"raw": "index", **dict.fromkeys(CROWD_OBSERVATIONS, "features")}.get(self.observation)
+            envs = make_vec_env(game, num_envs=self.num_envs, observation=observation or self.observation)
+            # The real game may have any number of steps, so none is too few here.
+            self._trials[has_box_actions] = try_out(envs, self._plan(Task.of_game(game), self.num_envs, 2**40))
         return self._trials[has_box_actions]
+
+    def _checked_plan(self, task: Task, num_envs: int) -> Plan:
+        if refusal := self._trial(task.has_box_actions).refusal:
+            raise InputError(refusal)
+        if num_envs > 1 and "episode" in str(self._given.get("train_freq")):
+            raise InputError(
+                f"A train_freq in episodes needs num_envs=1; got {num_envs}. Set that, or give train_freq in steps."
+            )
+        return self._plan(task, num_envs)
+
+    def _plan_for(self, env: AnyEnv) -> Plan:
+        return self._checked_plan(Task.of_env(env), int(getattr(env, "num_envs", 1)))
+
+    def _resolved_arguments(self, game: Game | ContinuousGame | Simulator, sees_crowd: bool = False) -> dict[str, Any]:
+        """The arguments whose defaults depend on the game. It refuses a game whose actions it cannot take."""
+        plan = self._checked_plan(Task.of_game(game, sees_crowd), self.num_envs)
+        # A run leaves out the arguments that mean nothing to its algorithm.
+        logit_range = plan.logit_range if self._trial(plan.task.has_box_actions).has_logits else None
+        return {"steps": plan.steps, "logit_range": logit_range, "normalize_advantage": None, **plan.settings}
+
+    def _resolved_crowd_arguments(self, game: Game) -> dict[str, object]:
+        """The same, for a policy that sees the crowd."""
+        return self._resolved_arguments(game, sees_crowd=True)
 
     @property
     def rounds_trained(self) -> int:
         """The number of rounds that it has learned from so far. It is 0 for a fresh agent."""
         return self._trainer.round
-
-    def _resolved_arguments(self, game: Game | ContinuousGame | Simulator) -> dict[str, Any]:
-        """The arguments whose defaults depend on the game. It refuses a game whose actions it cannot take."""
-        return self._resolved(task_in(game))
-
-    def _resolved_crowd_arguments(self, game: Game) -> dict[str, Any]:
-        """The same, for a policy that sees the crowd."""
-        return self._resolved(task_in(game)._replace(sees_crowd=True))
-
-    def _logit_limit(self, task: Task) -> float | None:
-        if isinstance(self.logit_range, str):
-            return None if task.sees_crowd else 1.0
-        return self.logit_range
-
-    def _resolved(self, task: Task) -> dict[str, Any]:
-        plan = self._plan(task, self.num_envs)
-        # A run leaves out the arguments that mean nothing to its algorithm.
-        logit_range = plan.logit_limit if self._has_logits and not task.has_box_actions else None
-        return {"steps": plan.steps, "logit_range": logit_range, "normalize_advantage": None, **plan.settings}
-
-    def _plan(self, task: Task, num_envs: int) -> RoundPlan:
-        if refusal := self._trial(task.has_box_actions).refusal:
-            raise InputError(refusal)
-        blueprint, steps = self._blueprint, self.steps or task.default_steps
-        return RoundPlan(blueprint, task, steps, blueprint.settings(steps, num_envs, task), self._logit_limit(task))
 
     def best_response(self, env: AnyEnv, seed: int) -> Any:
         """Train for one round, and return the network's policy.
@@ -197,47 +233,11 @@ class SB3Agent:
             ValueError: if the algorithm cannot take the game's actions, or if the policy could not be read through a
                 wrapper.
         """
-        task = task_of(env)
-        if task.sees_crowd:
-            return self._crowd_response(env, task, int(seed))
-        if not task.is_continuous:
-            return self._table_response(env, task, int(seed))
-        model = self._trainer.train(env, self._plan(task, envs_in(env)), int(seed), None)
-        self._keep(model, env, task, logit_range_of(recent_probabilities(model)) if has_logits(model) else None)
-        return response_of(model, env)
+        self.model, response = self._trainer.play_round(env, self._plan_for(env), int(seed))
+        return response
 
-    def _crowd_response(self, env: AnyEnv, task: Task, seed: int) -> Any:
-        view_of(env)  # It refuses a wrapper that hides the policy, before any training.
-        legal = spec_of(env).legal
-        model = self._trainer.train(env, self._plan(task, envs_in(env)), seed, legal)
-        softens = self._has_logits and self._logit_limit(task) is not None
-        self._keep(model, env, task, logit_range_of(recent_probabilities(model)) if softens else None)
-        return crowd_response_of(model, env if self.wrap is None else model.get_env(), legal is not None)
-
-    def _table_response(self, env: AnyEnv, task: Task, seed: int) -> Policy:
-        observer_of(env)  # It refuses a wrapper that hides the policy, before any training.
-        legal = spec_of(env).legal
-        model = self._trainer.train(env, self._plan(task, envs_in(env)), seed, legal)
-        masks = legal if takes_masks(model) else None
-        with isolated(model.device):
-            policy = policy_of(model, env if self.wrap is None else model.get_env(), masks)
-            self._values = self._values_of(model, env, task)
-        self._keep(model, env, task, logit_range_of(policy, masks) if self._has_logits else None)
-        return policy if legal is None else as_played(policy, legal)
-
-    def _keep(self, model: Any, env: AnyEnv, task: Task, logit_range: float | None) -> None:
-        self._trainer.keep(model, env, task, logit_range)
-        self.model = model
-
-    def _values_of(self, model: Any, env: AnyEnv, task: Task) -> Array | None:
-        spec = spec_of(env)
-        if not self._has_values or spec.game is None:
-            return None
-        scaling = self._trainer.scaling(env, self._plan(task, envs_in(env)))
-        return scaling.in_game_units(max_q_of(model, env), spec.game.scenarios, spec.discount)
-
-    def _remembered_model(self, env: AnyEnv) -> Any:
-        return self._trainer.remembered_model(env, self._plan(task_of(env), envs_in(env)))
+    def _remembered_model(self, env: AnyEnv) -> "BaseAlgorithm":
+        return self._trainer.remembered_model(env, self._plan_for(env))
 
     def training_curves(self) -> dict[str, list[tuple[int, float]]]:
         """Return the last round's losses, and the mean return of its episodes in the game's units.
@@ -257,13 +257,12 @@ class SB3Agent:
             The values in shape (nodes, states), which are 0 before any training. It returns None if the algorithm has
             no Q-network, with a `wrap` or `starts`, and on a simulator or a continuous game.
         """
-        if (task := task_of(env)).is_continuous or task.sees_crowd:
+        if Task.of_env(env).kind is not FINITE or self.wrap is not None or not self._trial(False).has_q_network:
             return None
-        spec = spec_of(env)
-        shape, game = spec.shape, spec.game
-        if not self._has_values or game is None:
+        spec, values = spec_of(env), self._trainer.values
+        if spec.game is None:
             return None
-        return self._values if self._values is not None and self._values.shape == shape[:2] else np.zeros(shape[:2])
+        return values if values is not None and values.shape == spec.shape[:2] else np.zeros(spec.shape[:2])
 
     def state_dict(self) -> dict[str, Any]:
         """Return all that carries over to the next round, for a checkpoint. It holds torch tensors."""
@@ -278,9 +277,28 @@ class SB3Agent:
         self._trainer.load_state_dict(state)
         self.model = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         from mfg_agents.responders.sb3.callbacks import detached
 
         # A model holds its environment and local functions. All that it has learned is in the memory.
         # Even a shallow copy of the agent counts its own rounds, so it gets its own trainer.
         return {**vars(self), "model": None, "callback": detached(self.callback), "_trainer": copy.copy(self._trainer)}
+
+
+def as_sb3_vec_env(envs: ManyEnv) -> "VecEnv":
+    """Adapt a Gymnasium vector environment to Stable-Baselines3, which trains only on its own kind.
+
+    Args:
+        envs: a vector environment, such as `make_vec_env` gives. Its `autoreset_mode` must be "NextStep" or "Disabled".
+
+    Returns:
+        A `VecEnv` that restarts an episode on the step that ends it, and reports its last observation as
+        `info["terminal_observation"]`.
+
+    Raises:
+        ValueError: if `envs` is not such an environment.
+    """
+    import_extra("stable_baselines3", "deep")
+    from mfg_agents.responders.sb3.vec_env import SB3VecEnv
+
+    return SB3VecEnv(envs)

@@ -1,58 +1,42 @@
-"""The callback that records a round's losses and episode returns, and the handling of the user's callbacks."""
+"""The callback that records a round's losses and episode returns, and the user's callbacks across rounds."""
 
 import copy
 import math
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
-from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
+from stable_baselines3.common.callbacks import BaseCallback, CheckpointCallback, ConvertCallback, EveryNTimesteps
 
-from mfg_agents.responders.sb3.arguments import listed
 from mfg_envs.arrays import Array
+from mfg_envs.errors import InputError
 
 _POINTS = 16
-
-
-class EpisodeReturns:
-    """Sums the rewards that pass through `add`, episode by episode."""
-
-    def __init__(self, num_envs: int) -> None:
-        self._running = np.zeros(num_envs)
-        self._total, self._count = 0.0, 0
-
-    def add(self, rewards: Any) -> Any:
-        self._running += rewards
-        return rewards
-
-    def restart(self) -> None:
-        self._running[:] = 0
-
-    def finish(self, done: Array) -> None:
-        if count := int(np.count_nonzero(done)):
-            self._total, self._count = self._total + float(self._running[done].sum()), self._count + count
-            self._running[done] = 0
-
-    def take_mean(self) -> float:
-        """The mean over the episodes that ended since the last call, or NaN if none did."""
-        mean = self._total / self._count if self._count else math.nan
-        self._total, self._count = 0.0, 0
-        return mean
 
 
 class CurveRecorder(BaseCallback):
     """Keeps up to 16 evenly spaced points of each loss that the algorithm logs, and of the episodes' mean return."""
 
-    def __init__(self, steps: int, returns: EpisodeReturns) -> None:
+    def __init__(self, steps: int, num_envs: int) -> None:
         super().__init__()
         self.curves: dict[str, list[tuple[int, float]]] = {}
-        self._steps, self._returns, self._points = steps, returns, 0
+        self._steps, self._points = steps, 0
+        self._running = np.zeros(num_envs)
+        # The episodes that ended since the last point.
+        self._total, self._count = 0.0, 0
+
+    def add_rewards(self, rewards: Array) -> Array:
+        """The environment passes its rewards through here, before they are scaled."""
+        self._running += rewards
+        return rewards
 
     def _on_training_start(self) -> None:
-        self._returns.restart()
+        self._running[:] = 0
 
     def _on_step(self) -> bool:
-        if (done := self.locals.get("dones")) is not None:
-            self._returns.finish(done)
+        if (done := self.locals.get("dones")) is not None and (count := int(np.count_nonzero(done))):
+            self._total, self._count = self._total + float(self._running[done].sum()), self._count + count
+            self._running[done] = 0
         return True
 
     def _on_rollout_start(self) -> None:
@@ -67,25 +51,68 @@ class CurveRecorder(BaseCallback):
     def _record(self) -> None:
         logged = self.logger.name_to_value
         values = {name: value for name, value in logged.items() if name.startswith("train/") and "loss" in name}
-        for name, value in {**values, "train/episode_return": self._returns.take_mean()}.items():
+        values["train/episode_return"] = self._total / self._count if self._count else math.nan
+        self._total, self._count = 0.0, 0
+        for name, value in values.items():
             if math.isfinite(value):
                 self.curves.setdefault(name, []).append((self.model.num_timesteps, float(value)))
 
 
-def as_callbacks(callback: Any) -> list[BaseCallback]:
-    return [each if isinstance(each, BaseCallback) else ConvertCallback(each) for each in listed(callback)]
+def as_callbacks(callback: object) -> list[BaseCallback]:
+    """The user may give no callback, one, or several, and a function for any of them."""
+    if callback is None:
+        return []
+    if isinstance(callback, list | tuple):
+        return [each for given in callback for each in as_callbacks(given)]
+    if isinstance(callback, type):
+        raise InputError(f"callback must be an object, not a class: write {callback.__name__}()")
+    if isinstance(callback, BaseCallback):
+        return [callback]
+    if not callable(callback):
+        raise InputError(f"callback must be a Stable-Baselines3 callback or a list of them; got {callback!r}")
+    return [ConvertCallback(callback)]
 
 
-def detached(value: Any, copies: dict[int, Any] | None = None) -> Any:
+def _nested(value: object, found: dict[int, BaseCallback]) -> dict[int, BaseCallback]:
+    """Add the callbacks in `value`, and those that they hold, to `found` under their ids."""
+    if isinstance(value, list | tuple):
+        for each in value:
+            _nested(each, found)
+    elif isinstance(value, BaseCallback) and id(value) not in found:
+        found[id(value)] = value
+        _nested(list(vars(value).values()), found)
+    return found
+
+
+@contextmanager
+def in_round(callback: object, round: int) -> Iterator[list[BaseCallback]]:
+    """The user's callbacks for one round. The library's own assume that `num_timesteps` never starts again."""
+    nested = _nested(callback, {}).values()
+    prefixes = [(each, each.name_prefix) for each in nested if isinstance(each, CheckpointCallback) and round > 1]
+    for saver, prefix in prefixes:
+        saver.name_prefix = f"{prefix}_round{round}"
+    try:
+        yield as_callbacks(callback)
+    finally:
+        for saver, prefix in prefixes:
+            saver.name_prefix = prefix
+        for timer in nested:
+            if isinstance(timer, EveryNTimesteps):
+                timer.last_time_trigger -= timer.num_timesteps
+                timer.num_timesteps = 0
+
+
+def detached(callback: object) -> object:
     """Shallow copies of callbacks, without the model and the frames of training, which no pickle holds."""
-    copies = {} if copies is None else copies
-    if type(value) in (list, tuple):
-        return type(value)(detached(each, copies) for each in value)
-    if not isinstance(value, BaseCallback):
-        return value
-    if id(value) not in copies:
-        twin = copies[id(value)] = copy.copy(value)
+    copies = {key: copy.copy(each) for key, each in _nested(callback, {}).items()}
+
+    def copied(value: object) -> object:
+        if isinstance(value, list | tuple) and type(value) in (list, tuple):
+            return type(value)(map(copied, value))
+        return copies.get(id(value), value)
+
+    for twin in copies.values():
         vars(twin).pop("model", None)
         twin.locals, twin.globals = {}, {}
-        vars(twin).update({name: detached(each, copies) for name, each in vars(twin).items()})
-    return copies[id(value)]
+        vars(twin).update({name: copied(each) for name, each in vars(twin).items()})
+    return copied(callback)

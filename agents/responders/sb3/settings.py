@@ -1,127 +1,242 @@
-"""The settings under which Stable-Baselines3's algorithms learn a response in one short round.
+"""The settings under which Stable-Baselines3's algorithms learn a response in one short round, and their checks.
 
 The library's own defaults assume one long run. An algorithm gets those of our defaults that its constructor
 names, so a new one needs no entry here.
 """
 
 import math
-from collections.abc import Container
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
-from mfg_envs._support.arguments import parameters_of
+from gymnasium import spaces
 
-MAX_ENVS, CONTINUOUS_STEPS = 128, 32_768
-#: The deviation with which a deterministic actor explores, where actions span [−1, 1].
-ACTION_NOISE = 0.2
-_BASE_STEPS, _BASE_CELLS = 32_768, 4800
+from mfg_envs._support.arguments import parameters_of, spell_arguments
+from mfg_envs._support.checks import as_integer, as_positive, as_probability
+from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.envs.continuous import ParticleEnv
+from mfg_envs.envs.layers import TableSpec, crowd_episodes, layers_of, spec_of
+from mfg_envs.envs.protocol import AnyEnv
+from mfg_envs.envs.simulator import Simulator
+from mfg_envs.errors import InputError, import_extra, match_name
+from mfg_envs.game import Game
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.base_class import BaseAlgorithm
+    from stable_baselines3.common.vec_env import VecEnv
+
+_COUNTS = {"batch_size": 1, "buffer_size": 1, "n_steps": 1, "n_epochs": 1, "learning_starts": 0}
+_SHARES = ("gamma", "gae_lambda", "tau", "exploration_initial_eps", "exploration_final_eps")
+#: The arguments that take a class, each with the module in which a name for one is looked up.
+_CLASSES = {
+    "activation_fn": "torch.nn.modules.activation",
+    "optimizer_class": "torch.optim",
+    "features_extractor_class": "stable_baselines3.common.torch_layers",
+    "replay_buffer_class": "stable_baselines3.common.buffers",
+    "rollout_buffer_class": "stable_baselines3.common.buffers",
+}
 
 
-def default_steps(shape: tuple[int, ...]) -> int:
-    """32,768 for the beach bar, and growing with the fourth root of the game's size.
+class Kind(NamedTuple):
+    """The agent's own defaults on one kind of game."""
 
-    The least is 16,384: however small the game, a network needs its gradient steps to change its mind.
-    """
-    steps = _BASE_STEPS * (math.prod(shape) / _BASE_CELLS) ** 0.25
-    return max(round(steps / 4096), 4) * 4096
+    #: The steps in a round on a game of `cells` cells. They grow with the cells to the power `growth`, and are rounded
+    #: to at least `least_blocks` whole blocks: however small the game, a network needs steps to change its mind.
+    steps: int
+    cells: int = 1
+    growth: float = 0.0
+    block: int = 4096
+    least_blocks: int = 1
+    #: The factor on `decay`, and the share of a round's learning rate that is left at its end.
+    decay: float = 1.0
+    last_rate: float = 0.1
+    logit_range: float | None = 1.0
+    #: That of the stock network. None leaves it to the algorithm.
+    activation: str | None = None
+
+
+FINITE = Kind(32_768, cells=4800, growth=0.25, least_blocks=4)
+CONTINUOUS = Kind(32_768)
+# A policy that moves far against frozen crowds overshoots once the crowds play it, so each round moves it a little.
+MANY_STARTS = Kind(8192, 1536, 0.25, block=8192, decay=2.0, last_rate=1.0, logit_range=None, activation="ReLU")
+
+
+class Task(NamedTuple):
+    """What a model must know of a game before it samples it."""
+
+    kind: Kind
+    #: Nodes, states and actions. Real states or actions count their axes.
+    shape: tuple[int, ...]
+    discount: float
+    has_box_actions: bool = False
+
+    @classmethod
+    def of_game(cls, game: Game | ContinuousGame | Simulator | TableSpec, sees_crowd: bool = False) -> Self:
+        if not isinstance(game, ContinuousGame):
+            return cls(MANY_STARTS if sees_crowd else FINITE, game.shape, game.discount)
+        actions = game.action_space
+        count = actions.shape[0] if isinstance(actions, spaces.Box) else int(actions.n)
+        shape = game.scenarios.n_nodes, game.state_space.shape[0], count
+        return cls(CONTINUOUS, shape, game.discount, isinstance(actions, spaces.Box))
+
+    @classmethod
+    def of_env(cls, env: AnyEnv) -> Self:
+        *_, inner = layers_of(env)
+        game = inner.game if isinstance(inner, ParticleEnv) else spec_of(env)
+        return cls.of_game(game, sees_crowd=crowd_episodes(env) is not None)
+
+    @property
+    def default_steps(self) -> int:
+        kind = self.kind
+        steps: float = kind.steps * (math.prod(self.shape) / kind.cells) ** kind.growth
+        return max(round(steps / kind.block), kind.least_blocks) * kind.block
+
+
+class Plan(NamedTuple):
+    """The arguments of `SB3Agent`, worked out for one game."""
+
+    algorithm: "type[BaseAlgorithm]"
+    task: Task
+    steps: int
+    #: The arguments of the algorithm's constructor.
+    settings: dict[str, Any]
+    decay: float
+    dueling: bool
+    logit_range: float | None
+    centre: bool
+    callback: object
+    wrap: "Callable[[VecEnv], VecEnv] | None"
+    revision: int
 
 
 def default_settings(
-    algorithm: Any, steps: int, num_envs: int, discount: float, has_box_actions: bool = False
+    algorithm: "type[BaseAlgorithm]", task: Task, steps: int, num_envs: int, revision: int
 ) -> dict[str, Any]:
+    """Our defaults for the algorithm's constructor. Each row that applies is laid over those above it."""
+    from stable_baselines3 import TD3
+
     accepted = parameters_of(algorithm)
-    settings: dict[str, Any] = {"gamma": discount, "learning_rate": 5e-3, "device": "cpu"}
-    network = {"net_arch": [64, 64], "n_quantiles": 8, "optimizer_kwargs": {"fused": True}}
-    if has_box_actions:
-        settings |= _for_box_actions(accepted, steps, num_envs)
-        if "buffer_size" not in accepted:
-            network["log_std_init"] = -1.0
-    elif "buffer_size" in accepted:  # It replays transitions.
-        settings |= {
-            "buffer_size": steps + num_envs,
-            "learning_starts": steps // 16,
-            "batch_size": 512,
-            "train_freq": 1,
-            "gradient_steps": 1,
-            "target_update_interval": 2 * num_envs,
-            "exploration_initial_eps": 1.0,
-            "exploration_final_eps": 0.3,
-            "exploration_fraction": 0.5,
-        }
-    else:
-        # One that passes over a rollout several times gains from a long one.
+    box, crowd = task.has_box_actions, task.kind is MANY_STARTS
+    replays, has_epochs = "buffer_size" in accepted, "n_epochs" in accepted
+    is_deterministic = issubclass(algorithm, TD3) if revision > 1 else "policy_delay" in accepted
+    # All episodes keep the same time, so a long first rollout lets the first updates see most of the horizon.
+    rollout = min(max(steps // num_envs // 8, 1), 32)
+
+    def rollouts(n_steps: int, largest_batch: int) -> dict[str, object]:
+        return {"n_steps": n_steps, "batch_size": min(largest_batch, n_steps * num_envs)}
+
+    rows: list[tuple[bool, Mapping[str, object]]] = [
+        (True, {"gamma": task.discount, "learning_rate": 3e-3 if box else 5e-3, "device": "cpu"}),
         # The critic was trained against the last flow, so advantages lean on the rewards as far as noise allows.
-        n_steps, gae_lambda = (8, 0.8) if "n_epochs" in accepted else (2, 0.6)
-        if "use_masking" in parameters_of(algorithm.learn):
-            # Shorter rollouts miss a cost at the end of the game for several rounds, which the average keeps.
-            n_steps, gae_lambda = 16, 0.95
-        settings |= {
-            "n_steps": n_steps,
-            "batch_size": min(1024, n_steps * num_envs),
-            "n_epochs": 4,
-            "gae_lambda": gae_lambda,
-            "ent_coef": 0.03,
-            "use_rms_prop": False,
-        }
+        (not replays, {"n_epochs": 4, "gae_lambda": 0.8, "ent_coef": 0.0 if box else 0.03, "use_rms_prop": False}),
+        # One that passes over a rollout several times gains from a long one.
+        (not replays and box, rollouts(16 if has_epochs else 4, 512)),
+        (not replays and not box, rollouts(8, 1024) if has_epochs else {**rollouts(2, 1024), "gae_lambda": 0.6}),
+        # Shorter rollouts miss a cost at the end of the game for several rounds, which the average keeps.
+        (not replays and not box and takes_masks(algorithm), {**rollouts(16, 1024), "gae_lambda": 0.95}),
+        (replays and not box, {
+            "buffer_size": steps + num_envs, "learning_starts": steps // 16, "batch_size": 512,
+            "train_freq": 1, "gradient_steps": 1, "target_update_interval": 2 * num_envs,
+            "exploration_initial_eps": 1.0, "exploration_final_eps": 0.3, "exploration_fraction": 0.5,
+        }),
+        # Random actions at the start of each round would leave the states that matter, and swamp the rewards' scale.
+        (replays and box, {
+            "buffer_size": steps + rollout * num_envs, "learning_starts": 0, "batch_size": 256, "n_steps": 5,
+            "train_freq": rollout, "gradient_steps": max(rollout * num_envs // 80, 1),
+            "ent_coef": "auto_0.05", "tau": 0.05,
+        }),
+        # A faster deterministic actor follows an untrained critic to a bound, where its gradient vanishes.
+        # Its targets move only when the actor does, and so move further.
+        (replays and box and is_deterministic, {
+            "learning_rate": 2e-3, "gradient_steps": max(rollout * num_envs // 48, 1),
+            "policy_delay": 6, "tau": 0.2, "target_policy_noise": 0.05,
+        }),
+        (crowd and replays, {"learning_rate": 2e-3}),
+        # The critic sees the crowd too, so it stays valid from round to round and advantages can lean on it.
+        (crowd and not replays, {"learning_rate": 3e-3, "ent_coef": 0.05, "gae_lambda": 0.4}),
+        (crowd and has_epochs, {**rollouts(math.ceil(min(steps, task.kind.block) / num_envs), 512), "n_epochs": 2}),
+    ]  # fmt: skip
+    settings = {name: value for applies, row in rows if applies for name, value in row.items()}
+
+    network: dict[str, object] = {"net_arch": [64, 64], "optimizer_kwargs": {"fused": True}}
+    if box and not replays:
+        network["log_std_init"] = -1.0
+    if revision == 1 or "top_quantiles_to_drop_per_net" not in accepted:  # That count assumes the library's quantiles.
+        network["n_quantiles"] = 8
     in_network = parameters_of(algorithm.policy_aliases.get("MlpPolicy", object))
     settings["policy_kwargs"] = {name: value for name, value in network.items() if name in in_network}
     return {name: value for name, value in settings.items() if name in accepted}
 
 
-def _for_box_actions(accepted: Container[str], steps: int, num_envs: int) -> dict[str, Any]:
-    if "buffer_size" in accepted:
-        # Random actions at the start of each round would leave the states that matter, and swamp the rewards' scale.
-        # All episodes keep the same time, so a long first rollout lets the first updates see most of the horizon.
-        rollout = min(max(steps // num_envs // 8, 1), 32)
-        is_deterministic = "policy_delay" in accepted
-        return {
-            "learning_rate": 2e-3 if is_deterministic else 3e-3,
-            "buffer_size": steps + rollout * num_envs,
-            "learning_starts": 0,
-            "batch_size": 256,
-            "train_freq": rollout,
-            "gradient_steps": max(rollout * num_envs // (48 if is_deterministic else 80), 1),
-            "n_steps": 5,
-            "ent_coef": "auto_0.05",
-            # A faster deterministic actor follows an untrained critic to a bound, where its gradient vanishes.
-            "policy_delay": 6,
-            "tau": 0.2 if is_deterministic else 0.05,  # Its targets move only when its actor does.
-            "target_policy_noise": 0.05,
-        }
-    n_steps = 16 if "n_epochs" in accepted else 4
-    return {
-        "learning_rate": 3e-3,
-        "n_steps": n_steps,
-        "batch_size": min(512, n_steps * num_envs),
-        "n_epochs": 4,
-        "gae_lambda": 0.8,
-        "ent_coef": 0.0,
-        "use_rms_prop": False,
-    }
+def takes_masks(algorithm: "type[BaseAlgorithm]") -> bool:
+    return "use_masking" in parameters_of(algorithm.learn)
 
 
-def default_clip(algorithm: Any) -> float | None:
-    """A2C clips the actor's gradient with the critic's. At its own 0.5, the critic's errors starve the actor."""
-    return 5.0 if "use_rms_prop" in parameters_of(algorithm) else None
+def _classes_in(*modules: str) -> dict[str, type]:
+    members = {name: each for module in modules for name, each in vars(import_extra(module, "deep")).items()}
+    return {name: each for name, each in members.items() if isinstance(each, type)}
 
 
-def with_effective_optimiser(algorithm: Any, settings: dict[str, Any]) -> dict[str, Any]:
-    """QR-DQN, and A2C with RMSprop, discard `optimizer_kwargs` unless the optimiser's class is named too.
+def find_algorithm(algorithm: str | type) -> "tuple[str | type, type[BaseAlgorithm]]":
+    """What a run stores for the algorithm (its name, if the libraries have it), and its class."""
+    classes = _classes_in("stable_baselines3", "sb3_contrib")
+    library = {name: each for name, each in classes.items() if hasattr(each, "policy_aliases")}
+    if isinstance(algorithm, str):
+        name = match_name("algorithm", algorithm.replace("-", "").replace("_", ""), library)
+        return name, library[name]
+    if not isinstance(algorithm, type) or not hasattr(algorithm, "policy_aliases"):
+        raise InputError(f"algorithm must be a Stable-Baselines3 class or its name; got {algorithm!r}")
+    return next((name for name, known in library.items() if known is algorithm), algorithm), algorithm
 
-    So name the class that they would choose, and lay the given arguments over those that they would give it.
-    """
+
+def with_classes(settings: Mapping[str, object]) -> dict[str, Any]:
+    """`settings` with a class for each name of one. A file or a stored run can hold only the name."""
+    found = dict(settings)
+    for name, value in settings.items():
+        if name == "policy_kwargs" and isinstance(value, Mapping):
+            found[name] = with_classes(value)
+        elif name in _CLASSES and isinstance(value, str):
+            module = _CLASSES[name]
+            classes = {key: each for key, each in _classes_in(module).items() if each.__module__.startswith(module)}
+            found[name] = classes[match_name(name, value, classes)]
+    return found
+
+
+def checked_settings(algorithm: type, given: Mapping[str, object], own: list[str]) -> dict[str, Any]:
+    """`own` lists the agent's own arguments, which a misspelt name may have meant."""
+    set_here = "env", "seed", "_init_setup_model"
+    settings = spell_arguments(algorithm.__name__, algorithm, given, set_here, partial=True, also=own)
+    for name, value in settings.items():
+        if name in _COUNTS:
+            as_integer(name, value, _COUNTS[name])
+        elif name in _SHARES:
+            as_probability(name, value)
+        elif name == "learning_rate" and not callable(value):
+            as_positive(name, value)
+        elif name == "device" and str(value) != "auto":
+            _check_device(value)
+        elif name == "train_freq" and isinstance(value, list):  # As JSON and TOML give it.
+            settings[name] = tuple(value)
+        elif name == "policy_kwargs" and not isinstance(value, Mapping | None):
+            raise InputError(f"policy_kwargs must be a dict of the network's arguments; got {value!r}")
+    with_classes(settings)  # It refuses an unknown name.
+    return settings
+
+
+def _check_device(device: str) -> None:
+    """The library would fall back to the CPU in silence, and the run would record a device that it never used."""
     import torch
-    from sb3_contrib import QRDQN
 
-    network = settings.get("policy_kwargs") or {}
-    if "optimizer_kwargs" not in network or "optimizer_class" in network:
-        return settings
-    values = {name: each.default for name, each in parameters_of(algorithm).items()} | settings
-    optimiser: type[torch.optim.Optimizer]
-    if issubclass(algorithm, QRDQN):
-        optimiser, own = torch.optim.Adam, {"eps": 0.01 / values.get("batch_size", 32)}
-    elif values.get("use_rms_prop"):
-        optimiser, own = torch.optim.RMSprop, {"alpha": 0.99, "eps": values.get("rms_prop_eps", 1e-5)}
-    else:
-        return settings
-    arguments = own | (network["optimizer_kwargs"] or {})
-    return {**settings, "policy_kwargs": {**network, "optimizer_class": optimiser, "optimizer_kwargs": arguments}}
+    remedy = "Use device=cpu."
+    try:
+        place = torch.device(device)
+    except (RuntimeError, TypeError, ValueError):
+        raise InputError(f"device={device} is not there: torch knows no such device. {remedy}") from None
+    if place.type == "cuda":  # Counting them does not start CUDA.
+        count = torch.cuda.device_count() if torch.cuda.is_available() else 0
+        if (place.index or 0) >= count:
+            raise InputError(f"device={device} is not there: torch finds {count} CUDA device(s). {remedy}")
+        return
+    try:
+        torch.zeros(1, device=place).cpu()
+    except (RuntimeError, AssertionError, ImportError):
+        raise InputError(f"device={device} is not there: torch cannot compute on it. {remedy}") from None

@@ -1,25 +1,33 @@
-"""A Gymnasium vector environment behind the interface that Stable-Baselines3 trains on."""
+"""The layers between the environment that an agent is given and the `VecEnv` that its model trains on."""
 
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
+from gymnasium import spaces, wrappers
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
-from stable_baselines3.common.vec_env import VecEnv
+from gymnasium.vector.utils import batch_space
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
 from mfg_envs.arrays import Array
 from mfg_envs.envs.batches import take_rows
 from mfg_envs.envs.crowd_paths import CrowdPathsVectorEnv
-from mfg_envs.envs.protocol import ManyEnv
+from mfg_envs.envs.layers import layers_of, single_space
+from mfg_envs.envs.protocol import AnyEnv, EnvList, ManyEnv
 from mfg_envs.envs.vector import MeanFieldVectorEnv
 from mfg_envs.envs.walk import Workers, stacks_of
 from mfg_envs.errors import InputError
 
 
-def _split_info(info: dict[str, Any] | list[dict[str, Any]], count: int) -> list[dict[str, Any]]:
+def _split_info(info: dict[str, Any] | list[dict[str, object]], count: int) -> list[dict[str, object]]:
     """One dict for each environment, from Gymnasium's dict of arrays in which `_key` tells who has `key`."""
     if isinstance(info, list):
         return info
-    infos: list[dict[str, Any]] = [{} for _ in range(count)]
+    infos: list[dict[str, object]] = [{} for _ in range(count)]
     for key, values in info.items():
         if key.startswith("_") and key[1:] in info:
             continue
@@ -35,7 +43,9 @@ def _split_info(info: dict[str, Any] | list[dict[str, Any]], count: int) -> list
 class VectorEpisodeReturns(VectorWrapper):
     """Reports each episode's return and length in `info["episode"]`, for episodes that `reset_mask` restarts."""
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[object, dict[str, object]]:
         if options and "reset_mask" in options:
             self._returns[options["reset_mask"]] = self._lengths[options["reset_mask"]] = 0
         else:
@@ -43,7 +53,7 @@ class VectorEpisodeReturns(VectorWrapper):
             self._lengths: Array = np.zeros(self.num_envs, dtype=np.int64)
         return self.env.reset(seed=seed, options=options)
 
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+    def step(self, actions: Array) -> tuple[object, Array, Array, Array, dict[str, object]]:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         self._returns += rewards
         self._lengths += 1
@@ -66,8 +76,9 @@ class SB3VecEnv(VecEnv):
         self._stacks = stacks_of(env)
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
-    def reset(self) -> Any:
+    def reset(self) -> VecEnvObs:
         first = self._options[0]
+        observations: VecEnvObs
         observations, info = self.env.reset(seed=self._seeds[0], options=dict(first) or None)
         self.reset_infos = _split_info(info, self.num_envs)
         for index, options in enumerate(self._options):
@@ -77,18 +88,18 @@ class SB3VecEnv(VecEnv):
         self._reset_options()
         return observations
 
-    def _restart(self, mask: Array, options: dict[str, Any]) -> Any:
+    def _restart(self, mask: Array, options: dict[str, object]) -> VecEnvObs:
         observations, info = self.env.reset(options={**options, "reset_mask": mask})
         if info or any(self.reset_infos):
             infos = _split_info(info, self.num_envs)
             for index in np.flatnonzero(mask):
                 self.reset_infos[index] = infos[index]
-        return observations
+        return cast(VecEnvObs, observations)
 
-    def step_async(self, actions: Any) -> None:
+    def step_async(self, actions: Array) -> None:
         self._actions = actions
 
-    def step_wait(self) -> Any:
+    def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, terminated, truncated, info = self.env.step(self._actions)
         done, infos = terminated | truncated, _split_info(info, self.num_envs)
         if done.any():
@@ -102,8 +113,8 @@ class SB3VecEnv(VecEnv):
     def close(self) -> None:
         self.env.close()
 
-    def get_images(self) -> Any:
-        return self.env.render()
+    def get_images(self) -> list[Array | None]:
+        return cast(list[Array | None], self.env.render())
 
     def _owner(self, index: int, name: str) -> Any:
         """The layer that holds the attribute `name` for one environment: its own if it can be, else a shared one."""
@@ -114,7 +125,7 @@ class SB3VecEnv(VecEnv):
                 return layer
         return own[0] if own and not isinstance(own[0], Workers) else self.env.unwrapped
 
-    def _owners(self, name: str, indices: Any) -> dict[int, Any]:
+    def _owners(self, name: str, indices: VecEnvIndices) -> dict[int, object]:
         """`_owner` for each of the indices. A change to a shared layer cannot be kept to some environments."""
         owners = {index: self._owner(index, name) for index in self._get_indices(indices)}
         is_shared = any(isinstance(owner, VectorEnv | Workers) for owner in owners.values())
@@ -122,20 +133,22 @@ class SB3VecEnv(VecEnv):
             raise InputError(f"{name} holds for all {self.num_envs} environments of this vector: leave out indices")
         return owners
 
-    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[object]:
         if isinstance(workers := self._owner(0, attr_name), Workers):
             values = workers.get(attr_name)
             return [values[index] for index in self._get_indices(indices)]
         return [getattr(self._owner(index, attr_name), attr_name) for index in self._get_indices(indices)]
 
-    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+    def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
         for owner in self._owners(attr_name, indices).values():
             if isinstance(owner, Workers):
                 owner.call("set_wrapper_attr", attr_name, value)
                 return
             setattr(owner, attr_name, value)
 
-    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
+    def env_method(
+        self, method_name: str, *args: object, indices: VecEnvIndices = None, **kwargs: object
+    ) -> list[object]:
         if method_name == "action_masks" and isinstance(self.env.unwrapped, MeanFieldVectorEnv | CrowdPathsVectorEnv):
             # One call answers for all, and each environment wants its own row.
             masks = self._owner(0, method_name).action_masks(*args, **kwargs)
@@ -149,10 +162,87 @@ class SB3VecEnv(VecEnv):
                 results[id(owner)] = getattr(owner, method_name)(*args, **kwargs)
         return [results[id(owner)] for owner in owners.values()]
 
-    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         def is_wrapper(layer: object) -> bool:
             if isinstance(layer, Workers):
                 return wrapper_class.__name__ in layer.wrapper_names()
             return isinstance(layer, wrapper_class)
 
         return [any(map(is_wrapper, self._stacks[index % len(self._stacks)])) for index in self._get_indices(indices)]
+
+
+def map_rewards(env: AnyEnv, function: Callable[[Any], Any]) -> AnyEnv:
+    if isinstance(env, VectorEnv):
+        return wrappers.vector.TransformReward(env, function)
+    return wrappers.TransformReward(env, function)
+
+
+def in_game_units(space: object, actions: Array) -> Array:
+    """A model's actions, as the game with this action space takes them."""
+    if not isinstance(space, spaces.Box):
+        return np.asarray(actions)
+    return np.asarray(space.low + (np.asarray(actions, float) + 1) / 2 * (space.high - space.low))
+
+
+def for_model(env: AnyEnv, wrap: Callable[[VecEnv], VecEnv] | None) -> VecEnv:
+    """`env` as a `VecEnv`, inside the user's wrappers.
+
+    A `Box` of actions is scaled to [−1, 1], which the library's networks and noises assume.
+    """
+    if isinstance(space := single_space(env, "action"), spaces.Box):
+        unit, convert = spaces.Box(-1.0, 1.0, space.shape), partial(in_game_units, space)
+        if isinstance(env, VectorEnv):
+            env = wrappers.vector.TransformAction(env, convert, batch_space(unit, env.num_envs), unit)
+        else:
+            env = wrappers.TransformAction(env, convert, unit)
+    inner = SB3VecEnv(env) if isinstance(env, VectorEnv) else DummyVecEnv([partial(Monitor, env)])
+    outer = inner if wrap is None else wrap(inner)
+    if not isinstance(outer, VecEnv) or not any(layer is inner for layer in layers_of(outer)):
+        raise InputError(f"wrap must return a VecEnv around the one that it is given; got {outer!r}")
+    return outer
+
+
+def normalisers_of(env: VecEnv) -> list[VecNormalize]:
+    return [layer for layer in layers_of(env) if isinstance(layer, VecNormalize)]
+
+
+def freeze(env: VecEnv) -> None:
+    """Stop the statistics of every `VecNormalize`, so that an observation depends on the node and state alone."""
+    for normaliser in normalisers_of(env):
+        normaliser.training = False
+
+
+@contextmanager
+def frozen(env: VecEnv) -> Iterator[None]:
+    moving = [normaliser for normaliser in normalisers_of(env) if normaliser.training]
+    freeze(env)
+    try:
+        yield
+    finally:
+        for normaliser in moving:
+            normaliser.training = True
+
+
+def normalised(env: VecEnv, observations: Array) -> Array:
+    """What a model on `env` sees of these observations, if only a `VecNormalize` changes them."""
+    for normaliser in reversed(normalisers_of(env)):
+        observations = np.asarray(normaliser.normalize_obs(observations))
+    return observations
+
+
+def require_transparent(env: VecEnv) -> None:
+    """Refuse a `wrap` that does more than `normalised` does. It plays one step to find out."""
+    inner = cast(VecEnv, [layer for layer in layers_of(env) if isinstance(layer, EnvList)][-1])
+    space = inner.action_space
+
+    def first_step(layer: VecEnv) -> Array:
+        layer.seed(0)
+        space.seed(0)
+        return np.array([layer.reset(), layer.step(np.array([space.sample() for _ in range(layer.num_envs)]))[0]])
+
+    is_alike = env.observation_space.shape == inner.observation_space.shape and env.action_space == space
+    if not is_alike or not np.array_equal(first_step(env), normalised(env, first_step(inner))):
+        raise InputError(
+            "On a continuous game, wrap must leave the actions as they are, and may change the observations only "
+            f"through VecNormalize; got {type(env).__name__}. Leave that wrapper out."
+        )

@@ -6,7 +6,7 @@ import pytest
 import torch
 from helpers import EXAMPLES, assert_same_numbers, constant_game
 from stable_baselines3 import PPO
-from stable_baselines3.common.callbacks import BaseCallback, CallbackList, EveryNTimesteps
+from stable_baselines3.common.callbacks import BaseCallback, CallbackList, CheckpointCallback, EveryNTimesteps
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -46,6 +46,22 @@ def test_a_callback_sees_every_step_and_the_agent_can_still_be_copied():
     expected = agent.best_response(arena(SMALL, agent), 1)
     for twin in twins:
         np.testing.assert_array_equal(twin.best_response(arena(SMALL, twin), 1), expected)
+
+
+def test_a_timed_callback_keeps_its_pace_across_rounds():
+    counter = Counter()
+    FictitiousPlay(SMALL, SB3Agent("A2C", 64, 4, callback=CallbackList([EveryNTimesteps(24, counter)]))).run(3)
+    assert counter.n_calls == 3 * 64 // 24
+
+
+@pytest.mark.parametrize(("algorithm", "is_nested"), [("PPO", False), ("DQN", True)])
+def test_every_rounds_checkpoints_are_kept(algorithm, is_nested, tmp_path):
+    saver = CheckpointCallback(1 if is_nested else 16, tmp_path)
+    agent = SB3Agent(algorithm, 64, 4, callback=EveryNTimesteps(64, saver) if is_nested else saver)
+    FictitiousPlay(SMALL, agent).run(3)
+    names = sorted(path.name for path in tmp_path.iterdir())
+    assert names == [f"rl_model{round}_64_steps.zip" for round in ("", "_round2", "_round3")]
+    assert type(agent.model).load(tmp_path / names[-1]).num_timesteps == 64
 
 
 def test_a_callback_can_end_a_round():

@@ -1,0 +1,197 @@
+"""One round: train a new model from the last one's memory, read its response, and remember it."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from gymnasium.vector import VectorEnv
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.vec_env import VecEnv
+
+from mfg_agents.policies.tabulation import all_observations, as_function
+from mfg_agents.responders.sb3 import model as models
+from mfg_agents.responders.sb3 import vec_env
+from mfg_agents.responders.sb3.callbacks import CurveRecorder, in_round
+from mfg_agents.responders.sb3.dueling import unit_for
+from mfg_agents.responders.sb3.settings import CONTINUOUS, FINITE, MANY_STARTS, Plan, Task, takes_masks
+from mfg_envs import RewardStatistics, centre_rewards
+from mfg_envs.arrays import Array, Policy, as_policy
+from mfg_envs.envs.centring import can_centre
+from mfg_envs.envs.layers import single_space, spec_of
+from mfg_envs.envs.protocol import AnyEnv
+from mfg_envs.envs.wrappers import observer_of, view_of
+from mfg_envs.errors import InputError
+from mfg_envs.finite.masks import as_played
+from mfg_envs.paths.policies import Masked
+
+#: For each kind of game, what refuses a wrapper through which the trained policy could not be read.
+_REQUIRE_READABLE: dict[object, Callable[..., object]] = {
+    FINITE: observer_of,
+    MANY_STARTS: view_of,
+    CONTINUOUS: vec_env.require_transparent,
+}
+
+
+class Trainer:
+    """Holds all that an agent has learned: the last network's memory, and the statistics of the rewards."""
+
+    def __init__(self) -> None:
+        self.round = 0
+        self.curves: dict[str, list[tuple[int, float]]] = {}
+        #: The maximum of the last Q-network in the game's units, where that is known.
+        self.values: Array | None = None
+        self._memory: dict[str, Any] | None = None
+        self._statistics = RewardStatistics()
+
+    def play_round(self, env: AnyEnv, plan: Plan, seed: int) -> tuple[BaseAlgorithm, Policy | Callable[..., Array]]:
+        """A new model after a round on `env`, and its response."""
+        task, num_envs, legal = plan.task, int(getattr(env, "num_envs", 1)), None
+        if task.kind is not CONTINUOUS:
+            _REQUIRE_READABLE[task.kind](env)
+            legal = spec_of(env).legal
+        # Only masks that are known for every state can be used, or the response would differ from what was trained.
+        masks = legal if takes_masks(plan.algorithm) else None
+        masking: dict[str, Any] = {"use_masking": masks is not None} if takes_masks(plan.algorithm) else {}
+        recorder, sizes = CurveRecorder(plan.steps, num_envs), _sizes(env, task, num_envs)
+
+        with models.isolated(plan.settings.get("device", "auto")):
+            training_env = self._training_env(vec_env.map_rewards(env, recorder.add_rewards), plan)
+            model = self._next_model(training_env, plan, seed, sizes)
+            with in_round(plan.callback, self.round) as callbacks:
+                model.learn(plan.steps, callback=[recorder, *callbacks], **masking)
+            vec_env.freeze(training_env)
+            model.policy.set_training_mode(False)
+            response = _response_of(model, env, plan, masks)
+            memory = {"fit": sizes, **models.remember(model)}
+            if models.has_logits(model) and isinstance(response, np.ndarray):
+                memory["logit_range"] = models.logit_range_of(response, masks)
+            elif models.has_logits(model) and plan.logit_range is not None:
+                recent = vars(model)["rollout_buffer"].observations.reshape(-1, *model.observation_space.shape or ())
+                memory["logit_range"] = models.logit_range_of(models.predict(model, recent), None)
+            self.values = self._values_of(model, env, plan)
+        self._memory, self.curves = memory, recorder.curves
+        return model, as_played(response, legal) if isinstance(response, np.ndarray) and legal is not None else response
+
+    def _training_env(self, env: AnyEnv, plan: Plan) -> VecEnv:
+        if isinstance(env, VectorEnv) and (models.keeps_a_log(plan) or plan.callback is not None):
+            env = vec_env.VectorEpisodeReturns(env)  # For `ep_rew_mean` and `info["episode"]`, in the game's units.
+        if plan.task.has_box_actions and "buffer_size" in plan.settings:
+            # The first rounds' losses are far larger than later ones, and in their unit a critic sees no detail.
+            self._statistics = RewardStatistics()
+        if plan.centre and can_centre(env):
+            env = centre_rewards(env, self._statistics)
+        unit = _reward_unit(plan)
+        training_env = vec_env.for_model(vec_env.map_rewards(env, lambda rewards: unit * rewards), plan.wrap)
+        if plan.wrap is not None:
+            with vec_env.frozen(training_env):
+                _REQUIRE_READABLE[plan.task.kind](training_env)
+        return training_env
+
+    def _next_model(self, env: VecEnv, plan: Plan, seed: int, sizes: list[int]) -> BaseAlgorithm:
+        """Count the round, and start from the memory, unless that is of a network for other sizes."""
+        if self._memory is not None and list(self._memory["fit"]) != sizes:
+            self._memory, self.round = None, 0
+        self.round += 1
+        model = models.build_model(plan, env, seed, self.round)
+        if self._memory is not None:
+            models.recall(model, self._memory)
+            models.keep_exploring(model, self._memory.get("logit_range", 0.0), plan.logit_range)
+        return model
+
+    def _values_of(self, model: BaseAlgorithm, env: AnyEnv, plan: Plan) -> Array | None:
+        """Masked actions count, as they do in the model's own targets: a step takes each as the first legal one."""
+        # A wrapper may change the rewards' unit.
+        if plan.task.kind is not FINITE or plan.wrap is not None or not hasattr(model, "q_net"):
+            return None
+        if (spec := spec_of(env)).game is None:
+            return None
+        with torch.no_grad():
+            tops = [model.q_net(model.policy.obs_to_tensor(seen)[0]).amax(1) for _, seen in all_observations(env)]
+        values: Array = torch.cat(tops).cpu().double().numpy().reshape(spec.shape[:2]) / _reward_unit(plan)
+        if plan.centre and can_centre(env):
+            baseline = spec.game.scenarios.discounted_sum(self._statistics.mean, spec.discount)
+            values = values * self._statistics.scale + baseline[:, None]
+        return values
+
+    def remembered_model(self, env: AnyEnv, plan: Plan) -> BaseAlgorithm:
+        """The last network in a new model on `env`, whose rewards it leaves in the game's units."""
+        assert self._memory is not None
+        with models.isolated(plan.settings.get("device", "auto")):
+            model = models.build_model(plan, vec_env.for_model(env, plan.wrap), 0, self.round)
+        models.recall(model, self._memory)
+        vec_env.freeze(models.env_of(model))
+        return model
+
+    def state_dict(self) -> dict[str, object]:
+        return {"round": self.round, "memory": self._memory, "rewards": self._statistics.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.round, self._memory = int(state["round"]), state["memory"]
+        self._statistics.load_state_dict(state["rewards"])
+        self.curves = {}
+
+
+def _sizes(env: AnyEnv, task: Task, num_envs: int) -> list[int]:
+    """What a network must have been made for to train on."""
+    sizes = [*task.shape, math.prod(env.observation_space.shape or ()) // num_envs]
+    return [*sizes, int(task.has_box_actions)] if task.kind is CONTINUOUS else sizes
+
+
+def _reward_unit(plan: Plan) -> float:
+    return unit_for(plan.task.shape[2]) if models.duels(plan) else 1.0
+
+
+def _response_of(model: BaseAlgorithm, env: AnyEnv, plan: Plan, masks: Array | None) -> Policy | Callable[..., Array]:
+    """The model's policy, in the form that this kind of game takes. Without `masks`, masked actions may be played."""
+    training_env = models.env_of(model)
+    if plan.task.kind is CONTINUOUS:
+        space = single_space(env, "action")
+        return lambda seen: vec_env.in_game_units(
+            space, models.best_actions(model, vec_env.normalised(training_env, seen))
+        )
+    wrapped = env if plan.wrap is None else training_env
+    if plan.task.kind is MANY_STARTS:
+        respond = as_function(wrapped, partial(models.predict, model))
+        return respond if masks is None else Masked(respond)
+    shape = spec_of(env).shape
+    rows, done = np.zeros((shape[0] * shape[1], shape[2])), 0
+    for count, seen in all_observations(wrapped):
+        cells, done = np.arange(done, done + count), done + count
+        masking = {} if masks is None else {"action_masks": np.broadcast_to(masks, shape)[np.divmod(cells, shape[1])]}
+        if (chosen := models.predict(model, seen, **masking)).ndim == 1:
+            rows[cells, chosen] = 1
+        else:
+            rows[cells] = chosen
+    return as_policy(rows.reshape(shape), shape, "The network's probabilities").copy()
+
+
+class Trial(NamedTuple):
+    """What building a model showed."""
+
+    #: Why it cannot train, if so, and whether the algorithm takes this kind of action at all.
+    refusal: str | None = None
+    takes_the_actions: bool = True
+    has_q_network: bool = False
+    has_logits: bool = False
+
+
+def try_out(env: AnyEnv, plan: Plan) -> Trial:
+    """Build a model on `env`, since only the library knows which settings and actions it takes."""
+    name = plan.algorithm.__name__
+    if "buffer_size" in plan.settings:
+        plan.settings["buffer_size"] = 1
+    try:
+        with models.isolated(plan.settings.get("device", "auto")):
+            model = models.build_model(plan, vec_env.for_model(env, None), seed=0, round=1)
+    except (AssertionError, TypeError, ValueError, RuntimeError, NotImplementedError) as error:
+        if "as action spaces" not in str(error):
+            return Trial(f"{name} refuses these settings: {error}")
+        if plan.task.has_box_actions:
+            return Trial(f"{name} needs discrete actions, and this game's are a Box. Use ppo, a2c, sac or td3.", False)
+        return Trial(f"{name} needs a Box of actions, and this game has discrete actions. Use dqn, ppo or a2c.", False)
+    if hasattr(model.policy, "lstm_actor"):
+        raise InputError(f"{name} needs a memory, and a policy table has none")
+    return Trial(has_q_network=hasattr(model, "q_net"), has_logits=models.has_logits(model))
