@@ -14,9 +14,8 @@ from mfg_agents.plots.style import save
 from mfg_scripts.cli import main as mfg
 from mfg_scripts.scoring.comparison import Comparison, compare
 from mfg_scripts.scoring.figures import plot_profiles
-from mfg_scripts.scoring.scores import Score, read_score
+from mfg_scripts.scoring.scores import FOLDER, Score, load_track, read_score
 from mfg_scripts.scoring.tables import by_task, leaderboard
-from mfg_scripts.scoring.track import FOLDER, load_track
 from mfg_scripts.text import markdown_table
 
 DOCS = Path(__file__).parent

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from mfg_envs.errors import InputError, match_name
-from mfg_scripts.terminal import accept_any_text, drop_unwritable_output, is_hang_up, tell
+from mfg_scripts.text import accept_any_text, drop_unwritable_output, is_hang_up, tell
 
 COMMANDS = {
     "list": "show the games",

@@ -1,12 +1,19 @@
-"""Types of command-line options, and how `--help` shows their defaults."""
+"""Settings as users write them: the types of command-line options, KEY=VALUE words, and TOML files."""
 
+import os
+import tomllib
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Annotated, Any
 
 from tyro.conf import arg
 from tyro.constructors import PrimitiveConstructorSpec
 
 from mfg_agents.plots.plot import FIGURE_FORMATS
-from mfg_envs.errors import match_name
+from mfg_agents.recipes.user_code import source_file
+from mfg_envs._support.arguments import Typed
+from mfg_envs._support.text import read_text
+from mfg_envs.errors import InputError, match_name, plain_name
 
 #: A whole number, where 1e4 is welcome. `as_integer` checks it.
 Count = Annotated[int | float, arg(metavar="INT")]
@@ -32,3 +39,86 @@ FigureFormat = Annotated[
         str_from_instance=lambda value: [value],
     ),
 ]
+
+
+_MAX_TOML_BYTES = 1_000_000
+_PATH_WORDS = {"layout", "map", "path", "file", "filename"}
+_TOML_HINTS = {
+    "\\": " Write a path with / or in 'single quotes'.",
+    "\u00a0": " The file has non-breaking spaces: retype them.",
+    "\u201c": " The file has curly quotes: use straight ones.",
+}
+
+
+def read_pairs(flag: str, words: Sequence[str]) -> dict[str, Any]:
+    pairs: dict[str, Any] = {}
+    for word in words:
+        key, equals, value = word.partition("=")
+        if not (key and equals):
+            raise InputError(f"{flag} takes KEY=VALUE words, such as n_states=50; got {word!r}")
+        if key in pairs:
+            raise InputError(f"{flag} gives {key} twice")
+        pairs[key] = Typed(value)
+    return pairs
+
+
+def merged(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """`overrides` wins, however either spells a key."""
+    replaced = set(map(plain_name, overrides))
+    return {**{key: value for key, value in base.items() if plain_name(key) not in replaced}, **overrides}
+
+
+def parse_toml(path: Path) -> dict[str, Any]:
+    """The file as it is written, whatever its keys."""
+    text = read_text(path, _MAX_TOML_BYTES)
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hints = "".join(hint for mark, hint in _TOML_HINTS.items() if mark in text)
+        raise InputError(f"{path} is not valid TOML: {error}.{hints}") from None
+
+
+def read_toml(path: Path, keys: Iterable[str]) -> dict[str, Any]:
+    """The file's top-level settings, under the names in `keys`."""
+    valid, settings = list(keys), {}
+    for key, value in parse_toml(path).items():
+        name = match_name(f"key in {path}:", key, valid)
+        if name in settings:
+            raise InputError(f"{path} gives {name} twice")
+        settings[name] = value
+    return {name: value for name, value in settings.items() if not _is_none(value)}
+
+
+def _is_none(value: Any) -> bool:
+    """TOML has no null, so a word stands for it."""
+    return isinstance(value, str) and value.lower() in ("none", "null")
+
+
+def as_text(name: str, value: Any) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise InputError(f"{name} must be a name in quotes; got {value!r}")
+    return value.strip()
+
+
+def source_beside(folder: Path, name: str) -> str:
+    """A path in a file is relative to that file."""
+    file = source_file(name)
+    return name if file is None else f"{(folder / file).absolute()}:{name.rpartition(':')[2]}"
+
+
+def arguments_beside(folder: Path, name: str, table: Any) -> dict[str, Any]:
+    """A TOML table of arguments."""
+    if not isinstance(table, dict):
+        raise InputError(f"{name} must be a table of arguments; got {table!r}")
+
+    def read(key: str, value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        if _is_none(value):
+            return None
+        beside = folder / value
+        # A bare word such as "index" stays a word, even beside a file of that name, unless its key asks for a file.
+        is_path = beside.suffix or Path(value).name != value or _PATH_WORDS & set(plain_name(key).split("_"))
+        return str(beside.absolute()) if is_path and os.path.isfile(beside) else value  # noqa: PTH113 (it never raises)
+
+    return {key: read(key, value) for key, value in table.items()}

@@ -3,6 +3,7 @@
 import itertools
 import math
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -15,10 +16,11 @@ import numpy as np
 
 import mfg_envs
 from mfg_agents import FictitiousPlay, MonteCarloDensity, QLearningAgent, SB3Agent
+from mfg_agents.recipes.recipe import Recipe
 from mfg_envs import Game, InputError, make_env, make_game, make_vec_env
 from mfg_envs._support.arguments import parameters_of
 from mfg_scripts.benchmarks import peers
-from mfg_scripts.benchmarks.growth import peak_megabytes
+from mfg_scripts.benchmarks.scaling import peak_megabytes
 from mfg_scripts.benchmarks.timing import Clock, Row, Work
 
 _ROUNDS, _STEPS, _VECTOR, _EPISODES = 1000, 50_000, 4096, 500_000
@@ -175,3 +177,37 @@ def start_up(clock: Clock) -> Iterator[Row]:
                 python("-m", "mfg_scripts", *command.split()), python("-c", "import gymnasium, numba")
             )
             yield Row(f"mfg {command}", ours, "s", "import gymnasium, numba", theirs, ("at most", target))
+
+
+def stationary_rounds(clock: Clock) -> Iterator[Row]:
+    """Our round also tabulates the rewards, averages, and scores the average's exploitability."""
+    game = make_game("Aiyagari-v0")
+    row = Row("exact round, Aiyagari-v0", None, "s", "QuantEcon's DiscreteDP", target=("at most", 1))
+    yield beside_peer(
+        clock,
+        row,
+        lambda: FictitiousPlay(game).run(peers.ECONOMY_ROUNDS),
+        peers.ECONOMY_ROUNDS,
+        partial(peers.quantecon_rounds, game),
+        game,
+    )
+
+
+_MAX_ROUNDS = 1000
+
+
+def time_to_quality(clock: Clock) -> Iterator[Row]:
+    for agent, share in (("exact", 0.01), ("q-learning", 0.01), ("dqn", 0.05)):
+        work = f"BeachBar-v0 to {share:.0%} of its first exploitability, {agent}"
+        try:
+            target = share * Recipe("BeachBar-v0", agent=agent).build().run(1).exploitability[0]
+        except InputError:
+            yield Row(work, None, note="missing: the extra 'deep'")
+            continue
+        seeds = range(clock.for_slow_work().repeats)
+        runs = [Recipe("BeachBar-v0", agent=agent, seed=seed).build().run(_MAX_ROUNDS, target=target) for seed in seeds]
+        if any(run.exploitability[-1] > target for run in runs):
+            yield Row(work, None, note=f"not reached in {_MAX_ROUNDS} rounds")
+        else:
+            seconds = statistics.median(float(run.metrics["seconds"][-1]) for run in runs)
+            yield Row(work, seconds, note=f"rounds by seed: {', '.join(str(run.iterations[-1]) for run in runs)}")

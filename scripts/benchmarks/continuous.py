@@ -11,7 +11,7 @@ import numpy as np
 
 from mfg_agents import FictitiousPlay, ParticleDensity, SB3Agent
 from mfg_envs import InputError, make_game, make_vec_env
-from mfg_scripts.benchmarks.growth import allocated
+from mfg_scripts.benchmarks.scaling import allocated
 from mfg_scripts.benchmarks.timing import Clock, Row, Work
 
 _VECTOR, _STEPS, _PARTICLES = 4096, 220, 4000

@@ -4,15 +4,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+import mfg_envs
+from mfg_agents import FictitiousPlay
 from mfg_envs import Game, ScenarioGraph, Transition, log_density
 from mfg_envs.arrays import Array, Flow
 from mfg_envs.games import CustomGame
+from mfg_envs.transition import as_transition
 from mfg_scripts.benchmarks.timing import Work
 
 _SIZE, _HORIZON, _CENTRE = 100, 15, 50
 _STATES, _MOVES = np.arange(_SIZE), np.array([-1, 0, 1])
 _UNIFORM = np.full(_SIZE, 1 / _SIZE)
 _MFGLIB_ROUNDS, _OPEN_SPIEL_EPISODES = 20, 300
+ECONOMY_ROUNDS, _CROWDS = 200, 20
 
 
 class Peer(NamedTuple):
@@ -60,7 +64,7 @@ def open_spiel_crowd() -> Game:
 
 def mfglib_rounds() -> Peer:
     import torch
-    from mfglib.alg import FictitiousPlay
+    from mfglib import alg
     from mfglib.env import Environment
 
     torch.set_num_threads(1)
@@ -71,7 +75,7 @@ def mfglib_rounds() -> Peer:
         try:
             if not games:
                 games.append(Environment.beach_bar(n=_SIZE, bar_loc=_CENTRE, T=_HORIZON))
-            return list(FictitiousPlay().solve(games[0], max_iter=rounds, atol=None, rtol=None)[1])
+            return list(alg.FictitiousPlay().solve(games[0], max_iter=rounds, atol=None, rtol=None)[1])
         finally:
             torch.set_default_dtype(before)
 
@@ -122,3 +126,29 @@ def open_spiel_q_learning() -> Peer:
         return steps
 
     return Peer(exploitability, episodes, episodes())
+
+
+def _discrete_dp(game: Game, flow: Array) -> Any:
+    """The game at `flow` in QuantEcon's form for large problems: legal pairs only, with sparse transitions."""
+    from quantecon.markov import DiscreteDP
+    from scipy.sparse import csr_matrix
+
+    pairs = np.nonzero(np.asarray(game.action_mask()))
+    moves = csr_matrix(as_transition(game.transition(0, None, flow[0])).to_dense()[pairs])
+    return DiscreteDP(np.asarray(game.reward(np.array([0]), flow))[0][pairs], moves, game.discount, *pairs)
+
+
+def _respond(problem: Any) -> Any:
+    """The best response by policy iteration, and its stationary distributions."""
+    return problem.solve(method="policy_iteration").mc.stationary_distributions
+
+
+def quantecon_rounds(game: Game) -> Peer:
+    """It responds to crowds from along our own run. In its favour, its tables are built before the clock starts."""
+    uniform = mfg_envs.uniform_policy(game)
+    flow = mfg_envs.population_flow(game, uniform)
+    best = _discrete_dp(game, flow).solve(method="policy_iteration").v
+    exploitability = float(flow[0] @ best) - mfg_envs.expected_return(game, uniform, flow)
+    solver = FictitiousPlay(game)
+    problems = [_discrete_dp(game, solver.run(ECONOMY_ROUNDS // _CROWDS).flow) for _ in range(_CROWDS)]
+    return Peer(exploitability, lambda: [_respond(problem) for problem in problems], _CROWDS)

@@ -1,19 +1,110 @@
-"""What a second core gains: as a thread within a run, and as a worker of a sweep."""
+"""How time and memory grow at ten times the size, and what a second core gains as a thread or as a worker."""
 
+import multiprocessing
 import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import numba
+import numpy as np
 
 from mfg_agents import FictitiousPlay, MonteCarloDensity
-from mfg_envs import make_env, make_game, uniform_policy
+from mfg_envs import make_env, make_game, parallel_env, uniform_policy
+from mfg_envs.games import Maze
 from mfg_scripts.benchmarks.timing import Clock, Row, Work
 from mfg_scripts.threads import kernel_threads
+
+_TIME, _MEMORY = ("at most", 13), ("at most", 11)
+
+
+def _train_and_weigh(game: str) -> float:
+    FictitiousPlay(make_game(game)).run(5)
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, getrusage would report the parent's peak.
+        return (
+            next(float(line.split()[1]) for line in status.read_text().splitlines() if line.startswith("VmHWM"))
+            * 1024e-6
+        )
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1e-6 if sys.platform == "darwin" else 1024e-6)
+
+
+def peak_megabytes(game: str) -> float:
+    """The peak resident memory of a new process that trains the exact agent."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_train_and_weigh, game).result()
+
+
+def allocated(work: Work) -> float:
+    """The peak of what Python and NumPy allocate during `work`, in kB. Kernels allocate nothing."""
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1] / 1e3
+    finally:
+        tracemalloc.stop()
+
+
+def _maze_rounds(side: int, horizon: int, rounds: int) -> Work:
+    cells = np.full((side, side), ".")
+    cells[side // 4, side // 4 : -side // 4] = "#"
+    cells[side // 20, side // 20], cells[side // 2, side // 2] = "S", "G"
+    game = Maze(["".join(row) for row in cells], horizon)
+    return lambda: FictitiousPlay(game).run(rounds)
+
+
+def _density(episodes: int) -> Work:
+    game = make_game("BeachBar-v0")
+    return partial(MonteCarloDensity(episodes).estimate, make_env(game), uniform_policy(game), 0)
+
+
+def _players(count: int) -> Work:
+    env = parallel_env(make_game("BeachBar-v0"), count)
+    actions = dict.fromkeys(env.possible_agents, 1)
+
+    def episode() -> None:
+        env.reset(seed=0)
+        while env.agents:
+            env.step(actions)
+
+    return episode
+
+
+def growth(clock: Clock) -> Iterator[Row]:
+    for name, small, large, memory_target in (
+        (
+            "states: maze of 316 × 316, horizon 200",
+            ("100 × 100", _maze_rounds(100, 200, 3)),
+            _maze_rounds(316, 200, 3),
+            _MEMORY,
+        ),
+        (
+            "horizon: maze of 100 × 100, horizon 2,000",
+            ("horizon 200", _maze_rounds(100, 200, 3)),
+            _maze_rounds(100, 2000, 3),
+            _MEMORY,
+        ),
+        ("episodes: 2,000,000 players", ("200,000", _density(200_000)), _density(2_000_000), _MEMORY),
+        (
+            "rounds: 50 on a maze of 100 × 100",
+            ("5", _maze_rounds(100, 200, 5)),
+            _maze_rounds(100, 200, 50),
+            ("at most", 1.01),
+        ),
+        ("players: 10,000 in PettingZoo", ("1,000", _players(1000)), _players(10_000), _MEMORY),
+    ):
+        beside, base = small
+        before, after = clock.for_slow_work().seconds(base, large)
+        yield Row(f"time at 10 times the {name}", after, "s", beside, before, _TIME)
+        yield Row(f"memory at 10 times the {name}", allocated(large), "kB", beside, allocated(base), memory_target)
+
 
 _STUDY = """
 games = ["LinearQuadratic-v0"]

@@ -8,7 +8,7 @@ from mfg_agents.runs.storage import write_text
 from mfg_envs._support.checks import as_integer
 from mfg_envs._support.text import as_path, read_text
 from mfg_envs.errors import InputError, match_name
-from mfg_scripts.benchmarks import comparisons, continuous, growth, mfglib_games, quality, scaling, solving, stationary
+from mfg_scripts.benchmarks import comparisons, continuous, scaling, solving
 from mfg_scripts.benchmarks.timing import Clock, machine
 from mfg_scripts.options import Count, default_is
 from mfg_scripts.outputs import require_replaceable
@@ -17,8 +17,8 @@ from mfg_scripts.threads import one_thread
 
 SECTIONS = {
     "rounds": comparisons.rounds,
-    "stationary": stationary.rounds,
-    "mfglib": mfglib_games.converted_games,
+    "stationary": comparisons.stationary_rounds,
+    "mfglib": solving.converted_games,
     "solve": solving.built_in_games,
     "solve-others": solving.other_games,
     "solve-mfglib": solving.beside_mfglib,
@@ -27,8 +27,8 @@ SECTIONS = {
     "continuous": continuous.continuous,
     "start-up": comparisons.start_up,
     "threads": scaling.threads,
-    "growth": growth.growth,
-    "quality": quality.time_to_quality,
+    "growth": scaling.growth,
+    "quality": comparisons.time_to_quality,
     "workers": scaling.workers,
 }
 

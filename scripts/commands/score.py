@@ -11,17 +11,25 @@ from mfg_agents.runs.stored_values import to_json
 from mfg_envs._support.arguments import Typed
 from mfg_envs._support.text import as_path
 from mfg_envs.errors import InputError
-from mfg_scripts.options import FigureFormat, Pairs, Workers, default_is
+from mfg_scripts.options import (
+    FigureFormat,
+    Pairs,
+    Workers,
+    arguments_beside,
+    as_text,
+    default_is,
+    merged,
+    read_pairs,
+    read_toml,
+)
 from mfg_scripts.scoring.comparison import compare
 from mfg_scripts.scoring.measuring import announce_refusals, measure, plan_tasks, versions_in
 from mfg_scripts.scoring.report import require_room_for_report, summary, write_report
-from mfg_scripts.scoring.scores import RunScore, Score, baselines_of, read_score
+from mfg_scripts.scoring.scores import TRACKS, RunScore, Score, Track, baselines_of, load_track, read_score
 from mfg_scripts.scoring.space import as_agent_reads
-from mfg_scripts.scoring.track import TRACKS, Track, load_track
-from mfg_scripts.settings import arguments_beside, as_text, merged, read_pairs, read_toml
 from mfg_scripts.sweeps.jobs import Job
 from mfg_scripts.sweeps.running import Executor
-from mfg_scripts.terminal import tell
+from mfg_scripts.text import tell
 
 
 @dataclass

@@ -8,11 +8,10 @@ from tyro.conf import Positional, arg
 from mfg_agents.runs.folder import as_folder
 from mfg_envs._support.text import as_path
 from mfg_scripts.options import FigureFormat, Workers, default_is
+from mfg_scripts.sweeps.jobs import status_of
 from mfg_scripts.sweeps.planning import Entry, plan, plan_true_flows
-from mfg_scripts.sweeps.results import write_results
-from mfg_scripts.sweeps.results_folder import announce_changed_entries, require_room_for_results
+from mfg_scripts.sweeps.results import announce_changed_entries, require_room_for_results, write_results
 from mfg_scripts.sweeps.running import Executor, report_failures, run_jobs
-from mfg_scripts.sweeps.stored_runs import status_of
 from mfg_scripts.sweeps.study import read_study
 from mfg_scripts.text import text_table
 

@@ -10,23 +10,22 @@ from mfg_agents.runs.folder import as_folder, locked
 from mfg_envs._support.checks import as_integer
 from mfg_envs._support.text import as_path
 from mfg_envs.errors import import_extra, match_name
-from mfg_scripts.options import Count, Pairs, Workers, default_is
+from mfg_scripts.options import Count, Pairs, Workers, default_is, read_pairs
 from mfg_scripts.scoring.measuring import announce_refusals, plan_tasks
-from mfg_scripts.scoring.scores import MEASURES
+from mfg_scripts.scoring.scores import MEASURES, TRACKS, load_track
 from mfg_scripts.scoring.space import as_agent_reads, read_space, require_arguments
-from mfg_scripts.scoring.track import TRACKS, load_track
-from mfg_scripts.scoring.tuning import Search, Trial
-from mfg_scripts.scoring.tuning_folder import (
+from mfg_scripts.scoring.tuning import (
     SETTINGS,
     TRIALS,
+    Search,
+    Trial,
     as_stored,
     read_trials,
     require_room_for_search,
     write_trials,
 )
-from mfg_scripts.settings import read_pairs
 from mfg_scripts.sweeps.running import Executor
-from mfg_scripts.terminal import tell
+from mfg_scripts.text import tell
 
 
 @dataclass

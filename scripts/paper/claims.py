@@ -8,8 +8,15 @@ import numpy as np
 from mfg_agents import Result
 from mfg_agents.estimators.exploitability import flow_distance, node_shares
 from mfg_envs.arrays import Array, total_variation
-from mfg_scripts.paper.evidence import Evidence
-from mfg_scripts.paper.experiments import AS_PRINTED, EXACT, FIXED_POINT, MODEL_FREE, NEVER_CLOSES, ONE_CLOSING
+from mfg_scripts.paper.experiments import (
+    AS_PRINTED,
+    EXACT,
+    FIXED_POINT,
+    MODEL_FREE,
+    NEVER_CLOSES,
+    ONE_CLOSING,
+    Evidence,
+)
 
 _CLOSING_TIME = 15
 

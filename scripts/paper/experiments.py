@@ -1,10 +1,19 @@
-"""The paper's experiments, as data."""
+"""The paper's experiments as data, and the evidence that their finished runs give to claims and figures."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from mfg_agents import Result
+from mfg_agents.recipes.rebuilding import restore_part
 from mfg_agents.recipes.recipe import Recipe
 from mfg_agents.responders.q_learning.agent import PRINTED_SETTINGS
+from mfg_envs import population_flow
+from mfg_envs.arrays import Array, Flow
+from mfg_envs.finite.tables import fixed_dynamics
 
 EXACT, MODEL_FREE = "model-based", "model-free"
 AS_PRINTED, NEVER_CLOSES, ONE_CLOSING, FIXED_POINT = (
@@ -93,3 +102,29 @@ def shortened(recipe: Recipe) -> Recipe:
     """The same run, cut down to a test of the machinery."""
     steps = {"steps": _QUICK_STEPS} if recipe.agent == "q-learning" else {}
     return replace(recipe, iterations=_QUICK_ROUNDS, agent_args={**recipe.agent_args, **steps})
+
+
+LONG_RUN_STEPS = 300
+
+
+class Evidence:
+    def __init__(self, results: Mapping[str, Result]) -> None:
+        self.results = results
+        self.game: Any = restore_part("game", results[EXACT].config)
+        self.methods = [label for label in (EXACT, MODEL_FREE) if label in results]
+
+    @cached_property
+    def flows(self) -> dict[str, Flow]:
+        """Each method's policy's own flow, so that no estimate flatters a model-free run."""
+        return {label: population_flow(self.game, self.results[label].policy) for label in self.methods}
+
+    @cached_property
+    def closed_form(self) -> Flow:
+        return population_flow(self.game, self.game.closed_form_policy())
+
+    @cached_property
+    def long_run(self) -> dict[str, Array]:
+        """μ₀ᵀ P³⁰⁰ under each method's policy, in a game with no horizon."""
+        dense = fixed_dynamics(self.game).transition(0).to_dense()
+        chains = {label: np.einsum("xa,xay->xy", self.results[label].policy[0], dense) for label in self.methods}
+        return {label: self.game.initial @ np.linalg.matrix_power(p, LONG_RUN_STEPS) for label, p in chains.items()}

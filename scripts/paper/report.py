@@ -12,8 +12,7 @@ from mfg_agents.runs.storage import write_text
 from mfg_scripts.outputs import delete_own, require_replaceable, starts_with
 from mfg_scripts.own_pictures import is_our_picture
 from mfg_scripts.paper.claims import CLAIMS
-from mfg_scripts.paper.evidence import LONG_RUN_STEPS, Evidence
-from mfg_scripts.paper.experiments import EXACT, EXPERIMENTS, FIXED_POINT, MODEL_FREE
+from mfg_scripts.paper.experiments import EXACT, EXPERIMENTS, FIXED_POINT, LONG_RUN_STEPS, MODEL_FREE, Evidence
 from mfg_scripts.run_report import MERGED_NOTE
 from mfg_scripts.text import markdown_table
 

@@ -8,9 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mfg_agents.plots.style import curve_colour, legend_outside, literal, new_figure
-from mfg_scripts.scoring.comparison import Comparison, Standing
+from mfg_scripts.scoring.comparison import Comparison, Interval, Standing, profile_with_band
 from mfg_scripts.scoring.scores import MEASURES
-from mfg_scripts.scoring.statistics import Interval, profile_with_band
 
 _LABEL_LINE, _THRESHOLDS = 28, 121
 # One run far below the uniform policy would squeeze all others into a corner.

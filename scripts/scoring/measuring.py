@@ -20,13 +20,12 @@ from mfg_envs.arrays import Array
 from mfg_envs.continuous.scores import has_exact_response
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.errors import InputError, plain_name
-from mfg_scripts.scoring.scores import RunScore
-from mfg_scripts.scoring.track import Task, Track
-from mfg_scripts.sweeps.columns import last_round_within
+from mfg_scripts.scoring.scores import RunScore, Task, Track
 from mfg_scripts.sweeps.jobs import Job, cpu_seconds_of
+from mfg_scripts.sweeps.leaderboard import last_round_within
 from mfg_scripts.sweeps.planning import make_job
 from mfg_scripts.sweeps.running import Executor, run_jobs
-from mfg_scripts.terminal import tell
+from mfg_scripts.text import tell
 
 #: A round may pass its part of the budget by this factor, to finish an episode or a rollout.
 OVERRUN = 1.05

@@ -7,9 +7,17 @@ from mfg_agents.runs.logs import csv_text
 from mfg_agents.runs.storage import write_text
 from mfg_scripts.outputs import delete_own, require_replaceable, starts_with
 from mfg_scripts.own_pictures import is_our_picture
-from mfg_scripts.scoring import latex
 from mfg_scripts.scoring.comparison import Comparison
-from mfg_scripts.scoring.tables import chances, leaderboard, leaderboard_rows, rules_of, run_rows, tables_of
+from mfg_scripts.scoring.tables import (
+    LATEX_OPENING,
+    chances,
+    latex_tables,
+    leaderboard,
+    leaderboard_rows,
+    rules_of,
+    run_rows,
+    tables_of,
+)
 from mfg_scripts.text import as_markdown, markdown_table, text_table
 
 _HEADING = "# Score of "
@@ -18,7 +26,7 @@ _OPENINGS = {
     "score.csv": "track,version,comparable,agent,uses,",
     "runs.csv": "track,version,comparable,agent,task,",
     "score.md": _HEADING,
-    "score.tex": latex.OPENING,
+    "score.tex": LATEX_OPENING,
 }
 _FIGURES = ("intervals", "profiles", "probabilities")
 QUICK_NOTE = "A quick score plays a few tasks, rounds and seeds. It compares with no baseline and no other score."
@@ -73,7 +81,7 @@ def write_report(comparison: Comparison, out: Path, figure_format: str) -> None:
     write_text(out / "score.json", json.dumps(comparison.to_tree(), indent=1) + "\n")
     write_text(out / "score.csv", csv_text(leaderboard_rows(comparison)))
     write_text(out / "runs.csv", csv_text(run_rows(comparison)))
-    write_text(out / "score.tex", latex.latex_tables(tables_of(comparison), comparison.title))
+    write_text(out / "score.tex", latex_tables(tables_of(comparison), comparison.title))
     # An earlier figure in another format would show other numbers.
     delete_own((path for name in _FIGURES for path in out.glob(f"{name}.*")), is_our_picture)
     plots = (plot_intervals, plot_profiles, plot_chances) if comparison.others else (plot_intervals, plot_profiles)

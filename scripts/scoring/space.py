@@ -10,9 +10,9 @@ from mfg_agents.recipes.user_code import is_source
 from mfg_envs._support.arguments import spell_arguments
 from mfg_envs._support.checks import as_flag, as_number, as_positive
 from mfg_envs.errors import InputError, match_name, plain_name
+from mfg_scripts.options import arguments_beside, parse_toml
 from mfg_scripts.scoring.measuring import with_round_steps
-from mfg_scripts.scoring.track import Track
-from mfg_scripts.settings import arguments_beside, parse_toml
+from mfg_scripts.scoring.scores import Track
 
 _FORMS = "Write a range such as { low = 0.1, high = 0.9 }, or a list of choices such as [8, 16]."
 

@@ -1,8 +1,9 @@
-"""Writing a study's results: the tidy table, the leaderboard and its plots."""
+"""A study's results as files: the tidy table, the leaderboard and the plots, in place of an earlier sweep's."""
 
+import csv
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import chdir
 from pathlib import Path
 from typing import Any
@@ -13,31 +14,100 @@ from mfg_agents import Result, load_run
 from mfg_agents.evaluation.bounds import affordable_bounds
 from mfg_agents.evaluation.true_flow import distance_to, true_flow_of
 from mfg_agents.plots.convergence import plot_bands
-from mfg_agents.plots.statistics import plot_against
+from mfg_agents.plots.plot import FIGURE_FORMATS
+from mfg_agents.plots.statistics import Curves, plot_against
 from mfg_agents.plots.style import save
-from mfg_agents.problems.base import LOWER_BOUND
+from mfg_agents.problems.base import LOWER_BOUND, statistic_column
 from mfg_agents.recipes.recipe import build_game
+from mfg_agents.recipes.user_code import short_name
 from mfg_agents.runs.logs import as_cell, csv_text, number_cell
 from mfg_agents.runs.storage import write_text
 from mfg_envs.errors import InputError
 from mfg_envs.paths.bounds import Bounds
-from mfg_scripts.outputs import has_room
+from mfg_scripts.outputs import delete_own, has_room, require_replaceable, starts_with
 from mfg_scripts.own_pictures import is_our_picture
-from mfg_scripts.sweeps.columns import STANDARD, Columns, Run, Runs, each_run, last_round_within
-from mfg_scripts.sweeps.comparative_statics import statistics_by_argument
 from mfg_scripts.sweeps.jobs import Job
-from mfg_scripts.sweeps.leaderboard import Leaderboard, explanation
-from mfg_scripts.sweeps.planning import Entry
-from mfg_scripts.sweeps.results_folder import (
-    LEADERBOARD_CSV,
-    LEADERBOARD_MD,
-    RESULTS,
-    argument_plot_file,
-    delete_earlier_plots,
-    plot_files,
-    require_room_for_results,
+from mfg_scripts.sweeps.leaderboard import (
+    OPENING,
+    STANDARD,
+    Columns,
+    Leaderboard,
+    Run,
+    Runs,
+    each_run,
+    explanation,
+    last_round_within,
 )
-from mfg_scripts.text import as_markdown, markdown_table, text_table
+from mfg_scripts.sweeps.planning import Entry
+from mfg_scripts.text import as_markdown, markdown_table, slug, text_table
+
+RESULTS, LEADERBOARD_CSV, LEADERBOARD_MD = "results.csv", "leaderboard.csv", "leaderboard.md"
+_OPENINGS = {
+    RESULTS: "game,agent,seed,iteration,exploitability,",
+    LEADERBOARD_CSV: "game,agent,seeds,measure,median,",
+    LEADERBOARD_MD: OPENING,
+}
+
+
+def plot_files(games: Iterable[str], out: Path, format: str) -> dict[str, Path]:
+    """The picture of each game, by its label."""
+    numbered = enumerate(dict.fromkeys(games), 1)
+    return {game: out / "plots" / f"game-{number}-{slug(game)}.{format}" for number, game in numbered}
+
+
+def argument_plot_file(argument: str, out: Path, format: str) -> Path:
+    """The picture of the statistics against one argument of the games."""
+    return out / "plots" / f"against-{slug(argument)}.{format}"
+
+
+def require_room_for_results(entries: Sequence[Entry], out: Path, format: str = "png") -> None:
+    """Refuse a folder in which the results would replace a file of the user's."""
+    for name, opening in _OPENINGS.items():
+        require_replaceable([out / name], starts_with(opening))
+    require_replaceable(plot_files((entry.game for entry in entries), out, format).values(), is_our_picture)
+
+
+def _earlier_rows(path: Path) -> Iterator[dict[str, str]]:
+    if path.exists():
+        with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
+            yield from csv.DictReader(file, restval="")
+
+
+def delete_earlier_plots(out: Path) -> None:
+    """Delete, in any format, the pictures of the games and arguments on the leaderboard that is to be replaced."""
+    rows = list(_earlier_rows(out / LEADERBOARD_CSV))
+    columns = [column.removeprefix("game.") for row in rows[:1] for column in row if column]
+    for format in FIGURE_FORMATS:
+        delete_own(plot_files((row["game"] for row in rows), out, format).values(), is_our_picture)
+        delete_own((argument_plot_file(column, out, format) for column in columns), is_our_picture)
+
+
+def announce_changed_entries(entries: Sequence[Entry], out: Path) -> None:
+    """Say which entries of the earlier results run again, because their digest is another."""
+    earlier = {(row["game"], row["agent"], row["seed"]): row.get("run") for row in _earlier_rows(out / RESULTS)}
+    changed = []
+    for game, agent, job, _ in entries:
+        run = earlier.get((as_cell(game), as_cell(agent), str(job.recipe.seed)))
+        if run not in (None, f"runs/{job.name}") and not job.folder(out).exists():
+            changed.append(f"{game} with {agent}")
+    for label in dict.fromkeys(changed):
+        print(f"{label} runs again: a setting, a default, a map or its code has changed. Its earlier runs are kept.")
+
+
+def statistics_by_argument(runs: Runs) -> dict[str, dict[tuple[str, str], Curves]]:
+    """By argument and then by game and statistic: a curve for each agent and each choice of the other arguments."""
+    found: Any = defaultdict(lambda: defaultdict(lambda: defaultdict(lambda: defaultdict(list))))
+    for run in each_run(runs):
+        game = short_name(run.entry.job.recipe.game)
+        arguments = {key.name: value for key, value in run.entry.varied.items() if key.part == "game"}
+        for statistic in run.statistics:
+            column = run.metrics.get(statistic_column(statistic))
+            if column is None or np.isnan(number := column[run.compared_round]):
+                continue
+            for argument, value in arguments.items():
+                others = (f"{name}={other}" for name, other in arguments.items() if name != argument)
+                found[argument][game, statistic][" ".join([run.entry.agent, *others])][value].append(number)
+    return dict(found)
 
 
 def _true_noise_bounds(entry: Entry, result: Result) -> Bounds | None:

@@ -15,7 +15,7 @@ from mfg_agents.runs.loop import as_budget
 from mfg_envs._support.checks import as_integer, as_sequence
 from mfg_envs._support.text import as_path
 from mfg_envs.errors import InputError, match_name, plain_name
-from mfg_scripts.settings import arguments_beside, as_text, merged, read_toml, source_beside
+from mfg_scripts.options import arguments_beside, as_text, merged, read_toml, source_beside
 
 MAX_RUNS = 100_000
 _REQUIRED = ("games", "agents", "seeds", "iterations")

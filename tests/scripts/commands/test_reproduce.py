@@ -8,8 +8,7 @@ from helpers import game_of
 
 from mfg_agents import FictitiousPlay
 from mfg_scripts.paper.claims import CLAIMS
-from mfg_scripts.paper.evidence import Evidence
-from mfg_scripts.paper.experiments import EXACT, EXPERIMENTS, FIXED_POINT, MODEL_FREE, NEVER_CLOSES
+from mfg_scripts.paper.experiments import EXACT, EXPERIMENTS, FIXED_POINT, MODEL_FREE, NEVER_CLOSES, Evidence
 
 
 def test_quick_draws_everything_and_gives_no_verdict(mfg):

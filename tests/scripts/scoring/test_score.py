@@ -18,11 +18,9 @@ import mfg_agents
 import mfg_envs
 from mfg_agents.recipes.recipe import build_game
 from mfg_scripts.scoring.comparison import compare
-from mfg_scripts.scoring.latex import as_latex, latex_tables
 from mfg_scripts.scoring.measuring import plan_tasks
-from mfg_scripts.scoring.scores import baselines_of
-from mfg_scripts.scoring.tables import tables_of
-from mfg_scripts.scoring.track import FOLDER, TRACKS, load_track
+from mfg_scripts.scoring.scores import FOLDER, TRACKS, baselines_of, load_track
+from mfg_scripts.scoring.tables import as_latex, latex_tables, tables_of
 from mfg_scripts.sweeps.jobs import Job, run_job
 
 QUICK = ("--quick", "--workers", 1, "--out", "out")

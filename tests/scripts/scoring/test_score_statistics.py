@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import mannwhitneyu
 
-from mfg_scripts.scoring.measuring import digits_gained
-from mfg_scripts.scoring.statistics import (
+from mfg_scripts.scoring.comparison import (
     chance_of_beating,
     chance_with_interval,
     interquartile_mean,
@@ -15,6 +14,7 @@ from mfg_scripts.scoring.statistics import (
     profile_with_band,
     share_above,
 )
+from mfg_scripts.scoring.measuring import digits_gained
 
 
 def tasks(*rows):

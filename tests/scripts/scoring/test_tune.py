@@ -14,10 +14,9 @@ from helpers import EXAMPLES
 from mfg_agents.recipes.recipe import build_game
 from mfg_agents.runs.folder import locked
 from mfg_scripts.commands import score, tune
+from mfg_scripts.scoring.scores import TRACKS, load_track
 from mfg_scripts.scoring.space import Choices, Range, read_space
-from mfg_scripts.scoring.track import TRACKS, load_track
-from mfg_scripts.scoring.tuning import Trial
-from mfg_scripts.scoring.tuning_folder import write_trials
+from mfg_scripts.scoring.tuning import Trial, write_trials
 
 pytest.importorskip("optuna")
 
