@@ -6,7 +6,7 @@ from pathlib import Path
 
 # constraints.txt pins torch: pip would fetch any other release with about 3 GB of CUDA libraries.
 PINNED_ELSEWHERE = {"torch"}
-EXTRAS = ("deep", "cluster", "convex")
+EXTRAS = ("deep", "cluster", "convex", "tune")
 
 
 def lowest_versions(pyproject: Path) -> list[str]:

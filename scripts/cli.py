@@ -4,17 +4,20 @@ import contextlib
 import dataclasses
 import importlib
 import io
-import re
 import sys
 import traceback
 import warnings
 from collections.abc import Sequence
 from importlib import metadata
+from itertools import takewhile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Protocol, get_args
 
 from mfg_envs.errors import InputError, match_name
 from mfg_scripts.text import accept_any_text, drop_unwritable_output, is_hang_up, tell
+
+if TYPE_CHECKING:
+    from tyro.constructors import PrimitiveConstructorSpec, PrimitiveTypeInfo
 
 COMMANDS = {
     "list": "show the games",
@@ -38,7 +41,27 @@ def _usage() -> str:
     return "\n".join(["usage: mfg COMMAND [OPTIONS]", "", *lines, "", footer])
 
 
-def _parse(name: str, words: Sequence[str]) -> Any:
+class _Command(Protocol):
+    def run(self) -> int | None: ...
+
+
+def _read_count(words: list[str]) -> float:
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(words[0])
+    raise ValueError(f"{words[0]!r} is not a valid value")
+
+
+def _count_rule(option: "PrimitiveTypeInfo") -> "PrimitiveConstructorSpec[float] | None":
+    """For `int | float`, where tyro would list what each of the two types said."""
+    from tyro.constructors import PrimitiveConstructorSpec
+
+    if set(get_args(option.type)) - {type(None)} != {int, float}:
+        return None
+    return PrimitiveConstructorSpec(1, "INT", _read_count, lambda _: True, lambda value: [str(value)])
+
+
+def _parse(name: str, words: Sequence[str]) -> _Command:
     import tyro
 
     # Only the command in use is imported, which keeps start-up short.
@@ -48,20 +71,22 @@ def _parse(name: str, words: Sequence[str]) -> Any:
     for flag in flags:
         if flags.count(flag) > 1:
             raise InputError(f"{flag} is given twice. Give it once, with all its values.")
-    complaint = io.StringIO()
+    complaint, counts = io.StringIO(), tyro.constructors.ConstructorRegistry()
+    counts.primitive_rule(_count_rule)
+    config = (tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone)
     try:
         with contextlib.redirect_stderr(complaint):
-            return tyro.cli(
-                command, args=words, prog=f"mfg {name}", config=(tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone)
-            )
+            parsed: _Command = tyro.cli(command, args=words, prog=f"mfg {name}", config=config, registry=counts)
     except SystemExit as stop:
         if not stop.code:
             raise
-        # The first section of tyro's box holds the cause.
-        box = re.sub(r"\x1b\[[\d;]*m", "", complaint.getvalue())
-        cause = " ".join(re.split("──+", box.partition("\n")[2])[0].replace("│", " ").strip("╰ \n").split())
-        cause = re.sub(r"no type matching .* from \[(.*?)\]\..*", r"\1 is not a valid value", cause)
+        from rich.text import Text
+
+        # tyro draws a box, whose first section holds the cause.
+        lines = takewhile(lambda line: "──" not in line, Text.from_ansi(complaint.getvalue()).plain.splitlines()[1:])
+        cause = " ".join(" ".join(lines).replace("│", " ").split())
         raise InputError(f"{cause.rstrip('.')}. See `mfg {name} --help`.") from None
+    return parsed
 
 
 def _is_from_user_code(error: BaseException) -> bool:
@@ -72,11 +97,11 @@ def _is_from_user_code(error: BaseException) -> bool:
     return bool(packages - known - sys.stdlib_module_names)
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     tell(f"mfg: {kind}: {' '.join(str(message).splitlines())}")
 
 
-def _guard_sources(command: Any) -> contextlib.AbstractContextManager[None]:
+def _guard_sources(command: _Command) -> contextlib.AbstractContextManager[None]:
     """A command that loads none of the user's code is spared the import of `mfg_agents`."""
     if not getattr(command, "loads_user_code", True):
         return contextlib.nullcontext()
@@ -85,7 +110,7 @@ def _guard_sources(command: Any) -> contextlib.AbstractContextManager[None]:
     return stable_sources()
 
 
-def _run(command: Any) -> int:
+def _run(command: _Command) -> int:
     try:
         with _guard_sources(command), contextlib.chdir("."):  # A plug-in may change the current folder.
             return int(command.run() or 0)

@@ -19,7 +19,7 @@ from mfg_envs.errors import InputError, match_name, plain_name
 Count = Annotated[int | float, arg(metavar="INT")]
 
 
-def default_is(value: object, metavar: str | None = None) -> Any:
+def default_is(value: object, metavar: str | None = None) -> object:
     """For an option that holds None until it is given: `--help` shows `value`, which then applies."""
     return arg(metavar=metavar, help_behavior_hint=f"(default: {value})")
 
@@ -50,8 +50,8 @@ _TOML_HINTS = {
 }
 
 
-def read_pairs(flag: str, words: Sequence[str]) -> dict[str, Any]:
-    pairs: dict[str, Any] = {}
+def read_pairs(flag: str, words: Sequence[str]) -> dict[str, object]:
+    pairs: dict[str, object] = {}
     for word in words:
         key, equals, value = word.partition("=")
         if not (key and equals):
@@ -62,7 +62,7 @@ def read_pairs(flag: str, words: Sequence[str]) -> dict[str, Any]:
     return pairs
 
 
-def merged(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+def merged(base: Mapping[str, object], overrides: Mapping[str, object]) -> dict[str, object]:
     """`overrides` wins, however either spells a key."""
     replaced = set(map(plain_name, overrides))
     return {**{key: value for key, value in base.items() if plain_name(key) not in replaced}, **overrides}
@@ -89,12 +89,12 @@ def read_toml(path: Path, keys: Iterable[str]) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if not _is_none(value)}
 
 
-def _is_none(value: Any) -> bool:
+def _is_none(value: object) -> bool:
     """TOML has no null, so a word stands for it."""
     return isinstance(value, str) and value.lower() in ("none", "null")
 
 
-def as_text(name: str, value: Any) -> str:
+def as_text(name: str, value: object) -> str:
     if not isinstance(value, str) or not value.strip():
         raise InputError(f"{name} must be a name in quotes; got {value!r}")
     return value.strip()
@@ -106,12 +106,12 @@ def source_beside(folder: Path, name: str) -> str:
     return name if file is None else f"{(folder / file).absolute()}:{name.rpartition(':')[2]}"
 
 
-def arguments_beside(folder: Path, name: str, table: Any) -> dict[str, Any]:
+def arguments_beside(folder: Path, name: str, table: object) -> dict[str, object]:
     """A TOML table of arguments."""
     if not isinstance(table, dict):
         raise InputError(f"{name} must be a table of arguments; got {table!r}")
 
-    def read(key: str, value: Any) -> Any:
+    def read(key: str, value: object) -> object:
         if not isinstance(value, str):
             return value
         if _is_none(value):

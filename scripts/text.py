@@ -8,10 +8,9 @@ import re
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 
-def text_table(rows: Sequence[Sequence[Any]]) -> str:
+def text_table(rows: Sequence[Sequence[object]]) -> str:
     """Aligned columns. No cell is ever cut or wrapped, so the table survives a pipe."""
     cells = [[str(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
@@ -25,8 +24,8 @@ def as_markdown(text: str) -> str:
     return re.sub(r"(?<![^\W_])_|_(?![^\W_])", r"\\_", text)
 
 
-def markdown_table(rows: Sequence[Sequence[Any]]) -> str:
-    def line(row: Sequence[Any]) -> str:
+def markdown_table(rows: Sequence[Sequence[object]]) -> str:
+    def line(row: Sequence[object]) -> str:
         cells = (as_markdown(" ".join(str(cell).split())) for cell in row)
         return f"| {' | '.join(cells)} |"
 

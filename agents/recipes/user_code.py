@@ -1,47 +1,50 @@
 """Importing a class or a function that the user names as MODULE:NAME or path/to/file.py:NAME."""
 
+import ast
 import codecs
 import hashlib
-import importlib
+import importlib.util
 import inspect
+import site
 import sys
+import sysconfig
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from types import CodeType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 
 from mfg_envs._support.text import as_path
 from mfg_envs.errors import InputError, match_name
 
-
-class _Snapshot:
-    """The current folder and the user's code, as they were when a command first looked. It is an import finder too."""
-
-    def __init__(self, code: Mapping[Path, bytes]) -> None:
-        self.folder, self.code = Path.cwd(), dict(code)
-
-    def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
-        if not any(name.rpartition(".")[2] in (file.stem, file.parent.name) for file in self.code):
-            return None
-        spec = PathFinder.find_spec(name, path)
-        if spec is None or spec.origin is None or Path(spec.origin).resolve() not in self.code:
-            return None
-        if not isinstance(spec.loader, SourceFileLoader):
-            return None
-        spec.loader = _SnapshotLoader(name, spec.origin)
-        return spec
+_OUR_PACKAGES = ("mfg_envs", "mfg_agents", "mfg_scripts")
 
 
-class _SnapshotLoader(SourceFileLoader):
-    def get_code(self, fullname: str) -> CodeType:
-        return _compile(Path(self.path).resolve())
+class _Snapshot(NamedTuple):
+    """The current folder and the user's code, as they were when a command first looked."""
+
+    folder: Path
+    code: dict[Path, bytes]
 
 
 _snapshots: list[_Snapshot] = []
+
+
+class _SnapshotLoader(SourceFileLoader):
+    """Imports a module that the snapshot holds from there, and not from its file."""
+
+    @classmethod
+    def find_spec(cls, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
+        spec = PathFinder.find_spec(name, path)
+        if spec and spec.origin and spec.origin.endswith(".py") and Path(spec.origin).resolve() in _snapshots[-1].code:
+            spec.loader = cls(name, spec.origin)
+        return spec
+
+    def get_code(self, fullname: str) -> CodeType:
+        return _compile(Path(self.path).resolve())
 
 
 @contextmanager
@@ -50,14 +53,15 @@ def stable_sources(code: Mapping[Path, bytes] | None = None) -> Iterator[None]:
 
     `code` gives the contents of files by their resolved paths. Any other file stays as it is first read.
     """
-    snapshot = _Snapshot(code or {})
-    _snapshots.append(snapshot)
-    sys.meta_path.insert(sys.meta_path.index(PathFinder), snapshot)
+    _snapshots.append(_Snapshot(Path.cwd(), dict(code or {})))
+    if code:
+        sys.meta_path.insert(sys.meta_path.index(PathFinder), _SnapshotLoader)
     try:
         yield
     finally:
-        sys.meta_path.remove(snapshot)
-        _snapshots.remove(snapshot)
+        _snapshots.pop()
+        if code:
+            sys.meta_path.remove(_SnapshotLoader)
 
 
 def _start_folder() -> Path:
@@ -73,17 +77,17 @@ def _read_code(file: Path) -> bytes:
     return known[path]
 
 
-def _compile(path: Path) -> CodeType:
+def _read_source(path: Path) -> str:
     code = _read_code(path)
-    is_utf16 = code.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    if not is_utf16 and b"\0" in code:
-        raise InputError(f"{path} is not UTF-8 text. Save the file as UTF-8.")
-    try:
-        return compile(code.decode("utf-16") if is_utf16 else code, path, "exec", dont_inherit=True)
-    except (SyntaxError, UnicodeDecodeError) as error:
-        if "can't decode" in str(error) or "encoding declaration" in str(error):
-            raise InputError(f"{path} is not UTF-8 text. Save the file as UTF-8.") from None
-        raise
+    with suppress(SyntaxError, UnicodeDecodeError):
+        is_utf16 = code.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        if "\0" not in (text := code.decode("utf-16") if is_utf16 else importlib.util.decode_source(code)):
+            return text
+    raise InputError(f"{path} is not UTF-8 text. Save the file as UTF-8.")
+
+
+def _compile(path: Path) -> CodeType:
+    return compile(_read_source(path), path, "exec", dont_inherit=True)
 
 
 def is_source(name: str) -> bool:
@@ -159,15 +163,61 @@ def load_source(source: str) -> Any:
     return getattr(module, match_name(f"name in {place}", name, public))
 
 
-def code_of(source: str) -> tuple[Path, bytes]:
-    """The resolved path and the contents of the file that defines `source`. Empty if no file does."""
-    file = source_file(source)
-    if file is None:
-        origin = getattr(inspect.getmodule(load_source(source)), "__file__", None)
-        if origin is None:
-            return Path(), b""
-        file = Path(origin)
-    return _resolved(file), _read_code(file)
+def is_installed(path: Path) -> bool:
+    """Whether a file belongs to Python or to an installed package."""
+    folders = (*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib"))
+    return any(path.resolve().is_relative_to(Path(folder).resolve()) for folder in folders)
+
+
+def _imported_names(file: Path, package: str) -> Iterator[str]:
+    """Every name that the file's import statements may mean as a module, also within its functions."""
+    with suppress(SyntaxError, InputError):  # That is for the import to report, if it ever happens.
+        for node in ast.walk(ast.parse(_read_source(file))):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                with suppress(ImportError):
+                    parent = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+                    yield from (f"{parent}.{alias.name}" for alias in node.names)
+
+
+def _own_files(name: str) -> Iterator[tuple[Path, str]]:
+    """The user's own files that `import name` would run, each with its package. None of them is run."""
+    parts = name.split(".")
+    with suppress(ValueError):  # A module that was made by hand has no spec.
+        spec = None if parts[0] in _OUR_PACKAGES else importlib.util.find_spec(parts[0])
+        for depth in range(1, len(parts) + 1):
+            if spec is None:
+                return
+            folders = list(spec.submodule_search_locations or ())
+            file = Path(spec.origin or "")
+            if file.suffix == ".py" and file.is_file() and not is_installed(file):
+                yield file.resolve(), ".".join(parts[: depth if folders else depth - 1])
+            spec = PathFinder.find_spec(parts[depth], folders) if depth < len(parts) else None
+
+
+def code_of(source: str) -> dict[Path, bytes]:
+    """By resolved path, the file that defines `source`, and then all that it imports of the user's own code."""
+    defined, file = load_source(source), source_file(source)
+    if file is not None:
+        files = [(_resolved(file), "")]
+    else:
+        module = inspect.getmodule(defined)
+        origin = getattr(module, "__file__", None)
+        files = [(Path(origin).resolve(), module.__package__ or "")] if module and origin else []
+        files += _own_files(source.rpartition(":")[0])
+    code: dict[Path, bytes] = {}
+    for path, package in files:  # The list grows as it is read.
+        if path not in code:
+            code[path] = _read_code(path)
+            if not is_installed(path) and package.partition(".")[0] not in _OUR_PACKAGES:
+                files += (found for name in _imported_names(path, package) for found in _own_files(name))
+    return code
+
+
+def digest_of(code: Mapping[Path, bytes]) -> str:
+    """The code counts, and not where its files lie."""
+    return hashlib.sha256(b"\0".join(code.values())).hexdigest()
 
 
 def forget(source: str) -> None:

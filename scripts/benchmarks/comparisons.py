@@ -9,7 +9,6 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import gymnasium
 import numpy as np
@@ -19,6 +18,7 @@ from mfg_agents import FictitiousPlay, MonteCarloDensity, QLearningAgent, SB3Age
 from mfg_agents.recipes.recipe import Recipe
 from mfg_envs import Game, InputError, make_env, make_game, make_vec_env
 from mfg_envs._support.arguments import parameters_of
+from mfg_envs.arrays import Array
 from mfg_scripts.benchmarks import peers
 from mfg_scripts.benchmarks.scaling import peak_megabytes
 from mfg_scripts.benchmarks.timing import Clock, Row, Work
@@ -45,6 +45,11 @@ def _solve(game: Game) -> None:
     FictitiousPlay(game).run(_ROUNDS)
 
 
+def _copy_often(source: Array, copy: Array) -> None:
+    for _ in range(20):
+        np.copyto(copy, source)
+
+
 def rounds(clock: Clock) -> Iterator[Row]:
     """Exact rounds with exploitability. Setting up the solver is timed too."""
     beach, custom_beach, crowd = peers.MFGLibBeachBar(), peers.mfglib_beach_bar(), peers.open_spiel_crowd()
@@ -58,13 +63,8 @@ def rounds(clock: Clock) -> Iterator[Row]:
         yield beside_peer(clock, row, partial(_solve, game), _ROUNDS, peer, shared)
     for name, copies in (("Maze-v0", 15), ("LinearQuadraticCommonNoise-v0", 60)):
         solver = FictitiousPlay(make_game(name))
-        source, copy = mfg_envs.uniform_policy(make_game(name)), mfg_envs.uniform_policy(make_game(name))
-
-        def copy_often(source: Any = source, copy: Any = copy) -> None:
-            for _ in range(20):
-                np.copyto(copy, source)
-
-        ours, theirs = clock.seconds(partial(solver.run, 20), copy_often)
+        source, copy = (mfg_envs.uniform_policy(make_game(name)) for _ in range(2))
+        ours, theirs = clock.seconds(partial(solver.run, 20), partial(_copy_often, source, copy))
         yield Row(f"exact round, {name}", ours / 20, "s", "one copy of its policy", theirs / 20, ("at most", copies))
         work = f"peak memory of a process that trains {name}"
         if sys.platform == "win32":
@@ -73,7 +73,7 @@ def rounds(clock: Clock) -> Iterator[Row]:
             yield Row(work, peak_megabytes(name), "MB", target=("at most", 1000))
 
 
-def _stepper(env: Any, n_actions: int) -> Work:
+def _stepper(env: "gymnasium.Env[Array, int]", n_actions: int) -> Work:
     actions = np.random.default_rng(0).integers(n_actions, size=_STEPS).tolist()
     env.reset(seed=0)
 
@@ -116,22 +116,20 @@ def sampling(clock: Clock) -> Iterator[Row]:
     )
 
 
-class _IdleEnvs(gymnasium.vector.VectorEnv[Any, Any, Any]):
+class _IdleEnvs(gymnasium.vector.VectorEnv[Array, Array, Array]):
     """Has the spaces of `like`, and does nothing."""
 
-    def __init__(self, like: Any) -> None:
+    def __init__(self, like: "gymnasium.vector.VectorEnv[Array, Array, Array]") -> None:
         self.num_envs = like.num_envs
-        self.single_observation_space, self.single_action_space = (
-            like.single_observation_space,
-            like.single_action_space,
-        )
+        self.single_observation_space = like.single_observation_space
+        self.single_action_space = like.single_action_space
         self._seen, self._never = like.reset(seed=0)[0], np.zeros(like.num_envs, dtype=bool)
         self._rewards = np.random.default_rng(0).standard_normal(like.num_envs)
 
-    def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: object = None, options: object = None) -> tuple[Array, dict[str, object]]:
         return self._seen, {}
 
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, object]]:
         return self._seen, self._rewards, self._never, self._never, {}
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from mfg_agents import FictitiousPlay, ParticleDensity, SB3Agent
 from mfg_envs import InputError, make_game, make_vec_env
+from mfg_envs.arrays import Array
 from mfg_scripts.benchmarks.scaling import allocated
 from mfg_scripts.benchmarks.timing import Clock, Row, Work
 
@@ -18,7 +19,7 @@ _VECTOR, _STEPS, _PARTICLES = 4096, 220, 4000
 _TENFOLD = ("at most", 13)
 
 
-def _stepper(envs: Any) -> Work:
+def _stepper(envs: "gymnasium.vector.VectorEnv[Array, Array, Array]") -> Work:
     envs.action_space.seed(0)
     batches = [envs.action_space.sample() for _ in range(_STEPS)]
     envs.reset(seed=0)
@@ -44,8 +45,8 @@ class _Idle:
 
     uses_model = True
 
-    def best_response(self, env: Any, seed: int) -> Any:
-        return lambda observations: np.zeros((len(observations), *env.action_space.shape))
+    def best_response(self, env: "gymnasium.Env[Array, Array]", seed: int) -> Any:
+        return lambda observations: np.zeros((len(observations), *(env.action_space.shape or ())))
 
 
 def _idle_round(name: str, particles: int) -> None:
@@ -60,8 +61,8 @@ def _more_particles(clock: Clock, name: str) -> Iterator[Row]:
     yield Row(f"memory {work}", allocated(large), "kB", beside, allocated(base), _TENFOLD)
 
 
-def _timed(function: Callable[..., Any], times: list[float]) -> Callable[..., Any]:
-    def call(*arguments: Any) -> Any:
+def _timed(function: Callable[..., object], times: list[float]) -> Callable[..., object]:
+    def call(*arguments: object) -> object:
         started = time.perf_counter()
         result = function(*arguments)
         times.append(time.perf_counter() - started)

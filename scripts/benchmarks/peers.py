@@ -1,6 +1,8 @@
 """The peers' games as ours, and the peers' own solvers on them."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,6 +13,10 @@ from mfg_envs.arrays import Array, Flow
 from mfg_envs.games import CustomGame
 from mfg_envs.transition import as_transition
 from mfg_scripts.benchmarks.timing import Work
+
+if TYPE_CHECKING:
+    import pyspiel
+    from quantecon.markov import DiscreteDP
 
 _SIZE, _HORIZON, _CENTRE = 100, 15, 50
 _STATES, _MOVES = np.arange(_SIZE), np.array([-1, 0, 1])
@@ -42,7 +48,7 @@ class MFGLibBeachBar(Game):
         crowding = np.repeat(log_density(flow), len(_MOVES), axis=1)
         return np.reshape(self.private.ravel() - crowding, (len(nodes), _SIZE, len(_MOVES)))
 
-    def transition(self, node: int, shock: Any, density: Array) -> Transition:
+    def transition(self, node: int, shock: object, density: Array) -> Transition:
         return self.step
 
 
@@ -62,6 +68,19 @@ def open_spiel_crowd() -> Game:
     return CustomGame(_UNIFORM, _HORIZON, lambda time, density: private[time] - log_density(density), step)
 
 
+@contextmanager
+def in_float64() -> Iterator[None]:
+    """MFGLib makes its tensors in torch's default dtype, so its solvers and its scorer must run in here too."""
+    import torch
+
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float64)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)
+
+
 def mfglib_rounds() -> Peer:
     import torch
     from mfglib import alg
@@ -69,22 +88,18 @@ def mfglib_rounds() -> Peer:
 
     torch.set_num_threads(1)
 
-    def solve(rounds: int) -> list[float]:
-        before = torch.get_default_dtype()
-        torch.set_default_dtype(torch.float64)
-        try:
-            if not games:
-                games.append(Environment.beach_bar(n=_SIZE, bar_loc=_CENTRE, T=_HORIZON))
-            return list(alg.FictitiousPlay().solve(games[0], max_iter=rounds, atol=None, rtol=None)[1])
-        finally:
-            torch.set_default_dtype(before)
+    with in_float64():
+        game = Environment.beach_bar(n=_SIZE, bar_loc=_CENTRE, T=_HORIZON)
 
-    games: list[Any] = []
+    def solve(rounds: int) -> list[float]:
+        with in_float64():
+            return list(alg.FictitiousPlay().solve(game, max_iter=rounds, atol=None, rtol=None)[1])
+
     # It also scores round 0, which counts as a whole round in its favour.
     return Peer(solve(0)[0], lambda: solve(_MFGLIB_ROUNDS), _MFGLIB_ROUNDS + 1)
 
 
-def _open_spiel_game() -> tuple[Any, Any, float]:
+def _open_spiel_game() -> tuple["pyspiel.Game", object, float]:
     import pyspiel
     from open_spiel.python import policy
     from open_spiel.python.mfg.algorithms import nash_conv
@@ -128,7 +143,7 @@ def open_spiel_q_learning() -> Peer:
     return Peer(exploitability, episodes, episodes())
 
 
-def _discrete_dp(game: Game, flow: Array) -> Any:
+def _discrete_dp(game: Game, flow: Array) -> "DiscreteDP":
     """The game at `flow` in QuantEcon's form for large problems: legal pairs only, with sparse transitions."""
     from quantecon.markov import DiscreteDP
     from scipy.sparse import csr_matrix
@@ -138,7 +153,7 @@ def _discrete_dp(game: Game, flow: Array) -> Any:
     return DiscreteDP(np.asarray(game.reward(np.array([0]), flow))[0][pairs], moves, game.discount, *pairs)
 
 
-def _respond(problem: Any) -> Any:
+def _respond(problem: "DiscreteDP") -> object:
     """The best response by policy iteration, and its stationary distributions."""
     return problem.solve(method="policy_iteration").mc.stationary_distributions
 

@@ -7,9 +7,8 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,7 +17,12 @@ from mfg_agents import Result, solve, solve_convex
 from mfg_envs import Game, InputError, ScenarioGraph, list_games, log_density, make_game
 from mfg_envs.arrays import Array, Flow
 from mfg_envs.games import BeachBar, from_mfglib
+from mfg_scripts.benchmarks.peers import in_float64
 from mfg_scripts.benchmarks.timing import Clock, Row
+
+if TYPE_CHECKING:
+    from mfglib.alg.abc import Algorithm
+    from mfglib.env import Environment
 
 
 class MixedGame(Game):
@@ -47,7 +51,7 @@ class MixedGame(Game):
         crowd = np.tensordot(flow, self._effect, 1) if self.kind else -log_density(flow)[:, :, None]
         return np.asarray(self.unit * (self._private[nodes] + self.strength * crowd))
 
-    def transition(self, node: int, shock: Any, density: Array) -> Array:
+    def transition(self, node: int, shock: int | None, density: Array) -> Array:
         weights = np.exp(self._logits[shock or 0] + (self._pull @ density if self.kind == 3 else 0))
         return np.asarray(weights / weights.sum(axis=2, keepdims=True))
 
@@ -68,20 +72,7 @@ UNIFORM_EXPLOITABILITY = {
 _TOLERANCE = 1e-8
 
 
-@contextmanager
-def in_float64() -> Iterator[None]:
-    """MFGLib makes its tensors in torch's default dtype, so its solvers and its scorer must run in here too."""
-    import torch
-
-    before = torch.get_default_dtype()
-    torch.set_default_dtype(torch.float64)
-    try:
-        yield
-    finally:
-        torch.set_default_dtype(before)
-
-
-def ten_games() -> Iterator[tuple[str, Any, Game]]:
+def ten_games() -> Iterator[tuple[str, "Environment", Game]]:
     """Each game's name, MFGLib's environment in float64, and our game. Without MFGLib it raises `ImportError`."""
     from mfglib.env import Environment
 
@@ -91,7 +82,7 @@ def ten_games() -> Iterator[tuple[str, Any, Game]]:
         yield name, environment, from_mfglib(environment)
 
 
-def mfglib_exploitability(environment: Any, policy: Any) -> float:
+def mfglib_exploitability(environment: "Environment", policy: Array) -> float:
     """MFGLib's own score for a policy of ours."""
     import mfglib.alg  # noqa: F401  # Its scorer cannot be imported first.
     import torch
@@ -102,7 +93,7 @@ def mfglib_exploitability(environment: Any, policy: Any) -> float:
         return float(exploitability_score(environment, table))
 
 
-def scores(name: str, environment: Any, game: Game) -> list[tuple[float, float]]:
+def scores(name: str, environment: "Environment", game: Game) -> list[tuple[float, float]]:
     """Our exploitability beside the true one: MFGLib's for a random policy, and the known one for the uniform."""
     policy = np.random.default_rng(0).dirichlet(np.ones(game.n_actions), game.shape[:2])
     return [
@@ -189,7 +180,7 @@ def other_games(clock: Clock) -> Iterator[Row]:
             )
 
 
-def _lowest_in(seconds: float, algorithm: Any, environment: Any) -> float:
+def _lowest_in(seconds: float, algorithm: "type[Algorithm]", environment: "Environment") -> float:
     """The lowest exploitability that one of MFGLib's solvers meets, in rounds that take at least `seconds`."""
     rounds = 1
     while True:

@@ -6,7 +6,7 @@ import statistics
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mfg_agents.runs.config import version_of
 from mfg_scripts.threads import usable_cores
@@ -96,11 +96,11 @@ class Row(NamedTuple):
             self.verdict,
         )
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, object]:
         return {**self._asdict(), "ratio": self.ratio, "verdict": self.verdict}
 
 
-def machine() -> dict[str, Any]:
+def machine() -> dict[str, object]:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     cpu = next(

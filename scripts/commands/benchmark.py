@@ -4,14 +4,13 @@ from pathlib import Path
 from typing import Annotated
 
 from mfg_agents.runs.folder import as_folder
-from mfg_agents.runs.storage import write_text
 from mfg_envs._support.checks import as_integer
 from mfg_envs._support.text import as_path, read_text
 from mfg_envs.errors import InputError, match_name
 from mfg_scripts.benchmarks import comparisons, continuous, scaling, solving
 from mfg_scripts.benchmarks.timing import Clock, machine
 from mfg_scripts.options import Count, default_is
-from mfg_scripts.outputs import require_replaceable
+from mfg_scripts.outputs import require_replaceable, write_output
 from mfg_scripts.text import markdown_table
 from mfg_scripts.threads import one_thread
 
@@ -66,5 +65,5 @@ class Command:
             header = ("work", "ours", "beside", "ratio", "target", "verdict")
             print(f"## {name}\n\n{markdown_table([header, *(row.cells() for row in found)])}\n", flush=True)
             rows += [{"section": name, **row.to_json()} for row in found]
-            write_text(path, json.dumps({**machine(), "repeats": clock.repeats, "results": rows}, indent=2) + "\n")
+            write_output(path, json.dumps({**machine(), "repeats": clock.repeats, "results": rows}, indent=2) + "\n")
         print(f"The figures are in {path}")

@@ -1,7 +1,7 @@
 import json
 import shlex
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated
 
 from tyro.conf import Positional, arg
 
@@ -59,8 +59,8 @@ class Command:
     scheduler: Annotated[str | None, default_is("local processes")] = None
     """The address of a Dask scheduler, to use its cluster instead."""
 
-    def _arguments(self) -> dict[str, Any]:
-        from_file: dict[str, Any] = {}
+    def _arguments(self) -> dict[str, object]:
+        from_file: dict[str, object] = {}
         if self.settings is not None:
             path = as_path(self.settings)
             settings = read_toml(path, ["agent_args"])
@@ -69,7 +69,7 @@ class Command:
             from_file = arguments_beside(path.parent, "agent_args", settings["agent_args"])
         return merged(from_file, read_pairs("--agent-args", self.agent_args))
 
-    def _pair(self, key: str, value: Any) -> str:
+    def _pair(self, key: str, value: object) -> str:
         """A word that gives the agent this value. Typed plainly, the text "1" is a number, and `inf` is text."""
         word = Typed(value)
         if not isinstance(value, Typed) and [*as_agent_reads(self.agent, {key: word}).values()] != [value]:
@@ -82,7 +82,7 @@ class Command:
         words = [short_name(self.agent), *(["tuned"] if self.settings else []), *self.agent_args]
         return " ".join(" ".join(words).split())
 
-    def _command(self, track: Track, arguments: dict[str, Any]) -> str:
+    def _command(self, track: Track, arguments: dict[str, object]) -> str:
         """The command that measures the same runs, with no file of settings."""
         pairs = [self._pair(key, value) for key, value in arguments.items()]
         words = ["mfg", "score", self.agent, "--track", track.name]

@@ -73,12 +73,15 @@ class Command:
         with locked(out):
             trials = read_trials(search, out)
             _announce(search)
-            for number in range(len(trials), total + 1):
-                drawn = search.suggest(trials)
-                print(f"\nTrial {number} of {total}: {_pairs(search, drawn)}" if number else "\nThe defaults")
-                trials.append(search.play(number, drawn, out, executor))
+            # The machine may have been at fault, as with a full disk or a killed worker, and no error proves otherwise.
+            for failed in [trial for trial in trials if trial.failure is not None]:
+                trials[failed.number] = _play(search, failed, total, out, executor)
                 write_trials(search, trials, out)
-                _report_trial(search, trials[-1])
+            while len(trials) <= total and search.has_untried(trials):
+                trials.append(_play(search, search.new_trial(trials), total, out, executor))
+                write_trials(search, trials, out)
+            if len(trials) <= total:
+                print("\nEvery setting of the space has been tried.")
             # Even with no new trial, since a kill may have come between the record and the other files.
             write_trials(search, trials, out)
         return _conclude(search, trials, out)
@@ -101,12 +104,16 @@ def _outcome(search: Search, trial: Trial) -> str:
     )
 
 
-def _report_trial(search: Search, trial: Trial) -> None:
+def _play(search: Search, trial: Trial, total: int, out: Path, executor: Executor) -> Trial:
     name = f"Trial {trial.number}" if trial.number else "The defaults"
+    heading = f"{name} of {total}: {_pairs(search, trial.drawn)}" if trial.number else name
+    print(f"\n{heading}{'' if trial.failure is None else ' (again, after a failure)'}")
+    trial = search.play(trial, out, executor)
     if trial.failure is None:
         print(f"{name}: {_outcome(search, trial)}", flush=True)
     else:
         tell(f"{name} FAILED: {trial.failure}")
+    return trial
 
 
 def _conclude(search: Search, trials: Sequence[Trial], out: Path) -> int:
@@ -120,6 +127,9 @@ def _conclude(search: Search, trials: Sequence[Trial], out: Path) -> int:
         return 1
     if best is defaults:
         print("No trial beat the defaults, so the settings are the defaults.")
+    elif defaults.failure is not None:
+        print(f"Trial {best.number} is the best: {_outcome(search, best)} with {_pairs(search, best.drawn)}")
+        print("The defaults may be better still. Run the command again to measure them.")
     else:
         print(f"Trial {best.number} beat the defaults: {_outcome(search, best)} with {_pairs(search, best.drawn)}")
     words = ["mfg", "score", search.agent, "--settings", str(out / SETTINGS), "--track", search.track.name]

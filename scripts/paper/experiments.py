@@ -39,11 +39,11 @@ class Experiment(NamedTuple):
     paths: tuple[str, ...] = ()
 
 
-def _exact(game: str, **settings: Any) -> Recipe:
-    return Recipe(game, agent="exact", iterations=_EXACT_ROUNDS, **settings)
+def _exact(game: str) -> Recipe:
+    return Recipe(game, agent="exact", iterations=_EXACT_ROUNDS)
 
 
-def _learning(game: str, rounds: int = _LEARNING_ROUNDS, agent_args: dict[str, Any] = _LEARNER) -> Recipe:
+def _learning(game: str, rounds: int = _LEARNING_ROUNDS, agent_args: Mapping[str, object] = _LEARNER) -> Recipe:
     return Recipe(game, agent="q-learning", iterations=rounds, agent_args=dict(agent_args))
 
 
@@ -69,7 +69,7 @@ EXPERIMENTS = {
         {
             **_both("BeachBar-v0"),
             AS_PRINTED: _learning("BeachBar-v0", agent_args=PRINTED_SETTINGS),
-            FIXED_POINT: _exact("BeachBar-v0", solver_args={"step_size": 1}),
+            FIXED_POINT: replace(_exact("BeachBar-v0"), solver_args={"step_size": 1}),
         },
         (
             *_RATES,
@@ -82,7 +82,7 @@ EXPERIMENTS = {
     ),
     "closing": Experiment(
         "Beach bar that may close at time 15",
-        {**_both("BeachBarClosing-v0"), NEVER_CLOSES: _exact("BeachBar-v0", game_args={"horizon": 30})},
+        {**_both("BeachBarClosing-v0"), NEVER_CLOSES: replace(_exact("BeachBar-v0"), game_args={"horizon": 30})},
         (*_RATES, "anticipates_closing", "spreads_if_closed", "returns_if_open"),
     ),
     "random-closing": Experiment(

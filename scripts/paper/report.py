@@ -8,9 +8,7 @@ from mfg_agents.plots.flows import choose_paths, plot_flows, plot_profiles
 from mfg_agents.plots.maps import save_animation
 from mfg_agents.plots.plot import FIGURE_FORMATS
 from mfg_agents.plots.style import save
-from mfg_agents.runs.storage import write_text
-from mfg_scripts.outputs import delete_own, require_replaceable, starts_with
-from mfg_scripts.own_pictures import is_our_picture
+from mfg_scripts.outputs import discard, output, require_replaceable, starts_with, write_output
 from mfg_scripts.paper.claims import CLAIMS
 from mfg_scripts.paper.experiments import EXACT, EXPERIMENTS, FIXED_POINT, LONG_RUN_STEPS, MODEL_FREE, Evidence
 from mfg_scripts.run_report import MERGED_NOTE
@@ -40,28 +38,31 @@ def _link(title: str, file: Path) -> str:
 def _figures(name: str, e: Evidence, files: Mapping[str, Path]) -> Iterator[tuple[str, Path]]:
     experiment, game = EXPERIMENTS[name], e.game
     curves = {label: e.results[label] for label in experiment.curves}
-    yield "Exploitability", save(plot_convergence(curves, experiment.title), files["exploitability"])
+    yield "Exploitability", save(plot_convergence(curves, experiment.title), files["exploitability"], output)
     paths, file = choose_paths(game.scenarios, experiment.paths), files["flow"]
     if game.horizon is None:
         yield (
             "Distribution",
-            save(plot_profiles(game.grid, e.long_run, f"The crowd after {LONG_RUN_STEPS} steps"), file),
+            save(plot_profiles(game.grid, e.long_run, f"The crowd after {LONG_RUN_STEPS} steps"), file, output),
         )
     else:
         closed_form = {"closed form": e.closed_form} if hasattr(game, "closed_form_policy") else {}
-        yield "Flow", save(plot_flows(game, {**closed_form, **e.flows}, paths), file)
+        yield "Flow", save(plot_flows(game, {**closed_form, **e.flows}, paths), file, output)
     if len(game.grid.shape) == 2:
-        yield "Animation", save_animation(game, e.flows[EXACT], paths[0], files["animation"])
+        yield "Animation", save_animation(game, e.flows[EXACT], paths[0], files["animation"], output)
     if FIXED_POINT in e.results:
         title = f"{experiment.title}, model-free: the last appendix's measures"
-        yield "Measures", save(plot_measures(e.results[MODEL_FREE].metrics, _MEASURES, title), files["measures"])
+        yield (
+            "Measures",
+            save(plot_measures(e.results[MODEL_FREE].metrics, _MEASURES, title), files["measures"], output),
+        )
 
 
 def require_room_for_report(names: Iterable[str], out: Path, format: str = "png") -> None:
     """Refuse a folder in which the report on these experiments would replace a file of the user's."""
     require_replaceable([out / "report.md"], starts_with(f"{_TITLE}\n\nMade by `mfg reproduce"))
     figures = [file for name in names for file in _figure_files(name, out, format).values()]
-    require_replaceable(figures, is_our_picture)
+    require_replaceable(figures)
 
 
 def write_report(
@@ -81,7 +82,7 @@ def write_report(
         if e.game.scenarios.merges:
             notes.append(MERGED_NOTE)
         for earlier in FIGURE_FORMATS:  # Those of another format would pass for this report's.
-            delete_own(_figure_files(name, out, earlier).values(), is_our_picture)
+            discard(_figure_files(name, out, earlier).values())
         images = [_link(title, file) for title, file in _figures(name, e, _figure_files(name, out, format))]
         sections += [f"## {experiment.title}", *notes, "\n".join(images)]
     introduction = (
@@ -90,5 +91,5 @@ def write_report(
     )
     table = markdown_table([("experiment", "claim", "measured", "test", "verdict"), *rows])
     parts = [_TITLE, introduction, table, *sections]
-    write_text(out / "report.md", "\n\n".join(parts) + "\n")
+    write_output(out / "report.md", "\n\n".join(parts) + "\n")
     return rows

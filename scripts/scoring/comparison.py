@@ -6,7 +6,7 @@ it draws each task's seeds again, with replacement, and never the tasks.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -15,6 +15,8 @@ from mfg_envs.arrays import Array
 from mfg_scripts.scoring.scores import MEASURES, Score, Track
 
 RESAMPLES, CONFIDENCE = 2000, 0.95
+# With fewer seeds a bootstrap can hardly leave their range, which covers far less than `CONFIDENCE`.
+_ENOUGH_SEEDS = 5
 # Two agents that found the same responses tie, whatever the order of their sums.
 _DECIMALS = 9
 
@@ -124,10 +126,15 @@ class Comparison(NamedTuple):
         title = f"Track {self.track.name}, version {self.track.version}"
         return title if self.own.score.comparable else f"{title}, quick: NOT COMPARABLE"
 
-    def to_tree(self) -> dict[str, Any]:
+    @property
+    def coverage(self) -> str:
+        """The word that stands before "interval"."""
+        return f"{CONFIDENCE:.0%}" if len(self.track.seeds) >= _ENOUGH_SEEDS else "rough"
+
+    def to_tree(self) -> dict[str, object]:
         """`score.json`: the agent's own runs, and what follows from them."""
 
-        def intervals(by_measure: dict[str, Interval]) -> dict[str, Any]:
+        def intervals(by_measure: dict[str, Interval]) -> dict[str, dict[str, float]]:
             return {measure: interval._asdict() for measure, interval in by_measure.items()}
 
         return {

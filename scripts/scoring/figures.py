@@ -2,9 +2,9 @@
 
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mfg_agents.plots.style import curve_colour, legend_outside, literal, new_figure
@@ -24,7 +24,7 @@ def _colours(comparison: Comparison) -> dict[str, str]:
 
 def _rows_of_intervals(
     comparison: Comparison, standings: Sequence[Standing], intervals: Sequence[Mapping[str, Interval]]
-) -> tuple[Figure, Iterator[tuple[Any, str]]]:
+) -> tuple[Figure, Iterator[tuple[Axes, str]]]:
     """A row for each agent. Gives the figure, and each panel with its measure's name."""
     labels = [textwrap.fill(each.marked_name, _LABEL_LINE) for each in standings]
     row_height = 0.14 + 0.17 * max(label.count("\n") + 1 for label in labels)
@@ -48,7 +48,9 @@ def plot_intervals(comparison: Comparison) -> Figure:
     for axes, name in panels:
         axes.axvline(0, color="grey", linewidth=0.5, zorder=0)
         axes.set_xlabel(name)
-    figure.suptitle(f"{comparison.title}\ninterquartile mean, with its 95% interval", fontsize="medium")
+    figure.suptitle(
+        f"{comparison.title}\ninterquartile mean, with its {comparison.coverage} interval", fontsize="medium"
+    )
     return figure
 
 
@@ -57,8 +59,8 @@ def plot_chances(comparison: Comparison) -> Figure:
     for axes, name in panels:
         axes.axvline(0.5, color="grey", linestyle="--", linewidth=1, zorder=0)
         axes.set(xlabel=f"probability, by {name}", xlim=(-0.03, 1.03))
-    subtitle = textwrap.fill(f"probability that {comparison.own.marked_name} beats each, with its 95% interval", 90)
-    figure.suptitle(f"{comparison.title}\n{literal(subtitle)}", fontsize="medium")
+    subtitle = f"probability that {comparison.own.marked_name} beats each, with its {comparison.coverage} interval"
+    figure.suptitle(f"{comparison.title}\n{literal(textwrap.fill(subtitle, 90))}", fontsize="medium")
     return figure
 
 
@@ -78,6 +80,8 @@ def plot_profiles(comparison: Comparison) -> Figure:
         axes.locator_params(axis="x", nbins=6)
         axes.grid(alpha=0.3)
     panels[0].set(ylabel="share of runs above τ", ylim=(-0.03, 1.03))
-    figure.suptitle(f"{comparison.title}\nperformance profiles, with pointwise 95% bands", fontsize="medium")
+    figure.suptitle(
+        f"{comparison.title}\nperformance profiles, with pointwise {comparison.coverage} bands", fontsize="medium"
+    )
     legend_outside(figure, panels[0].get_lines(), [each.marked_name for each in comparison.standings])
     return figure

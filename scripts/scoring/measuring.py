@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from contextlib import chdir
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from mfg_agents import load_run
 from mfg_agents.problems.base import LOWER_BOUND
@@ -42,7 +41,7 @@ def _takes_steps(agent: str) -> bool:
     return "steps" in (inherited_parameters(maker) if isinstance(maker, type) else parameters_of(maker))
 
 
-def with_round_steps(agent: str, arguments: Mapping[str, Any], track: Track) -> dict[str, Any]:
+def with_round_steps(agent: str, arguments: Mapping[str, object], track: Track) -> dict[str, object]:
     """`arguments` with a round's part of the budget as `steps`, if the agent takes that. Fewer may be given."""
     others = {key: value for key, value in arguments.items() if plain_name(key) != "steps"}
     given = next((value for key, value in arguments.items() if key not in others), None)
@@ -58,7 +57,7 @@ def with_round_steps(agent: str, arguments: Mapping[str, Any], track: Track) -> 
     return {**others, "steps": steps}
 
 
-def plan_tasks(track: Track, agent: str, arguments: Mapping[str, Any]) -> dict[str, Job | str]:
+def plan_tasks(track: Track, agent: str, arguments: Mapping[str, object]) -> dict[str, Job | str]:
     """By task, its job or the reason why the agent is refused there. An agent that is refused on all is an error."""
     with chdir("."):  # A plug-in may change the current folder.
         arguments = with_round_steps(agent, arguments, track)

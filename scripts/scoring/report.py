@@ -4,9 +4,7 @@ import json
 from pathlib import Path
 
 from mfg_agents.runs.logs import csv_text
-from mfg_agents.runs.storage import write_text
-from mfg_scripts.outputs import delete_own, require_replaceable, starts_with
-from mfg_scripts.own_pictures import is_our_picture
+from mfg_scripts.outputs import discard, output, require_replaceable, starts_with, write_output
 from mfg_scripts.scoring.comparison import Comparison
 from mfg_scripts.scoring.tables import (
     LATEX_OPENING,
@@ -36,7 +34,7 @@ def require_room_for_report(out: Path, figure_format: str) -> None:
     """Refuse a folder in which the report would replace a file of the user's."""
     for name, opening in _OPENINGS.items():
         require_replaceable([out / name], starts_with(opening))
-    require_replaceable((out / f"{name}.{figure_format}" for name in _FIGURES), is_our_picture)
+    require_replaceable(out / f"{name}.{figure_format}" for name in _FIGURES)
 
 
 def _notes(comparison: Comparison) -> list[str]:
@@ -78,14 +76,15 @@ def write_report(comparison: Comparison, out: Path, figure_format: str) -> None:
     from mfg_agents.plots.style import save
     from mfg_scripts.scoring.figures import plot_chances, plot_intervals, plot_profiles
 
-    write_text(out / "score.json", json.dumps(comparison.to_tree(), indent=1) + "\n")
-    write_text(out / "score.csv", csv_text(leaderboard_rows(comparison)))
-    write_text(out / "runs.csv", csv_text(run_rows(comparison)))
-    write_text(out / "score.tex", latex_tables(tables_of(comparison), comparison.title))
+    write_output(out / "score.json", json.dumps(comparison.to_tree(), indent=1) + "\n")
+    write_output(out / "score.csv", csv_text(leaderboard_rows(comparison)))
+    write_output(out / "runs.csv", csv_text(run_rows(comparison)))
+    write_output(out / "score.tex", latex_tables(tables_of(comparison), comparison.title))
     # An earlier figure in another format would show other numbers.
-    delete_own((path for name in _FIGURES for path in out.glob(f"{name}.*")), is_our_picture)
+    discard(path for name in _FIGURES for path in out.glob(f"{name}.*"))
     plots = (plot_intervals, plot_profiles, plot_chances) if comparison.others else (plot_intervals, plot_profiles)
     figures = [
-        save(plot(comparison), out / f"{name}.{figure_format}") for name, plot in zip(_FIGURES, plots, strict=False)
+        save(plot(comparison), out / f"{name}.{figure_format}", output)
+        for name, plot in zip(_FIGURES, plots, strict=False)
     ]
-    write_text(out / "score.md", _markdown(comparison, figures))
+    write_output(out / "score.md", _markdown(comparison, figures))

@@ -22,7 +22,7 @@ FOLDER = Path(__file__).parents[1] / "tracks"
 class Task(NamedTuple):
     name: str
     game: str
-    arguments: Mapping[str, Any]
+    arguments: Mapping[str, object]
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ class Score:
     comparable: bool
     label: str
     agent: str
-    arguments: Mapping[str, Any]
+    arguments: Mapping[str, object]
     #: "model", "resets" or "".
     uses: str
     command: str
@@ -125,7 +125,7 @@ class Score:
                 values.setdefault(run.task, []).append(value)
         return {task: np.array(each, dtype=float) for task, each in values.items()}
 
-    def to_tree(self) -> dict[str, Any]:
+    def to_tree(self) -> dict[str, object]:
         return {"mfg_score": SCORE_FORMAT, **asdict(self), "runs": [run._asdict() for run in self.runs]}
 
 

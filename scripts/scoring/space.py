@@ -1,9 +1,13 @@
 """A search space as users write it: for each argument of an agent, a range or a list of choices."""
 
 import json
+import math
+from collections.abc import Mapping
 from contextlib import chdir
+from fractions import Fraction
+from itertools import islice, product
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from mfg_agents.recipes.recipe import build_part, is_object, is_sb3_class, maker_of
 from mfg_agents.recipes.user_code import is_source
@@ -15,6 +19,9 @@ from mfg_scripts.scoring.measuring import with_round_steps
 from mfg_scripts.scoring.scores import Track
 
 _FORMS = "Write a range such as { low = 0.1, high = 0.9 }, or a list of choices such as [8, 16]."
+# Optuna counts a range's values in 64-bit integers, and takes the difference of its ends.
+_MAX_COUNT, _MAX_WIDTH = 1e18, 1e300
+_MAX_TRIES = 1000
 
 
 class Range(NamedTuple):
@@ -28,6 +35,18 @@ class Range(NamedTuple):
         # A step of 0.1 would give 0.30000000000000004.
         return int(drawn) if self.is_whole else min(max(float(f"{drawn:.12g}"), self.low), self.high)
 
+    @property
+    def size(self) -> float:
+        """The number of its values."""
+        if self.step is None and not self.is_whole:
+            return math.inf if self.low < self.high else 1
+        low, high, step = (Fraction(str(each)) for each in (self.low, self.high, self.step or 1))
+        return (high - low) // step + 1
+
+    @property
+    def examples(self) -> list[float]:
+        return [self.low, self.value(self.low / 2 + self.high / 2), self.high]
+
     def __str__(self) -> str:
         text = f"{'whole' if self.is_whole else 'real'} numbers from {self.low} to {self.high}"
         return text + (", on a log scale" if self.log else f", in steps of {self.step}" if self.step else "")
@@ -36,19 +55,28 @@ class Range(NamedTuple):
 class Choices(NamedTuple):
     """A choice is drawn by its index, since Optuna takes no list or table as one."""
 
-    values: list[Any]
+    values: list[object]
 
-    def value(self, drawn: float) -> Any:
+    def value(self, drawn: float) -> object:
         return self.values[int(drawn)]
+
+    @property
+    def size(self) -> float:
+        return len(self.values)
+
+    @property
+    def examples(self) -> list[object]:
+        return self.values
 
     def __str__(self) -> str:
         return f"one of {', '.join(map(str, self.values))}"
 
 
 Space = dict[str, Range | Choices]
+Value = TypeVar("Value")
 
 
-def _range(table: dict[str, Any]) -> Range:
+def _range(table: dict[str, object]) -> Range:
     given: dict[str, Any] = {}
     for key, value in table.items():
         name = match_name("key", key, ("low", "high", "log", "step"), f" {_FORMS}")
@@ -71,10 +99,14 @@ def _range(table: dict[str, Any]) -> Range:
         raise InputError(f"log = true needs a low above 0; got {low}")
     if log and step is not None:
         raise InputError("A range takes log or step, and not both. Drop one, or list the values as choices.")
+    if not log and high - low > _MAX_WIDTH:
+        raise InputError(f"The range from {low:g} to {high:g} is too wide to draw from. Narrow it, or use log = true.")
+    if (is_whole or step) and max(-low, high) / (step if step and not is_whole else 1) > _MAX_COUNT:
+        raise InputError(f"The range reaches beyond {_MAX_COUNT:g} steps from 0. Narrow it, or take larger steps.")
     return Range(low, high, log, step, is_whole)
 
 
-def _choices(values: list[Any], name: str, folder: Path) -> Choices:
+def _choices(values: list[object], name: str, folder: Path) -> Choices:
     if not values:
         raise InputError("The list of choices is empty")
     try:
@@ -84,7 +116,7 @@ def _choices(values: list[Any], name: str, folder: Path) -> Choices:
     return Choices([arguments_beside(folder, name, {name: value})[name] for value in values])
 
 
-def _dimension(name: str, written: Any, folder: Path) -> Range | Choices:
+def _dimension(name: str, written: object, folder: Path) -> Range | Choices:
     if plain_name(name) == "steps":
         raise InputError("The track sets steps, so it cannot be tuned. Leave it out.")
     if isinstance(written, dict):
@@ -110,7 +142,7 @@ def read_space(path: Path) -> Space:
     return space
 
 
-def as_agent_reads(agent: str, arguments: dict[str, Any]) -> dict[str, Any]:
+def as_agent_reads(agent: str, arguments: Mapping[str, Value]) -> dict[str, Value]:
     """The arguments under the agent's own spelling, with typed words read as values."""
     maker, _ = maker_of("agent", agent)
     if arguments and is_object(maker):
@@ -122,16 +154,28 @@ def as_agent_reads(agent: str, arguments: dict[str, Any]) -> dict[str, Any]:
     return spelt if is_source(agent) else {plain_name(name): value for name, value in spelt.items()}
 
 
-def require_arguments(agent: str, space: Space, fixed: dict[str, Any], track: Track) -> None:
-    """Refuse a name that is fixed too, or that is unknown where the agent's `**kwargs` go, as PPO's do."""
-    for name, dimension in space.items():
-        if plain_name(name) in map(plain_name, fixed):
-            raise InputError(f"{name} is both in the space and in --agent-args. Leave it out of one.")
-        example = dimension.low if isinstance(dimension, Range) else dimension.values[0]
+def require_arguments(agent: str, space: Space, fixed: Mapping[str, object], track: Track) -> None:
+    """Refuse a name that is fixed too, or with which the agent cannot be made at all, such as a misspelt one of PPO's.
+
+    A single value that is refused only fails its own trials.
+    """
+
+    def error_with(values: Mapping[str, object]) -> Exception | None:
         try:
             with chdir("."):  # A plug-in may change the current folder.
-                build_part("agent", agent, with_round_steps(agent, {**fixed, name: example}, track), {})
+                build_part("agent", agent, with_round_steps(agent, {**fixed, **values}, track), {})
         except Exception as error:
-            # A value that is refused only fails its own trials.
-            if str(error).startswith("Unknown argument") or f"unexpected keyword argument {name!r}" in str(error):
-                raise InputError(str(error)) from None
+            return error
+        return None
+
+    for name in space:
+        if plain_name(name) in map(plain_name, fixed):
+            raise InputError(f"{name} is both in the space and in --agent-args. Leave it out of one.")
+    for name, dimension in space.items():
+        errors = (error_with({name: value}) for value in dimension.examples)
+        if not (error := next(errors)) or not all(errors) or error_with({}):
+            continue
+        # It may need other values of the other tuned arguments.
+        settings = islice(product(*(each.examples for each in space.values())), _MAX_TRIES)
+        if all(error_with(dict(zip(space, values, strict=True))) for values in settings):
+            raise InputError(f"{agent} takes no {name} that was tried from the space: {error}")

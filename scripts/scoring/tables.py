@@ -3,7 +3,7 @@
 import re
 import textwrap
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pylatexenc.latexencode import RULE_DICT, UnicodeToLatexConversionRule, UnicodeToLatexEncoder
 
@@ -41,14 +41,15 @@ def leaderboard(comparison: Comparison) -> Table:
         steps = "" if each.env_steps is None else f"{each.env_steps:,.0f}"
         seconds = "" if each.cpu_seconds is None else f"{each.cpu_seconds:.1f}"
         rows.append([each.marked_name, *(_with_interval(mean, 3) for mean in each.means.values()), steps, seconds])
-    caption = "Interquartile means over tasks and seeds, with 95% stratified bootstrap intervals."
+    caption = f"Interquartile means over tasks and seeds, with {comparison.coverage} stratified bootstrap intervals."
     return Table(f"{caption} Steps and seconds are means for one run.", rows)
 
 
 def chances(comparison: Comparison) -> Table:
     rows = [["against", *MEASURES.values()]]
     rows += [[each.marked_name, *(_with_interval(p, 2) for p in each.chances.values())] for each in comparison.others]
-    return Table(f"The probability that {comparison.own.marked_name} does better on a task, with 95% intervals.", rows)
+    caption = f"The probability that {comparison.own.marked_name} does better on a task"
+    return Table(f"{caption}, with {comparison.coverage} intervals.", rows)
 
 
 def by_task(comparison: Comparison, measure: str) -> Table:
@@ -75,11 +76,11 @@ def tables_of(comparison: Comparison) -> Iterator[Table]:
         yield by_task(comparison, measure)
 
 
-def _cells(values: Any) -> list[Any]:
+def _cells(values: Iterable[object]) -> list[object]:
     return [as_cell(each) if isinstance(each, str) else each for each in values]
 
 
-def leaderboard_rows(comparison: Comparison) -> Iterator[list[Any]]:
+def leaderboard_rows(comparison: Comparison) -> Iterator[list[object]]:
     """`score.csv`: a row for each agent, at full precision."""
     figures = [*MEASURES, *(f"beaten_in_{measure}" for measure in MEASURES)]
     columns = [f"{name}{end}" for name in figures for end in ("", "_low", "_high")]
@@ -91,7 +92,7 @@ def leaderboard_rows(comparison: Comparison) -> Iterator[list[Any]]:
         yield _cells([*about, each.env_steps, each.cpu_seconds, *numbers, *[None] * (len(columns) - len(numbers))])
 
 
-def run_rows(comparison: Comparison) -> Iterator[list[Any]]:
+def run_rows(comparison: Comparison) -> Iterator[list[object]]:
     """`runs.csv`: a row for each agent, task and seed."""
     yield ["track", "version", "comparable", "agent", *RunScore._fields]
     for each in comparison.standings:
@@ -129,7 +130,9 @@ def _latex_name(text: str, width: int, side: str) -> str:
 
 def _latex_table(table: Table, title: str) -> str:
     header, *body = table.rows
-    lines = [" & ".join([_latex_name(row[0], _ROW_NAME_LINE, "l"), *map(_figure, row[1:])]) + r" \\" for row in body]
+    lines = [
+        " & ".join([_latex_name(row[0], _ROW_NAME_LINE, "l"), *map(_latex_figure, row[1:])]) + r" \\" for row in body
+    ]
     return "\n".join(
         [
             r"\begin{table}[htbp]",

@@ -1,23 +1,23 @@
 """A search over an agent's settings: suggesting trials, measuring them, and the files that hold them."""
 
-import hashlib
 import json
 import math
 import tomllib
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mfg_agents.recipes.user_code import code_of, is_source, short_name
+from mfg_agents.recipes.user_code import code_of, digest_of, is_source, short_name
 from mfg_agents.runs.logs import csv_text
 from mfg_agents.runs.storage import reading, write_text
 from mfg_envs._support.text import read_text
 from mfg_envs.errors import InputError, import_extra, plain_name
-from mfg_scripts.outputs import delete_own, require_replaceable, starts_with
+from mfg_scripts.outputs import discard, require_replaceable, starts_with, write_output
 from mfg_scripts.scoring.comparison import interquartile_mean
 from mfg_scripts.scoring.measuring import measure, plan_tasks
 from mfg_scripts.scoring.scores import MEASURES, Track
@@ -25,8 +25,15 @@ from mfg_scripts.scoring.space import Choices, Range, Space
 from mfg_scripts.sweeps.jobs import Job
 from mfg_scripts.sweeps.running import Executor
 
+if TYPE_CHECKING:
+    from optuna.distributions import BaseDistribution
+
 # A smaller lead over the defaults is rounding.
 _TIE = 1e-9
+# TPE takes this share of all trials as its good examples, failed ones too if fewer have finished.
+_GOOD_SHARE = 0.1
+# A range may have fewer floats than it seems, so the search for an untried setting must end.
+_MAX_DRAWS = 10_000
 
 
 class Trial(NamedTuple):
@@ -38,14 +45,17 @@ class Trial(NamedTuple):
     #: The interquartile mean of each of the `MEASURES` that is known. Empty if the trial failed.
     figures: dict[str, float]
     failure: str | None = None
+    #: The version of Optuna that drew it, since versions draw differently.
+    optuna: str | None = None
 
 
-def _distribution(dimension: Range | Choices) -> Any:
-    kinds = import_extra("optuna", "tune").distributions
+def _distribution(dimension: Range | Choices) -> "BaseDistribution":
+    from optuna import distributions as kinds
+
     if isinstance(dimension, Choices):
         return kinds.CategoricalDistribution(range(len(dimension.values)))
     if dimension.is_whole:
-        return kinds.IntDistribution(dimension.low, dimension.high, log=dimension.log, step=dimension.step or 1)
+        return kinds.IntDistribution(int(dimension.low), int(dimension.high), dimension.log, int(dimension.step or 1))
     return kinds.FloatDistribution(dimension.low, dimension.high, log=dimension.log, step=dimension.step)
 
 
@@ -53,16 +63,16 @@ def _distribution(dimension: Range | Choices) -> Any:
 class Search:
     agent: str
     space: Space
-    fixed: Mapping[str, Any]
+    fixed: Mapping[str, object]
     track: Track
     objective: str
     seed: int
     #: The tasks as planned for the agent's defaults.
     reference: Mapping[str, Job | str]
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> dict[str, object]:
         """What all trials of a folder have in common, by its name in a refusal."""
-        code = hashlib.sha256(code_of(self.agent)[1]).hexdigest()[:12] if is_source(self.agent) else None
+        code = digest_of(code_of(self.agent))[:12] if is_source(self.agent) else None
         return {
             "agent": short_name(self.agent) if code else plain_name(self.agent),
             "agent code": code or f"mfg-envs {metadata.version('mfg-envs')}",
@@ -76,51 +86,72 @@ class Search:
             "set of defaults": [job.settings_id for job in self.reference.values() if isinstance(job, Job)],
         }
 
-    def values(self, drawn: Mapping[str, float]) -> dict[str, Any]:
+    def values(self, drawn: Mapping[str, float]) -> dict[str, object]:
         return {name: self.space[name].value(each) for name, each in drawn.items()}
 
+    @property
+    def size(self) -> float:
+        """The number of different settings."""
+        return math.prod(float(each.size) for each in self.space.values())
+
     def suggest(self, earlier: Sequence[Trial]) -> dict[str, float]:
-        """The next trial's draw. It depends only on the seed and `earlier`, so a break in a search changes nothing."""
-        if not earlier:
-            return {}
-        optuna = import_extra("optuna", "tune")
+        """A draw that is not among `earlier`. It depends only on them and the seed, so a break changes nothing."""
+        import optuna
+
         optuna.logging.set_verbosity(optuna.logging.WARNING)
+        searched = earlier[1:]
         seed = int(np.random.SeedSequence([self.seed, len(earlier)]).generate_state(1)[0])
-        study = optuna.create_study(direction="maximize", sampler=optuna.samplers.TPESampler(seed=seed))
+        at_random = optuna.samplers.RandomSampler(seed)
+        is_guided = sum(trial.failure is None for trial in searched) >= _GOOD_SHARE * len(searched)
+        sampler = optuna.samplers.TPESampler(seed=seed) if is_guided else at_random
+        study = optuna.create_study(direction="maximize", sampler=sampler)
         distributions = {name: _distribution(each) for name, each in self.space.items()}
-        for trial in earlier[1:]:
+        for trial in searched:
             # TPE ranks a pruned trial last. It would ignore a failed one, and so keep drawing where trials fail.
             state = optuna.trial.TrialState["COMPLETE" if trial.failure is None else "PRUNED"]
             value = trial.figures.get(self.objective)
             study.add_trial(
                 optuna.trial.create_trial(state=state, value=value, params=trial.drawn, distributions=distributions)
             )
-        return dict(study.ask(distributions).params)
+        tried = [trial.drawn for trial in searched]
+        for _ in range(_MAX_DRAWS):
+            if (drawn := study.ask(distributions).params) not in tried:
+                break
+            study.sampler = at_random  # TPE would keep returning to its favourite.
+        return drawn
 
-    def play(self, number: int, drawn: dict[str, float], out: Path, executor: Executor) -> Trial:
+    def has_untried(self, trials: Sequence[Trial]) -> bool:
+        return len({frozenset(trial.drawn.items()) for trial in trials[1:]}) < self.size
+
+    def new_trial(self, earlier: Sequence[Trial]) -> Trial:
+        """The next trial, before it is played."""
+        return Trial(len(earlier), self.suggest(earlier) if earlier else {}, {}, optuna=metadata.version("optuna"))
+
+    def play(self, trial: Trial, out: Path, executor: Executor) -> Trial:
+        """The trial with its figures, or with its failure."""
         try:
-            planned = plan_tasks(self.track, self.agent, {**self.fixed, **self.values(drawn)})
+            planned = plan_tasks(self.track, self.agent, {**self.fixed, **self.values(trial.drawn)})
         except Exception as error:  # A plug-in refuses a value with any error that it likes.
             cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-            return Trial(number, drawn, {}, cause)
+            return trial._replace(failure=cause)
         # A task that refuses the defaults too counts as 0, as in a score, and is no fault of these settings.
         playable = [task for task, job in self.reference.items() if isinstance(job, Job)]
         for task in playable:
             if isinstance(planned[task], str):
-                return Trial(number, drawn, {}, f"{task}: {planned[task]}")
+                return trial._replace(failure=f"{task}: {planned[task]}")
         # A folder of their own, since `measure` locks it and the search holds the lock of `out`.
         runs = measure(self.track, planned, out / "trials", executor)
         for run in runs:
             if run.failure is not None and run.task in playable:
-                return Trial(number, drawn, {}, f"{run.task}: {run.failure}")
+                return trial._replace(failure=f"{run.task}: {run.failure}")
         figures = {}
         for name in MEASURES:
             known = np.array([getattr(run, name) for run in runs if getattr(run, name) is not None])
             if known.size and np.isfinite(known).all():
                 figures[name] = float(interquartile_mean([known]))
         if self.objective not in figures:
-            return Trial(number, drawn, {}, f"Its {MEASURES[self.objective]} is not known. Try the other --objective.")
-        return Trial(number, drawn, figures)
+            return trial._replace(failure=f"Its {MEASURES[self.objective]} is not known. Try the other --objective.")
+        return trial._replace(figures=figures, failure=None)
 
     def best(self, trials: Sequence[Trial]) -> Trial | None:
         """The best trial if it beats the defaults, and else the defaults. None if all but the defaults failed."""
@@ -138,15 +169,15 @@ _OPENINGS = {RECORD: '{\n "mfg_tune":', TRIALS: "trial,status,response_score,", 
 _FORMAT = 1
 
 
-def settings_text(arguments: Mapping[str, Any]) -> str:
+def settings_text(arguments: Mapping[str, object]) -> str:
     """The table that `mfg score --settings` reads."""
     table = {name: "none" if value is None else value for name, value in arguments.items()}
     return str(import_extra("tomli_w", "tune").dumps({"agent_args": table}))
 
 
-def as_stored(fixed: Mapping[str, Any]) -> dict[str, Any]:
+def as_stored(fixed: Mapping[str, object]) -> dict[str, object]:
     """The fixed arguments as the settings file gives them back, so that what is tuned is what is scored."""
-    stored: dict[str, Any] = {}
+    stored: dict[str, object] = {}
     for name, value in fixed.items():
         try:
             stored[name] = None if value is None else tomllib.loads(settings_text({name: value}))["agent_args"][name]
@@ -178,11 +209,18 @@ def read_trials(search: Search, out: Path) -> list[Trial]:
                 raise InputError(
                     f"{out} holds a search with another {name}: {there} there, and {here} here. Choose another --out."
                 )
-        return [Trial(**each) for each in record["trials"]]
+        trials = [Trial(**each) for each in record["trials"]]
+    if trials and trials[-1].optuna not in (None, version := metadata.version("optuna")):
+        warnings.warn(
+            f"Optuna {trials[-1].optuna} drew the last trial and this is {version}, so the next ones may differ from "
+            "those of an unbroken search.",
+            stacklevel=2,
+        )
+    return trials
 
 
-def _rows(search: Search, trials: Sequence[Trial]) -> list[list[Any]]:
-    rows: list[list[Any]] = [["trial", "status", *MEASURES, *search.space, "failure"]]
+def _rows(search: Search, trials: Sequence[Trial]) -> list[list[object]]:
+    rows: list[list[object]] = [["trial", "status", *MEASURES, *search.space, "failure"]]
     for trial in trials:
         values = search.values(trial.drawn)
         status = "finished" if trial.failure is None else "failed"
@@ -198,11 +236,11 @@ def write_trials(search: Search, trials: Sequence[Trial], out: Path) -> None:
     """The record, the table, and the best settings so far."""
     record = {"mfg_tune": _FORMAT, "search": search.identity(), "trials": [trial._asdict() for trial in trials]}
     write_text(out / RECORD, json.dumps(record, indent=1) + "\n")
-    write_text(out / TRIALS, csv_text(_rows(search, trials)))
+    write_output(out / TRIALS, csv_text(_rows(search, trials)))
     best = search.best(trials)
     if best is None:
-        delete_own([out / SETTINGS], starts_with(_OPENINGS[SETTINGS]))
+        discard([out / SETTINGS], starts_with(_OPENINGS[SETTINGS]))
         return
     origin = f"trial {best.number} of {len(trials) - 1}" if best.number else "the defaults, which no trial beat"
     table = settings_text({**search.fixed, **search.values(best.drawn)})
-    write_text(out / SETTINGS, f"{_OPENINGS[SETTINGS]}: {origin}.\n{table}")
+    write_output(out / SETTINGS, f"{_OPENINGS[SETTINGS]}: {origin}.\n{table}")

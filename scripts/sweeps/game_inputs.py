@@ -6,11 +6,8 @@ Python reports the files that it opens. What a C library or another module suppl
 import hashlib
 import json
 import os
-import site
 import sys
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -19,7 +16,7 @@ import numpy as np
 
 from mfg_agents.problems.continuous import ContinuousProblem
 from mfg_agents.recipes.recipe import Recipe, build_game
-from mfg_agents.recipes.user_code import forget, is_source
+from mfg_agents.recipes.user_code import forget, is_installed, is_source
 from mfg_agents.runs.storage import write_text
 from mfg_envs import ContinuousGame, Game, population_flow
 from mfg_envs.finite.masks import legal_actions
@@ -28,7 +25,8 @@ from mfg_envs.finite.tables import reward_table
 INPUTS = ".game-inputs.json"
 _CODE_SUFFIXES = (".py", ".pyc", ".nbi", ".nbc")
 _SYSTEM_FOLDERS = ("/proc", "/sys", "/dev", "/etc", "/usr/share")
-_recording = threading.local()
+#: While a game is being observed, the files that Python has opened.
+_recordings: list[set[Path]] = []
 
 
 class GameInputs(NamedTuple):
@@ -58,40 +56,24 @@ class GameInputs(NamedTuple):
             return None
 
 
-def _note_open(event: str, arguments: tuple[Any, ...]) -> None:
-    if event == "open" and (opened := getattr(_recording, "opened", None)) is not None:
-        path, _, flags = arguments
-        if not isinstance(path, int) and not flags & (os.O_WRONLY | os.O_CREAT):
-            opened.add(Path(os.fsdecode(path)).absolute())
+@cache  # Once, since an audit hook cannot be removed.
+def _record_opened_files() -> None:
+    def note(event: str, arguments: tuple[Any, ...]) -> None:
+        if event == "open" and _recordings:
+            path, _, flags = arguments
+            if not isinstance(path, int) and not flags & (os.O_WRONLY | os.O_CREAT):
+                _recordings[-1].add(Path(os.fsdecode(path)).absolute())
+
+    sys.addaudithook(note)
 
 
-@cache
-def _listen() -> None:
-    """Once, since an audit hook cannot be removed."""
-    sys.addaudithook(_note_open)
-
-
-@contextmanager
-def _files_read() -> Iterator[set[Path]]:
-    _listen()
-    _recording.opened = set()
-    try:
-        yield _recording.opened
-    finally:
-        _recording.opened = None
-
-
-def _is_data(path: Path) -> bool:
-    installed = (*site.getsitepackages(), site.getusersitepackages(), Path(os.__file__).parent, *_SYSTEM_FOLDERS)
-    is_installed = any(path.is_relative_to(str(folder)) for folder in installed)
-    return path.suffix not in _CODE_SUFFIXES and path.is_file() and not is_installed
-
-
-def _digests(paths: set[Path]) -> dict[str, str]:
+def _data_digests(paths: set[Path]) -> dict[str, str]:
     digests: dict[str, str] = {}
-    for path in sorted(filter(_is_data, paths)):
-        with suppress(OSError), path.open("rb") as file:
-            digests[path.name] = digests.get(path.name, "") + hashlib.file_digest(file, "sha256").hexdigest()
+    for path in sorted(paths):
+        is_system = is_installed(path) or any(map(path.is_relative_to, _SYSTEM_FOLDERS))
+        if path.suffix not in _CODE_SUFFIXES and path.is_file() and not is_system:
+            with suppress(OSError), path.open("rb") as file:
+                digests[path.name] = digests.get(path.name, "") + hashlib.file_digest(file, "sha256").hexdigest()
     return digests
 
 
@@ -118,7 +100,9 @@ def observe_game(recipe: Recipe) -> GameInputs:
         return GameInputs({}, [])
     forget(recipe.game)
     fingerprint = []
-    with _files_read() as paths:
+    _record_opened_files()
+    _recordings.append(set())
+    try:
         game = build_game(recipe.game, recipe.game_args, {})
         # Faulty rules are for the run to report: they must not stop the study's other runs.
         with suppress(Exception, SystemExit):
@@ -126,4 +110,6 @@ def observe_game(recipe: Recipe) -> GameInputs:
                 fingerprint = _fingerprint(game)
             elif isinstance(game, ContinuousGame):
                 fingerprint = ContinuousProblem(game).fingerprint().tolist()
-    return GameInputs(_digests(paths), fingerprint)
+    finally:
+        paths = _recordings.pop()
+    return GameInputs(_data_digests(paths), fingerprint)

@@ -17,7 +17,7 @@ import numba
 
 from mfg_agents import load_run, resume_run
 from mfg_agents.recipes.recipe import Recipe
-from mfg_agents.recipes.user_code import code_of, forget, short_name, source_file, stable_sources
+from mfg_agents.recipes.user_code import code_of, digest_of, forget, short_name, source_file, stable_sources
 from mfg_agents.runs.config import read_config
 from mfg_agents.runs.folder import CHECKPOINT, CONFIG, LOCK, locked
 from mfg_agents.runs.loop import as_budget
@@ -29,13 +29,15 @@ from mfg_scripts.threads import one_thread
 DONE, CPU_SECONDS = ".done", "cpu_seconds.txt"
 #: Held while a job runs. Stable-Baselines3 uses global generators, so two jobs cannot share a process.
 BUSY = threading.Lock()
+#: The user's modules as this process first met them. Python imports each only once.
+_imported: dict[Path, bytes] = {}
 
 
 class Job(NamedTuple):
     settings_id: str
     recipe: Recipe
-    #: The file of each part that is the user's own, and its contents as they were digested.
-    code: dict[str, tuple[Path, bytes]]
+    #: For each part that is the user's own, its files as they were digested. The first one defines it.
+    code: dict[str, dict[Path, bytes]]
     game_inputs: GameInputs
     #: "model" or "resets" for a method that has more than episodes from the start to learn from.
     uses: str = ""
@@ -63,8 +65,13 @@ class Outcome(NamedTuple):
 
 def _require_planned_inputs(job: Job) -> None:
     changes = observe_game(job.recipe).changes_since(job.game_inputs)
-    sources = job.recipe.own_parts()
-    changes += [file.name for part, (file, text) in job.code.items() if code_of(sources[part])[1] != text]
+    for part, source in job.recipe.own_parts().items():
+        code = code_of(source)
+        if digest_of(code) != digest_of(job.code[part]):
+            changes.append(f"the code of {short_name(source)}")
+        modules = list(code)[1:] if source_file(source) else list(code)
+        if edited := [file.name for file in modules if _imported.setdefault(file, code[file]) != code[file]]:
+            raise InputError(f"This worker imported {', '.join(edited)} before an edit. Restart the cluster's workers.")
     if changes:
         raise InputError(
             f"This worker finds {', '.join(changes)} changed since the sweep started. Run the sweep again; on a "
@@ -108,7 +115,7 @@ def _require_within_limit(limit: int | None, row: Mapping[str, float]) -> None:
 
 def _play(job: Job, folder: Path) -> None:
     recipe = job.recipe
-    with stable_sources(dict(job.code.values())):
+    with stable_sources({file: text for code in job.code.values() for file, text in code.items()}):
         # Each job starts from fresh plug-ins, whichever jobs its worker did before.
         for source in recipe.own_parts().values():
             forget(source)
@@ -143,9 +150,9 @@ def _play_elsewhere(job: Job) -> dict[str, bytes]:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch, _allowing_subprocesses(), chdir("."):
         moved: dict[str, Any] = {}
         for part, source in job.recipe.own_parts().items():
-            file, text = job.code[part]
             if source_file(source) is None:
                 continue
+            file, text = next(iter(job.code[part].items()))
             if not file.is_file():
                 file = Path(scratch, f"{part}.py")
                 file.write_bytes(text)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -120,16 +120,18 @@ class Standing(NamedTuple):
     uses: str
 
 
-def bootstrap_median(samples: Array) -> tuple[float, float]:
-    """The 95% percentile interval of the median."""
-    from scipy.stats import bootstrap
+def median_interval(samples: Array) -> tuple[float, float, float]:
+    """Two of the samples, and the chance that the true median lies between them, whatever its distribution.
+
+    From six samples on, it is the narrowest such pair with at least 95%. Fewer cannot reach that, and give their range.
+    """
+    from scipy.stats import binom
 
     if np.isnan(samples).any():
-        return np.nan, np.nan
-    if np.ptp(samples) == 0:
-        return float(samples[0]), float(samples[0])
-    found = bootstrap((samples,), np.median, method="percentile", random_state=np.random.default_rng(0))
-    return float(found.confidence_interval.low), float(found.confidence_interval.high)
+        return np.nan, np.nan, np.nan
+    count, ordered = len(samples), np.sort(samples)
+    rank = max(int(binom.ppf(0.025, count, 0.5)), 1)
+    return float(ordered[rank - 1]), float(ordered[-rank]), float(1 - 2 * binom.cdf(rank - 1, count, 0.5))
 
 
 def _compared(group: Sequence[Run], name: str) -> Array:
@@ -143,7 +145,7 @@ def _median(group: Sequence[Run], name: str) -> float:
 def _standing(group: Sequence[Run]) -> Standing:
     entry = group[0].entry
     measure = score_column(group[0].metrics)
-    low, high = bootstrap_median(_compared(group, measure))
+    low, high, _ = median_interval(_compared(group, measure))
     return Standing(
         game=entry.game,
         agent=entry.agent,
@@ -166,7 +168,7 @@ def _number(value: float, form: str = ".3g") -> str:
     return "" if np.isnan(value) else format(value, form)
 
 
-def _csv_cell(value: Any) -> Any:
+def _csv_cell(value: str | float) -> str | float:
     if isinstance(value, str):
         return as_cell(value)
     return "" if np.isnan(value) else value
@@ -194,14 +196,15 @@ def _bounds_text(lower: float, lower_error: float, upper: float, upper_error: fl
     return f"{lower:.3g} ± {lower_error:.2g} to {upper:.3g} ± {upper_error:.2g}"
 
 
-def _shown(row: Standing, run: Run, bounds: Sequence[float]) -> dict[str, str]:
+def _shown(row: Standing, group: Sequence[Run], bounds: Sequence[float]) -> dict[str, str]:
+    run, (_, _, coverage) = group[0], median_interval(_compared(group, row.measure))
     return {
         "game": f"{row.game} (merged graph)" if run.merged else row.game,
         "agent": row.agent,
         "seeds": str(row.seeds),
         "exploitability": _score(row, "return_se" in run.metrics)
         + (" (test starts)" if run.entry.job.sees_crowd else ""),
-        "95% interval": f"{row.low:.3g} to {row.high:.3g}" if row.low < row.high else "",
+        "interval": f"{row.low:.3g} to {row.high:.3g} ({int(100 * coverage)}%)" if row.low < row.high else "",
         **({"under the true noise": _bounds_text(*bounds)} if bounds else {}),
         "response score": _number(row.response_score),
         "response gap": _number(row.response_gap),
@@ -219,7 +222,7 @@ class Leaderboard:
     def __init__(self, runs: Runs, columns: Columns) -> None:
         self._has_bounds = any(run.bounds for run in each_run(runs))
         bounds = _BOUNDS if self._has_bounds else ()
-        self.rows: list[list[Any]] = [[*Standing._fields, *map(as_cell, columns.headers), *bounds]]
+        self.rows: list[list[str | float]] = [[*Standing._fields, *map(as_cell, columns.headers), *bounds]]
         self.table: list[list[str]] = []
         self.notes: list[str] = []
         for game, agents in runs.items():
@@ -238,7 +241,7 @@ class Leaderboard:
         bounds = _median_bounds(group).tolist() if self._has_bounds else []
         cells = [*row, *settings, *metrics, *bounds]
         self.rows.append([_csv_cell(cell) for cell in cells])
-        shown = _shown(row, group[0], bounds)
+        shown = _shown(row, group, bounds)
         self.table = self.table or [[*shown, *columns.headers]]
         self.table.append([*shown.values(), *map(str, settings), *map(_number, metrics)])
 
@@ -263,6 +266,7 @@ class Leaderboard:
 def explanation(budget: int | None) -> str:
     within = "" if budget is None else f" within the budget of {budget:,} environment steps"
     return (
-        f"{OPENING}{within}. The interval is a bootstrap, and blank where all seeds agree. "
+        f"{OPENING}{within}. An interval holds the true median with the chance beside it, and is blank where its "
+        "ends agree. "
         "An agent that uses the game's model, or resets at states of its own choice, is marked."
     )

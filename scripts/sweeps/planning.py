@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 from contextlib import chdir
 from dataclasses import replace
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mfg_agents import ExactAgent, Solver, registry
 from mfg_agents.evaluation.true_flow import true_flow_settings
 from mfg_agents.recipes.recipe import PARTS, Recipe, build_game
-from mfg_agents.recipes.user_code import code_of, short_name
+from mfg_agents.recipes.user_code import code_of, digest_of, short_name
 from mfg_agents.runs.loop import as_budget
 from mfg_agents.solvers.auto import ENOUGH_ROUNDS
 from mfg_envs.errors import InputError
@@ -45,12 +45,10 @@ def make_job(recipe: Recipe) -> Job:
         solver = recipe.build()
         config = solver.describe(recipe.iterations, recipe.target, 0)
         code = {part: code_of(source) for part, source in sources.items()}
-    settings: dict[str, Any] = {key: config[key] for key in (*PARTS, "iterations", "target")}
+    settings = {key: config[key] for key in (*PARTS, "iterations", "target")}
     settings |= as_budget(recipe.budget)
     for part, source in sources.items():
-        # The code counts, and not where the file lies.
-        _, text = code[part]
-        settings[part] = [short_name(source), settings[part]["arguments"], hashlib.sha256(text).hexdigest()]
+        settings[part] = [short_name(source), settings[part]["arguments"], digest_of(code[part])]
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:12]
     if not config["game"]["own_code"]:
         # The stored arguments hold a map's text, so a worker needs no file.

@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import chdir
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,17 +14,15 @@ from mfg_agents.evaluation.bounds import affordable_bounds
 from mfg_agents.evaluation.true_flow import distance_to, true_flow_of
 from mfg_agents.plots.convergence import plot_bands
 from mfg_agents.plots.plot import FIGURE_FORMATS
-from mfg_agents.plots.statistics import Curves, plot_against
+from mfg_agents.plots.statistics import plot_against
 from mfg_agents.plots.style import save
 from mfg_agents.problems.base import LOWER_BOUND, statistic_column
 from mfg_agents.recipes.recipe import build_game
 from mfg_agents.recipes.user_code import short_name
 from mfg_agents.runs.logs import as_cell, csv_text, number_cell
-from mfg_agents.runs.storage import write_text
 from mfg_envs.errors import InputError
 from mfg_envs.paths.bounds import Bounds
-from mfg_scripts.outputs import delete_own, has_room, require_replaceable, starts_with
-from mfg_scripts.own_pictures import is_our_picture
+from mfg_scripts.outputs import discard, has_room, output, require_replaceable, starts_with, write_output
 from mfg_scripts.sweeps.jobs import Job
 from mfg_scripts.sweeps.leaderboard import (
     OPENING,
@@ -42,6 +39,8 @@ from mfg_scripts.sweeps.planning import Entry
 from mfg_scripts.text import as_markdown, markdown_table, slug, text_table
 
 RESULTS, LEADERBOARD_CSV, LEADERBOARD_MD = "results.csv", "leaderboard.csv", "leaderboard.md"
+#: By the curve's label and the argument's value, a number for each seed.
+_Curves = dict[str, dict[str | float, list[float]]]
 _OPENINGS = {
     RESULTS: "game,agent,seed,iteration,exploitability,",
     LEADERBOARD_CSV: "game,agent,seeds,measure,median,",
@@ -64,7 +63,7 @@ def require_room_for_results(entries: Sequence[Entry], out: Path, format: str = 
     """Refuse a folder in which the results would replace a file of the user's."""
     for name, opening in _OPENINGS.items():
         require_replaceable([out / name], starts_with(opening))
-    require_replaceable(plot_files((entry.game for entry in entries), out, format).values(), is_our_picture)
+    require_replaceable(plot_files((entry.game for entry in entries), out, format).values())
 
 
 def _earlier_rows(path: Path) -> Iterator[dict[str, str]]:
@@ -78,8 +77,8 @@ def delete_earlier_plots(out: Path) -> None:
     rows = list(_earlier_rows(out / LEADERBOARD_CSV))
     columns = [column.removeprefix("game.") for row in rows[:1] for column in row if column]
     for format in FIGURE_FORMATS:
-        delete_own(plot_files((row["game"] for row in rows), out, format).values(), is_our_picture)
-        delete_own((argument_plot_file(column, out, format) for column in columns), is_our_picture)
+        discard(plot_files((row["game"] for row in rows), out, format).values())
+        discard(argument_plot_file(column, out, format) for column in columns)
 
 
 def announce_changed_entries(entries: Sequence[Entry], out: Path) -> None:
@@ -94,9 +93,9 @@ def announce_changed_entries(entries: Sequence[Entry], out: Path) -> None:
         print(f"{label} runs again: a setting, a default, a map or its code has changed. Its earlier runs are kept.")
 
 
-def statistics_by_argument(runs: Runs) -> dict[str, dict[tuple[str, str], Curves]]:
+def statistics_by_argument(runs: Runs) -> dict[str, dict[tuple[str, str], _Curves]]:
     """By argument and then by game and statistic: a curve for each agent and each choice of the other arguments."""
-    found: Any = defaultdict(lambda: defaultdict(lambda: defaultdict(lambda: defaultdict(list))))
+    found: dict[str, dict[tuple[str, str], _Curves]] = defaultdict(lambda: defaultdict(dict))
     for run in each_run(runs):
         game = short_name(run.entry.job.recipe.game)
         arguments = {key.name: value for key, value in run.entry.varied.items() if key.part == "game"}
@@ -106,7 +105,8 @@ def statistics_by_argument(runs: Runs) -> dict[str, dict[tuple[str, str], Curves
                 continue
             for argument, value in arguments.items():
                 others = (f"{name}={other}" for name, other in arguments.items() if name != argument)
-                found[argument][game, statistic][" ".join([run.entry.agent, *others])][value].append(number)
+                curve = found[argument][game, statistic].setdefault(" ".join([run.entry.agent, *others]), {})
+                curve.setdefault(value, []).append(number)
     return dict(found)
 
 
@@ -148,7 +148,7 @@ def _load(entries: Sequence[Entry], references: Mapping[str, Job], out: Path) ->
     return runs
 
 
-def _tidy(runs: Runs, columns: Columns) -> Iterator[list[Any]]:
+def _tidy(runs: Runs, columns: Columns) -> Iterator[list[object]]:
     has_bounds = any(LOWER_BOUND in run.metrics for run in each_run(runs))
     standard = [name for name in STANDARD if has_bounds or name != LOWER_BOUND]
     yield ["game", "agent", "seed", *standard, *map(as_cell, columns.headers), "run"]
@@ -179,19 +179,19 @@ def write_results(
     for reason in dict.fromkeys(reasons.values()):
         games = [game for game in reasons if reasons[game] == reason]
         board.notes.append(f"No distance to the true flow on {', '.join(games)}. {reason}.")
-    write_text(out / RESULTS, csv_text(_tidy(runs, columns)))
+    write_output(out / RESULTS, csv_text(_tidy(runs, columns)))
     (out / "plots").mkdir(exist_ok=True)
     delete_earlier_plots(out)
     for game, picture in plot_files(runs, out, format).items():
         metrics = {agent: [run.metrics for run in group] for agent, group in runs[game].items()}
-        save(plot_bands(game, metrics), picture)
+        save(plot_bands(game, metrics), picture, output)
     for argument, statistics in statistics_by_argument(runs).items():
-        if has_room(picture := argument_plot_file(argument, out, format), is_our_picture):
-            save(plot_against(argument, statistics), picture)
-    write_text(out / LEADERBOARD_CSV, csv_text(board.rows))
+        if has_room(picture := argument_plot_file(argument, out, format)):
+            save(plot_against(argument, statistics), picture, output)
+    write_output(out / LEADERBOARD_CSV, csv_text(board.rows))
     opening = explanation(entries[0].job.recipe.budget if entries else None)
     table = board.table or [["no run has finished"]]
-    write_text(
+    write_output(
         out / LEADERBOARD_MD, "\n\n".join([opening, markdown_table(table), *map(as_markdown, board.notes)]) + "\n"
     )
     return "\n".join([opening, text_table(table), *board.notes])

@@ -12,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_compl
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mfg_agents.runs.folder import CONFIG, locked
 from mfg_agents.runs.progress import progress_bar
@@ -23,6 +23,9 @@ from mfg_scripts.sweeps.jobs import BUSY, DONE, Job, Outcome, run_job, unfinishe
 from mfg_scripts.sweeps.planning import Entry
 from mfg_scripts.text import tell
 from mfg_scripts.threads import usable_cores
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _CONNECT_SECONDS, _GRACE_SECONDS = 10, 30
 
@@ -37,7 +40,7 @@ class Executor:
         self.scheduler = scheduler
 
     @contextmanager
-    def connected(self) -> Iterator[Any]:
+    def connected(self) -> Iterator["Client | None"]:
         """The Dask client, or None for local processes."""
         if self.scheduler is None:
             yield None
@@ -129,11 +132,11 @@ class _RunWhenUnpickled:
     def __init__(self, job: Job) -> None:
         self.job = job
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return run_job, (self.job, None)
 
 
-def _results(jobs: Sequence[Job], client: Any) -> Iterator[tuple[Job, Outcome | Exception]]:
+def _results(jobs: Sequence[Job], client: "Client") -> Iterator[tuple[Job, Outcome | Exception]]:
     from distributed import as_completed
 
     pending = {client.submit(pickle.loads, pickle.dumps(_RunWhenUnpickled(job)), pure=False): job for job in jobs}
@@ -146,7 +149,7 @@ def _results(jobs: Sequence[Job], client: Any) -> Iterator[tuple[Job, Outcome | 
         yield pending.pop(future), result
 
 
-def _results_with_retries(jobs: Sequence[Job], client: Any) -> Iterator[tuple[Job, Outcome | Exception]]:
+def _results_with_retries(jobs: Sequence[Job], client: "Client") -> Iterator[tuple[Job, Outcome | Exception]]:
     """Dask blames a worker's death on every task that it held, so each such job is tried again alone."""
     from distributed import KilledWorker
 
@@ -160,7 +163,7 @@ def _results_with_retries(jobs: Sequence[Job], client: Any) -> Iterator[tuple[Jo
         yield from _results([job], client)
 
 
-def on_cluster(jobs: Sequence[Job], out: Path, client: Any) -> Generator[tuple[Job, Outcome]]:
+def on_cluster(jobs: Sequence[Job], out: Path, client: "Client") -> Generator[tuple[Job, Outcome]]:
     """Each job with its outcome, as it ends. Finished runs are stored under `out`."""
     if not client.nthreads():
         tell("The cluster has no workers yet. Waiting for them.")

@@ -5,6 +5,7 @@ import json
 import math
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -44,13 +45,13 @@ class Line(NamedTuple):
 class _Variant(NamedTuple):
     label: str
     name: str | None
-    arguments: dict[str, Any]
+    arguments: dict[str, object]
     options: dict[str, Any]
     #: The arguments as the study gives them, before any path is resolved.
-    written: dict[str, Any]
+    written: dict[str, object]
 
 
-def _as_list(name: str, value: Any) -> list[Any]:
+def _as_list(name: str, value: object) -> list[object]:
     if isinstance(value, str | dict):
         return [value]
     if not isinstance(value, list) or not value:
@@ -63,10 +64,10 @@ def _limit(count: int) -> None:
         raise InputError(f"The study has {count:,} runs or more, and the limit is {MAX_RUNS:,}. Split it.")
 
 
-def _variants(kind: str, given: Any, keys: tuple[str, ...], folder: Path) -> Iterator[_Variant]:
+def _variants(kind: str, given: object, keys: tuple[str, ...], folder: Path) -> Iterator[_Variant]:
     """An entry is a name, or a table whose other keys are arguments. `grid` lists values to try in turn."""
     table = given if isinstance(given, dict) else {"name": given}
-    options = {plain_name(key): value for key, value in table.items() if plain_name(key) in keys}
+    options: dict[str, Any] = {plain_name(key): value for key, value in table.items() if plain_name(key) in keys}
     loose = {key: value for key, value in table.items() if plain_name(key) not in keys}
     if "name" not in options and "solver" not in options:
         raise InputError(f"Each table in {kind} needs the key 'name'; got {given!r}")
@@ -91,13 +92,13 @@ def _variants(kind: str, given: Any, keys: tuple[str, ...], folder: Path) -> Ite
         yield _Variant(label, name, arguments_beside(folder, kind, arguments), options, arguments)
 
 
-def _show(value: Any) -> str:
+def _show(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.12g}"
     return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"), default=str)
 
 
-def _all_variants(kind: str, given: Any, keys: tuple[str, ...], folder: Path) -> list[_Variant]:
+def _all_variants(kind: str, given: object, keys: tuple[str, ...], folder: Path) -> list[_Variant]:
     variants: dict[str, _Variant] = {}
     for entry in _as_list(kind, given):
         for variant in _variants(kind, entry, keys, folder):
@@ -114,28 +115,32 @@ def _is_solver(name: str) -> bool:
     )
 
 
-def _method(agent: _Variant, folder: Path) -> dict[str, Any]:
-    """The recipe's fields for one entry of `agents`, which may name a solver in place of an agent."""
+def _with_method(recipe: Recipe, agent: _Variant, folder: Path) -> Recipe:
+    """`recipe` with one entry of `agents`, which may name a solver in place of an agent."""
     options = agent.options
-    parts: dict[str, Any] = {
-        key: source_beside(folder, as_text(key, options[key])) for key in ("solver", "density") if key in options
-    }
-    fields: dict[str, Any] = {
-        key: arguments_beside(folder, key, options[key]) for key in ("solver_args", "density_args")
-    }
+    parts = {key: source_beside(folder, as_text(key, options[key])) for key in ("solver", "density") if key in options}
+    recipe = replace(
+        recipe,
+        solver=parts.get("solver", recipe.solver),
+        solver_args=arguments_beside(folder, "solver_args", options["solver_args"]),
+        density=parts.get("density"),
+        density_args=arguments_beside(folder, "density_args", options["density_args"]),
+    )
     if "init_from" in options:
-        fields["init_from"] = str(folder / as_path(as_text("init_from", options["init_from"])))
+        recipe = replace(recipe, init_from=str(folder / as_path(as_text("init_from", options["init_from"]))))
     if agent.name is not None and not _is_solver(agent.name):
-        return {**fields, **parts, "agent": agent.name, "agent_args": agent.arguments}
+        return replace(recipe, agent=agent.name, agent_args=agent.arguments)
     if agent.name is not None and "solver" in parts:
         raise InputError(f"The entry {agent.label!r} names two solvers: drop its name or its solver")
-    return {**fields, "solver": agent.name, **parts, "solver_args": merged(fields["solver_args"], agent.arguments)}
+    return replace(recipe, solver=agent.name or recipe.solver, solver_args=merged(recipe.solver_args, agent.arguments))
 
 
 def _settings_of(part: str, variant: _Variant) -> dict[Setting, str | float]:
     tables = {part: variant.written, **{kind: variant.options[f"{kind}_args"] for kind in ("solver", "density")}}
     return {
-        Setting(kind, plain_name(key)): value if type(value) in (int, float) else _show(value)
+        Setting(kind, plain_name(key)): value
+        if isinstance(value, int | float) and not isinstance(value, bool)
+        else _show(value)
         for kind, table in tables.items()
         for key, value in table.items()
     }
@@ -169,14 +174,13 @@ def read_study(path: Path) -> list[Line]:
     agents = _all_variants("agents", study["agents"], _AGENT_KEYS, folder)
     _limit(len(games) * len(agents) * len(seeds))
     varied_in_games, varied_in_agents = _varied("game", games), _varied("agent", agents)
-    limits: dict[str, Any] = {"target": study.get("target"), **as_budget(study.get("budget"))}
+    target, budget = study.get("target"), as_budget(study.get("budget")).get("budget")
     labels, lines = [game.label for game in games], []
     for game, agent in itertools.product(games, agents):
         wanted = _as_list("An agent's games", agent.options.get("games", labels))
         if game.label in [match_name("game of the study", each, labels) for each in wanted]:
             iterations = as_integer("iterations", agent.options.get("iterations", study["iterations"]), 0)
-            method = _method(agent, folder)
-            recipe = Recipe(str(game.name), game.arguments, **method, iterations=iterations, **limits)
+            recipe = Recipe(str(game.name), game.arguments, iterations=iterations, target=target, budget=budget)
             varied = varied_in_games[game.label] | varied_in_agents[agent.label]
-            lines.append(Line(game.label, agent.label, recipe, seeds, varied))
+            lines.append(Line(game.label, agent.label, _with_method(recipe, agent, folder), seeds, varied))
     return lines

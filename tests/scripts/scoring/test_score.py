@@ -102,6 +102,7 @@ def test_a_quick_score_says_everywhere_that_it_is_not_comparable(mfg, refused, t
     for measure in ("response_score", "digits"):
         assert [run[measure] for run in score["runs"]] == pytest.approx([0] * 6, abs=1e-9)
     files = [(tmp_path / "out" / name).read_text() for name in ("score.md", "score.tex", "intervals.svg")]
+    assert not any("95%" in text.replace("\\", "") for text in (output, *files)), "two seeds give no such interval"
     assert all("NOT COMPARABLE" in text for text in (output, *files))
     assert "is a quick score" in refused("score", "exact", "--out", "other", "--against", "out")
 
@@ -186,6 +187,18 @@ def test_a_clusters_worker_in_another_folder_finds_the_plug_in(plug_ins, tmp_pat
     job = plan_tasks(load_track("tables", quick=True), "mine.py:Takes", {})["epidemic"]
     monkeypatch.chdir(tmp_path.parent)
     assert run_job(job, None).error is None
+
+
+def test_a_clusters_worker_never_plays_a_module_from_before_an_edit(tmp_path, monkeypatch):
+    def outcome_with(helper):
+        (tmp_path / "kept_helper.py").write_text(helper)
+        return run_job(plan_tasks(track, "mine.py:Agent", {})["epidemic"], None)
+
+    monkeypatch.chdir(tmp_path)
+    track = load_track("tables", quick=True)
+    (tmp_path / "mine.py").write_text("from kept_helper import Agent")
+    assert outcome_with("from mfg_agents import RandomAgent as Agent").error is None
+    assert "Restart" in outcome_with("from mfg_agents import ExactAgent as Agent").error
 
 
 @pytest.mark.parametrize("name", ["score.json", "score.md", "score.tex", "runs.csv", "profiles.png"])

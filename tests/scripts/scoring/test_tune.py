@@ -6,6 +6,7 @@ import shlex
 import sys
 import tomllib
 from dataclasses import replace
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -22,6 +23,7 @@ pytest.importorskip("optuna")
 
 # It mixes the exact response with the uniform policy, so its response score grows with `skill`.
 AGENT = """
+import os
 from pathlib import Path
 
 import mfg_agents
@@ -34,6 +36,8 @@ class Mixed:
         self.skill = skill
 
     def best_response(self, env, seed):
+        if Path("kill").exists() and self.skill == 0.1:
+            os._exit(1)
         if self.skill < 0:
             raise RuntimeError("no skill")
         exact, uniform = (each.best_response(env, seed) for each in (mfg_agents.ExactAgent(), mfg_agents.RandomAgent()))
@@ -109,25 +113,67 @@ def test_a_search_resumes_and_its_settings_are_scored(mfg):
 
 def test_failed_trials_stop_nothing(mfg):
     Path("space.toml").write_text("skill = [-1, 2]")
-    store(search_of(), trial(0, 0.1), trial(1, None, skill=0))
-    status, _, error = mfg(*TUNE, "--trials", 3, "--seed", 0)
-    assert status == 1
-    assert "Every trial failed" in error
-    assert {row["failure"] for row in rows()[2:]} == {"RuntimeError: no skill", "ValueError: too skilled"}
+    store(search_of(), trial(0, 0.1))
+    status, output, error = mfg(*TUNE, "--trials", 3, "--seed", 0)
+    assert (status, "Every trial failed" in error, "Every setting of the space" in output) == (1, True, True)
+    assert sorted(row["failure"] for row in rows()[1:]) == ["RuntimeError: no skill", "ValueError: too skilled"]
     assert not Path("out/settings.toml").exists()
 
 
 @pytest.mark.parametrize(
     ("defaults", "verdict", "tuned"),
-    [(0.7, "No trial beat", {}), (0.6, "Trial 2 beat", {"skill": 0.6}), (None, "Trial 2 beat", {"skill": 0.6})],
+    [(0.7, "No trial beat", {}), (0.6, "Trial 2 beat", {"skill": 0.6})],
 )
 def test_the_defaults_stand_unless_they_are_beaten(mfg, defaults, verdict, tuned):
-    trials = trial(0, defaults), trial(1, None, skill=0.5), trial(2, 0.7, skill=0.6), trial(3, 0.2, skill=0.7)
+    trials = trial(0, defaults), trial(1, 0.1, skill=0.5), trial(2, 0.7, skill=0.6), trial(3, 0.2, skill=0.7)
     store(search_of(agent_args=("extra={'a':(1,2)}",)), *trials)
     status, output, _ = mfg(*TUNE, "--trials", 3, "--agent-args", "Extra={'a':[1,2]}")
     assert status == 0
     assert verdict in output
     assert settings() == {"extra": {"a": [1, 2]}, **tuned}
+
+
+def test_defaults_whose_worker_died_are_not_beaten_and_run_again(mfg):
+    store(search_of(), trial(0, None), trial(1, 0.7, skill=0.6))
+    Path("kill").touch()
+    _, output, error = mfg(*TUNE, "--trials", 1)
+    assert ("process died" in error, "beat" in output, "Trial 1 is the best" in output) == (True, False, True)
+    Path("kill").unlink()
+    assert "Trial 1 beat the defaults" in mfg(*TUNE, "--trials", 1)[1]
+    assert [row["status"] for row in rows()] == ["finished", "finished"]
+
+
+def test_edited_settings_survive(refused):
+    store(search_of(), trial(0, 0.1), trial(1, 0.7, skill=0.6))
+    Path("out/settings.toml").write_text(Path("out/settings.toml").read_text().replace("0.6", "0.65"))
+    assert "in the way" in refused(*TUNE, "--trials", 1)
+    assert settings() == {"skill": 0.65}
+
+
+def test_no_setting_is_tried_twice():
+    Path("space.toml").write_text("skill = { low = 0.1, high = 0.7, step = 0.1 }\nextra = [0, 1]")
+    search, trials = search_of(), [trial(0, 0.0)]
+    while search.has_untried(trials):
+        drawn = search.suggest(trials)
+        trials.append(trial(len(trials), drawn["skill"], **drawn))
+    assert len(trials) == 1 + 7 * 2
+
+
+def test_failed_trials_are_never_the_samplers_good_examples():
+    # With no finished trial, TPE takes the first failed ones as good, and draws beside them.
+    failed = [
+        trial(number, None, skill=0.5 + number / 1e4 if number < 4 else 0.6 + number / 100) for number in range(30)
+    ]
+    search = search_of()
+    draws = [replace(search, seed=seed).suggest(failed)["skill"] for seed in range(40)]
+    assert sum(skill < 0.6 for skill in draws) < 22
+
+
+def test_another_version_of_optuna_is_named(mfg):
+    search = search_of()
+    assert search.new_trial([]).optuna == metadata.version("optuna")
+    store(search, trial(0, 0.1), trial(1, 0.7, skill=0.6)._replace(optuna="3.0"))
+    assert "Optuna 3.0 drew the last trial" in mfg(*TUNE, "--trials", 1)[2]
 
 
 def test_the_objective_decides():
@@ -158,7 +204,7 @@ def test_every_form_of_a_space():
     text = """Epsilon = { LOW = 0, High = 1, step = 0.1 }
         learning-rate = { low = 1e-4, high = 1e-2, log = true }
         decay = { low = 2, high = 8, step = 3 }
-        temperature = ["None", [1, 2], { a = 1 }]
+        temperature = ["None", [1, 2], { a = 1 }, 0.5]
     """
     Path("space.toml").write_text(text, encoding="utf-8-sig", newline="\r\n")
     search = search_of("q-learning")
@@ -166,13 +212,13 @@ def test_every_form_of_a_space():
         "decay": Range(2, 8, False, 3, True),
         "epsilon": Range(0.0, 1.0, False, 0.1, False),
         "learning_rate": Range(1e-4, 1e-2, True, None, False),
-        "temperature": Choices([None, [1, 2], {"a": 1}]),
+        "temperature": Choices([None, [1, 2], {"a": 1}, 0.5]),
     }
     draws = [search.values(replace(search, seed=seed).suggest([trial(0, 0.0)])) for seed in range(40)]
     assert {repr(each["decay"]) for each in draws} == {"2", "5", "8"}
     assert {each["epsilon"] for each in draws} <= {tenths / 10 for tenths in range(11)}
     assert sum(each["learning_rate"] < 1e-3 for each in draws) > 10
-    assert {str(each["temperature"]) for each in draws} == {"None", "[1, 2]", "{'a': 1}"}
+    assert {str(each["temperature"]) for each in draws} == {"None", "[1, 2]", "{'a': 1}", "0.5"}
 
 
 @pytest.mark.parametrize(
@@ -186,6 +232,11 @@ def test_every_form_of_a_space():
         ("skill = { low = 0, high = 1, step = 0 }", "step must be"),
         ("skill = { low = nan, high = 1 }", "low must be a finite"),
         ("skill = { low = 0, high = inf }", "high must be a finite"),
+        ("skill = { low = -1e308, high = 1e308 }", "too wide"),
+        ("skill = { low = 0.0, high = 1.0, step = 1e-300 }", "larger steps"),
+        (f"skill = {{ low = 0, high = {10**30} }}", "Narrow it"),
+        (f"skill = {{ low = 0, high = {10**400} }}", "high must be"),
+        ("skill = [2, 3]", "too skilled"),
         ("skill = { low = 0 }", "both low and high"),
         ("skill = { low = 0, LOW = 0, high = 1 }", "twice"),
         ("skill = { low = 0, hihg = 1 }", "Did you mean high"),

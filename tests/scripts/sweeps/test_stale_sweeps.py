@@ -36,6 +36,14 @@ class Agent(ExactAgent):
         Path(__file__).write_text("raise RuntimeError('the edited file ran')")
         return super().best_response(env, seed)
 """
+IMPORTS_LATE = """
+from mfg_agents import ExactAgent
+
+class Agent(ExactAgent):
+    def best_response(self, env, seed):
+        from late_heat import HEAT
+        return ExactAgent(HEAT + seed % 1000 / 1000).best_response(env, seed)
+"""
 COUNTS_THREADS = """
 import json, pathlib
 from mfg_agents import ExactAgent
@@ -106,6 +114,18 @@ def test_every_seed_runs_the_code_that_was_digested(mfg, source, monkeypatch):
     _, _, error = mfg("sweep", "study.toml", "--out", "out", "--workers", 1)
     sys.modules.pop("edits_itself", None)
     assert ("1 of 3 runs failed" in error, len(scores())) == (True, 2)
+
+
+def test_an_edit_of_a_module_that_the_agent_imports_runs_again(mfg, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("mine.py").write_text(IMPORTS_LATE)
+    Path("late_heat.py").write_text("HEAT = 1.0")
+    out = sweep(mfg, agents=["mine.py:Agent"], seeds=(0, 1))[1]
+    before = scores()
+    assert ("(50%)" in out, "95%" in out) == (True, False)
+    Path("late_heat.py").write_text("HEAT = 9.0")
+    assert "runs again" in sweep(mfg, agents=["mine.py:Agent"], seeds=(0, 1))[1]
+    assert scores() != before
 
 
 def test_a_new_digest_is_announced(mfg):

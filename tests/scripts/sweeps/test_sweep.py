@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import IDS, ROOT, assert_same_numbers, rounds_logged, start, wait_until
+from scipy.stats import quantile_test
 
 from mfg_agents import FictitiousPlay, QLearningAgent, load_run
 from mfg_envs import make_game
-from mfg_scripts.sweeps.leaderboard import bootstrap_median
+from mfg_scripts.sweeps.leaderboard import median_interval
 from mfg_scripts.sweeps.study import read_study
 
 STUDY = """
@@ -156,11 +157,17 @@ def test_the_shipped_studies_are_valid_and_cover_every_finite_game(mfg, name):
     assert {line.recipe.game for line in read_study(ROOT / f"scripts/studies/{name}.toml")} == set(IDS)
 
 
-def test_the_bootstrap_interval_covers_the_median():
-    # One interval in twenty misses, so this counts them. Nine misses in 40 have a chance near 1e-4.
-    low, high = np.transpose([bootstrap_median(each) for each in np.random.default_rng(0).normal(size=(40, 100))])
-    assert np.sum((low > 0) | (high < 0)) < 9
-    assert np.mean(high - low) == pytest.approx(2 * 1.96 * 1.2533 / 10, rel=0.2)
+@pytest.mark.parametrize("count", [2, 3, 5, 6, 9, 40])
+def test_the_interval_covers_the_median_as_often_as_it_says(count):
+    # A skewed distribution with the median 1. The share of 1,000 intervals has a standard error of 0.016 at most.
+    samples = np.random.default_rng(0).lognormal(size=(1000, count))
+    low, high, coverage = np.transpose([median_interval(each) for each in samples])
+    assert np.mean((low < 1) & (high > 1)) == pytest.approx(coverage[0], abs=0.06)
+    if count < 6:
+        assert coverage[0] == pytest.approx(1 - 2 / 2**count)
+    else:
+        assert (low[0], high[0]) == tuple(quantile_test(samples[0]).confidence_interval(0.95))
+        assert coverage[0] >= 0.95
 
 
 @pytest.fixture
