@@ -3,21 +3,15 @@
 import math
 from collections.abc import Mapping
 from contextlib import chdir
-from dataclasses import replace
 from pathlib import Path
 
 from mfg_agents import load_run
-from mfg_agents.problems.base import LOWER_BOUND
-from mfg_agents.recipes.recipe import Recipe, build_game, is_object, is_sb3_class, maker_of
+from mfg_agents.recipes.recipe import is_object, is_sb3_class, maker_of
 from mfg_agents.runs.config import read_config
 from mfg_agents.runs.folder import CONFIG
-from mfg_agents.runs.progress import score_column
 from mfg_agents.solvers.grades import SCORE
 from mfg_envs._support.arguments import Typed, inherited_parameters, parameters_of
 from mfg_envs._support.checks import as_integer
-from mfg_envs.arrays import Array
-from mfg_envs.continuous.scores import has_exact_response
-from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.errors import InputError, plain_name
 from mfg_scripts.scoring.scores import RunScore, Task, Track
 from mfg_scripts.sweeps.jobs import Job, cpu_seconds_of
@@ -30,6 +24,8 @@ from mfg_scripts.text import tell
 OVERRUN = 1.05
 # Below this share of its start, an exact exploitability is rounding.
 _FINEST = 1e-12
+# As score.json words the kinds of score.
+_KINDS = {"exact": "exact", "estimate": "sampled", "lower bound": "sampled lower bound"}
 
 
 def _takes_steps(agent: str) -> bool:
@@ -63,9 +59,8 @@ def plan_tasks(track: Track, agent: str, arguments: Mapping[str, object]) -> dic
         arguments = with_round_steps(agent, arguments, track)
     planned: dict[str, Job | str] = {}
     for task in track.tasks:
-        recipe = Recipe(task.game, task.arguments, agent, arguments, **track.loop)
         try:
-            job = make_job(replace(recipe, iterations=track.rounds, budget=track.budget))
+            job = make_job(track.recipe(task, agent, arguments))
             planned[task.name] = job._replace(round_limit=int(OVERRUN * track.round_steps))
         except InputError as refusal:
             planned[task.name] = str(refusal)
@@ -86,37 +81,26 @@ def digits_gained(first: float, last: float, standard_error: float = 0.0) -> flo
 
 
 def _finished(task: Task, job: Job, out: Path) -> RunScore:
-    metrics: Mapping[str, Array] = load_run(job.folder(out)).metrics
-    last = last_round_within(metrics, job.recipe.budget)
-    column = score_column(metrics)
-    errors = metrics.get(f"{column}_se")
-    measure = "exact"
-    if errors is not None:
-        measure = "sampled lower bound" if column == LOWER_BOUND else "sampled"
-    exploitability = float(metrics[column][last])
+    result = load_run(job.folder(out))
+    metrics, last = result.metrics, last_round_within(result.metrics, job.recipe.budget)
+    score = result.scoring.scores({name: column[last] for name, column in metrics.items()})[0]
+    first = float(metrics[result.scoring.column][0])
     return RunScore(
         task.name,
         job.recipe.seed,
         float(metrics[SCORE][last]) if SCORE in metrics else None,
-        digits_gained(float(metrics[column][0]), exploitability, 0.0 if errors is None else float(errors[last])),
-        exploitability,
-        measure,
+        digits_gained(first, float(score), score.standard_error if score.has_error else 0.0),
+        float(score),
+        _KINDS[score.kind],
         last,
         int(metrics["env_steps"][last]),
         cpu_seconds_of(job.folder(out)),
     )
 
 
-def _grades_responses(task: Task, track: Track) -> bool:
-    """Whether a run on the task would have had a `response_score`."""
-    game = build_game(task.game, task.arguments, {})
-    if isinstance(game, ContinuousGame):
-        return has_exact_response(game)
-    return not (track.loop.get("solver_args", {}).get("starts") and game.scenarios.has_common_noise)
-
-
 def _failed(task: Task, seed: int, track: Track, reason: str) -> RunScore:
-    return RunScore(task.name, seed, 0.0 if _grades_responses(task, track) else None, 0.0, None, "", 0, 0, None, reason)
+    is_graded = track.recipe(task, "random", {}).build()._problem.grades_responses
+    return RunScore(task.name, seed, 0.0 if is_graded else None, 0.0, None, "", 0, 0, None, reason)
 
 
 def measure(track: Track, planned: Mapping[str, Job | str], out: Path, executor: Executor) -> tuple[RunScore, ...]:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from mfg_agents.recipes.recipe import Recipe
 from mfg_envs._support.text import read_text
 from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError, match_name
@@ -49,6 +50,12 @@ class Track:
         """It changes with any rule, so it shows an edit that kept the version."""
         rules = [self.tasks, self.rounds, self.budget, self.seeds, self.loop]
         return hashlib.sha256(json.dumps(rules, sort_keys=True).encode()).hexdigest()[:12]
+
+    def recipe(self, task: Task, agent: str, arguments: Mapping[str, object]) -> Recipe:
+        """The run of an agent on one task, but for its seed."""
+        return Recipe(
+            task.game, task.arguments, agent, arguments, **self.loop, iterations=self.rounds, budget=self.budget
+        )
 
     def with_rounds(self, rounds: int) -> Self:
         """The same steps a round, for another number of rounds."""

@@ -6,9 +6,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from mfg_agents.problems.base import LOWER_BOUND
 from mfg_agents.runs.logs import as_cell
-from mfg_agents.runs.progress import score_column
+from mfg_agents.scoring import LOWER_BOUND, Scoring
 from mfg_agents.solvers.grades import GAP, SCORE
 from mfg_envs.arrays import Array
 from mfg_envs.paths.bounds import Bounds
@@ -38,6 +37,7 @@ _RESERVED = (
 class Run(NamedTuple):
     entry: Entry
     metrics: dict[str, Array]
+    scoring: Scoring
     #: The last round whose steps are within the study's budget.
     compared_round: int
     #: To the true flow, in that round; NaN where that is unknown.
@@ -144,7 +144,7 @@ def _median(group: Sequence[Run], name: str) -> float:
 
 def _standing(group: Sequence[Run]) -> Standing:
     entry = group[0].entry
-    measure = score_column(group[0].metrics)
+    measure = group[0].scoring.column
     low, high, _ = median_interval(_compared(group, measure))
     return Standing(
         game=entry.game,
@@ -174,12 +174,11 @@ def _csv_cell(value: str | float) -> str | float:
     return "" if np.isnan(value) else value
 
 
-def _score(row: Standing, is_sampled: bool) -> str:
+def _score(row: Standing, scoring: Scoring) -> str:
     if np.isnan(row.median):
         return "no score"
-    if row.measure == LOWER_BOUND:
-        return f"{_number(row.median)} (sampled lower bound)"
-    return _number(row.median) + (" (sampled)" if is_sampled else "")
+    kind = {"estimate": " (sampled)", "lower bound": " (sampled lower bound)"}.get(scoring.kind, "")
+    return _number(row.median) + kind + (" (test starts)" if scoring.over_starts else "")
 
 
 def _median_bounds(group: Sequence[Run]) -> Array:
@@ -202,8 +201,7 @@ def _shown(row: Standing, group: Sequence[Run], bounds: Sequence[float]) -> dict
         "game": f"{row.game} (merged graph)" if run.merged else row.game,
         "agent": row.agent,
         "seeds": str(row.seeds),
-        "exploitability": _score(row, "return_se" in run.metrics)
-        + (" (test starts)" if run.entry.job.sees_crowd else ""),
+        "exploitability": _score(row, run.scoring),
         "interval": f"{row.low:.3g} to {row.high:.3g} ({int(100 * coverage)}%)" if row.low < row.high else "",
         **({"under the true noise": _bounds_text(*bounds)} if bounds else {}),
         "response score": _number(row.response_score),
@@ -233,7 +231,7 @@ class Leaderboard:
             self._note_unequal_steps(game, agents, standings)
         if self._has_bounds:
             self.notes.append(_BOUNDS_NOTE)
-        if any(run.entry.job.sees_crowd for run in each_run(runs)):
+        if any(run.scoring.over_starts for run in each_run(runs)):
             self.notes.append(_STARTS_NOTE)
 
     def _add(self, row: Standing, group: Sequence[Run], columns: Columns) -> None:

@@ -55,7 +55,7 @@ def make_job(recipe: Recipe) -> Job:
         recipe = replace(recipe, game=config["game"]["name"], game_args=config["game"]["arguments"])
     method = recipe.agent or config["solver"]["name"]
     name = f"{slug(short_name(recipe.game))}_{slug(short_name(method)).lower()}_{digest}"
-    return Job(name, recipe, code, game_inputs, _uses(solver), solver._problem.sees_crowd)
+    return Job(name, recipe, code, game_inputs, _uses(solver), solver._problem.kind == "crowds")
 
 
 def plan(lines: Sequence[Line]) -> list[Entry]:

@@ -16,10 +16,11 @@ from mfg_agents.plots.convergence import plot_bands
 from mfg_agents.plots.plot import FIGURE_FORMATS
 from mfg_agents.plots.statistics import plot_against
 from mfg_agents.plots.style import save
-from mfg_agents.problems.base import LOWER_BOUND, statistic_column
+from mfg_agents.problems.base import statistic_column
 from mfg_agents.recipes.recipe import build_game
 from mfg_agents.recipes.user_code import short_name
 from mfg_agents.runs.logs import as_cell, csv_text, number_cell
+from mfg_agents.scoring import LOWER_BOUND
 from mfg_envs.errors import InputError
 from mfg_envs.paths.bounds import Bounds
 from mfg_scripts.outputs import discard, has_room, output, require_replaceable, starts_with, write_output
@@ -112,7 +113,7 @@ def statistics_by_argument(runs: Runs) -> dict[str, dict[tuple[str, str], _Curve
 
 def _true_noise_bounds(entry: Entry, result: Result) -> Bounds | None:
     """For a table on a merged graph. Runs with the same seed meet the same paths."""
-    if type(result) is not Result or not result.scenarios.merges or "exploitability" not in result.metrics:
+    if result.kind != "tables" or not result.scenarios.merges or result.scoring.is_bound:
         return None
     recipe = entry.job.recipe
     try:
@@ -141,15 +142,14 @@ def _load(entries: Sequence[Entry], references: Mapping[str, Job], out: Path) ->
         is_known = has_policy and entry.game in truths and not entry.job.sees_crowd
         distance = distance_to(*truths[entry.game], result.policy) if is_known else np.nan
         bounds = _true_noise_bounds(entry, result) if has_policy else None
-        run = Run(
-            entry, result.metrics, compared, distance, result._is_for_merged_graph, tuple(result.statistics), bounds
-        )
+        merged, statistics = result._is_for_merged_graph, tuple(result.statistics)
+        run = Run(entry, result.metrics, result.scoring, compared, distance, merged, statistics, bounds)
         runs[entry.game][entry.agent].append(run)
     return runs
 
 
 def _tidy(runs: Runs, columns: Columns) -> Iterator[list[object]]:
-    has_bounds = any(LOWER_BOUND in run.metrics for run in each_run(runs))
+    has_bounds = any(run.scoring.is_bound for run in each_run(runs))
     standard = [name for name in STANDARD if has_bounds or name != LOWER_BOUND]
     yield ["game", "agent", "seed", *standard, *map(as_cell, columns.headers), "run"]
     for run in each_run(runs):
