@@ -1,7 +1,5 @@
 """The flow of a policy in a frozen environment: exact, or from simulated players."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,8 +9,8 @@ from mfg_agents.estimators.rollouts import rollouts
 from mfg_envs._support.checks import as_flag, as_integer
 from mfg_envs.arrays import Array, Flow, Policy, as_policy, read_only
 from mfg_envs.envs.frozen import FrozenEnv
-from mfg_envs.envs.layers import bare_env, layers_of, model_of, spec_of
-from mfg_envs.envs.simulator import Simulator, SimulatorEnv
+from mfg_envs.envs.layers import AnyEnv, bare_env, layers_of, model_of, spec_of
+from mfg_envs.envs.simulator import SimulatedEpisodes, Simulator
 from mfg_envs.errors import InputError
 from mfg_envs.finite.flows import is_stationary, state_flow
 from mfg_envs.finite.masks import as_played, legal_actions
@@ -34,7 +32,7 @@ class ExactDensity:
     distribution.
     """
 
-    def estimate(self, env: Any, policy: ArrayLike, seed: int = 0) -> Flow:
+    def estimate(self, env: AnyEnv, policy: ArrayLike, seed: int = 0) -> Flow:
         """Compute where players go under a policy, while the crowd stays frozen.
 
         Args:
@@ -90,11 +88,11 @@ class MonteCarloDensity:
             )
         return episodes
 
-    def _resolved_arguments(self, game: Game | Simulator) -> dict[str, Any]:
+    def _resolved_arguments(self, game: Game | Simulator) -> dict[str, int]:
         model = game if isinstance(game, Game) else None
         return {"episodes": self._episodes(game.shape, model, is_stationary(game))}
 
-    def estimate(self, env: Any, policy: ArrayLike, seed: int = 0) -> Flow:
+    def estimate(self, env: AnyEnv, policy: ArrayLike, seed: int = 0) -> Flow:
         """Sample where players go under a policy, while the crowd stays frozen.
 
         Args:
@@ -128,7 +126,7 @@ def _as_played(policy: ArrayLike, shape: tuple[int, ...], legal: Array | None) -
     return table if legal is None else read_only(as_played(table, legal))
 
 
-def _visits(env: Any, policy: Policy, episodes: int, seed: int) -> Flow:
+def _visits(env: AnyEnv, policy: Policy, episodes: int, seed: int) -> Flow:
     spec = spec_of(env)
     shape, discount = spec.shape, spec.discount
     visits = np.zeros(shape[:2])
@@ -136,5 +134,5 @@ def _visits(env: Any, policy: Policy, episodes: int, seed: int) -> Flow:
         np.add.at(visits, (steps.node, steps.state), discount**steps.time if shape[0] == 1 else 1.0)
     *_, inner = layers_of(env)
     missed = ~visits.any(axis=1)
-    visits[missed] = state_flow(inner.flow)[missed] if isinstance(inner, FrozenEnv | SimulatorEnv) else 1.0
+    visits[missed] = state_flow(inner.flow)[missed] if isinstance(inner, FrozenEnv | SimulatedEpisodes) else 1.0
     return visits

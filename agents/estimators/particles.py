@@ -1,7 +1,5 @@
 """The flow of a policy in a continuous game, as particles."""
 
-from typing import Any
-
 from mfg_envs._support.checks import as_integer
 from mfg_envs.continuous.particles import Particles, as_strategy, flow_against, particle_count
 from mfg_envs.continuous_game import ContinuousGame
@@ -24,12 +22,12 @@ class ParticleDensity:
     def __init__(self, particles: int | None = None) -> None:
         self.particles = None if particles is None else as_integer("particles", particles, 2)
 
-    def _resolved_arguments(self, game: Any) -> dict[str, Any]:
+    def _resolved_arguments(self, game: object) -> dict[str, int]:
         if not isinstance(game, ContinuousGame):
             raise InputError(_ONLY_CONTINUOUS)
         return {"particles": particle_count(game, self.particles)}
 
-    def estimate(self, env: Any, policy: Any, seed: int = 0) -> Particles:
+    def estimate(self, env: object, policy: object, seed: int = 0) -> Particles:
         """Sample where players go under a policy, while the crowd stays frozen.
 
         Args:

@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
@@ -54,7 +54,7 @@ def rollouts(env: AnyEnv, policy: Policy, episodes: int, seed: int) -> Iterator[
 
 
 def _play_single(env: SingleEnv, policy: Array, episodes: int, limit: int, rng: np.random.Generator) -> Iterator[Steps]:
-    rows: list[tuple[Any, ...]] = []
+    rows: list[tuple[object, ...]] = []
     for episode in range(episodes):
         node, state = env.reset(seed=int(rng.integers(2**32)))[0]
         for time, u in enumerate(rng.random(limit).tolist()):

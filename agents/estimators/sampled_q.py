@@ -1,18 +1,16 @@
 """A policy's Q from rollouts alone."""
 
-from typing import Any
-
 import numpy as np
 
 from mfg_agents.estimators.rollouts import Steps, rollouts
 from mfg_envs.arrays import Array, Policy
-from mfg_envs.envs.layers import spec_of
+from mfg_envs.envs.layers import AnyEnv, spec_of
 from mfg_envs.finite.sampling import discounted_length
 
 _EXPLORATION = 0.2
 
 
-def sampled_q_values(env: Any, policy: Policy, episodes: int, seed: int) -> Array:
+def sampled_q_values(env: AnyEnv, policy: Policy, episodes: int, seed: int) -> Array:
     """Batch TD(0): the Q that fits the transitions of `episodes` episodes, played with some random actions.
 
     An action that was not tried gets the value of its state, so it gains and loses nothing. A masked one gets −inf.

@@ -1,14 +1,12 @@
 """Policy tables: from action values, and to actions."""
 
-from typing import Any
-
 import numpy as np
 
 from mfg_envs._support.checks import as_number
 from mfg_envs.arrays import Array, Policy
 
 
-def as_temperature(value: Any) -> float:
+def as_temperature(value: object) -> float:
     return as_number("temperature", value, 0)
 
 

@@ -1,6 +1,7 @@
 """From a function of observations to a policy table."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from mfg_envs.envs.layers import crowd_episodes, spec_of
 from mfg_envs.envs.protocol import AnyEnv, EnvList
 from mfg_envs.envs.wrappers import observer_of, view_of
 from mfg_envs.finite.masks import as_played
-from mfg_envs.policy import as_probabilities
+from mfg_envs.policy import Actor, FunctionActor, as_probabilities
 
 _CHUNK = 8192
 
@@ -24,20 +25,16 @@ def all_observations(env: AnyEnv | EnvList) -> Iterator[tuple[int, Any]]:
         yield len(cells), observe(*np.divmod(cells, n_states))
 
 
-class _ThroughWrappers:
-    def __init__(self, view: Callable[[Array], Any], predict: Callable[..., Any], observation: str) -> None:
-        self._view, self._predict, self.observation = view, predict, observation
-
-    def __call__(self, observations: Array, **keywords: Any) -> Any:
-        # A copy, since the environment shows these same rows to later episodes.
-        return self._predict(self._view(np.array(observations, dtype=np.float32)), **keywords)
+def _through(view: Callable[[Array], object], predict: Callable[..., object], rows: Array, **masks: Array) -> object:
+    # A copy, since the environment shows these same rows to later episodes.
+    return predict(view(np.array(rows, dtype=np.float32)), **masks)
 
 
-def as_function(env: AnyEnv | EnvList, predict: Callable[..., Any]) -> Callable[..., Any]:
+def as_function(env: AnyEnv | EnvList, predict: Callable[..., object], takes_masks: bool = False) -> Actor:
     """`predict` as a function of the observations inside the wrappers of `env`, whose episodes draw their crowds."""
     episodes = crowd_episodes(env)
     assert episodes is not None
-    return _ThroughWrappers(view_of(env), predict, episodes.observer.kind)
+    return FunctionActor(partial(_through, view_of(env), predict), episodes.observer.kind, takes_masks)
 
 
 def tabulate(env: AnyEnv | EnvList, predict: Callable[[Any], Any]) -> Any:

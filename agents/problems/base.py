@@ -13,6 +13,7 @@ from mfg_envs.arrays import Array, Flow, Policy
 from mfg_envs.continuous.particles import FrozenCrowd, Particles
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.envs.crowd_paths import CrowdPaths
+from mfg_envs.envs.shell import SingleShell, VectorShell
 from mfg_envs.envs.simulator import Simulator
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.game import Game
@@ -24,7 +25,7 @@ PolicyT = TypeVar("PolicyT", bound=Policy | Actor)
 FlowT = TypeVar("FlowT", bound=Flow | Particles)
 #: The other players as an environment meets them: a flow, with whatever the game works out from it.
 CrowdT = TypeVar("CrowdT", bound=FrozenMDP | FrozenCrowd | CrowdPaths | Flow)
-GameEnv: TypeAlias = Any
+GameEnv: TypeAlias = SingleShell[Any] | VectorShell[Any]
 
 # The columns and tags of a run's logs and of a sweep's tables.
 _TAKEN_NAMES = frozenset(
@@ -60,7 +61,7 @@ class StepCounts:
 
     def totals(self) -> dict[str, int]:
         return {
-            column: self._earlier.get(column, 0) + sum(_steps(env) for env in envs)
+            column: self._earlier.get(column, 0) + sum(env.steps_in_all for env in envs)
             for column, envs in self._envs.items()
         }
 
@@ -68,11 +69,6 @@ class StepCounts:
         """Go on counting from a checkpoint's totals."""
         self._earlier = {}
         self._earlier = {name: int(totals[name]) - here for name, here in self.totals().items() if name in totals}
-
-
-def _steps(env: GameEnv) -> int:
-    shared = getattr(env, "_factory_steps", None)
-    return int(env.steps_taken + (0 if shared is None else shared.total()))
 
 
 class Problem(ABC, Generic[PolicyT, FlowT, CrowdT]):
@@ -137,9 +133,6 @@ class Problem(ABC, Generic[PolicyT, FlowT, CrowdT]):
     def env_in(self, crowd: CrowdT, options: EnvOptions) -> GameEnv: ...
 
     @abstractmethod
-    def inject(self, env: GameEnv, crowd: CrowdT) -> None: ...
-
-    @abstractmethod
     def estimate_flow(self, density: Density, env: GameEnv, policy: PolicyT, seed: Callable[[], int]) -> object:
         """Where players go under a policy in `env`, whose crowd stays frozen."""
 
@@ -196,5 +189,5 @@ class CountedEnv:
             self.env = self._problem.env_in(crowd, self.options)
             self._problem.steps.watch(self._column, self.env)
         else:
-            self._problem.inject(self.env, crowd)
+            self.env.set_crowd(crowd)
         return self.env

@@ -28,7 +28,7 @@ from mfg_envs.continuous.particles import (
 from mfg_envs.continuous.rules import Actions, Rules, feature_range
 from mfg_envs.continuous.scores import exact_gap, has_exact_response, sample_scores, sampled_statistics
 from mfg_envs.continuous_game import ContinuousGame
-from mfg_envs.envs.continuous import ContinuousEnv, ContinuousVectorEnv
+from mfg_envs.envs.continuous import ContinuousEnv, ContinuousVectorEnv, ParticleEnv
 from mfg_envs.errors import InputError
 from mfg_envs.policy import Actor, FunctionActor, as_actor
 
@@ -94,6 +94,7 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
             )
         if env is None:
             return as_actor(policy, "raw")
+        assert isinstance(env, ParticleEnv)
         # A response goes on seeing the crowd that it was trained against.
         actions = Actions.of(self.game.action_space)
         return FunctionActor(
@@ -111,9 +112,6 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
         if num_envs is None:
             return ContinuousEnv(self.game, crowd, observation)
         return ContinuousVectorEnv(self.game, crowd, num_envs, observation, autoreset_mode=mode)
-
-    def inject(self, env: GameEnv, crowd: FrozenCrowd) -> None:
-        env._set_crowd(crowd)
 
     def flow_distance(self, first: Particles, second: Particles) -> float:
         """Wasserstein's distance on each axis, as a share of its range, averaged over the axes and the nodes."""

@@ -13,7 +13,7 @@ from mfg_agents.protocols import Agent, Density
 from mfg_agents.scoring import LOWER_BOUND, Scoring
 from mfg_agents.scoring import UPPER_BOUND as UPPER_BOUND  # FORWARD
 from mfg_envs.arrays import Array, Flow, Policy
-from mfg_envs.envs.crowd_paths import CrowdPaths, CrowdPathsEnv, CrowdPathsVectorEnv
+from mfg_envs.envs.crowd_paths import CrowdEpisodes, CrowdPaths, CrowdPathsEnv, CrowdPathsVectorEnv
 from mfg_envs.errors import InputError
 from mfg_envs.finite.masks import uniform_over_legal
 from mfg_envs.game import Game
@@ -108,7 +108,7 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
             )
         if isinstance(policy, Actor):
             return policy
-        return FunctionActor(policy, (self if env is None else env).observer.kind)
+        return FunctionActor(policy, self.observer.kind if env is None else env._observes.kind)
 
     def check_flow(self, flow: object, name: str) -> NoReturn:
         raise InputError("With starts there is a flow for each drawn start, so none can be given")
@@ -127,14 +127,12 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
             return CrowdPathsEnv(self.game, crowd, observation=_seen(observation))
         return CrowdPathsVectorEnv(self.game, crowd, None, num_envs, _seen(observation), None, mode)
 
-    def inject(self, env: GameEnv, crowd: CrowdPaths) -> None:
-        getattr(env, "_episodes", env)._paths = crowd
-
     def flow_distance(self, first: Flow, second: Flow) -> float:
         return flow_distance(first, second, self._shares)
 
     def estimate_flow(self, density: Density, env: GameEnv, policy: Actor, seed: Callable[[], int]) -> ResponseOnPaths:
-        paths = getattr(env, "_episodes", env)._paths
+        assert isinstance(env, CrowdEpisodes) and env._paths is not None
+        paths = env._paths
         table = self._on_paths(policy, paths)
         return ResponseOnPaths(paths, table, paths.flow_of(table))
 

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -73,7 +73,7 @@ class TableProblem(Problem[Policy, Flow, CrowdT]):
     def first_policy(self, given: object = None) -> Policy:
         return self.check_policy(uniform_over_legal(self.game) if given is None else given, "initial_policy")
 
-    def check_policy(self, policy: Any, name: str, env: GameEnv | None = None) -> Policy:
+    def check_policy(self, policy: object, name: str, env: GameEnv | None = None) -> Policy:
         if policy in self.valid:
             return np.asarray(policy)
         if env is None:
@@ -155,12 +155,9 @@ class TabularProblem(TableProblem[FrozenMDP]):
             return MeanFieldEnv(self.game, crowd, observation)
         return MeanFieldVectorEnv(self.game, crowd, num_envs, observation, autoreset_mode=mode)
 
-    def inject(self, env: GameEnv, crowd: FrozenMDP) -> None:
-        env.set_mdp(crowd)
-
     def estimate_flow(self, density: Density, env: GameEnv, policy: Policy, seed: Callable[[], int]) -> Flow:
-        if type(density) is ExactDensity:  # Spares an exact round the checks and the seed.
-            return env.mdp.flow_of(policy)  # type: ignore[no-any-return]
+        if type(density) is ExactDensity and isinstance(env, MeanFieldEnv):  # Spares an exact round the checks.
+            return env.mdp.flow_of(policy)
         return super().estimate_flow(density, env, policy, seed)
 
     def estimate_own_flow(self, flow_against: Callable[[object, int], Flow], seed: int, start: object) -> Flow:
@@ -227,22 +224,17 @@ class SimulatorProblem(TableProblem[Flow]):
         if isinstance(part, ExactAgent | ExactDensity):
             raise InputError(_NO_MODEL)
 
-    def as_crowd(self, flow: Any) -> Any:
+    def as_crowd(self, flow: object) -> Flow:
         """The environments check it."""
-        return flow
+        return cast(Flow, flow)
 
     def env_in(self, crowd: Flow, options: EnvOptions) -> GameEnv:
         observation, num_envs, mode = options
-        env: SimulatorEnv | SimulatorVectorEnv
         if num_envs is None:
-            env = SimulatorEnv(self.game, observation)
-        else:
-            env = SimulatorVectorEnv(self.game, num_envs, observation, mode)
+            return SimulatorEnv(self.game, observation, crowd)
+        env = SimulatorVectorEnv(self.game, num_envs, observation, mode)
         env.set_flow(crowd)
         return env
-
-    def inject(self, env: GameEnv, crowd: Flow) -> None:
-        env.set_flow(crowd)
 
     def estimate_own_flow(self, flow_against: Callable[[object, int], Flow], seed: int, start: object) -> Flow:
         even = np.full(self.game.shape[:2], 1 / self.game.shape[1])

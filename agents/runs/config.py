@@ -7,14 +7,14 @@ from collections.abc import Mapping
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from types import UnionType
 
 import numpy as np
 
 from mfg_agents import registry
 from mfg_agents.problems.base import AnyProblem
 from mfg_agents.runs.storage import reading
-from mfg_agents.runs.stored_values import UNKNOWN, is_opaque, to_json
+from mfg_agents.runs.stored_values import UNKNOWN, Json, is_opaque, to_json
 from mfg_envs._support.arguments import inherited_parameters, without_earlier_behaviour
 from mfg_envs._support.text import read_text
 from mfg_envs.continuous_game import ContinuousGame
@@ -30,8 +30,8 @@ CORRECTIONS = 1
 #: What the run itself passes to a solver's constructor.
 SOLVER_PARTS = ("game", "agent", "density", "seed")
 # The type of each value in `config.json`: in the entry of a part, and at the top.
-_ENTRY_TYPES: dict[str, Any] = {"name": str, "class": str, "arguments": dict, "own_code": bool}
-_RUN_TYPES: dict[str, Any] = {
+_ENTRY_TYPES: dict[str, type | UnionType] = {"name": str, "class": str, "arguments": dict, "own_code": bool}
+_RUN_TYPES: dict[str, type | UnionType] = {
     "seed": int,
     "iterations": int,
     "target": float | int | None,
@@ -39,7 +39,7 @@ _RUN_TYPES: dict[str, Any] = {
 }
 
 
-def _entry(thing: Any, name: str | None, arguments: Mapping[str, Any], source: Mapping[str, Any]) -> dict[str, Any]:
+def _entry(thing: object, name: str | None, arguments: Mapping[str, object], source: Json) -> Json:
     """`name` is the built-in one, if any, and `source` is how the user named it.
 
     `own_code` marks what the user must name again: no name in a folder is ever imported.
@@ -54,7 +54,7 @@ def _entry(thing: Any, name: str | None, arguments: Mapping[str, Any], source: M
     }
 
 
-def _describe_game(game: Game | ContinuousGame | Simulator, source: Mapping[str, Any]) -> dict[str, Any]:
+def _describe_game(game: Game | ContinuousGame | Simulator, source: Json) -> Json:
     if isinstance(game, Simulator):
         return _entry(game, None, {}, {"name": getattr(game.make, "__name__", "simulator"), **source})
     name, arguments = origin_of(game) or (None, game.arguments())
@@ -68,9 +68,7 @@ def _describe_game(game: Game | ContinuousGame | Simulator, source: Mapping[str,
     return entry
 
 
-def describe_part(
-    kind: str, part: Any, game: Any, source: Mapping[str, Any], sees_crowd: bool = False
-) -> dict[str, Any]:
+def describe_part(kind: str, part: object, game: object, source: Json, sees_crowd: bool = False) -> Json:
     """A part's arguments are read from its attributes of the same names."""
     names = [name for name in inherited_parameters(type(part)) if kind != "solver" or name not in SOLVER_PARTS]
     arguments = {name: getattr(part, name, UNKNOWN) for name in names}
@@ -91,9 +89,7 @@ def version_of(package: str) -> str | None:
         return None
 
 
-def describe_run(
-    problem: AnyProblem, parts: Mapping[str, Any], seed: int, sources: Mapping[str, Any]
-) -> dict[str, Any]:
+def describe_run(problem: AnyProblem, parts: Mapping[str, object], seed: int, sources: Json) -> Json:
     """`parts` holds the solver, the agent and the density, and `sources` how the user named them and the game."""
     deep = [name for name in ("torch", "stable_baselines3") if name in sys.modules]
     versions = {name: version_of(name) for name in ("mfg-envs", "numpy", "numba", "gymnasium", *deep)}
@@ -113,7 +109,7 @@ def describe_run(
     }
 
 
-def read_config(path: Path) -> dict[str, Any]:
+def read_config(path: Path) -> Json:
     if not path.parent.is_dir():
         raise InputError(f"{path.parent} is not a folder. Name the folder of a run.")
     if not path.exists():

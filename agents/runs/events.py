@@ -5,7 +5,6 @@ import os
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from mfg_agents.runs.history import History
 from mfg_envs.arrays import Array
@@ -38,7 +37,7 @@ class EventLog:
         self._written: dict[str, int] = {}
         self.curves(history)
 
-    def _write(self, wall_time: float | None = None, **content: Any) -> None:
+    def _write(self, wall_time: float | None = None, **content: object) -> None:
         self._writer.write(self._events.Event(wall_time=wall_time or time.time(), **content).SerializeToString())
         self._writer.flush()
 

@@ -3,10 +3,10 @@
 import json
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 from mfg_agents.runs.config import read_config
 from mfg_agents.runs.events import FLOW_IMAGE, EventLog
@@ -14,6 +14,7 @@ from mfg_agents.runs.history import History
 from mfg_agents.runs.logs import MetricsLog, read_metrics
 from mfg_agents.runs.result import Result
 from mfg_agents.runs.storage import load_tree, reading, save_tree, write_text
+from mfg_agents.runs.stored_values import Json
 from mfg_envs._support.text import as_path
 from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError
@@ -23,7 +24,7 @@ CONFIG, METRICS, RESULT, CHECKPOINT, LOCK = "config.json", "metrics.csv", "resul
 _STARTING = ".starting"
 
 
-def as_folder(path: Any) -> Path:
+def as_folder(path: object) -> Path:
     """The path of a folder that exists, or that could be made."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise InputError(f"Expected the path of a folder; got {path!r}")
@@ -56,7 +57,7 @@ class Snapshot(NamedTuple):
     result: Result
     history: History
     #: The solver's `state_dict()`.
-    state: dict[str, Any] | None
+    state: Mapping[str, object] | None
 
 
 class RunFolder:
@@ -67,7 +68,7 @@ class RunFolder:
         self.saved_round = -1
 
     @classmethod
-    def unused(cls, out: Any) -> Self:
+    def unused(cls, out: object) -> Self:
         """The place for a new run. Nothing is written yet."""
         folder = cls(as_folder(out))
         folder._refuse_if_used()
@@ -85,7 +86,7 @@ class RunFolder:
                     raise InputError(f"{self.path} has a {name} that a run would overwrite. Choose another folder.")
 
     @contextmanager
-    def created(self, config: dict[str, Any], snapshot: Snapshot, fingerprint: Array | None) -> Iterator[None]:
+    def created(self, config: Json, snapshot: Snapshot, fingerprint: Array | None) -> Iterator[None]:
         self._place.mkdir(parents=True, exist_ok=True)
         with locked(self._place):
             self._refuse_if_used()
@@ -95,7 +96,7 @@ class RunFolder:
                 yield
 
     @contextmanager
-    def opened(self, config: dict[str, Any], snapshot: Snapshot, fingerprint: Array | None) -> Iterator[None]:
+    def opened(self, config: Json, snapshot: Snapshot, fingerprint: Array | None) -> Iterator[None]:
         """Make every file agree with `snapshot`. The caller holds the lock."""
         self._checkpoint_seconds, self._fingerprint = config["checkpoint_seconds"], fingerprint
         self._save_state(snapshot)

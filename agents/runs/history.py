@@ -3,7 +3,7 @@
 import math
 from array import array
 from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from mfg_envs.errors import InputError
 COUNTS = ("iteration", "env_steps", "density_steps")
 
 
-def _as_name(name: Any) -> str:
+def _as_name(name: object) -> str:
     if not isinstance(name, str) or not name.isprintable() or not name:
         raise InputError(f"A metric's name must be one line of text; got {name!r}")
     return name
@@ -31,7 +31,7 @@ class History:
     def __len__(self) -> int:
         return self._length
 
-    def append(self, row: Mapping[str, Any]) -> None:
+    def append(self, row: Mapping[str, float]) -> None:
         try:
             numbers = dict(zip(row, map(float, row.values()), strict=True))
         except (TypeError, ValueError) as error:
@@ -42,7 +42,7 @@ class History:
             column.append(numbers.get(name, math.nan))
         self._length += 1
 
-    def _add_columns(self, names: Iterable[Any]) -> None:
+    def _add_columns(self, names: Iterable[object]) -> None:
         for name in names:
             self.columns.setdefault(_as_name(name), array("d", [math.nan]) * self._length)
 

@@ -27,7 +27,7 @@ class Interrupts:
             self._before = {number: signal.signal(number, self._note) for number in numbers}
         return self
 
-    def _note(self, number: int, frame: Any) -> None:
+    def _note(self, number: int, frame: object) -> None:
         if number == _HANG_UP and self.received is not None:
             return  # A closing terminal and its shell each send one.
         self.deliver()
@@ -40,7 +40,7 @@ class Interrupts:
         if self.received is not None:
             raise KeyboardInterrupt if self.received == signal.SIGINT else SystemExit(128 + self.received)
 
-    def __exit__(self, kind: Any, *_: Any) -> None:
+    def __exit__(self, kind: object, *_: object) -> None:
         for number, handler in self._before.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
         if kind is None:

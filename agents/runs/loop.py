@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mfg_agents.runs.folder import RunFolder, Snapshot
 from mfg_agents.runs.history import History
 from mfg_agents.runs.interrupts import Interrupts
 from mfg_agents.runs.result import Result
+from mfg_agents.runs.stored_values import Json
 from mfg_envs._support.checks import as_integer
 
 OnRound = Callable[[Mapping[str, float]], None]
@@ -30,18 +31,18 @@ def as_failure(stop: SystemExit) -> BaseException:
     return SystemExit(stop.code) if stop.code else RuntimeError("A plug-in called sys.exit() in the middle of a round")
 
 
-def as_budget(budget: Any) -> dict[str, Any]:
+def as_budget(budget: object) -> Json:
     """The entry of `config.json`. A run without a budget has none."""
     return {} if budget is None else {"budget": as_integer("budget", budget, 1)}
 
 
-def _is_over(row: Mapping[str, float], config: Mapping[str, Any]) -> bool:
+def _is_over(row: Mapping[str, float], config: Json) -> bool:
     if config["target"] is not None and row["exploitability"] <= config["target"]:
         return True
     return bool(row["iteration"] >= config["iterations"] or row["env_steps"] >= config.get("budget", math.inf))
 
 
-def play_rounds(rounds: Rounds, config: Mapping[str, Any], folder: RunFolder | None, on_round: OnRound | None) -> None:
+def play_rounds(rounds: Rounds, config: Json, folder: RunFolder | None, on_round: OnRound | None) -> None:
     """Play from the last round in the history until `config` says to stop, or a signal does."""
     row = rounds.history.row(-1)
     with Interrupts(folder is not None) as interrupts:

@@ -54,7 +54,7 @@ def score_of(row: Mapping[str, Any]) -> str:  # FORWARD
     return f"{name} {with_error(value, error)} (standard error)"
 
 
-def as_progress(progress: Any) -> bool:
+def as_progress(progress: object) -> bool:
     """Whether a run that starts now shows a bar."""
     if progress is None:
         return _is_in_kernel() and not _is_inner.get()

@@ -5,10 +5,12 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mfg_agents.policies.network import PolicyNetwork
+from mfg_agents.runs.stored_values import Json
 from mfg_agents.scoring import Scoring
-from mfg_envs.arrays import Array, Flow, Policy
+from mfg_envs.arrays import Array, Flow, Policy, as_floats
 from mfg_envs.continuous.histograms import histogram
 from mfg_envs.continuous.particles import Particles
 from mfg_envs.errors import InputError
@@ -71,7 +73,7 @@ class Result:
     policy: Any = field(repr=False)
     flow: Any = field(repr=False)
     metrics: dict[str, Array] = field(repr=False)
-    config: dict[str, Any]
+    config: Json
     policy_round: int
     scenarios: ScenarioGraph = field(repr=False)
     grid: Grid = field(repr=False)
@@ -155,7 +157,7 @@ class Result:
         return bool(self.metrics["converged"][self.policy_round]) if self.metrics.keys() >= SOLVE_METRICS else None
 
     def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
+        self, observation: ArrayLike, state: object = None, episode_start: object = None, deterministic: bool = False
     ) -> tuple[Array, None]:
         """Draw actions from the policy. The signature is that of a Stable-Baselines3 model's `predict`.
 
@@ -174,7 +176,7 @@ class Result:
         Raises:
             ValueError: if the rows are not observations of the run's game.
         """
-        return np.asarray(as_actor(self, "index")(observation, self._rng)), None
+        return np.asarray(as_actor(self, "index")(as_floats("observation", observation), self._rng)), None
 
     @cached_property
     def _rng(self) -> np.random.Generator:
@@ -240,7 +242,7 @@ class Result:
         }
 
     @classmethod
-    def from_tree(cls, tree: dict[str, Any], metrics: dict[str, Array], config: dict[str, Any]) -> "Result":
+    def from_tree(cls, tree: dict[str, Any], metrics: dict[str, Array], config: Json) -> "Result":
         """Rebuild a result from the contents of a run's files. `load_run` reads them and calls this.
 
         Args:

@@ -9,12 +9,15 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
 from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError, import_extra
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 _TREE = "tree.json"
 _TRIES_ON_WINDOWS = 300
@@ -83,7 +86,7 @@ def _store_array(array: Array, name: str, arrays: dict[str, Array]) -> str:
     return key
 
 
-def _pack_tensor(tensor: Any, name: str, arrays: dict[str, Array]) -> Any:
+def _pack_tensor(tensor: "Tensor", name: str, arrays: dict[str, Array]) -> object:
     try:
         return {"tensor": _store_array(tensor.numpy(force=True), name, arrays)}
     except TypeError:  # NumPy has no such type as bfloat16, and float32 holds each of its values.
@@ -91,7 +94,7 @@ def _pack_tensor(tensor: Any, name: str, arrays: dict[str, Array]) -> Any:
         return {"narrow_tensor": [widened, str(tensor.dtype).removeprefix("torch.")]}
 
 
-def _pack(value: Any, name: str, arrays: dict[str, Array]) -> Any:
+def _pack(value: object, name: str, arrays: dict[str, Array]) -> object:
     """JSON for `value`. Anything but a list or a plain value is an object with one key, its kind."""
     torch = sys.modules.get("torch")
     if torch is not None and isinstance(value, torch.Tensor):
@@ -116,7 +119,7 @@ def _pack(value: Any, name: str, arrays: dict[str, Array]) -> Any:
     )
 
 
-def _unpack(packed: Any, arrays: Mapping[str, Array]) -> Any:
+def _unpack(packed: object, arrays: Mapping[str, Array]) -> Any:
     if isinstance(packed, list):
         return [_unpack(item, arrays) for item in packed]
     if not isinstance(packed, dict):
@@ -137,7 +140,7 @@ def _unpack(packed: Any, arrays: Mapping[str, Array]) -> Any:
     return array[()] if kind == "scalar" else array
 
 
-def save_tree(path: Path, tree: Mapping[str, Any]) -> None:
+def save_tree(path: Path, tree: Mapping[str, object]) -> None:
     """Nested values as one `.npz`: each array under its dotted path, and the rest as JSON."""
     arrays: dict[str, Array] = {}
     text = json.dumps(_pack(tree, "", arrays))

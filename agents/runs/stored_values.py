@@ -3,10 +3,12 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+#: An object of a JSON file, such as `config.json` or one of its parts.
+Json: TypeAlias = dict[str, Any]
 #: Marks what JSON cannot hold, such as a function.
 _OPAQUE = "$object"
 #: Stands for an argument that no attribute kept.
@@ -15,10 +17,10 @@ _TAGS: dict[str, Any] = {"$tuple": tuple, "$array": np.array, "$path": Path}
 _MAX_STORED_ITEMS = 10_000
 
 
-def to_json(value: Any, keep_types: bool = False) -> Any:
+def to_json(value: object, keep_types: bool = False) -> Any:
     """Built-in code takes a list for a tuple or an array. For users' code, `keep_types` tags them."""
 
-    def tagged(tag: str, content: Any) -> Any:
+    def tagged(tag: str, content: object) -> object:
         return {tag: content} if keep_types else content
 
     if isinstance(value, np.generic):
@@ -37,7 +39,7 @@ def to_json(value: Any, keep_types: bool = False) -> Any:
     return {_OPAQUE: getattr(value, "__qualname__", type(value).__qualname__)}
 
 
-def from_json(value: Any) -> Any:
+def from_json(value: object) -> Any:
     if isinstance(value, list):
         return [from_json(item) for item in value]
     if not isinstance(value, dict):
@@ -49,7 +51,7 @@ def from_json(value: Any) -> Any:
     return inside
 
 
-def is_opaque(value: Any) -> bool:
+def is_opaque(value: object) -> bool:
     if isinstance(value, dict):
         return _OPAQUE in value or any(map(is_opaque, value.values()))
     return isinstance(value, list) and any(map(is_opaque, value))

@@ -18,6 +18,7 @@ from mfg_agents.runs.history import History
 from mfg_agents.runs.loop import OnRound, Rounds, as_budget, as_failure, play_rounds
 from mfg_agents.runs.progress import as_progress, watched
 from mfg_agents.runs.result import RESULT_CLASSES, Result
+from mfg_agents.runs.stored_values import Json
 from mfg_agents.solvers.grades import Grades
 from mfg_agents.solvers.seeds import PARTS, Seeds
 from mfg_envs import GameWarning
@@ -62,13 +63,13 @@ class Solver(ABC):
     _flow: object = None
     _has_agent = False
 
-    def __init__(self, game: Any, seed: int = 0) -> None:
+    def __init__(self, game: object, seed: int = 0) -> None:
         self._problem = as_problem(game)
         self.game: Any = self._problem.game
         self.seed = self._problem.seed = as_integer("seed", seed, 0)
         self.iteration = 0
         self.history = History()
-        self.sources: dict[str, Any] = {}
+        self.sources: Json = {}
         self._seeds, self._grades = Seeds(), Grades()
         self._own_columns = {"iteration", "seconds", "env_steps", "density_steps"}
         # The last measured policy as the subclass gave it, and as it was checked.
@@ -177,7 +178,7 @@ class Solver(ABC):
         with folder.created(config, self._snapshot(config), self._problem.fingerprint()):
             return self._play(config, folder, on_round, has_bar)
 
-    def describe(self, iterations: int, target: float | None, checkpoint_seconds: float) -> dict[str, Any]:
+    def describe(self, iterations: int, target: float | None, checkpoint_seconds: float) -> Json:
         """Give the settings that a run records.
 
         Args:
@@ -217,7 +218,7 @@ class Solver(ABC):
         self._last_flow = flow
         return row
 
-    def result(self, config: dict[str, Any], copy: bool = True) -> Result:
+    def result(self, config: Json, copy: bool = True) -> Result:
         """Collect the current policy, its flows and the metrics so far.
 
         Args:
@@ -268,7 +269,7 @@ class Solver(ABC):
     def _draw_seed(self, part: int) -> int:
         return self._seeds.draw(self.seed, self.iteration, part)
 
-    def _parts(self) -> dict[str, Any]:
+    def _parts(self) -> dict[str, object]:
         agent, density = (getattr(self, kind, None) for kind in ("agent", "density"))
         return {"solver": self, "agent": agent, "density": density if hasattr(density, "estimate") else None}
 
@@ -283,12 +284,10 @@ class Solver(ABC):
                 stacklevel=3,
             )
 
-    def _snapshot(self, config: dict[str, Any]) -> Snapshot:
+    def _snapshot(self, config: Json) -> Snapshot:
         return Snapshot(self.result(config, copy=False), self.history, self.state_dict())
 
-    def _play(
-        self, config: dict[str, Any], folder: RunFolder | None, on_round: OnRound | None, has_bar: bool
-    ) -> Result:
+    def _play(self, config: Json, folder: RunFolder | None, on_round: OnRound | None, has_bar: bool) -> Result:
         rounds = Rounds(
             self.history,
             lambda: self._next_round(has_budget="budget" in config),
@@ -325,7 +324,7 @@ class Solver(ABC):
         is_built_in = type(self).play_round.__module__.startswith("mfg_agents.")
         return not (is_built_in or self._has_agent or getattr(self, "uses_model", False))
 
-    def _last_sound_result(self, config: dict[str, Any]) -> Result | None:
+    def _last_sound_result(self, config: Json) -> Result | None:
         """After a failure: the result, if the policy is still that of the last round in the history."""
         is_logged = len(self.history) > self.iteration and self._current_policy() is self._logged_policy
         return self.result(config, copy=False) if is_logged else None

@@ -1,9 +1,10 @@
 """A crowd of particles: its flow, the game frozen at it, and players who move through the scenario graph."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mfg_envs._support.checks import as_integer, max_cells
 from mfg_envs.arrays import Array, as_floats, read_only
@@ -13,7 +14,8 @@ from mfg_envs.errors import InputError
 from mfg_envs.policy import TableActor, as_actor
 
 #: A policy as the tools use it: a function of (node, states, rng) that gives actions.
-Strategy: TypeAlias = Callable[[int, Array, np.random.Generator], Any]
+Strategy: TypeAlias = Callable[[int, Array, np.random.Generator], ArrayLike]
+Seed: TypeAlias = int | tuple[int, ...]
 
 _PARTICLES_IN_ALL, _FEWEST, _MOST = 250_000, 1000, 4000
 
@@ -47,7 +49,7 @@ def particle_count(game: ContinuousGame, particles: int | None = None) -> int:
     return count
 
 
-def as_particles(game: ContinuousGame, flow: Any, name: str = "flow") -> Particles:
+def as_particles(game: ContinuousGame, flow: object, name: str = "flow") -> Particles:
     """A checked, read-only copy."""
     if not (isinstance(flow, tuple | list) and len(flow) == 2):
         raise InputError(f"{name} must be Particles(states, actions), for a continuous game; got {type(flow).__name__}")
@@ -70,7 +72,7 @@ def as_particles(game: ContinuousGame, flow: Any, name: str = "flow") -> Particl
 class FrozenCrowd:
     """A continuous game frozen at a valid flow. `summaries[n]` is what the rules read of the crowd at node n."""
 
-    def __init__(self, game: ContinuousGame, flow: Particles, summaries: list[Any] | None = None) -> None:
+    def __init__(self, game: ContinuousGame, flow: Particles, summaries: list[object] | None = None) -> None:
         self.game, self.flow = game, Particles(*map(read_only, flow))
         if summaries is None:
             summaries = [
@@ -79,7 +81,7 @@ class FrozenCrowd:
             ]
         self.summaries = summaries
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.game, self.flow)
 
 
@@ -89,7 +91,7 @@ class Visit(NamedTuple):
     node: int
     states: Array
     actions: Array
-    crowd: Any
+    crowd: object
 
 
 def own_visits(crowd: FrozenCrowd) -> list[Visit]:
@@ -99,7 +101,7 @@ def own_visits(crowd: FrozenCrowd) -> list[Visit]:
 
 
 def visits(
-    game: ContinuousGame, strategy: Strategy, count: int, seed: Any, frozen: FrozenCrowd | None = None
+    game: ContinuousGame, strategy: Strategy, count: int, seed: Seed, frozen: FrozenCrowd | None = None
 ) -> Iterator[Visit]:
     """Take `count` players through every node, however unlikely. Without `frozen`, they are their own crowd.
 
@@ -134,12 +136,12 @@ def _stacked(seen: list[Visit]) -> Particles:
     )
 
 
-def flow_against(frozen: FrozenCrowd, strategy: Strategy, count: int, seed: Any) -> Particles:
+def flow_against(frozen: FrozenCrowd, strategy: Strategy, count: int, seed: Seed) -> Particles:
     """Where `count` players go under `strategy` while the crowd stays frozen."""
     return _stacked(list(visits(frozen.game, strategy, count, seed, frozen)))
 
 
-def own_crowd(game: ContinuousGame, strategy: Strategy, count: int, seed: Any) -> FrozenCrowd:
+def own_crowd(game: ContinuousGame, strategy: Strategy, count: int, seed: Seed) -> FrozenCrowd:
     """The game as it is when all of `count` players follow `strategy`."""
     seen = list(visits(game, strategy, count, seed))
     return FrozenCrowd(game, _stacked(seen), [each.crowd for each in seen])

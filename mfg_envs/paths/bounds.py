@@ -5,7 +5,7 @@ future shock: it is greedy for the live reward plus the merged graph's next valu
 player who knows the whole path, and need not vanish at an equilibrium.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -75,7 +75,7 @@ def mean_bound(gains: Array, kind: Kind) -> Score:
 
 
 def exploitability_bounds(
-    game: Game, policy: Any, paths: int = 1000, seed: int = 0, exact: bool | None = None
+    game: Game, policy: object, paths: int = 1000, seed: int = 0, exact: bool | None = None
 ) -> Bounds:
     """Bound a policy's exploitability under the true common noise, in which no paths merge.
 

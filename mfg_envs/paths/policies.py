@@ -20,7 +20,9 @@ _PROBED_OBSERVATIONS = 128
 
 
 def Masked(predict: Any) -> Actor:  # FORWARD
-    return FunctionActor(predict, getattr(predict, "observation", "crowd"), takes_masks=True)
+    return FunctionActor(
+        getattr(predict, "function", predict), getattr(predict, "observation", "crowd"), takes_masks=True
+    )
 
 
 def crowd_observer(game: Game, observation: str) -> CrowdObserver:

@@ -1,7 +1,6 @@
 """A crowd that moves exactly through a forest of paths, and the game frozen at it."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from mfg_envs.paths.policies import CrowdPolicy
 from mfg_envs.transition import Transition
 
 
-def as_game_with_horizon(game: Any) -> Game:
+def as_game_with_horizon(game: object) -> Game:
     if as_game(game).horizon is None:
         raise InputError("A policy that sees the crowd needs a horizon: with none, the flow is no crowd of the moment")
     return as_game(game)
