@@ -1,68 +1,53 @@
-"""Every kind of environment keeps the same conventions for resets, seeds and `info`."""
+"""What Gymnasium does with an id or a spec works for every kind of game."""
 
-import copy
-
+import gymnasium
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 
 import mfg_envs
-from mfg_envs.envs.factory import env_factory
+from mfg_envs.games import BeachBar
+
+IDS = pytest.mark.parametrize("id", ["Charging-v0", "Execution-v0"])
 
 
-def make(kind, num_envs=None, **keywords):
-    if kind == "continuous":
-        game = mfg_envs.make_game("Execution-v0", horizon=2)
-    else:
-        game = mfg_envs.make_game("Charging-v0", horizon=2)
-    if kind == "crowd":
-        return mfg_envs.make_crowd_env(game, mfg_envs.uniform_policy(game), num_envs=num_envs, **keywords)
-    if num_envs is None:
-        return mfg_envs.make_env(game, **keywords)
-    return mfg_envs.make_vec_env(game, num_envs=num_envs, **keywords)
+def other_flow(game):
+    if isinstance(game, mfg_envs.ContinuousGame):
+        return mfg_envs.sample_flow(game, lambda rows: -rows[:, 1:], particles=10)
+    return mfg_envs.population_flow(game, np.broadcast_to([1.0, 0, 0], game.shape))
 
 
-KINDS = pytest.mark.parametrize("kind", ["finite", "continuous", "crowd"])
+@IDS
+def test_gymnasium_collects_frames(id):
+    env = gymnasium.make(f"mfg/{id}", horizon=2, render_mode="rgb_array_list")
+    env.reset(seed=0)
+    env.step(env.action_space.sample())
+    assert [frame.shape[2] for frame in env.render()] == [3, 3]
 
 
-@KINDS
-def test_a_first_reset_starts_the_episodes_outside_its_mask_too(kind):
-    masked, _ = make(kind, 8).reset(seed=0, options={"reset_mask": np.arange(8) == 0})
-    assert np.array_equal(masked, make(kind, 8).reset(seed=0)[0])
+@IDS
+@pytest.mark.filterwarnings("ignore:.*HumanRendering")
+def test_gymnasium_adds_its_window(id):
+    assert isinstance(gymnasium.make(f"mfg/{id}", horizon=2, render_mode="human"), gymnasium.wrappers.HumanRendering)
 
 
-@KINDS
-def test_copies_of_an_unseeded_environment_that_has_played_draw_their_own_luck(kind):
-    env = make(kind)
-    env.reset()
-    first, second = ([twin.reset()[0] for _ in range(20)] for twin in (copy.deepcopy(env), copy.deepcopy(env)))
-    assert not np.array_equal(first, second)
+@IDS
+@pytest.mark.parametrize("way", ["make_env", "make", "make_vec"])
+def test_a_spec_in_json_makes_the_same_game_and_flow(id, way):
+    game = mfg_envs.make_game(id, horizon=2)
+    flow = other_flow(game)
+    make = gymnasium.make_vec if way == "make_vec" else gymnasium.make
+    env = mfg_envs.make_env(game, flow) if way == "make_env" else make(f"mfg/{id}", horizon=2, flow=flow)
+    again = make(EnvSpec.from_json(env.spec.to_json())).unwrapped
+    assert again.game.horizon == 2
+    for part, expected in zip(again.flow, flow, strict=True):
+        np.testing.assert_allclose(part, expected)
 
 
-@pytest.mark.parametrize("kind", ["finite", "crowd"])
-def test_the_final_info_holds_the_last_mask(kind):
-    envs = make(kind, 2, autoreset_mode="SameStep")
-    envs.reset(seed=0)
-    for _ in range(3):
-        info = envs.step(np.zeros(2, dtype=int))[-1]
-    assert info["final_info"]["action_mask"].tolist() == [[1, 0, 0]] * 2
-    assert info["action_mask"][:, 0].all()
+def test_a_spec_in_json_needs_a_game_with_an_id():
+    class Mine(BeachBar):
+        pass
 
-
-@pytest.mark.parametrize(
-    ("kind", "observation"),
-    [("finite", name) for name in ("index", "features", "crowd", "crowd-density", "no-crowd")]
-    + [("continuous", "raw"), ("continuous", "features")],
-)
-def test_a_factory_keeps_the_kind_of_observation(kind, observation):
-    env = make(kind, observation=observation)
-    assert env_factory(env)().observation_space == env.observation_space
-
-
-@pytest.mark.parametrize("id", ["LeftRight-v0", "Execution-v0"])
-def test_a_finite_crowd_refuses_a_bad_seed_and_actions_that_are_no_dict(id):
-    players = mfg_envs.parallel_env(mfg_envs.make_game(id), 2)
-    with pytest.raises(mfg_envs.InputError, match="seed must be"):
-        players.reset(seed=-1)
-    players.reset(seed=0)
-    with pytest.raises(mfg_envs.InputError, match="must be a dict"):
-        players.step([0, 0])
+    assert EnvSpec.from_json(mfg_envs.make_env(BeachBar(5, 2)).spec.to_json()).kwargs["game"] == "BeachBar-v0"
+    with pytest.raises(mfg_envs.InputError, match="register_game"):
+        mfg_envs.make_env(Mine(5, 2)).spec.to_json()

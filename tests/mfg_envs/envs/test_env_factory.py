@@ -1,4 +1,4 @@
-"""Environments from `env_factory` are counted wherever they run, and each has its own reproducible luck."""
+"""Environments from `env_factory` are counted wherever they run, and each has its own reproducible draws."""
 
 import copy
 import gc
@@ -64,7 +64,7 @@ def test_steps_count_and_one_seed_gives_one_result(world, context, num_envs, kil
     sample(world, again, 2)
     sample(world, other, 2, seed=1)
     assert first.seen == again.seen != other.seen
-    assert len({tuple(luck) for round in first.seen for luck in round}) == 2 * len(first.seen)
+    assert len({tuple(draws) for round in first.seen for draws in round}) == 2 * len(first.seen)
 
 
 def test_spawned_workers_count_with_a_game_from_a_file():
@@ -72,7 +72,7 @@ def test_spawned_workers_count_with_a_game_from_a_file():
     assert sample(load_source(f"{EXAMPLES}/lockdown.py:Lockdown")(), agent, 1) == [0, 6]
 
 
-def test_copies_have_their_own_luck_until_they_are_seeded():
+def test_copies_have_their_own_draws_until_they_are_seeded():
     make = env_factory(make_env(GAME))
     pickled, used = pickle.dumps(make), make()
     used.reset()

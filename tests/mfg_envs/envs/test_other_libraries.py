@@ -37,7 +37,7 @@ def test_a_numpy_integer_is_a_seed(kind):
 
 
 @pytest.mark.parametrize("kind", ["single", "vector", "parallel"])
-def test_copies_share_their_luck_only_if_it_was_seeded(kind):
+def test_copies_share_their_draws_only_if_it_was_seeded(kind):
     env = MAKERS[kind]()
     for seed, different in ((None, 3), (0, 1)):
         env.reset(seed=seed)

@@ -6,7 +6,7 @@ from stable_baselines3 import DQN
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from mfg_agents import as_sb3_vec_env, tabulate
-from mfg_envs import centre_rewards, make_env, make_vec_env
+from mfg_envs import centre_rewards, make_crowd_env, make_env, make_vec_env
 from mfg_envs.games import BeachBar
 
 GAME = BeachBar(5, 2)
@@ -70,3 +70,22 @@ def test_a_stock_dqn_gives_one_table():
     model = DQN("MlpPolicy", env, exploration_final_eps=0.9, seed=0).learn(200)
     first, second = (tabulate(env, lambda seen: model.predict(seen, deterministic=True)[0]) for _ in range(2))
     np.testing.assert_array_equal(first, second)
+
+
+@pytest.mark.parametrize("chance", [1.0, 0.02])
+@pytest.mark.parametrize("kind", ["single", "vector", "listed", "crowd"])
+def test_noisy_observations_are_refused(kind, chance):
+    rng = np.random.default_rng(0)
+
+    def noisy(seen):
+        return seen + (rng.random((*seen.shape[:-1], 1)) < chance) * rng.random(seen.shape)
+
+    if kind == "vector":
+        env = wrappers.vector.TransformObservation(make_vec_env(GAME, num_envs=4, observation="features"), noisy)
+    else:
+        bare = make_crowd_env(GAME, EXPECTED) if kind == "crowd" else make_env(GAME, observation="features")
+        single = wrappers.TransformObservation(bare, noisy, bare.observation_space)
+        env = DummyVecEnv([lambda: single]) if kind == "listed" else single
+    with pytest.raises(ValueError, match=r"TransformObservation: .* as noise does"):
+        policy = tabulate(env, lambda seen: np.zeros(len(seen)))
+        policy(bare.reset(seed=0)[0][None])  # A policy that sees the crowd meets its observations only now.
