@@ -56,10 +56,12 @@ def as_actions(actions: ArrayLike, count: int, n_actions: int) -> Array:
     array = np.asarray(actions)
     if array.shape != (count,) or array.dtype.kind not in "iu":
         raise InputError(f"actions must be {count} integers; got {array.dtype} in shape {array.shape}")
-    array = array.astype(np.int64)  # A copy, which is contiguous and writable.
+    if array.dtype != np.int64 or not array.flags.carray:  # Else a kernel would be compiled again.
+        array = array.astype(np.int64)
     # Read as unsigned, a negative action is too large as well.
-    if array.view(np.uint64).max() >= n_actions:
-        index = int((array.view(np.uint64) >= n_actions).argmax())
+    unsigned = array.view(np.uint64)
+    if unsigned[unsigned.argmax()] >= n_actions:  # Quicker than `max`.
+        index = int((unsigned >= n_actions).argmax())
         raise InputError(f"actions must be from 0 to {n_actions - 1}; got {array[index]} at index {index}")
     return array
 

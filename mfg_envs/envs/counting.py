@@ -68,6 +68,11 @@ class StepTotal:
         except FileNotFoundError:
             return secrets.randbits(64)
 
+    @property
+    def is_orphan(self) -> bool:
+        """Whether this is a copy whose original, and so whose file, is gone."""
+        return self._path is not None and not self._path.exists()
+
     def watch(self) -> None:
         """Count the steps of processes that are forked from now on. A total that nobody reads is spared the file."""
         _WATCHED.add(self)
@@ -75,14 +80,14 @@ class StepTotal:
     def read(self) -> int:
         """The steps so far. Only the original knows them all."""
         self.watch()
-        records = self._path.read_bytes() if self._path is not None and self._path.exists() else b""
+        records = b"" if self._path is None or self.is_orphan else self._path.read_bytes()
         in_file = int(np.frombuffer(records, np.uint64, len(records) // _RECORD * 2)[1::2].sum()) if records else 0
         return in_file + self.count[0] if isinstance(self.count, list) else in_file
 
 
 def _total_in(path: Path) -> StepTotal:
     """One object a process for each file, since a mapped record holds a file descriptor."""
-    return next((total for total in _WATCHED if total._path == path), None) or StepTotal(path)
+    return next((total for total in list(_WATCHED) if total._path == path), None) or StepTotal(path)
 
 
 def _before_fork() -> None:

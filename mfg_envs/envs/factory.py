@@ -83,5 +83,7 @@ def env_factory(env: AnyEnv) -> Callable[[], SingleEnv]:
         raise InputError(
             f"env_factory needs a mean field environment in this process, such as best_response is given; got {env!r}"
         )
+    if source._total.is_orphan:
+        source._total = StepTotal()
     make = source._single_maker()
     return _Factory(make, source._total, np.random.SeedSequence(source.np_random.integers(2**32, size=4).tolist()))

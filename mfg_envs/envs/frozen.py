@@ -14,7 +14,7 @@ from mfg_envs._support.kernels import kernel_using
 from mfg_envs.arrays import Array, Flow, as_flow
 from mfg_envs.envs.conventions import Info, Options, as_actions, start_options
 from mfg_envs.envs.observations import Observer, make_observer
-from mfg_envs.envs.shell import Crowd, Episodes, SingleShell
+from mfg_envs.envs.shell import Frozen, Episodes, SingleShell
 from mfg_envs.finite.exact.tools import freeze
 from mfg_envs.finite.flows import flow_shape, has_crowd_actions, is_stationary
 from mfg_envs.finite.masks import legal_actions
@@ -59,7 +59,7 @@ def draw_steps(
                 nodes[i] = child
 
 
-class FiniteEpisodes(Episodes[Crowd]):
+class FiniteEpisodes(Episodes[Frozen]):
     """Players of a finite game, whose actions may be masked."""
 
     def __init__(self, game: Game, observer: Observer, render_mode: str | None) -> None:

@@ -39,7 +39,7 @@ from mfg_envs.envs.counting import StepTotal
 from mfg_envs.errors import InputError
 
 #: The frozen form of a crowd, which an environment's constructor takes.
-Crowd = TypeVar("Crowd")
+Frozen = TypeVar("Frozen")
 
 
 class Observes(Protocol):
@@ -51,7 +51,7 @@ class Observes(Protocol):
     def space(self) -> spaces.Space[Array]: ...
 
 
-class Episodes(ABC, Generic[Crowd]):
+class Episodes(ABC, Generic[Frozen]):
     """A batch of players in a crowd that does not react. Each episode may end at a time of its own."""
 
     np_random: np.random.Generator
@@ -74,7 +74,7 @@ class Episodes(ABC, Generic[Crowd]):
     # What a kind of game gives. `episodes` and `running` hold a boolean for each episode.
 
     @abstractmethod
-    def set_crowd(self, crowd: Crowd) -> None:
+    def set_crowd(self, crowd: Frozen) -> None:
         """Play against a crowd that a solver has already frozen.
 
         Args:
@@ -119,7 +119,7 @@ class Episodes(ABC, Generic[Crowd]):
         raise NotImplementedError
 
     @abstractmethod
-    def _single_maker(self) -> "Callable[[], SingleShell[Crowd]]":
+    def _single_maker(self) -> "Callable[[], SingleShell[Frozen]]":
         """A picklable function that makes single environments with the present crowd and these observations."""
 
     # What both shells share
@@ -174,7 +174,7 @@ class Episodes(ABC, Generic[Crowd]):
         return int(np.random.SeedSequence([self._seed_key, self._total.claim(self._seed_key)]).generate_state(1)[0])
 
 
-class SingleShell(Episodes[Crowd], gymnasium.Env[Array, Any]):
+class SingleShell(Episodes[Frozen], gymnasium.Env[Array, Any]):
     """One episode at a time, as a batch of one."""
 
     metadata = new_metadata()  # `gymnasium.make` reads the class's.
@@ -246,7 +246,7 @@ class SingleShell(Episodes[Crowd], gymnasium.Env[Array, Any]):
 _THE_ONE = np.ones(1, dtype=bool)
 
 
-class VectorShell(Episodes[Crowd], VectorEnv[Array, Array, Array]):
+class VectorShell(Episodes[Frozen], VectorEnv[Array, Array, Array]):
     """Many episodes side by side."""
 
     def _open(self, num_envs: int, autoreset_mode: AutoresetMode | str, max_episode_steps: int | None = None) -> None:

@@ -138,10 +138,6 @@ class SimulatedEpisodes(Episodes[Flow]):
     def _single_maker(self) -> Callable[[], SingleShell[Flow]]:
         return partial(SimulatorEnv, self.simulator, self.observer.kind, self.flow)
 
-    def close(self, **keywords: object) -> None:
-        for instance in self._instances:
-            instance.close()
-
 
 class SimulatorEnv(SimulatedEpisodes, SingleShell[Flow]):
     """One instance of a simulator."""
@@ -158,6 +154,9 @@ class SimulatorEnv(SimulatedEpisodes, SingleShell[Flow]):
         if (seed := super()._seed_for_reset(seed)) is not None:
             self._seeds = {0: seed}
         return seed
+
+    def close(self) -> None:
+        self._instances[0].close()
 
     def _single_info(self) -> Info:
         return self._infos[0]
@@ -190,6 +189,10 @@ class SimulatorVectorEnv(SimulatedEpisodes, VectorShell[Flow]):
         if (seed := super()._seed_for_reset(seed)) is not None:
             self._seeds = dict(enumerate(np.random.SeedSequence(seed).generate_state(self.num_envs).tolist()))
         return self._seeds.get(0)
+
+    def close_extras(self, **keywords: object) -> None:
+        for instance in self._instances:
+            instance.close()
 
     def _info(self, episodes: Array | None = None) -> Info:
         info: Info = {}

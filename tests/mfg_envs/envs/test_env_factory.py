@@ -83,6 +83,15 @@ def test_copies_have_their_own_draws_until_they_are_seeded():
     assert set(map(starts, envs)) == {starts(plain)}
 
 
+def test_a_pickled_environment_gives_one_result_once_its_original_is_gone():
+    env = make_env(GAME)
+    env.reset(seed=0)
+    pickled, expected = pickle.dumps(env), starts(env_factory(env)())
+    del env
+    gc.collect()
+    assert starts(env_factory(pickle.loads(pickled))()) == expected
+
+
 def test_it_keeps_the_flow_and_the_observations():
     flow = np.random.default_rng(0).dirichlet(np.ones(50), 4)
     source = make_vec_env(GAME, flow, 3, "features")
