@@ -4,24 +4,23 @@ import math
 import shlex
 import shutil
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import chdir, contextmanager
 from pathlib import Path
 
 from mfg_agents import Result
 from mfg_agents.runs.folder import CONFIG
-from mfg_agents.runs.progress import round_bar, score_of
 from mfg_scripts.terminal import tell
 
 MERGED_NOTE = "These figures are for the merged scenario graph, which approximates the full tree of the common noise."
 
 
 @contextmanager
-def round_progress(total: int, folder: Path) -> Iterator[Callable[[Mapping[str, float]], None]]:
-    """A run's `on_round`. It also undoes a plug-in's change of the current folder, once the run has ended."""
+def resumable(folder: Path) -> Iterator[None]:
+    """Says how to continue a run that is interrupted. It also undoes a plug-in's change of the current folder."""
     try:
-        with chdir("."), round_bar(total) as on_round:
-            yield on_round
+        with chdir("."):
+            yield
     except (KeyboardInterrupt, SystemExit, BrokenPipeError):
         if (folder / CONFIG).exists():
             tell(f"Continue with: mfg resume {shlex.quote(str(folder))}")
@@ -31,10 +30,11 @@ def round_progress(total: int, folder: Path) -> Iterator[Callable[[Mapping[str, 
 def report_run(result: Result, folder: Path) -> int:
     """Says how the run ended, and returns the exit status."""
     last = {name: column[-1] for name, column in result.metrics.items()}
-    print(f"Round {last['iteration']}: {score_of(last)} after {last['seconds']:.3g} s. The run is in {folder}")
-    for name in result.populations:
-        # A run from many starts scores the populations together.
-        if len(result.populations) > 1 and f"exploitability_{name}" in last:
+    print(
+        f"Round {last['iteration']}: {result.scoring.text(last)} after {last['seconds']:.3g} s. The run is in {folder}"
+    )
+    if len(result.populations) > 1 and not result.scoring.over_starts:  # That scores the populations together.
+        for name in result.populations:
             print(f"  {name}: exploitability {last[f'exploitability_{name}']:.4g}")
     if result.config["target"] is not None and last["exploitability"] <= result.config["target"]:
         print(f"It has met its target of {result.config['target']:g}. To go on, resume with a lower --target.")
@@ -46,7 +46,7 @@ def report_run(result: Result, folder: Path) -> int:
         _report_certificate(result, last)
     if result._is_for_merged_graph:
         print(MERGED_NOTE)
-        if "return_se" not in last and "exploitability" in last:  # The bounds need a finite game's model.
+        if result.scoring.kind == "exact":  # The bounds need a finite game's model.
             print(f"Bound exploitability under the true noise with: mfg evaluate {shlex.quote(str(folder))}")
     print(f"See the curves with: {shlex.join([_tensorboard(), '--logdir', str(folder)])}")
     return int(result.converged is False)

@@ -8,10 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from mfg_agents import Result
-from mfg_agents.runs.continuous_result import ContinuousResult
-from mfg_agents.runs.crowd_result import CrowdResult
 from mfg_agents.runs.logs import as_cell
-from mfg_agents.runs.progress import score_column
 from mfg_envs.arrays import Array
 from mfg_envs.finite.masks import legal_at
 from mfg_scripts.outputs import output
@@ -97,7 +94,7 @@ def _statistic_lines(result: Result) -> Iterator[str]:
             yield f"{moment}{_cell(name)}{'' if np.isnan(value) else repr(value)}\n"
 
 
-def _particle_lines(result: ContinuousResult) -> Iterator[str]:
+def _particle_lines(result: Result) -> Iterator[str]:
     (node_header, nodes), (states, actions) = _node_columns(result), result.own_flow
     header = [*node_header.split(",")[:-1], "particle"]
     taken = len(header)
@@ -115,25 +112,25 @@ def _particle_lines(result: ContinuousResult) -> Iterator[str]:
             yield f"{moment}{cells[:-1]}\n"
 
 
-def _start_lines(result: CrowdResult) -> Iterator[str]:
+def _start_lines(result: Result) -> Iterator[str]:
     (node_header, nodes), (state_header, states) = _node_columns(result), _state_columns(result)
     yield f"{node_header}test_start,{state_header}share\n"
     for index, start in enumerate(result.test_starts.tolist()):
         yield from (f"{nodes[0]}{index},{state}{share!r}\n" for state, share in zip(states, start, strict=True))
 
 
-def _score_lines(result: CrowdResult) -> Iterator[str]:
+def _score_lines(result: Result) -> Iterator[str]:
     header, nodes = _node_columns(result)
-    yield f"{header}test_start,{score_column(result.metrics)}\n"
+    yield f"{header}test_start,{result.scoring.column}\n"
     yield from (f"{nodes[0]}{index},{score!r}\n" for index, score in enumerate(result.test_scores.tolist()))
 
 
 def tidy_tables(result: Result) -> dict[str, Iterator[str]]:
     """The lines of each of `FILES` that `result` has the numbers for. They are made as they are read."""
     statistics = {"statistics.csv": _statistic_lines(result)} if result.statistics else {}
-    if isinstance(result, ContinuousResult):
+    if result.kind == "continuous":
         return {"particles.csv": _particle_lines(result), **statistics}
-    if isinstance(result, CrowdResult):
+    if result.kind == "crowds":
         flow = _state_lines(result, result.flow, "share")
         return {"flow.csv": flow, "starts.csv": _start_lines(result), "scores.csv": _score_lines(result)}
     tables = {

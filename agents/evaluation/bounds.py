@@ -8,11 +8,10 @@ from mfg_agents.estimators.densities import MonteCarloDensity
 from mfg_agents.estimators.estimate import Estimate as Score  # FORWARD
 from mfg_agents.estimators.rollouts import sampled_returns
 from mfg_agents.problems import as_problem
-from mfg_agents.problems.base import Problem
-from mfg_agents.problems.many_starts import ManyStartsProblem
+from mfg_agents.problems.base import AnyProblem, EnvOptions
 from mfg_agents.problems.tables import TableProblem
 from mfg_agents.protocols import Agent
-from mfg_agents.runs.crowd_result import CrowdResult
+from mfg_agents.runs.result import Result
 from mfg_agents.solvers.flow_estimator import FlowEstimator
 from mfg_agents.solvers.responder import Responder
 from mfg_agents.solvers.seeds import BOUND
@@ -35,7 +34,7 @@ _FEWEST_PATHS, _MOST_PATHS = 16, 1000
 class _Challenger(Solver):
     """Trains one agent against one crowd, round after round."""
 
-    def __init__(self, problem: Problem, agent: Agent, seed: int) -> None:
+    def __init__(self, problem: AnyProblem, agent: Agent, seed: int) -> None:
         super().__init__(problem, seed)
         self.responder = Responder(self, agent)
         self.crowd: object = None
@@ -63,7 +62,7 @@ def sampled_lower_bound(
     rounds, episodes = as_integer("rounds", rounds, 1), as_integer("episodes", episodes, 2)
     challenger, n_states = _Challenger(problem, responder, seed), problem.game.shape[1]
     players, num_envs = episodes, None
-    if problem.has_exploitability:
+    if isinstance(problem.game, Game):
         # Noise in the crowd is something to exploit, and would inflate the gain. A model's players are cheap.
         players, num_envs = max(100 * episodes, 200 * n_states), min(episodes, 4096)
         problem.flow_tolerance = math.sqrt(n_states / players)
@@ -72,7 +71,7 @@ def sampled_lower_bound(
     challenger.crowd = problem.as_crowd(FlowEstimator(challenger, MonteCarloDensity(players)).own_flow(policy, flow))
     for _ in range(rounds):
         challenger.play_round()
-    env = problem.make_env(challenger.crowd, "density_steps", num_envs=num_envs)
+    env = problem.env_in(challenger.crowd, EnvOptions(num_envs=num_envs))
     shared_seed = challenger.round_seed(BOUND)
     earned = sampled_returns(env, policy, episodes, shared_seed)
     possible = sampled_returns(env, challenger.policy, episodes, shared_seed)
@@ -111,8 +110,9 @@ def affordable_bounds(game: Game, policy: object, seed: int, effort: int = 1) ->
     return exploitability_bounds(game, policy, paths, seed, exact=False), paths
 
 
-def scores_on_test_starts(game: Game, result: CrowdResult) -> dict[str, float]:
+def scores_on_test_starts(game: Game, result: Result) -> dict[str, float]:
     """The scores that the run logged for its policy, worked out again in `game`."""
-    problem = ManyStartsProblem(game, result.test_starts, result.policy.observation)
-    problem.seed = result.config["seed"]
+    problem = as_problem(
+        game, starts=result.test_starts, seed=result.config["seed"], observation=result.policy.observation
+    )
     return problem.measure(result.policy)

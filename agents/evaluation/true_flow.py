@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from mfg_agents.estimators.exploitability import flow_distance, node_shares
 from mfg_agents.runs.result import Result
 from mfg_envs import population_flow
@@ -33,7 +35,7 @@ def true_flow_of(result: Result) -> Flow:
     share = result.metrics["relative_exploitability"][-1]
     if not (result.converged or share <= _CLOSE_ENOUGH):
         raise InputError(f"solve reached a relative exploitability of only {share:.2g}")
-    return result.flow
+    return np.asarray(result.flow)
 
 
 def distance_to(true_flow: Flow, game: Game, policy: Policy) -> float:

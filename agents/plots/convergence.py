@@ -1,59 +1,56 @@
 """Exploitability on log-log axes."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from types import SimpleNamespace
+from typing import Protocol
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mfg_agents import Result
 from mfg_agents.plots.style import curve_colour, legend_outside, literal, new_figure
-from mfg_agents.problems.base import LOWER_BOUND
-from mfg_agents.problems.many_starts import UPPER_BOUND
-from mfg_agents.runs.crowd_result import worst_column
-from mfg_agents.runs.progress import score_column
+from mfg_agents.runs.result import Result, _released_scoring
+from mfg_agents.scoring import UPPER_BOUND, Scoring
 from mfg_envs.arrays import Array
 
 Metrics = Mapping[str, Array]
 # An exact equilibrium has no logarithm, and is drawn here.
 _FLOOR = 1e-12
-# The further curves of a run from many starts: the metric, its label and its dashes.
-_OVER_STARTS = (
-    ("exploitability_worst", "worst test start", ":"),
-    (f"{LOWER_BOUND}_worst", "worst test start (sampled lower bound)", ":"),
-    (UPPER_BOUND, "mean (sampled upper bound)", "-."),
-)
 
 
-def _score(metrics: Metrics, blank: float = np.nan) -> Array:
+class Logged(Protocol):
+    """A run's log, as a `Result` has it."""
+
+    @property
+    def metrics(self) -> Metrics: ...
+    @property
+    def scoring(self) -> Scoring: ...
+
+
+def _score(run: Logged, blank: float = np.nan) -> Array:
     """A sampled score of 0 or less is no sign of an exact equilibrium, so it is left blank."""
-    column = score_column(metrics)
-    if column == "exploitability" and _standard_error(metrics) is None:
-        return np.maximum(metrics[column], _FLOOR)
-    return np.where(metrics[column] <= 0, blank, metrics[column])
+    score = run.metrics[run.scoring.column]
+    return np.maximum(score, _FLOOR) if run.scoring.kind == "exact" else np.where(score <= 0, blank, score)
 
 
-def _standard_error(metrics: Metrics) -> Array | None:
-    return metrics.get(f"{score_column(metrics)}_se") if "return_se" in metrics or UPPER_BOUND in metrics else None
-
-
-def _finish(axes: Any, x_label: str, y_label: str = "exploitability", legend: bool = True) -> None:
-    lines = axes.get_lines()
+def _finish(axes: Axes, x_label: str, y_label: str) -> None:
     axes.set(xlabel=x_label, ylabel=y_label)
-    if any(np.any(line.get_ydata() > 0) for line in lines):
+    if any(np.any(np.greater(line.get_ydata(), 0)) for line in axes.get_lines()):
         axes.set(xscale="log", yscale="log")
     axes.grid(alpha=0.3)
-    if legend:
-        legend_outside(axes.figure, lines, [line.get_label() for line in lines])
 
 
-def _curve(axes: Any, x: Array, y: Array, label: str, **style: Any) -> Any:
+def _add_legend(figure: Figure, axes: Axes) -> None:
+    legend_outside(figure, axes.get_lines(), [str(line.get_label()) for line in axes.get_lines()])
+
+
+def _curve(axes: Axes, x: Array, y: Array, label: str, colour: str, **style: object) -> None:
     # A line alone would hide a point that has a blank on either side.
     marker = "o" if len(x) < 4 else "." if np.isnan(y).any() else None
-    return axes.plot(x, y, label=label, marker=marker, **style)[0]
+    axes.plot(x, y, label=label, marker=marker, color=colour)[0].set(**style)
 
 
-def _guide(axes: Any, curves: Sequence[Array]) -> None:
+def _guide(axes: Axes, curves: Sequence[Array]) -> None:
     """c/j, with c from the first curve's later half."""
     last, first = max(map(len, curves)) - 1, curves[0]
     later = np.arange(len(first))[max(len(first) // 2, 1) :]
@@ -63,52 +60,67 @@ def _guide(axes: Any, curves: Sequence[Array]) -> None:
         axes.plot(rounds, 0.6 * np.median(heights) / rounds, "k--", linewidth=1, label="1/j")
 
 
-def plot_convergence(results: Mapping[str, Result], title: str = "") -> Figure:
+def _draw_score(axes: Axes, result: Result, label: str, colour: str) -> None:
     """Round 0 has no place on a logarithmic axis, so the legend gives its value."""
+    scoring, score, rounds = result.scoring, _score(result), result.iterations[1:]
+    below = rounds[(np.isnan(score) & (result.metrics[scoring.column] <= 0))[1:]]
+    applies = {
+        f"from {score[0]:.3g}": np.isfinite(score[0]),
+        "sampled lower bound": scoring.is_bound,
+        "± standard error": scoring.has_errors,
+        "merged graph": result._is_for_merged_graph,
+        "▼ is 0 or less": len(below) > 0,
+    }
+    notes = ", ".join(note for note in applies if applies[note])
+    _curve(axes, rounds, score[1:], f"{label}{': mean' if scoring.over_starts else ''} ({notes})", colour)
+    if len(below):
+        axes.scatter(below, np.full(len(below), 0.02), marker="v", color=colour, transform=axes.get_xaxis_transform())
+        axes.update_datalim(np.column_stack([below, below]), updatey=False)
+    if scoring.error_column:
+        error = result.metrics[scoring.error_column]
+        # A band that reaches 0 has no lower edge on this axis, so it is cut at a tenth.
+        low, high = np.maximum(score - error, score / 10), score + error
+        axes.fill_between(rounds, low[1:], high[1:], color=colour, alpha=0.25, linewidth=0)
+
+
+def _draw_parts(axes: Axes, result: Result, label: str, colour: str) -> None:
+    """Thinner curves: the worst test start and the upper bound, or else each population."""
+    scoring, metrics, rounds = result.scoring, result.metrics, result.iterations[1:]
+    if scoring.worst_column:
+        curves = [
+            (scoring.worst_column, f"worst test start{' (sampled lower bound)' if scoring.is_bound else ''}", ":")
+        ]
+        if scoring.has_upper_bound:
+            curves.append((UPPER_BOUND, "mean (sampled upper bound)", "-."))
+        for column, name, dashes in curves:
+            each = np.where(metrics[column] > 0, metrics[column], np.nan)[1:]
+            _curve(axes, rounds, each, f"{label}: {name}", colour, linewidth=1, linestyle=dashes)
+    elif len(result.populations) > 1:
+        for index, name in enumerate(result.populations):
+            each = np.maximum(metrics[f"exploitability_{name}"][1:], _FLOOR)
+            _curve(axes, rounds, each, f"{label}: {name}", colour, linewidth=0.8, linestyle=(0, (1 + 2 * index, 1.5)))
+
+
+def plot_convergence(results: Mapping[str, Result], title: str = "") -> Figure:
     figure, ((axes,),) = new_figure(1, 1, 5.4, 4.0)
-    for label, result in results.items():
-        score, rounds = _score(result.metrics), result.iterations[1:]
-        notes = [f"from {score[0]:.3g}"] if np.isfinite(score[0]) else []
-        if LOWER_BOUND in result.metrics:
-            notes.append("sampled lower bound")
-        error = _standard_error(result.metrics)
-        if error is not None:
-            notes.append("± standard error")
-        if result._is_for_merged_graph:
-            notes.append("merged graph")
-        below = rounds[(np.isnan(score) & (result.metrics[score_column(result.metrics)] <= 0))[1:]]
-        if len(below):
-            notes.append("▼ is 0 or less")
-        worst = worst_column(result.metrics)
-        line = _curve(axes, rounds, score[1:], f"{label}{': mean' if worst else ''} ({', '.join(notes)})")
-        if len(below):
-            on_edge = axes.get_xaxis_transform()
-            axes.scatter(below, np.full(len(below), 0.02), marker="v", color=line.get_color(), transform=on_edge)
-            axes.update_datalim(np.column_stack([below, below]), updatey=False)
-        if error is not None:
-            # A band that reaches 0 has no lower edge on this axis, so it is cut at a tenth.
-            low, high = np.maximum(score - error, score / 10), score + error
-            axes.fill_between(rounds, low[1:], high[1:], color=line.get_color(), alpha=0.25, linewidth=0)
-        for column, name, style in _OVER_STARTS:
-            if worst and column in result.metrics:
-                each = np.where(result.metrics[column] > 0, result.metrics[column], np.nan)[1:]
-                _curve(axes, rounds, each, f"{label}: {name}", color=line.get_color(), linewidth=1, linestyle=style)
-        for index, name in enumerate(result.populations if len(result.populations) > 1 and not worst else ()):
-            each = np.maximum(result.metrics[f"exploitability_{name}"][1:], _FLOOR)
-            dashes = (0, (1 + 2 * index, 1.5))
-            _curve(axes, rounds, each, f"{label}: {name}", color=line.get_color(), linewidth=0.8, linestyle=dashes)
-    _guide(axes, [_score(result.metrics) for result in results.values()])
-    are_bounds = all(LOWER_BOUND in result.metrics and UPPER_BOUND not in result.metrics for result in results.values())
+    for index, (label, result) in enumerate(results.items()):
+        _draw_score(axes, result, label, curve_colour(index))
+        _draw_parts(axes, result, label, curve_colour(index))
+    _guide(axes, [_score(result) for result in results.values()])
+    are_bounds = all(each.scoring.is_bound and not each.scoring.has_upper_bound for each in results.values())
     _finish(axes, "round j", "lower bound on exploitability" if are_bounds else "exploitability")
+    _add_legend(figure, axes)
     axes.set_title(literal(title))
     return figure
 
 
 def plot_measures(metrics: Metrics, names: Sequence[str], title: str) -> Figure:
     figure, ((axes,),) = new_figure(1, 1, 5.4, 4.0)
-    for name in names:
-        _curve(axes, metrics["iteration"][1:], np.maximum(metrics[name][1:], _FLOOR), name.replace("_", " "))
+    for index, name in enumerate(names):
+        values = np.maximum(metrics[name][1:], _FLOOR)
+        _curve(axes, metrics["iteration"][1:], values, name.replace("_", " "), curve_colour(index))
     _finish(axes, "round j", "measure")
+    _add_legend(figure, axes)
     axes.set_title(literal(title))
     return figure
 
@@ -119,24 +131,34 @@ def _padded(columns: Sequence[Array]) -> Array:
     return np.array([np.pad(column, (0, length - len(column)), mode="edge") for column in columns])[:, 1:]
 
 
-def plot_bands(game: str, agents: Mapping[str, Sequence[Metrics]]) -> Figure:
+# FORWARD: once sweeps pass runs that have a `scoring`, `plot_bands` takes only those.
+def _logged(run: Logged | Metrics) -> Logged:
+    if not isinstance(run, Mapping):
+        return run
+    kind = "continuous" if "return_se" in run else "tables"
+    return SimpleNamespace(metrics=run, scoring=_released_scoring(kind, dict(run)))
+
+
+def plot_bands(game: str, given: Mapping[str, Sequence[Logged | Metrics]]) -> Figure:
     """Each agent's median over the seeds, in a band from the best seed to the worst."""
+    agents = {agent: list(map(_logged, runs)) for agent, runs in given.items()}  # FORWARD
     figure, ((by_round, by_steps),) = new_figure(1, 2, 4.8, 4.0, sharey=True)
     for index, (agent, runs) in enumerate(agents.items()):
         # A sampled score of 0 or less counts as the lowest. Its band is cut at a tenth of the median.
-        scores = _padded([_score(metrics, blank=0.0) for metrics in runs])
+        scores = _padded([_score(run, blank=0.0) for run in runs])
         median = np.median(scores, axis=0)
         median[median <= 0] = np.nan
         low = np.where(scores.min(axis=0) > 0, scores.min(axis=0), median / 10)
-        steps = np.median(_padded([metrics["env_steps"] for metrics in runs]), axis=0)
+        steps = np.median(_padded([run.metrics["env_steps"] for run in runs]), axis=0)
         for axes, x in ((by_round, np.arange(1, len(steps) + 1)), (by_steps, steps)):
             if x.any():
-                _curve(axes, x, median, agent, color=curve_colour(index))
+                _curve(axes, x, median, agent, curve_colour(index))
                 axes.fill_between(x, low, scores.max(axis=0), color=curve_colour(index), alpha=0.2)
-    is_bound = any(LOWER_BOUND in runs[0] for runs in agents.values())
-    name = "sampled exploitability" if any("return_se" in runs[0] for runs in agents.values()) else "exploitability"
-    _finish(by_round, "round j", "sampled lower bound on exploitability" if is_bound else name)
-    _finish(by_steps, "environment steps", "", legend=False)
+    # The axis is named for the weakest kind of score on it.
+    weakest = max((runs[0].scoring for runs in agents.values()), key=lambda each: (each.is_bound, each.has_errors))
+    _finish(by_round, "round j", weakest.name)
+    _add_legend(figure, by_round)
+    _finish(by_steps, "environment steps", "")
     if not by_steps.get_lines():
         by_steps.text(0.5, 0.5, "no agent samples", ha="center", transform=by_steps.transAxes)
     figure.suptitle(f"{literal(game)}: median and range over the seeds")

@@ -31,7 +31,7 @@ from mfg_agents.plots.style import (
     new_figure,
     title,
 )
-from mfg_agents.runs.continuous_result import ContinuousResult
+from mfg_agents.runs.result import Result
 from mfg_envs.arrays import Array
 from mfg_envs.rendering import moment_label, noise_label
 
@@ -43,9 +43,9 @@ _BINS, _PARTICLES = 40, 300
 _ARROW = 0.07
 
 
-def shown_range(result: ContinuousResult, axis: int) -> tuple[float, float]:
+def shown_range(result: Result, axis: int) -> tuple[float, float]:
     """The game's range for pictures, widened to hold all but a few stray particles."""
-    low, high = result.policy.state_range[axis]
+    low, high = result.policy.scales.state_range[axis]
     least, most = np.quantile(result.own_flow.states[..., axis], [0.001, 0.999])
     return float(min(low, least)), float(max(high, most))
 
@@ -61,11 +61,11 @@ def _draw_over_time(axes: Axes, course: Array, span: tuple[float, float], name: 
     return axes.imshow(course.T, aspect="auto", origin="lower", extent=(-0.5, len(course) - 0.5, *span), **colours)
 
 
-def outcome_of(result: ContinuousResult, nodes: Sequence[int]) -> str:
+def outcome_of(result: Result, nodes: Sequence[int]) -> str:
     return noise_label(result.scenarios, nodes[-1]) if result.scenarios.has_common_noise else ""
 
 
-def plot_densities(result: ContinuousResult, label: str, paths: Sequence[list[int]]) -> Figure:
+def plot_densities(result: Result, label: str, paths: Sequence[list[int]]) -> Figure:
     """A row for each of the state's first few axes, and a column for each path."""
     states, names = result.own_flow.states, result.state_names[:FEW]
     figure, panels = new_figure(len(names), len(paths), 4.4, 3.2 if len(names) == 1 else 2.2)
@@ -76,7 +76,7 @@ def plot_densities(result: ContinuousResult, label: str, paths: Sequence[list[in
         colours = SHARE.colours([shares[nodes] for nodes in paths])
         for axes, nodes in zip(row, paths, strict=True):
             image = _draw_over_time(axes, shares[nodes], span, name, colours)
-            if not result.policy.is_periodic[axis]:
+            if not result.policy.scales.is_periodic[axis]:
                 mean_line = axes.plot(states[nodes, :, axis].mean(axis=1), color=ACCENT)
             title(axes, *((label, outcome_of(result, nodes)) if axis == 0 else ()))
         SHARE.add_colour_bar(figure, image, row[None])
@@ -84,7 +84,7 @@ def plot_densities(result: ContinuousResult, label: str, paths: Sequence[list[in
     return figure
 
 
-def _action_parts(result: ContinuousResult) -> dict[str, Array]:
+def _action_parts(result: Result) -> dict[str, Array]:
     """By label, the first few numbers that describe each particle's action, in shape (nodes, particles)."""
     actions, count = result.own_flow.actions, result.policy.n_actions
     if not count:
@@ -95,7 +95,7 @@ def _action_parts(result: ContinuousResult) -> dict[str, Array]:
     return {f"probability of {name}": (actions == index) * 1.0 for index, name in enumerate(names)}
 
 
-def plot_mean_actions(result: ContinuousResult, paths: Sequence[list[int]]) -> Figure:
+def plot_mean_actions(result: Result, paths: Sequence[list[int]]) -> Figure:
     """The mean action in each bin: over time on a line, and at a few times on a plane, for each path."""
     states, names, parts = result.own_flow.states, result.state_names, _action_parts(result)
     ranges, is_line = [shown_range(result, axis) for axis in range(len(names))], len(names) == 1
@@ -132,8 +132,9 @@ def plot_mean_actions(result: ContinuousResult, paths: Sequence[list[int]]) -> F
 class _Plane:
     """Draws the crowd at the given times of some paths, all on one scale."""
 
-    def __init__(self, result: ContinuousResult, paths: Sequence[Sequence[int]], times: Sequence[int]) -> None:
-        self._result, self._states = result, result.own_flow.states
+    def __init__(self, result: Result, paths: Sequence[Sequence[int]], times: Sequence[int]) -> None:
+        self._result = result
+        self._states: Array = result.own_flow.states
         self._ranges = [shown_range(result, axis) for axis in range(2)]
         self._widths = np.diff(self._ranges)[:, 0]
         self.is_density = self._states.shape[2] == 2
@@ -154,7 +155,7 @@ class _Plane:
         start = min(time, len(nodes) - 2)
         steps = self._states[nodes[start + 1], :_PARTICLES, :2] - self._states[nodes[start], :_PARTICLES, :2]
         shortest = (steps + self._widths / 2) % self._widths - self._widths / 2
-        return np.where(self._result.policy.is_periodic[:2], shortest, steps)
+        return np.where(self._result.policy.scales.is_periodic[:2], shortest, steps)
 
     def draw(self, axes: Axes, nodes: Sequence[int], time: int) -> AxesImage | Collection:
         node, (across, up), names = nodes[time], self._ranges, self._result.state_names
@@ -185,7 +186,7 @@ class _Plane:
             figure.colorbar(drawn, ax=panels.ravel().tolist(), label="heading of the step, in degrees", ticks=ticks)
 
 
-def plot_crowd(result: ContinuousResult, label: str, paths: Sequence[list[int]]) -> Figure:
+def plot_crowd(result: Result, label: str, paths: Sequence[list[int]]) -> Figure:
     """A row for each path, and a column for each of a few times."""
     times = chosen_times(len(paths[0]))
     plane, (figure, panels) = _Plane(result, paths, times), new_figure(len(paths), len(times), 3.2, 3.1)
@@ -197,7 +198,7 @@ def plot_crowd(result: ContinuousResult, label: str, paths: Sequence[list[int]])
     return figure
 
 
-def animate_crowd(result: ContinuousResult, nodes: Sequence[int], path: Path, opener: Opener) -> Path:
+def animate_crowd(result: Result, nodes: Sequence[int], path: Path, opener: Opener) -> Path:
     times = animated_times(len(nodes))
     plane, (figure, ((axes,),)) = _Plane(result, [nodes], times), new_figure(1, 1, 3.2, 3.7)
     canvas = FigureCanvasAgg(figure)

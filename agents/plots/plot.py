@@ -1,13 +1,11 @@
 """Drawing results with one call. Matplotlib is imported by that call, and not with the package."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
-from mfg_agents.recipes.completing import completed, from_own_start
-from mfg_agents.runs.continuous_result import ContinuousResult
-from mfg_agents.runs.crowd_result import CrowdResult
+from mfg_agents.recipes.completing import views_of
 from mfg_agents.runs.folder import as_folder, load_run
 from mfg_agents.runs.result import Result
 from mfg_envs._support.text import as_path
@@ -26,7 +24,7 @@ def plot(
     out: str | os.PathLike[str] | None = None,
     *,
     paths: Sequence[str | int] = (),
-    game: Any = None,
+    game: object = None,
 ) -> "Figure":
     """Draw a result, or compare several.
 
@@ -71,7 +69,7 @@ def plot(
     return figure
 
 
-def _as_picture_file(out: Any) -> Path:
+def _as_picture_file(out: object) -> Path:
     if not isinstance(out, str | os.PathLike) or Path(out).suffix.lower().removeprefix(".") not in FIGURE_FORMATS:
         raise InputError(f"out must name a file that ends in one of .{', .'.join(FIGURE_FORMATS)}; got {out!r}")
     file = as_path(out)
@@ -81,14 +79,13 @@ def _as_picture_file(out: Any) -> Path:
     return file
 
 
-def _as_path_names(paths: Any) -> list[str]:
+def _as_path_names(paths: object) -> list[str]:
     if paths is None:
         return []
-    is_one = isinstance(paths, str) or not isinstance(paths, Iterable)
-    return [str(paths)] if is_one else [str(each) for each in paths]
+    return list(map(str, paths)) if isinstance(paths, Iterable) and not isinstance(paths, str) else [str(paths)]
 
 
-def _labelled(runs: Any) -> dict[str, Run]:
+def _labelled(runs: object) -> dict[str, Run]:
     """A lone result is labelled with its solver, and a lone folder with its name."""
     if isinstance(runs, Result):
         return {runs.config["solver"]["name"]: runs}
@@ -107,37 +104,31 @@ def _loaded(run: Run) -> Result:
     return run if isinstance(run, Result) else load_run(run)
 
 
-def _named(run: Run, label: str) -> Path:
-    """What messages call the run."""
-    return Path(label) if isinstance(run, Result) else as_folder(run)
+def _views(run: Run, label: str, game: object) -> Iterator[Result]:
+    # Messages call a result in memory by its label.
+    return views_of(_loaded(run), Path(label) if isinstance(run, Result) else as_folder(run), game)
 
 
-def _completed(run: Run, label: str, game: Any) -> Result:
-    return completed(_loaded(run), _named(run, label), game)
-
-
-def _plot_one(run: Run, label: str, what: str, wanted_paths: list[str], game: Any) -> "Figure":
+def _plot_one(run: Run, label: str, what: str, wanted_paths: list[str], game: object) -> "Figure":
     from mfg_agents.plots.convergence import plot_convergence
     from mfg_agents.plots.results import figures_of
 
-    result = _completed(run, label, game)
-    figures = {"exploitability": lambda: plot_convergence({label: result}), **figures_of(result, label, wanted_paths)}
-    if isinstance(result, CrowdResult) and what not in tuple(figures):
-        # Its policy is a network, so the other figures need its game, which is made again.
-        table = from_own_start(result, _named(run, label), game)
-        if table is not None:
-            figures |= figures_of(table, label, wanted_paths)
+    figures = {"exploitability": lambda: plot_convergence({label: _loaded(run)})}
+    for view in _views(run, label, game):
+        figures |= figures_of(view, label, wanted_paths)
+        if what in figures:  # The next view needs the game.
+            break
     hint = " To write a file, give it as out=." if what.lower().endswith(FIGURE_FORMATS) else ""
     return figures[match_name("figure of this result", what, figures, hint)]()
 
 
-def _plot_several(runs: Mapping[str, Run], what: str, wanted_paths: list[str], game: Any) -> "Figure":
+def _plot_several(runs: Mapping[str, Run], what: str, wanted_paths: list[str], game: object) -> "Figure":
     from mfg_agents.plots.convergence import plot_convergence
     from mfg_agents.plots.flows import choose_paths
     from mfg_agents.plots.results import plot_table_flows
 
     what = match_name("figure of several runs", what, ("exploitability", "flow"), " Or draw one run at a time.")
-    results = {label: _completed(run, label, game) for label, run in runs.items()}
+    results = {label: next(_views(run, label, game)) for label, run in runs.items()}
     if what == "exploitability":
         return plot_convergence(results)
     first, *others = results.values()
@@ -147,7 +138,7 @@ def _plot_several(runs: Mapping[str, Run], what: str, wanted_paths: list[str], g
 
 
 def _have_one_layout(one: Result, other: Result) -> bool:
-    if isinstance(one, ContinuousResult) or isinstance(other, ContinuousResult):
+    if "continuous" in (one.kind, other.kind):
         return False
     has_same_states = one.grid == other.grid and one.populations == other.populations
     has_same_times = one.scenarios.time.tolist() == other.scenarios.time.tolist()

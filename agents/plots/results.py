@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from mfg_agents.plots.flows import choose_paths, plot_actions, plot_flows, plot_policy
@@ -11,8 +12,6 @@ from mfg_agents.plots.maps import save_animation
 from mfg_agents.plots.particles import animate_crowd, plot_crowd, plot_densities, plot_mean_actions
 from mfg_agents.plots.statistics import plot_statistics
 from mfg_agents.plots.style import VALUE, Opener, save
-from mfg_agents.runs.continuous_result import ContinuousResult
-from mfg_agents.runs.crowd_result import CrowdResult
 from mfg_agents.runs.result import Result
 from mfg_envs.arrays import Flow
 from mfg_envs.finite.flows import state_flow
@@ -26,10 +25,8 @@ Write = Callable[[Path, Opener], Path]
 def figures_of(result: Result, label: str, wanted_paths: Sequence[str] = ()) -> Figures:
     """Each figure that `result` has the numbers for, but for its exploitability, which runs share."""
     paths = choose_paths(result.scenarios, wanted_paths)
-    if isinstance(result, ContinuousResult):
-        figures = _of_particles(result, label, paths)
-    else:
-        figures = _of_tables(result, label, paths)
+    of_kind = {"tables": _of_tables, "continuous": _of_particles, "crowds": _of_test_starts}
+    figures = of_kind[result.kind](result, label, paths)
     if result.statistics:
         figures["statistics"] = partial(plot_statistics, result, paths)
     return figures
@@ -40,12 +37,10 @@ def pictures_of(result: Result, label: str, wanted_paths: Sequence[str], format:
     figures = figures_of(result, label, wanted_paths)
     pictures: dict[str, Write] = {f"{name}.{format}": partial(_write, draw) for name, draw in figures.items()}
     nodes = choose_paths(result.scenarios, wanted_paths)[0]
-    if len(nodes) > 1:
-        if isinstance(result, ContinuousResult):
-            if len(result.state_names) > 1:
-                pictures["flow.gif"] = partial(animate_crowd, result, nodes)
-        elif len(result.grid.shape) == 2:
-            pictures["flow.gif"] = partial(save_animation, result, result._shown_flow, nodes)
+    if len(nodes) > 1 and len(result.state_names) > 1:
+        pictures["flow.gif"] = partial(animate_crowd, result, nodes)
+    elif len(nodes) > 1 and len(result.grid.shape) == 2:
+        pictures["flow.gif"] = partial(save_animation, result, result._shown_flow, nodes)
     return pictures
 
 
@@ -53,7 +48,7 @@ def _write(draw: Callable[[], Figure], path: Path, opener: Opener) -> Path:
     return save(draw(), path, opener)
 
 
-def _of_particles(result: ContinuousResult, label: str, paths: list[list[int]]) -> Figures:
+def _of_particles(result: Result, label: str, paths: list[list[int]]) -> Figures:
     dimension, over_time = len(result.state_names), partial(plot_densities, result, label, paths)
     figures: Figures = {"flow": over_time}
     if dimension > 1:
@@ -63,9 +58,9 @@ def _of_particles(result: ContinuousResult, label: str, paths: list[list[int]]) 
     return figures
 
 
-def _plot_test_starts(result: CrowdResult, nodes: list[int]) -> Figure:
+def _plot_test_starts(result: Result, nodes: list[int]) -> Figure:
     """One network's flow from each of the first test starts, along one path of the common noise."""
-    measure = "exploitability" if "exploitability" in result.metrics else "lower bound"
+    measure = "lower bound" if result.scoring.is_bound else "exploitability"
     flows = {
         f"test start {index}: {measure} {result.test_scores[index]:.2g}": state_flow(flow)
         for index, flow in enumerate(result.test_flows)
@@ -84,20 +79,26 @@ def plot_table_flows(results: Mapping[str, Result], paths: list[list[int]]) -> F
 
 def _has_only_actions(result: Result) -> bool:
     """A crowd on one state has nothing else to show."""
-    return result.flow.ndim == 3 and result.flow.shape[1] == 1
+    return bool(result.flow.ndim == 3 and result.flow.shape[1] == 1)
 
 
 def _joint_flow(result: Result) -> Flow:
-    return result.flow if result.own_flow is None else result.own_flow
+    return np.asarray(result.flow if result.own_flow is None else result.own_flow)
 
 
-def _of_tables(result: Result, label: str, paths: list[list[int]]) -> Figures:
+def _of_flow(result: Result, label: str, paths: list[list[int]]) -> Figures:
     figures: Figures = {"flow": partial(plot_table_flows, {label: result}, paths)}
     if result.flow.ndim == 3 and not _has_only_actions(result):
         figures["actions"] = partial(plot_actions, result, {label: _joint_flow(result)}, result.action_names, paths)
-    if isinstance(result, CrowdResult):
-        return figures | {"starts": partial(_plot_test_starts, result, paths[0])}
-    figures["policy"] = partial(plot_policy, result, paths)
+    return figures
+
+
+def _of_test_starts(result: Result, label: str, paths: list[list[int]]) -> Figures:
+    return _of_flow(result, label, paths) | {"starts": partial(_plot_test_starts, result, paths[0])}
+
+
+def _of_tables(result: Result, label: str, paths: list[list[int]]) -> Figures:
+    figures = _of_flow(result, label, paths) | {"policy": partial(plot_policy, result, paths)}
     if result.values is not None:
         figures["values"] = partial(plot_flows, result, {label: result.values}, paths, quantity=VALUE)
     return figures

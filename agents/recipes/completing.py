@@ -1,6 +1,8 @@
 """Working out what a stored result lacks, from its game."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,8 +10,6 @@ import numpy as np
 
 from mfg_agents.problems import as_problem
 from mfg_agents.recipes.rebuilding import require_same_game, restore_part
-from mfg_agents.runs.continuous_result import ContinuousResult
-from mfg_agents.runs.crowd_result import CrowdResult
 from mfg_agents.runs.result import Result
 from mfg_envs.errors import InputError
 from mfg_envs.game import as_game
@@ -17,62 +17,61 @@ from mfg_envs.paths.bounds import exact_scores
 from mfg_envs.paths.policies import as_crowd_policy
 
 
-def completed(result: Result, folder: Path, game: str | None = None) -> Result:
-    """`result` with its policy's own flow, values and statistics, or else as it is, with a warning of what it lacks.
+def views_of(result: Result, folder: Path, game: object = None) -> Iterator[Result]:
+    """What there is to draw or export: `result`, completed, and then a policy that sees the crowd as a table.
 
-    A built-in game is made again from the stored arguments. `game` is the user's word for one of their own.
+    A built-in game is made again from the stored arguments, and `game` is the user's word for one of their own. What
+    cannot be worked out is left out, with a warning.
     """
-    if isinstance(result, ContinuousResult | CrowdResult):  # These are always stored whole.
-        return result
-    if result.values is not None or "exploitability" not in result.metrics:  # A simulator has no model to ask.
-        return result
-    try:
-        return _from_game(result, folder, game)
-    except InputError as reason:
-        if game is not None:
-            raise
+    if result.kind == "tables" and result.values is None and not result.scoring.is_bound:  # A simulator has no model.
         lacks = "the policy's values and the game's statistics"
         if result.own_flow is None:
             lacks = f"the policy's own flow, so the solver's flow stands in for it. It also lacks {lacks}"
-        warnings.warn(f"{folder} was stored without {lacks}. {reason}", stacklevel=2)
-        return result
+        with _optional(f"{folder} was stored without {lacks}.", game):
+            result = _completed(result, folder, game)
+    yield result
+    if result.kind == "crowds":
+        # On a game that merges paths, naming the game cannot help.
+        with _optional(f"{folder} gets no table of its policy or values.", None if result.scenarios.merges else game):
+            yield _unrolled(result, folder, game)
 
 
-def from_own_start(result: CrowdResult, folder: Path, game: str | None = None) -> Result | None:
-    """A policy that sees the crowd as a table, unrolled from its game's own start. Or None, with a warning of why."""
-    lacks = f"{folder} gets no table of its policy or values."
-    if result.scenarios.merges:
-        warnings.warn(f"{lacks} Its game merges paths, on each of which the policy acts otherwise.", stacklevel=2)
-        return None
+@contextmanager
+def _optional(lacks: str, named: object) -> Iterator[None]:
+    """Turns a refusal into a warning, unless it is of a game that the user has named."""
     try:
-        return _unrolled(result, folder, game)
+        yield
     except InputError as reason:
-        if game is not None:
+        if named is not None:
             raise
-        warnings.warn(f"{lacks} {reason}", stacklevel=2)
-        return None
+        warnings.warn(f"{lacks} {reason}", stacklevel=4)
 
 
-def _unrolled(result: CrowdResult, folder: Path, named: str | None) -> Result:
+def _unrolled(result: Result, folder: Path, named: object) -> Result:
+    """From the game's own start."""
+    if result.scenarios.merges:
+        raise InputError("Its game merges paths, on each of which the policy acts otherwise.")
     game = as_game(restore_part("game", result.config, named))
     problem, refusal = as_problem(game), InputError(f"This is not the game of {folder}. Name the game as it was.")
     if game.shape[:2] != result.flow.shape[:2]:
         raise refusal
-    if "exploitability" in result.metrics:
+    if not result.scoring.is_bound:
         earned, gain = exact_scores(game, as_crowd_policy(game, result), result.test_starts[:1])
         if abs(gain[0] - result.test_scores[0]) > 1e-5 * (abs(earned[0]) + gain[0]):
             raise refusal
     table = problem.check_policy(result.tabulate(game), "The run's policy")
-    flow = problem.own_flow(table)
+    flow = np.asarray(problem.own_flow(table))
     if flow.shape != result.flow.shape or not np.allclose(flow, result.flow, atol=1e-4):
         raise refusal
-    details = problem.details(table)
-    return Result._of(game, table, flow, flow, result.metrics, result.config, result.policy_round, False, **details)
+    layout = (game.scenarios, game.grid, game.populations)
+    return Result(
+        table, flow, result.metrics, result.config, result.policy_round, *layout, flow, **problem.details(table)
+    )
 
 
-def _from_game(result: Result, folder: Path, named: str | None) -> Result:
+def _completed(result: Result, folder: Path, named: object) -> Result:
     game = as_game(restore_part("game", result.config, named))
     problem = as_problem(game)
     policy = problem.check_policy(result.policy, "The run's policy")
-    require_same_game(folder, result.metrics, result.policy_round, problem.measure(policy))
+    require_same_game(folder, result.metrics, result.policy_round, problem.measure(policy), result.scoring)
     return replace(result, own_flow=problem.own_flow(policy), grid=game.grid, **problem.details(policy))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mfg_agents.problems import as_problem
-from mfg_agents.problems.tabular import TabularProblem
+from mfg_agents.problems.tables import TabularProblem
 from mfg_agents.recipes.rebuilding import restore_part
 from mfg_agents.runs.config import describe_part
 from mfg_agents.solvers.solver import Solver

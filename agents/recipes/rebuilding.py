@@ -10,12 +10,12 @@ from typing import Any, NotRequired, TypedDict
 import numpy as np
 
 from mfg_agents import registry
-from mfg_agents.problems.base import Problem
+from mfg_agents.problems.base import AnyProblem
 from mfg_agents.recipes.recipe import build_game, build_part, is_object, is_sb3_class, maker_of
 from mfg_agents.recipes.user_code import is_source, short_name
 from mfg_agents.runs.config import describe_part
-from mfg_agents.runs.crowd_result import worst_column
 from mfg_agents.runs.stored_values import UNKNOWN, from_json, is_opaque, to_json
+from mfg_agents.scoring import Scoring
 from mfg_agents.solvers.solver import Solver
 from mfg_envs import list_games
 from mfg_envs._support.arguments import earlier_behaviour, inherited_parameters, parameters_of
@@ -121,7 +121,7 @@ def require_same_parts(config: dict[str, Any], solver: Solver) -> None:
             raise InputError(f"This run's config.json is damaged: it names no {kind}, and its solver had one")
         if part is None or config[kind] is None:
             continue
-        stored, now = config[kind], describe_part(kind, part, solver.game, {}, solver._problem.sees_crowd)
+        stored, now = config[kind], describe_part(kind, part, solver.game, {}, solver._problem.kind == "crowds")
         if now["class"] != stored["class"]:
             raise InputError(f"This run's {kind} is a {stored['class']}; got a {now['class']}")
         # A built-in part that the user's function or object gave is stored with their arguments, and not its own.
@@ -149,12 +149,12 @@ def _same_sampled_return(logged: float, error: float, measured: Mapping[str, flo
     return math.isclose(logged, measured["return"], rel_tol=1e-3, abs_tol=margin)
 
 
-def _same_scores(logged: Mapping[str, Array], round: int, measured: Mapping[str, float]) -> bool:
+def _same_scores(logged: Mapping[str, Array], round: int, measured: Mapping[str, float], scoring: Scoring) -> bool:
     """Whether a policy scores now as it did in that round of a run, in whatever unit the rewards have."""
     names = [name for name in ("exploitability", "return") if name in logged]
-    if "return_se" in logged and "return_se" in measured:
+    if scoring.has_errors and not scoring.over_starts:  # Every round over starts meets the same paths.
         return _same_sampled_return(logged["return"][round], logged["return_se"][round], measured)
-    precision = 1e-5 if worst_column(logged) else 1e-9  # A network works in float32, which processors round apart.
+    precision = 1e-5 if scoring.over_starts else 1e-9  # A network works in float32, which processors round apart.
     rounding = precision * sum(abs(logged[name][index]) for name in names for index in (0, round))
     return all(
         math.isclose(logged[name][round], measured.get(name, math.nan), rel_tol=1e-6, abs_tol=rounding)
@@ -166,8 +166,10 @@ def _in_words(scores: Mapping[str, float]) -> str:
     return ", ".join(f"{name} {value:.8g}" for name, value in scores.items() if name in ("exploitability", "return"))
 
 
-def require_same_game(folder: Path, logged: Mapping[str, Array], round: int, measured: Mapping[str, float]) -> None:
-    if not _same_scores(logged, round, measured):
+def require_same_game(
+    folder: Path, logged: Mapping[str, Array], round: int, measured: Mapping[str, float], scoring: Scoring
+) -> None:
+    if not _same_scores(logged, round, measured, scoring):
         now = _in_words(measured)
         then = _in_words({name: column[round] for name, column in logged.items()})
         raise InputError(
@@ -176,7 +178,7 @@ def require_same_game(folder: Path, logged: Mapping[str, Array], round: int, mea
         )
 
 
-def require_same_fingerprint(folder: Path, stored: Array | None, problem: Problem) -> Array | None:
+def require_same_fingerprint(folder: Path, stored: Array | None, problem: AnyProblem) -> Array | None:
     """Returns the game's fingerprint."""
     now, noun = problem.fingerprint(), "game" if isinstance(problem.game, AnyGame) else "simulator"
     if stored is not None and (

@@ -12,8 +12,6 @@ from mfg_agents import registry
 from mfg_agents.recipes.user_code import is_source, load_source
 from mfg_agents.responders.exact import ExactAgent
 from mfg_agents.runs.config import SOLVER_PARTS
-from mfg_agents.runs.continuous_result import ContinuousResult
-from mfg_agents.runs.crowd_result import CrowdResult
 from mfg_agents.runs.folder import load_run
 from mfg_agents.solvers.solver import Solver
 from mfg_envs._support.arguments import bound_arguments, inherited_parameters, spell_arguments
@@ -73,13 +71,13 @@ class Recipe:
         if not is_solver_class(maker) or "initial_policy" not in inherited_parameters(maker):
             raise InputError(f"The solver {self.solver} takes no initial_policy, so it cannot start from a run")
         result = load_run(self.init_from)
-        if isinstance(result, ContinuousResult) != isinstance(game, ContinuousGame):
+        if (result.kind == "continuous") != isinstance(game, ContinuousGame):
             raise InputError(
                 f"Only one of {self.game} and the game of {self.init_from} is continuous, so the run's policy does "
                 "not fit. Start from a run of the same kind."
             )
         starts = self.solver_args.get("starts", getattr(inherited_parameters(maker).get("starts"), "default", None))
-        if isinstance(result, CrowdResult) and starts is None and not is_source(self.solver):
+        if result.kind == "crowds" and starts is None and not is_source(self.solver):
             raise InputError(
                 f"The policy of {self.init_from} sees the crowd, so it is no table. Go on from it with the solver "
                 "self-play, or give fictitious-play starts."

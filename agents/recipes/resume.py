@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mfg_agents import registry
+from mfg_agents.problems.base import EnvOptions
 from mfg_agents.recipes.corrections import as_it_was_released, warn_of_corrections
 from mfg_agents.recipes.rebuilding import (
     StoredPart,
@@ -99,12 +100,12 @@ def restore_solver(folder: Path, config: dict[str, Any], named: Mapping[str, obj
         if state is None:
             raise InputError(f"{config['solver']['name']} has no state_dict, so {folder} cannot be resumed")
         solver.iteration, solver.history = int(checkpoint["round"]), history
-        solver._problem.set_steps({name: int(history.last(name)) for name in COUNTS if name in history.columns})
+        solver._problem.steps.restore({name: int(history.last(name)) for name in COUNTS if name in history.columns})
         solver.load_state_dict(state)
     measured = solver.measure()
     logged_scores_are_wrong = warn_of_corrections(config, solver)
     if not logged_scores_are_wrong:
-        require_same_game(folder, history.arrays(), solver.iteration, measured)
+        require_same_game(folder, history.arrays(), solver.iteration, measured, solver._problem.scoring)
     return solver, fingerprint
 
 
@@ -219,7 +220,7 @@ def load_network(
         raise refusal
     if not learner.rounds_trained:
         raise InputError(f"{folder} has no network yet, as its agent has not trained. Resume it for a round.")
-    crowd = restored._crowd() if problem.sees_crowd else problem.as_crowd(load_run(folder).flow)  # type: ignore[attr-defined]
-    env = problem.make_env(crowd, "env_steps", learner.observation, learner.num_envs)
+    crowd = restored._crowd() if problem.kind == "crowds" else problem.as_crowd(load_run(folder).flow)  # type: ignore[attr-defined]
+    env = problem.env_in(crowd, EnvOptions(learner.observation, learner.num_envs))
     with reading(folder / CHECKPOINT):
         return learner._remembered_model(env)

@@ -5,8 +5,7 @@ from typing import Annotated
 from tyro.conf import Positional, arg
 
 from mfg_agents import load_run
-from mfg_agents.recipes.completing import completed, from_own_start
-from mfg_agents.runs.crowd_result import CrowdResult
+from mfg_agents.recipes.completing import views_of
 from mfg_agents.runs.folder import as_folder
 from mfg_scripts.options import OwnCode, default_is
 from mfg_scripts.outputs import discard, require_replaceable, starts_with
@@ -27,12 +26,11 @@ class Command:
     def run(self) -> None:
         folder = as_folder(self.folder)
         out = as_folder(self.out or folder / "tables").absolute()  # A user's game may change the current folder.
-        result = completed(load_run(folder), folder, self.game)
-        tables, looks_released = tidy_tables(result), starts_with(OPENING)
-        if isinstance(result, CrowdResult) and (table := from_own_start(result, folder, self.game)):
-            tables |= tidy_tables(table)
+        result, looks_released = load_run(folder), starts_with(OPENING)
+        views = views_of(result, folder, self.game)
+        tables = {name: lines for view in views for name, lines in tidy_tables(view).items()}
         require_replaceable((out / name for name in tables), looks_released)
-        if result.own_flow is None and "exploitability" not in result.metrics:
+        if result.own_flow is None and result.scoring.is_bound:
             warnings.warn("A simulator has no model, so there are no values, and the flow is sampled", stacklevel=2)
         out.mkdir(parents=True, exist_ok=True)
         # Another run's tables would pass for this one's.

@@ -8,8 +8,7 @@ from tyro.conf import Positional, arg
 from mfg_agents import load_run, plot
 from mfg_agents.plots.results import Write, pictures_of
 from mfg_agents.plots.style import save
-from mfg_agents.recipes.completing import completed, from_own_start
-from mfg_agents.runs.crowd_result import CrowdResult
+from mfg_agents.recipes.completing import views_of
 from mfg_agents.runs.folder import as_folder
 from mfg_envs.errors import InputError
 from mfg_scripts.options import FigureFormat, OwnCode, default_is
@@ -44,11 +43,9 @@ class Command:
         others: dict[Path, Write] = {}
         for number, (label, result) in enumerate(results.items(), 1):
             ending = "" if len(results) == 1 else f"-{number}-{slug(label)}"
-            pictures = pictures_of(completed(result, stored[label], self.game), label, self.paths, self.format)
-            if isinstance(result, CrowdResult) and (table := from_own_start(result, stored[label], self.game)):
-                pictures |= pictures_of(table, label, self.paths, self.format)
-            for name, draw in pictures.items():
-                (flows if name.startswith("flow") else others)[out / name.replace(".", f"{ending}.")] = draw
+            for view in views_of(result, stored[label], self.game):
+                for name, draw in pictures_of(view, label, self.paths, self.format).items():
+                    (flows if name.startswith("flow") else others)[out / name.replace(".", f"{ending}.")] = draw
         require_replaceable([curves, *flows])
         pictures_to_draw = flows | {path: draw for path, draw in others.items() if has_room(path)}
         out.mkdir(parents=True, exist_ok=True)

@@ -4,11 +4,10 @@ from typing import Annotated
 from tyro.conf import Positional, arg
 
 from mfg_agents import resume_run
-from mfg_agents.runs.config import read_config
-from mfg_agents.runs.folder import CONFIG, as_folder
+from mfg_agents.runs.folder import as_folder
 from mfg_envs._support.checks import as_integer
 from mfg_scripts.options import OwnCode, default_is
-from mfg_scripts.run_report import report_run, round_progress
+from mfg_scripts.run_report import report_run, resumable
 
 
 @dataclass
@@ -36,19 +35,19 @@ class Command:
 
     def run(self) -> int:
         folder = as_folder(self.folder)
-        planned = read_config(folder / CONFIG)["iterations"]
-        last = planned if self.iterations is None else as_integer("iterations", self.iterations, 0)
+        last = None if self.iterations is None else as_integer("iterations", self.iterations, 0)
         budget = None if self.budget is None else as_integer("budget", self.budget, 1)
-        own = {"game": self.game, "agent": self.agent, "density": self.density, "solver": self.solver}
-        with round_progress(last, folder) as show:
+        with resumable(folder):
             result = resume_run(
                 folder.absolute(),
                 last,
                 target=self.target,
-                on_round=show,
+                game=self.game,
+                agent=self.agent,
+                density=self.density,
+                solver=self.solver,
                 budget=budget,
                 starts=self.starts,
-                progress=False,
-                **own,
+                progress=True,
             )
         return report_run(result, folder)

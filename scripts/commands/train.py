@@ -12,11 +12,12 @@ from mfg_agents.recipes.recipe import PARTS, Recipe
 from mfg_agents.recipes.user_code import short_name
 from mfg_agents.runs.folder import RunFolder, as_folder
 from mfg_agents.runs.loop import as_budget
+from mfg_agents.runs.progress import round_bar
 from mfg_envs._support.checks import as_integer
 from mfg_envs._support.text import as_path
 from mfg_envs.errors import InputError
 from mfg_scripts.options import InitFrom, Pairs, default_is
-from mfg_scripts.run_report import report_run, round_progress
+from mfg_scripts.run_report import report_run, resumable
 from mfg_scripts.settings import arguments_beside, as_text, merged, read_pairs, read_toml, source_beside
 from mfg_scripts.text import slug
 
@@ -100,16 +101,18 @@ class Command:
         iterations = as_integer("iterations", recipe.iterations, 0)
         with _new_folder(recipe) if out is None else nullcontext(RunFolder.unused(out).path) as folder:
             place = folder.absolute()  # Before any plug-in can change the current folder.
-            with round_progress(iterations, folder) as show:
+            with resumable(folder):
                 solver = recipe.build()
-                result = solver.run(
-                    iterations,
-                    place,
-                    target=recipe.target,
-                    on_round=show,
-                    checkpoint_seconds=seconds,
-                    **as_budget(recipe.budget),  # A user's solver may override `run` with no such argument.
-                )
+                # A user's solver may override `run` with no argument for a bar or for a budget.
+                with round_bar(iterations, solver._problem.scoring) as show:
+                    result = solver.run(
+                        iterations,
+                        place,
+                        target=recipe.target,
+                        on_round=show,
+                        checkpoint_seconds=seconds,
+                        **as_budget(recipe.budget),
+                    )
         return report_run(result, folder)
 
 

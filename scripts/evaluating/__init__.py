@@ -1,1 +1,1 @@
-"""What `mfg evaluate` prints, for each kind of result."""
+"""What `mfg evaluate` works out, and how it prints that."""

@@ -8,6 +8,7 @@ from helpers import game_of
 
 from mfg_agents import FictitiousPlay
 from mfg_agents.plots import convergence, flows, particles, statistics
+from mfg_agents.scoring import Scoring
 from mfg_envs import Grid, ScenarioGraph
 
 LABELS = [
@@ -31,7 +32,10 @@ def of_measures():
 
 
 def of_bands():
-    runs = {label: [METRICS | {"exploitability": 1 / (ROUNDS + n + 1)}] for n, label in enumerate(LABELS)}
+    runs = {
+        label: [SimpleNamespace(metrics=METRICS | {"exploitability": 1 / (ROUNDS + n + 1)}, scoring=Scoring())]
+        for n, label in enumerate(LABELS)
+    }
     return convergence.plot_bands("game", runs)
 
 
@@ -64,7 +68,7 @@ def of_particles():
         scenarios=ScenarioGraph.chain(1),
         state_names=["x", "y"],
         own_flow=SimpleNamespace(states=np.linspace(0, 1, 40).reshape(2, 10, 2)),
-        policy=SimpleNamespace(state_range=[(0, 1)] * 2, is_periodic=[False] * 2),
+        policy=SimpleNamespace(scales=SimpleNamespace(state_range=[(0, 1)] * 2, is_periodic=[False] * 2)),
     )
     return particles.plot_densities(result, "run", [[0, 1]])
 

@@ -4,15 +4,17 @@ import numpy as np
 import pytest
 
 from mfg_agents.plots import convergence
+from mfg_agents.scoring import Scoring
 from mfg_envs import ScenarioGraph
 
 
-@pytest.mark.parametrize("column", ["exploitability", "exploitability_lower_bound"])
+@pytest.mark.parametrize("scoring", [Scoring("estimate", True), Scoring("lower bound", True)])
 @pytest.mark.parametrize("scores", [[1, 0.5, -0.1, 0.2, -0.3], [np.nan, -0.1, -0.2]])
-def test_a_sampled_score_below_zero_is_marked(column, scores, monkeypatch, tmp_path):
+def test_a_sampled_score_below_zero_is_marked(scoring, scores):
     scores, errors = np.array(scores), np.full(len(scores), 0.05)
     run = SimpleNamespace(
-        metrics={column: scores, f"{column}_se": errors, "return_se": errors},
+        metrics={scoring.column: scores, scoring.error_column: errors},
+        scoring=scoring,
         iterations=np.arange(len(scores)),
         scenarios=ScenarioGraph.chain(1),
         populations=("crowd",),
@@ -29,7 +31,9 @@ def test_a_sampled_score_below_zero_is_marked(column, scores, monkeypatch, tmp_p
 def test_one_seed_below_zero_leaves_no_gap_in_the_median():
     ones = np.ones(3)
     runs = [
-        {"exploitability": np.array([9, 2, last]), "exploitability_se": ones, "return_se": ones, "env_steps": ones}
+        SimpleNamespace(
+            metrics={"exploitability": np.array([9, 2, last]), "env_steps": ones}, scoring=Scoring("estimate", True)
+        )
         for last in (-0.1, 0.2, 0.5)
     ]
     axes = convergence.plot_bands("game", {"agent": runs}).axes[0]

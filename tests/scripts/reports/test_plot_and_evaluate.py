@@ -1,4 +1,5 @@
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -79,6 +80,28 @@ def test_evaluate(mfg, refused):
     (limit, _), few, many = (figures_after(label) for label in ("limit", 10, 1000))
     assert abs(many[0] - limit) < abs(few[0] - limit) / 5
     assert many[2] < few[2] / 5
+
+
+LOGS_ERRORS = """
+import mfg_agents
+
+class Mine(mfg_agents.FictitiousPlay):
+    def metrics(self):
+        return {**super().metrics(), "return_se": 0.5, "exploitability_lower_bound": 0.1}
+"""
+
+
+def test_a_solvers_own_metrics_do_not_make_an_exact_score_a_sampled_one(mfg):
+    Path("mine.py").write_text(LOGS_ERRORS)
+    own = ("--solver", "mine.py:Mine")
+    trained = mfg("train", "SIS-v0", "--game-args", "horizon=3", *own, "--iterations", 1, "--out", "run")
+    resumed = mfg("resume", "run", *own, "--iterations", 2)
+    assert load_run("run").metrics["return_se"][-1] == 0.5
+    for status, out, error in (trained, resumed, mfg("evaluate", "run", "--skip", "sampled", "true-flow")):
+        assert (status, "exploitability" in out, re.findall(r"±|\bnan\b|bound", out + error)) == (0, True, [])
+    figure = plot("run")
+    assert figure.axes[0].get_ylabel() == "exploitability"
+    assert re.fullmatch(r" run \(from [\d.]+\)", figure.legends[0].get_texts()[0].get_text())
 
 
 def test_up_to_four_paths_of_the_common_noise_are_all_drawn():

@@ -1,0 +1,64 @@
+"""A report is a list of sections. Each is announced, worked out and printed in turn."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from mfg_agents.runs.progress import QUIET_SECONDS
+from mfg_envs.score import Score
+from mfg_scripts.terminal import tell
+from mfg_scripts.text import text_table
+
+#: A line of a table, or with a bare text a note below it.
+Line = Sequence[Score | str] | str
+#: Takes a few words on how far the work has come.
+SetStatus = Callable[[str], None]
+
+
+class Section(NamedTuple):
+    title: str
+    work: Callable[[SetStatus], list[Line]]
+    #: Its name for `--skip`, if it can be left out.
+    part: str | None = None
+    #: Whether a sampled score shows its 95% confidence interval, and not its standard error.
+    has_intervals: bool = False
+
+    def cell(self, entry: Score | str) -> str:
+        if isinstance(entry, str):
+            return entry
+        if not entry.has_error:
+            return entry.text(6)
+        return entry.interval_text() if self.has_intervals else entry.text()
+
+
+@contextmanager
+def _signs_of_life() -> Iterator[SetStatus]:
+    """Shows on stderr that work of unknown length goes on."""
+    started, ended, status = time.monotonic(), threading.Event(), "still working"
+
+    def set_status(text: str) -> None:
+        nonlocal status
+        status = text
+
+    def report() -> None:
+        while not ended.wait(QUIET_SECONDS):
+            tell(f"  {status} after {time.monotonic() - started:.0f} s")
+
+    threading.Thread(target=report, daemon=True).start()
+    try:
+        yield set_status
+    finally:
+        ended.set()
+
+
+def print_report(sections: Sequence[Section]) -> None:
+    for index, section in enumerate(sections):
+        hint = f"; `--skip {section.part}` leaves this out" if section.part else ""
+        print("\n" if index else "", section.title, hint, sep="", flush=True)
+        with _signs_of_life() as set_status:
+            lines = section.work(set_status)
+        table = text_table([list(map(section.cell, line)) for line in lines if not isinstance(line, str)])
+        for text in (*table.splitlines(), *(line for line in lines if isinstance(line, str))):
+            print(f"  {text}", flush=True)

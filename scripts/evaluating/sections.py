@@ -1,0 +1,252 @@
+"""The sections of `mfg evaluate`. Listing them checks the game and the options, so a mistake shows before any work."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from mfg_agents import Agent, Result, solve
+from mfg_agents.evaluation import bounds, finite_crowds
+from mfg_agents.evaluation.true_flow import distance_to, true_flow_of, true_flow_settings
+from mfg_agents.problems import as_problem
+from mfg_agents.recipes.rebuilding import require_same_fingerprint, require_same_game, restore_part
+from mfg_agents.recipes.recipe import build_part
+from mfg_agents.runs.folder import CHECKPOINT
+from mfg_agents.runs.storage import load_tree
+from mfg_envs import ContinuousGame, Game, GameWarning, sample_flow, score_policy
+from mfg_envs.continuous.particles import particle_count
+from mfg_envs.errors import InputError
+from mfg_envs.finite.crowd import Crowd
+from mfg_envs.finite.flows import is_stationary
+from mfg_envs.score import Score
+from mfg_scripts.evaluating.report import Line, Section, SetStatus
+from mfg_scripts.run_report import MERGED_NOTE
+
+SKIPPABLE = ("true-flow", "sampled", "bounds", "deviator")
+# One run is worth more work on its bounds than each run of a sweep.
+_EFFORT = 5
+_CROWDS = 8
+_LOWER, _UPPER = "lower bound on exploitability", "upper bound on exploitability"
+_INTERVALS = "95% confidence intervals"
+
+
+@dataclass
+class Evaluation:
+    """A stored run, and the command's checked options."""
+
+    folder: Path
+    result: Result
+    #: The user's words for their own game and for the agent that trains a fresh response.
+    named_game: str | None
+    agent: str | None
+    agent_args: Mapping[str, object]
+    rounds: int
+    episodes: int
+    seed: int
+    sizes: Sequence[int]
+    skipped: set[str]
+
+    def sections(self) -> list[Section]:
+        config = self.result.config
+        discount = config["solver"]["arguments"].get("discount")
+        self._problem = as_problem(restore_part("game", config, self.named_game), discount)
+        if (self.result.kind == "continuous") != isinstance(self._problem.game, ContinuousGame):
+            raise self._another_game("only one of them is continuous")
+        of_kind = {"tables": self._of_table, "continuous": self._of_particles, "crowds": self._of_test_starts}
+        return [each for each in of_kind[self.result.kind](self._problem.game) if each.part not in self.skipped]
+
+    def _another_game(self, reason: str) -> InputError:
+        return InputError(f"This is not the game of {self.folder}: {reason}. Name it as it was.")
+
+    def _require_same_scores(self, row: Mapping[str, float]) -> None:
+        require_same_game(self.folder, self.result.metrics, self.result.policy_round, row, self.result.scoring)
+
+    def _require_same_episodes(self) -> None:
+        """A game with no tables is recognised by its seeded episodes."""
+        stored = load_tree(self.folder / CHECKPOINT, only="fingerprint")
+        require_same_fingerprint(self.folder, stored.get("fingerprint"), self._problem)
+        self._problem.check_policy(self.result.policy, "The run's policy")
+
+    def _fresh_response(
+        self, title: str, default: str, train: Callable[[Agent], list[Line]], has_intervals: bool = False
+    ) -> Iterator[Section]:
+        """The default agent may need an extra, so it is built only if it trains."""
+        if "sampled" in self.skipped and not (self.agent or self.agent_args):
+            return
+        name = self.agent or default
+        agent = build_part("agent", name, self.agent_args, {})
+        if "sampled" not in self.skipped:
+            bounds.require_trainable(self._problem.game, agent)
+        note = f"The bound is the gain of a fresh {name} response. A better response may gain more."
+        yield Section(title, lambda _: [note, *train(agent)], "sampled", has_intervals)
+
+    def _by_size(
+        self, play: Callable[[int, finite_crowds.OnGames], Sequence[Score]], set_status: SetStatus
+    ) -> Iterator[Line]:
+        """A line for each size of crowd, with the scores of `play(size, on_games)`."""
+
+        def show(size: int, done: int, total: int) -> None:
+            set_status(f"{size:,} players: game {done}/{total}")
+
+        return ((str(size), *play(size, partial(show, size))) for size in self.sizes)
+
+    # A policy that is a table
+
+    def _of_table(self, game: object) -> Iterator[Section]:
+        if not isinstance(game, Game):
+            self._require_same_episodes()
+            if self.sizes:
+                raise InputError("--players needs a game's model, and this run is on a simulator")
+            yield from self._sampled()
+            return
+        for size in self.sizes:
+            Crowd(game, size)  # Refuses a size that the game cannot have.
+        policy = self._problem.check_policy(self.result.policy, "The run's policy")
+        self._require_same_scores(row := self._problem.measure(policy))
+        exact: list[Line] = [(name.replace("_", " of ", 1), Score(row[name])) for name in row if name != "value_change"]
+        notes = [MERGED_NOTE] if game.scenarios.merges else []
+        yield Section(f"Exact, for the policy of round {self.result.policy_round}", lambda _: [*exact, *notes])
+        if game.scenarios.merges:
+            yield self._from_own_start(game)
+        yield Section("Beside the equilibrium from `mfg solve`", lambda _: self._distance(game), "true-flow")
+        yield from self._sampled()
+
+        def among_players(set_status: SetStatus) -> list[Line]:
+            lines = self._by_size(
+                lambda size, on_games: finite_crowds.play_with_players(game, policy, size, self.seed, on_games),
+                set_status,
+            )
+            header = ("players", "return", "distance to the limit's flow (total variation)")
+            return [header, *lines, ("limit", f"{row['return']:.5g}", "0")]
+
+        if self.sizes:
+            yield Section(f"Finite crowds ({_INTERVALS})", among_players, has_intervals=True)
+            yield self._deviator(game)
+
+    def _distance(self, game: Game) -> list[Line]:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", GameWarning)  # Falling short has its own message.
+                truth = true_flow_of(solve(game, max_sweeps=true_flow_settings(game)["max_sweeps"]))
+            distance = f"{distance_to(truth, game, self.result.policy):.4g} (total variation)"
+        except InputError as reason:
+            distance = f"unknown. {reason}"
+        return [("distance to the true flow", distance)]
+
+    def _sampled(self) -> Iterator[Section]:
+        game, policy = self._problem.game, self._problem.check_policy(self.result.policy, "The run's policy")
+        flow = self._problem.check_flow(self.result.flow, "The run's flow")
+
+        def train(agent: Agent) -> list[Line]:
+            earned, gain = bounds.sampled_lower_bound(game, policy, flow, agent, self.rounds, self.episodes, self.seed)
+            missed = "The sampled crowd misses moves too rare to be drawn, which the exact long run counts."
+            return [(_LOWER, gain), ("return", earned), *([missed] if is_stationary(game) else [])]
+
+        title = f"Sampled, as if there were no model ({self.episodes:,} episodes, {_INTERVALS})"
+        return self._fresh_response(title, "q-learning", train, has_intervals=True)
+
+    # A table, or a policy that sees the crowd
+
+    def _from_own_start(self, game: Game) -> Section:
+        noise = ", under the true common noise" if game.scenarios.merges else ""
+
+        def work(_: SetStatus) -> list[Line]:
+            (lower, upper), paths = bounds.affordable_bounds(game, self.result.policy, self.seed, _EFFORT)
+            if paths is None:
+                how = "exact: both bounds are the figure on the tree of all paths" if noise else "exact"
+                return [("exploitability", f"{lower.text(6)} ({how})")]
+            return [
+                (_LOWER, lower),
+                (_UPPER, upper),
+                f"Both are estimates from {paths:,} paths, ± one standard error.",
+                "The upper one is the gain of a player who knows the path, and need not vanish at an equilibrium.",
+            ]
+
+        return Section(f"From the game's own start{noise}", work, "bounds")
+
+    def _deviator(self, game: Game) -> Section:
+        def play(size: int, on_games: finite_crowds.OnGames) -> list[Score]:
+            return [finite_crowds.deviator_gain(game, self.result.policy, size, self.seed, on_games=on_games)]
+
+        def work(set_status: SetStatus) -> list[Line]:
+            note = "The bound is the gain of one deviation, and is negative if that is worse than the policy."
+            return [("players", "lower bound on its gain"), *self._by_size(play, set_status), note]
+
+        return Section(f"One deviator among them ({_INTERVALS})", work, "deviator", has_intervals=True)
+
+    # A policy that sees the crowd
+
+    def _of_test_starts(self, game: object) -> Iterator[Section]:
+        result = self.result
+        if self.agent or self.agent_args:
+            raise InputError("A policy that sees the crowd is scored by the model, so no agent trains. Drop --agent.")
+        if not isinstance(game, Game) or (game.scenarios.n_nodes, game.n_states) != result.flow.shape[:2]:
+            raise self._another_game("it has other times or states")
+        self._require_same_scores(row := bounds.scores_on_test_starts(game, result))
+        yield self._test_scores(row)
+        yield self._from_own_start(game)
+
+        def play(size: int, on_games: finite_crowds.OnGames) -> list[Score]:
+            return [finite_crowds.return_among(game, result.policy, size, self.seed, on_games)]
+
+        if self.sizes:
+            title = f"Finite crowds, in which the policy sees the players themselves ({_INTERVALS})"
+            header = ("players", "return")
+            yield Section(title, lambda set_status: [header, *self._by_size(play, set_status)], has_intervals=True)
+            yield self._deviator(game)
+
+    def _test_scores(self, row: Mapping[str, float]) -> Section:
+        result, scoring = self.result, self.result.scoring
+        subject = f"for the policy of round {result.policy_round} from its {len(result.test_starts)} test starts"
+        scores, worst = scoring.scores(row), row[str(scoring.worst_column)]
+        lines: list[Line]
+        if scoring.is_bound:
+            title = f"Sampled on paths of the true common noise, {subject} (± one standard error)"
+            lines = [(f"{score.kind} on the mean exploitability", score) for score in scores]
+            lines.append(("lower bound from the worst start", f"{worst:.4g}"))
+        else:
+            title, lines = (
+                f"Exact, {subject}",
+                [("mean exploitability", scores[0]), ("worst exploitability", Score(worst))],
+            )
+            lines.append(("the mean, as a share of the uniform policy's", f"{row['relative_exploitability']:.3g}"))
+        return Section(title, lambda _: [*lines, ("mean return", Score(row["return"]))])
+
+    # A continuous game, where every figure is sampled
+
+    def _of_particles(self, game: object) -> Iterator[Section]:
+        assert isinstance(game, ContinuousGame)
+        self._require_same_episodes()
+        policy, seed, particles, earned = self.result.policy, self.seed, particle_count(game, self.episodes), math.nan
+        particle_count(game, max([2, *self.sizes]))  # Refuses a crowd that is too large.
+
+        def score(_: SetStatus) -> list[Line]:
+            nonlocal earned
+            scores = score_policy(game, policy, particles, _CROWDS, seed)
+            earned = Score(scores.earned, scores.earned_error, "estimate")
+            gain = Score(scores.gain, scores.gain_error, "estimate" if scores.is_exact else "lower bound")
+            first: Line = ("exploitability" if scores.is_exact else _LOWER, gain)
+            if math.isnan(gain):
+                first = "This game gives no response of its own, so only a trained one can bound exploitability."
+            return [first, ("return", earned), *([MERGED_NOTE] if game.scenarios.merges else [])]
+
+        def train(agent: Agent) -> list[Line]:
+            gain = bounds.fresh_response_gain(game, policy.strategy, agent, self.rounds, particles, _CROWDS, seed)
+            return [(_LOWER, gain)]
+
+        def among_players(set_status: SetStatus) -> list[Line]:
+            play = partial(
+                finite_crowds.play_with_particles, game, policy.strategy, sample_flow(game, policy, particles, seed)
+            )
+            lines = self._by_size(lambda size, on_games: play(size, seed, on_games), set_status)
+            header = ("players", "return", "distance to the limit's flow (Wasserstein, as a share of each axis)")
+            return [header, *lines, ("limit (sampled)", f"{earned:.5g}", "0")]
+
+        sample = f"{_CROWDS} crowds of {particles:,} players, ± one standard error"
+        yield Section(f"Sampled, for the policy of round {self.result.policy_round} ({sample})", score)
+        title = f"Against a fresh {self.agent or 'ppo'} response (± one standard error)"
+        yield from self._fresh_response(title, "ppo", train)
+        if self.sizes:
+            yield Section(f"Finite crowds ({_INTERVALS})", among_players, has_intervals=True)
