@@ -122,10 +122,3 @@ def output(path: Path) -> Iterator[IO[bytes]]:
 def write_output(path: Path, text: str) -> None:
     with output(path) as file:
         file.write(text.encode())
-
-
-# FORWARD: use `discard`, for files that `output` or `write_output` wrote.
-def delete_own(paths: Iterable[Path], is_own: LooksReleased) -> None:
-    for path in paths:
-        if path.is_file() and is_own(path):
-            path.unlink()
