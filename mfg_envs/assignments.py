@@ -1,6 +1,6 @@
 """Assigning to a game that exists. What would take only part of its effect is refused, with the way to do it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -54,50 +54,45 @@ def population_masses(initial: Array, count: int) -> Array:
     return masses
 
 
-def checked_assignment(game: Any, name: str, value: Any, assignable: Mapping[str, Check]) -> Any:
-    """The value to store for `game.name = value`. `assignable` has the parameters that the rules read at each call."""
+def checked_assignment(game: Any, name: str, value: Any) -> Any:
+    """The value to store for `game.name = value`."""
     if name == "discount":
         return as_discount(value, game.horizon)
     if name == "initial":
         return as_distributions(name, value, ("state",), (game.n_states,), copy=True)
     if name == "crowd_in_transitions":
         return as_crowd_flag(value, game)
-    if name in assignable and _has_built_in_rules(game):
-        return assignable[name](name, value)
-    if _takes_effect(game, name, value):
+    base = _source_of_rules(type(game))
+    if base and name in game._assignable:
+        return game._assignable[name](name, value)
+    if name in _SIZES:
+        takes_effect = np.array_equal(value, getattr(game, name))
+    elif name in GENERAL:
+        takes_effect = _can_replace(game, name, value)
+    else:
+        was_built_from = base and name not in LABELS and name in (*parameters_of(base), *base._derived)
+        takes_effect = not was_built_from or is_same(value, vars(game).get(name, object()))
+    if takes_effect:
         return value
-    kind = type(game).__name__
-    call = f"{kind}({name}=...)" if name in parameters_of(type(game)) else f"{kind}(...)"
+    argument = f"{name}=" if name in parameters_of(type(game)) else ""
     raise InputError(
         f"Assigning {name} would not take full effect, since the game was built from it. "
-        f"Make a new game with {call} or make_game."
+        f"Make a new game with {type(game).__name__}({argument}...) or make_game."
     )
 
 
-def _has_built_in_rules(game: Any) -> bool:
-    """A subclass with rules of its own may read any attribute."""
-    kind, base = type(game), _built_in_base(game)
-    return base is not None and base.reward is kind.reward and base.transition is kind.transition
+def _source_of_rules(kind: Any) -> Any:
+    """The built-in game whose rules `kind` plays. A subclass with rules of its own may read any attribute."""
+    base = next(filter(is_built_in, kind.__mro__), None)
+    return base if base and base.reward is kind.reward and base.transition is kind.transition else None
 
 
-def _built_in_base(game: Any) -> Any:
-    return next(filter(is_built_in, type(game).__mro__), None)
-
-
-def _takes_effect(game: Any, name: str, value: Any) -> bool:
-    if name in _SIZES:
-        return bool(np.array_equal(value, getattr(game, name)))
+def _can_replace(game: Any, name: str, value: object) -> bool:
     if name == "scenarios":
         old = game.scenarios
-        is_graph = isinstance(value, ScenarioGraph)
-        return is_graph and (value.horizon, value.summary) == (old.horizon, old.summary)
+        return isinstance(value, ScenarioGraph) and (value.horizon, value.summary) == (old.horizon, old.summary)
     if name == "grid":
         return isinstance(value, Grid) and value.size == game.grid.size
     if name == "populations":
         return isinstance(value, list | tuple) and len(set(value)) == len(value) == len(game.populations)
-    if name in ("reward", "transition"):
-        return callable(value)
-    if name in LABELS or not _has_built_in_rules(game) or is_same(value, vars(game).get(name, object())):
-        return True
-    base = _built_in_base(game)
-    return name not in (*parameters_of(base), *base._derived)
+    return callable(value)

@@ -13,8 +13,8 @@ from mfg_envs.continuous.diagnosis import continuous_findings
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.errors import InputError
 from mfg_envs.finite.exact.long_run import long_run
-from mfg_envs.finite.exact.merging import MERGE_TOLERANCE, merge_difference
-from mfg_envs.finite.exact.tools import uniform_policy
+from mfg_envs.finite.merging import MERGE_TOLERANCE, merge_difference
+from mfg_envs.finite.tools import uniform_policy
 from mfg_envs.finite.flows import flow_under, has_crowd_actions, is_stationary
 from mfg_envs.finite.masks import gives_mask, legal_actions, legal_at, uniform_over_legal
 from mfg_envs.finite.mdp import FrozenMDP

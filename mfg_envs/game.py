@@ -12,7 +12,6 @@ from mfg_envs import assignments
 from mfg_envs._support.arguments import RemembersCall, bound_arguments, parameters_of
 from mfg_envs._support.checks import as_flag, as_integer, as_names, check_size
 from mfg_envs.arrays import Array, Flow, as_distributions, read_only
-from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.errors import InputError
 from mfg_envs.grid import Grid
 from mfg_envs.scenarios import ScenarioGraph
@@ -154,7 +153,7 @@ class Game(RemembersCall, ABC):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if self._assigned is not None and not name.startswith("_"):
-            value = assignments.checked_assignment(self, name, value, self._assignable)
+            value = assignments.checked_assignment(self, name, value)
             if name == "initial":
                 vars(self)["population_mass"] = assignments.population_masses(value, len(self.populations))
             if name not in vars(self) or not assignments.is_same(value, vars(self)[name]):
@@ -284,7 +283,7 @@ def is_given_by_arguments(game: Game) -> bool:
 
 
 def as_game(game: Any) -> Game:
-    if isinstance(game, ContinuousGame):
+    if not isinstance(game, Game | type) and hasattr(game, "sample_initial"):
         raise InputError(
             f"This needs a finite game, and {type(game).__name__} is continuous. For its flows and scores, use "
             "mfg_envs.sample_flow and mfg_envs.score_policy."

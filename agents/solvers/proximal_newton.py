@@ -8,7 +8,7 @@ import numpy as np
 from mfg_agents.solvers.gmres import gmres
 from mfg_agents.solvers.search import Search
 from mfg_envs.arrays import Array, Policy
-from mfg_envs.finite.exact.soft import soft_response
+from mfg_envs.finite.soft import soft_response
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.game import Game
 

@@ -33,11 +33,9 @@ class _CheckedFile(IndexDataCacheFile):
         return {}
 
 
-def enable_cache(compiled: Any) -> None:
+def enable_checked_cache(compiled: Any) -> None:
     """What `cache=True` does for a function from `numba.njit`, with checked entries."""
-    # RuntimeError: no folder is writable. AttributeError: NUMBA_DISABLE_JIT is set, or Numba's insides changed.
-    with suppress(RuntimeError, AttributeError):
-        cache = FunctionCache(compiled.py_func)
-        stamp = cache._impl.locator.get_source_stamp()
-        cache._cache_file = _CheckedFile(cache.cache_path, cache._impl.filename_base, stamp)
-        compiled._cache = cache
+    cache = FunctionCache(compiled.py_func)
+    stamp = cache._impl.locator.get_source_stamp()
+    cache._cache_file = _CheckedFile(cache.cache_path, cache._impl.filename_base, stamp)
+    compiled._cache = cache

@@ -4,22 +4,23 @@ import hashlib
 import inspect
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.np.ufunc import parallel
 
-from mfg_envs._support.kernel_cache import enable_cache
+F = TypeVar("F", bound=Callable[..., object])
+T = TypeVar("T")
 
-F = TypeVar("F", bound=Callable[..., Any])
-
+# Our cache extends Numba's private classes. A release after this one gets Numba's own, until it has been tested.
+_LAST_CHECKED_NUMBA = (0, 68)
 # Below this many cells, starting threads costs more than they save.
 _CELLS_FOR_THREADS = 1_000_000
 _CELLS_FOR_UNROLLING, _MAX_UNROLLED = 4096, 8
 
 #: In a kernel, for an index that is read from an array. Numba tests a signed one for being negative at each use.
-unsigned = cast(Callable[[Any], int], numba.uintp)
+unsigned = cast(Callable[[object], int], numba.uintp)
 
 _thread_limit: int | None = None
 
@@ -29,7 +30,14 @@ def kernel(function: F, **more: Any) -> F:
     # Without reference counting (_nrt), helpers that take many arrays are free to call.
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, **more}
     compiled = numba.njit(**options)(function)
-    enable_cache(compiled)
+    # RuntimeError: no folder is writable. AttributeError: NUMBA_DISABLE_JIT is set.
+    with suppress(RuntimeError, AttributeError):
+        if numba.version_info.short <= _LAST_CHECKED_NUMBA:
+            from mfg_envs._support.kernel_cache import enable_checked_cache
+
+            enable_checked_cache(compiled)
+        else:
+            compiled = numba.njit(cache=True, **options)(function)
     return cast(F, compiled)
 
 
@@ -43,7 +51,7 @@ def inlined(function: F) -> F:
     return cast(F, numba.njit(inline="always", error_model="numpy")(function))
 
 
-def kernel_using(helper: Callable[..., Any]) -> Callable[[F], F]:
+def kernel_using(helper: Callable[..., object]) -> Callable[[F], F]:
     """`kernel`, for a loop that calls a helper from another file.
 
     Numba's cache notices changes to the kernel's own file only, so the other file's digest joins its name.
@@ -78,14 +86,16 @@ def limit_threads(count: int | None) -> int | None:
 
 def thread_count() -> int:
     """Numba's number of threads, within `limit_threads`."""
-    # Asking Numba starts its threading layer, after which a forked child that uses `prange` is killed. While the
-    # layer has not started, nobody has called `numba.set_num_threads`.
-    has_started = getattr(parallel, "_is_initialized", True)
-    count = int(numba.get_num_threads() if has_started else numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    # Asking for the number starts Numba's threading layer, after which a forked child that uses `prange` is killed.
+    try:
+        numba.threading_layer()
+        count = int(numba.get_num_threads())
+    except ValueError:  # The layer has not started, so nobody has called `numba.set_num_threads`.
+        count = int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
     return count if _thread_limit is None else min(count, _thread_limit)
 
 
-def share_out(work: Callable[[int, int], Any], count: int, cells: int) -> list[Any]:
+def share_out(work: Callable[[int, int], T], count: int, cells: int) -> list[T]:
     """Call `work(start, stop)` on slices of `range(count)`, on `thread_count` threads if that pays.
 
     The items must not depend on each other, so that the number of threads changes no result. The threads

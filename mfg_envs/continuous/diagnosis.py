@@ -22,7 +22,7 @@ def continuous_findings(game: ContinuousGame, seed: int) -> list[str]:
     The rules are tried on a crowd that acts at random, and on two that keep to the ends of the action space.
     """
     rules, rng = Rules(game), np.random.default_rng(seed)
-    _check_repeats("sample_initial", lambda luck: rules.sample_initial(_PLAYERS, luck), takes_rng=True)
+    _check_repeats("sample_initial", lambda noise: rules.sample_initial(_PLAYERS, noise), takes_rng=True)
     rules.sample_initial(1, rng)
     findings: list[str] = []
     for strategy in (uniform_strategy(game), _always(rules, rules.actions.low), _always(rules, rules.actions.high)):
@@ -74,18 +74,18 @@ def _check_reward(rules: Rules, visit: Visit) -> None:
 def _check_step(rules: Rules, edge: int, visit: Visit) -> None:
     node, states, actions, crowd = visit
     name = f"step at node {node}"
-    moved = _check_repeats(name, lambda luck: rules.step(edge, states, actions, crowd, luck), takes_rng=True)
+    moved = _check_repeats(name, lambda noise: rules.step(edge, states, actions, crowd, noise), takes_rng=True)
     rules.step(edge, states[:1], actions[:1], crowd, np.random.default_rng(0))
-    # The first player keeps its place and so its luck, while all the others become copies of it.
-    luck, used = np.random.default_rng(0), np.random.default_rng(0)
+    # The first player keeps its place and so its draws, while all the others become copies of it.
+    noise, used = np.random.default_rng(0), np.random.default_rng(0)
     clones = [read_only(each[:1].repeat(len(each), axis=0)) for each in (states, actions)]
-    returned = rules.step(edge, clones[0], clones[1], crowd, luck)
+    returned = rules.step(edge, clones[0], clones[1], crowd, noise)
     among_clones = returned.copy()
     rules.step(edge, states, actions, crowd, used)
     if not np.array_equal(returned, among_clones):
         raise InputError(f"{name} overwrites the array that it returned before. Return a new one at each call.")
-    # Where the number of draws follows the states, the two calls had different luck and cannot be compared.
-    if luck.bit_generator.state == used.bit_generator.state and _differ(moved[0], among_clones[0]):
+    # Where the number of draws follows the states, the two calls had different draws and cannot be compared.
+    if noise.bit_generator.state == used.bit_generator.state and _differ(moved[0], among_clones[0]):
         raise InputError(f"{name} changes with the batch. {_BATCH}")
 
 

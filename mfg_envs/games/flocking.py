@@ -8,8 +8,7 @@ from gymnasium import spaces
 
 from mfg_envs._support.checks import as_integer, as_number
 from mfg_envs.arrays import Array
-from mfg_envs.continuous.built_in import BuiltInGame
-from mfg_envs.continuous.smoothing import SquareKernel
+from mfg_envs.continuous.built_in import BuiltInGame, SquareKernel
 from mfg_envs.scenarios import ScenarioGraph
 
 _DT, _TOP_SPEED, _EFFORT = 0.1, 1.5, 0.05

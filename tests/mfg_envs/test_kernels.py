@@ -6,13 +6,18 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import pytest
+
+from mfg_envs._support import kernels
 
 SOURCE = "from mfg_envs._support.kernels import kernel\n\n@kernel\ndef double(x):\n    return 2 * x\n"
 
 
-@pytest.mark.parametrize("fault", ["empty index", "cut data", "crossed entries"])
-def test_a_damaged_cache_is_written_again(fault, tmp_path, monkeypatch):
+@pytest.fixture
+def load(tmp_path, monkeypatch):
+    """A function that imports a kernel afresh, calls it, and gives its cache's statistics."""
+
     def load():
         spec = importlib.util.spec_from_file_location("doubling", tmp_path / "doubling.py")
         module = importlib.util.module_from_spec(spec)
@@ -22,6 +27,19 @@ def test_a_damaged_cache_is_written_again(fault, tmp_path, monkeypatch):
         return module.double.stats
 
     (tmp_path / "doubling.py").write_text(SOURCE)
+    return load
+
+
+def test_a_later_numba_caches_without_its_private_classes(load, monkeypatch):
+    monkeypatch.setattr(kernels, "_LAST_CHECKED_NUMBA", (0, 0))
+    monkeypatch.setitem(sys.modules, "mfg_envs._support.kernel_cache", None)
+    assert not load().cache_hits
+    assert len(load().cache_hits) == 2
+
+
+@pytest.mark.skipif(numba.version_info.short > kernels._LAST_CHECKED_NUMBA, reason="It has Numba's own cache")
+@pytest.mark.parametrize("fault", ["empty index", "cut data", "crossed entries"])
+def test_a_damaged_cache_is_written_again(fault, load):
     folder = Path(load().cache_path)
     first, second = folder.glob("doubling.*.nbc")
     one, other = first.read_bytes(), second.read_bytes()

@@ -22,8 +22,8 @@ from mfg_agents.solvers.gmres import gmres
 from mfg_agents.solvers.proximal_newton import ProximalNewton
 from mfg_agents.solvers.regret_matching import RegretMatching
 from mfg_envs import exploitability
-from mfg_envs.finite.exact.soft import soft_response
-from mfg_envs.finite.exact.tools import freeze
+from mfg_envs.finite.soft import soft_response
+from mfg_envs.finite.tools import freeze
 from mfg_envs.games import BeachBar, CustomGame, RandomGame
 from mfg_scripts.benchmarks.random_games import MixedGame
 

@@ -9,8 +9,7 @@ from gymnasium import spaces
 from helpers import CONTINUOUS_IDS
 
 from mfg_envs import InputError, ScenarioGraph, make_game
-from mfg_envs.continuous.even_noise import EvenNoise
-from mfg_envs.continuous.grid_response import grid_response
+from mfg_envs.continuous.grid_response import EvenNoise, grid_response
 from mfg_envs.continuous.particles import FrozenCrowd, Particles, as_strategy, own_crowd
 from mfg_envs.continuous.scores import has_exact_response, sample_flow, sample_scores, score_policy
 from mfg_envs.games import Execution, Flocking, Plaza, SystemicRisk
