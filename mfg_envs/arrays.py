@@ -1,7 +1,7 @@
 """Flows and policies: their types, and their checks on the way in."""
 
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Sequence
+from typing import Any, SupportsInt, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -43,7 +43,7 @@ def read_only(array: Array) -> Array:
     return view
 
 
-def as_floats(name: str, value: Any) -> Array:
+def as_floats(name: str, value: object) -> Array:
     try:
         array = np.asarray(value)
     except (ValueError, TypeError, RuntimeError) as error:
@@ -53,7 +53,7 @@ def as_floats(name: str, value: Any) -> Array:
     return np.asarray(array, dtype=np.float64, order="C")
 
 
-def place(axes: Sequence[str], index: Sequence[Any]) -> str:
+def place(axes: Sequence[str], index: Iterable[SupportsInt]) -> str:
     """Such as " at node 3, state 7"; empty for no axes."""
     parts = [f"{axis} {int(i)}" for axis, i in zip(axes, index, strict=False)]
     return f" at {', '.join(parts)}" if parts else ""
@@ -71,7 +71,7 @@ def _fault(array: Array, axes: Sequence[str]) -> str:
 
 
 def as_distributions(
-    name: str, value: Any, axes: Sequence[str], shape: tuple[int, ...] | None = None, copy: bool = False
+    name: str, value: object, axes: Sequence[str], shape: tuple[int, ...] | None = None, copy: bool = False
 ) -> Array:
     """A read-only float64 array whose last axis holds distributions. Rounding is mended.
 
@@ -98,7 +98,7 @@ def as_distributions(
     return read_only(array.copy() if copy else array)
 
 
-def as_flow(flow: Any, shape: tuple[int, ...] | None, name: str = "flow") -> Flow:
+def as_flow(flow: object, shape: tuple[int, ...] | None, name: str = "flow") -> Flow:
     """A checked copy. A flow over states and actions has three axes, and sums to 1 over the last two."""
     array = as_floats(name, flow)
     if len(shape or array.shape) == 3:
@@ -107,12 +107,12 @@ def as_flow(flow: Any, shape: tuple[int, ...] | None, name: str = "flow") -> Flo
                 f"{name} must have shape (nodes, states, actions) = {shape}, since this game reads the crowd's "
                 f"actions; got shape {array.shape}"
             )
-        pairs = np.reshape(flow, (len(array), -1))
+        pairs = np.asarray(flow).reshape((len(array), -1))
         return as_distributions(name, pairs, ("node", "state-action pair"), copy=True).reshape(array.shape)
     return as_distributions(name, flow, ("node", "state"), shape, copy=True)
 
 
-def _refuse_results_and_networks(policy: Any, name: str) -> None:
+def _refuse_results_and_networks(policy: object, name: str) -> None:
     """Say how to get a table from them. They are known by their attributes, as this package cannot import them."""
     is_result = hasattr(policy, "policy_round")
     held = getattr(policy, "policy", None) if is_result else policy
@@ -125,7 +125,7 @@ def _refuse_results_and_networks(policy: Any, name: str) -> None:
         raise InputError(f"{name} must be a table; got a run's result. Give result.policy.")
 
 
-def as_policy(policy: Any, shape: tuple[int, ...], name: str = "policy") -> Policy:
+def as_policy(policy: object, shape: tuple[int, ...], name: str = "policy") -> Policy:
     """A checked view: policies are too large to copy."""
     if not isinstance(policy, np.ndarray):
         _refuse_results_and_networks(policy, name)

@@ -13,7 +13,7 @@ from mfg_envs.grid import Grid
 from mfg_envs.scenarios import ScenarioGraph
 
 #: Takes an argument's name and value. It returns the value in its plain type, or raises an `InputError`.
-Check = Callable[[str, Any], Any]
+Check = Callable[[str, object], object]
 #: The attributes of every game that can be assigned, and that change it.
 GENERAL = ("discount", "initial", "crowd_in_transitions", "scenarios", "grid", "populations", "reward", "transition")
 #: They describe a game, and leave its rules as they are.
@@ -25,20 +25,20 @@ def is_built_in(kind: type) -> bool:
     return kind.__module__.startswith("mfg_envs.games.")
 
 
-def is_same(first: Any, second: Any) -> bool:
+def is_same(first: object, second: object) -> bool:
     """Whether two values are one object, or equal numbers or arrays."""
     plain = (int, float, np.number, np.ndarray)
     return first is second or (isinstance(first, plain) and isinstance(second, plain) and np.array_equal(first, second))
 
 
-def as_discount(discount: Any, horizon: int | None) -> float:
+def as_discount(discount: object, horizon: int | None) -> float:
     checked = as_probability("discount", discount)
     if horizon is None and checked == 1:
         raise InputError("With horizon=None, discount must be below 1; got 1")
     return checked
 
 
-def as_crowd_flag(crowd_in_transitions: Any, game: Any) -> bool:
+def as_crowd_flag(crowd_in_transitions: object, game: Any) -> bool:
     checked = as_flag("crowd_in_transitions", crowd_in_transitions)
     if game.horizon is None and checked and not game._extensions.stationary:
         raise InputError(

@@ -197,7 +197,7 @@ class ContinuousGame(RemembersCall, ABC):
             raise InputError("A game's horizon is that of its scenarios. Make a new game to change it.")
 
 
-def as_continuous_game(game: Any) -> ContinuousGame:
+def as_continuous_game(game: object) -> ContinuousGame:
     """`game`, once its attributes are known to be sound."""
     if not isinstance(game, ContinuousGame):
         raise InputError(f"game must be a ContinuousGame, such as make_game('Execution-v0'); got {game!r}")

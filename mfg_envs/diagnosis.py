@@ -13,13 +13,13 @@ from mfg_envs.continuous.diagnosis import continuous_findings
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.errors import InputError
 from mfg_envs.finite.exact.long_run import long_run
-from mfg_envs.finite.merging import MERGE_TOLERANCE, merge_difference
-from mfg_envs.finite.tools import uniform_policy
 from mfg_envs.finite.flows import flow_under, has_crowd_actions, is_stationary
 from mfg_envs.finite.masks import gives_mask, legal_actions, legal_at, uniform_over_legal
 from mfg_envs.finite.mdp import FrozenMDP
+from mfg_envs.finite.merging import MERGE_TOLERANCE, merge_difference
 from mfg_envs.finite.statistics import statistics_method, statistics_of
 from mfg_envs.finite.tables import crowd_free_transition, edge_transition, reward_table
+from mfg_envs.finite.tools import uniform_policy
 from mfg_envs.game import LEGAL_ACTIONS, Game, as_game
 from mfg_envs.transition import Transition
 

@@ -151,14 +151,14 @@ class Game(RemembersCall, ABC):
             )
         self.population_mass = assignments.population_masses(self.initial, count)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if self._assigned is not None and not name.startswith("_"):
             value = assignments.checked_assignment(self, name, value)
             if name == "initial":
                 vars(self)["population_mass"] = assignments.population_masses(value, len(self.populations))
             if name not in vars(self) or not assignments.is_same(value, vars(self)[name]):
                 vars(self)["_assigned"] = self._assigned | {name}
-        # Any attribute may be a parameter of what is cached.
+        # object attribute may be a parameter of what is cached.
         for cached in (FIXED_DYNAMICS, LEGAL_ACTIONS, "node_weight"):
             vars(self).pop(cached, None)
         super().__setattr__(name, value)
@@ -282,7 +282,7 @@ def is_given_by_arguments(game: Game) -> bool:
     return changes_of(game) <= certain.intersection(game.arguments())
 
 
-def as_game(game: Any) -> Game:
+def as_game(game: object) -> Game:
     if not isinstance(game, Game | type) and hasattr(game, "sample_initial"):
         raise InputError(
             f"This needs a finite game, and {type(game).__name__} is continuous. For its flows and scores, use "

@@ -98,7 +98,7 @@ class Grid:
         return np.asarray(np.ravel_multi_index(axes, self.shape, mode="wrap" if self.periodic else "clip"))
 
 
-def _as_ticks(given: Any, shape: tuple[int, ...]) -> tuple[Any, ...]:
+def _as_ticks(given: object, shape: tuple[int, ...]) -> tuple[Any, ...]:
     if given is None:
         return ()
     if isinstance(given, str) or not np.iterable(given):
@@ -113,7 +113,7 @@ def _as_ticks(given: Any, shape: tuple[int, ...]) -> tuple[Any, ...]:
     )
 
 
-def _axis_ticks(given: Any, axis: int, length: int) -> tuple[Any, ...]:
+def _axis_ticks(given: object, axis: int, length: int) -> tuple[Any, ...]:
     wanted = f"The ticks of axis {axis} must be {length} distinct finite numbers or texts"
     if isinstance(given, str) or not np.iterable(given) or not all(np.isscalar(each) for each in given):
         raise InputError(f"{wanted}; got a {type(given).__name__} that is no flat list")

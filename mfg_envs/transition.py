@@ -14,7 +14,7 @@ from mfg_envs.errors import InputError
 _PAIRS, _OUTCOMES = ("state", "action"), ("afterstate", "outcome")
 
 
-def _as_indices(name: str, value: Any, axes: tuple[str, ...]) -> Array:
+def _as_indices(name: str, value: object, axes: tuple[str, ...]) -> Array:
     array = np.asarray(value)
     if array.ndim != len(axes) or array.dtype.kind not in "iu" or array.size == 0:
         raise InputError(
@@ -207,7 +207,7 @@ def as_transition(given: Any, legal: Array | None = None) -> Transition:
     return Transition.from_dense(given if legal is None else _dense_staying_put(given, legal))
 
 
-def _dense_staying_put(matrix: Any, legal: Array) -> Array:
+def _dense_staying_put(matrix: object, legal: Array) -> Array:
     dense = as_floats("transition", matrix)
     if dense.shape != (*legal.shape, len(legal)):
         return dense  # Its reader says what is wrong.
@@ -225,10 +225,10 @@ def _sparse_staying_put(matrices: Sequence[Any], legal: Array) -> Sequence[Any]:
     ]
 
 
-def is_sparse_list(value: Any) -> bool:
+def is_sparse_list(value: object) -> bool:
     return isinstance(value, list | tuple) and any(map(_is_sparse, value))
 
 
-def _is_sparse(value: Any) -> bool:
+def _is_sparse(value: object) -> bool:
     # SciPy's own test would cost every game its import.
     return hasattr(value, "tocsr")

@@ -59,7 +59,7 @@ class ConvexSolver(Solver):
     _earlier_behaviour: ClassVar[Mapping[str, Any]] = {"initial_policy": None}
 
     def __init__(
-        self, game: Game, max_cells: int = DEFAULT_MAX_CELLS, seed: int = 0, *, initial_policy: Any = None
+        self, game: Game, max_cells: int = DEFAULT_MAX_CELLS, seed: int = 0, *, initial_policy: object = None
     ) -> None:
         super().__init__(as_tabular_problem(game, "The convex solver"), seed)
         self.max_cells = as_integer("max_cells", max_cells, 1)

@@ -8,8 +8,8 @@ import numpy as np
 from mfg_agents.solvers.gmres import gmres
 from mfg_agents.solvers.search import Search
 from mfg_envs.arrays import Array, Policy
-from mfg_envs.finite.soft import soft_response
 from mfg_envs.finite.mdp import FrozenMDP
+from mfg_envs.finite.soft import soft_response
 from mfg_envs.game import Game
 
 # Added to a flow before its logarithm is taken.
@@ -60,7 +60,7 @@ class ProximalNewton(Search):
         - Knoll and Keyes (2004), *Jacobian-free Newton-Krylov methods: a survey of approaches and applications*.
     """
 
-    def __init__(self, game: Game, initial_policy: Any = None, seed: int = 0) -> None:
+    def __init__(self, game: Game, initial_policy: object = None, seed: int = 0) -> None:
         super().__init__(game, initial_policy, seed, "The proximal Newton solver")
         mdp = self._tables.at_own_flow(self.policy)
         shares = np.maximum(self.game.node_weight / self.game.node_weight.sum(), 1e-12)

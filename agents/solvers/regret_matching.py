@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mfg_agents.solvers.search import Search
+from mfg_envs.arrays import Array
 from mfg_envs.game import Game
 
 # Older regrets fade at least this fast, or huge early ones would stall it.
@@ -36,7 +37,7 @@ class RegretMatching(Search):
         - Brown and Sandholm (2019), *Solving Imperfect-Information Games via Discounted Regret Minimization*.
     """
 
-    def __init__(self, game: Game, initial_policy: Any = None, seed: int = 0) -> None:
+    def __init__(self, game: Game, initial_policy: object = None, seed: int = 0) -> None:
         super().__init__(game, initial_policy, seed, "Regret matching")
         self._current, self._rounds = self.policy, 0
         self._mdp = self._tables.at_own_flow(self._current)
@@ -47,7 +48,7 @@ class RegretMatching(Search):
             self._regret = self._current * np.median(losses[losses > 0]) if losses.any() else self._regret
             self._rounds = 10
 
-    def _advantage(self) -> Any:
+    def _advantage(self) -> Array:
         values = self._mdp.values(self._current)
         advantage = values.q_table(self._mdp.dynamics, self._mdp.reward)
         advantage -= values.state[:, :, None]

@@ -16,7 +16,7 @@ class Search(Solver):
     Its work is logged as `sweeps`. A sweep is one backward and one forward pass over the game.
     """
 
-    def __init__(self, game: Any, initial_policy: Any, seed: int, name: str) -> None:
+    def __init__(self, game: object, initial_policy: object, seed: int, name: str) -> None:
         self._tables = as_tabular_problem(game, name)
         super().__init__(self._tables, seed)
         start = as_warm_start(initial_policy)

@@ -16,7 +16,7 @@ _NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONL
 class Typed(str):
     """A value as it was typed on the command line. The parameter that gets it decides whether it stays text."""
 
-    def read(self, as_text: bool) -> Any:
+    def read(self, as_text: bool) -> object:
         word = self.strip().lower()
         if word in ("none", "null"):
             return None
@@ -33,7 +33,7 @@ class Typed(str):
 class RemembersCall:
     """Keeps its constructor's arguments, whether or not a subclass calls `super().__init__`."""
 
-    _call: tuple[tuple[Any, ...], dict[str, Any]]
+    _call: tuple[tuple[object, ...], dict[str, object]]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         made = super().__new__(cls)
@@ -41,7 +41,7 @@ class RemembersCall:
         return made
 
 
-def signature_of(maker: Callable[..., Any]) -> inspect.Signature:
+def signature_of(maker: Callable[..., object]) -> inspect.Signature:
     if not inspect.isclass(maker):
         return inspect.signature(maker)
     if maker.__init__ is object.__init__:
@@ -50,12 +50,12 @@ def signature_of(maker: Callable[..., Any]) -> inspect.Signature:
     return inspect.Signature(list(inspect.signature(maker.__init__).parameters.values())[1:])
 
 
-def parameters_of(maker: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+def parameters_of(maker: Callable[..., object]) -> dict[str, inspect.Parameter]:
     """The parameters that can be given by name."""
     return {name: each for name, each in signature_of(maker).parameters.items() if each.kind in _NAMED}
 
 
-def takes_any(maker: Callable[..., Any]) -> bool:
+def takes_any(maker: Callable[..., object]) -> bool:
     return any(each.kind is each.VAR_KEYWORD for each in signature_of(maker).parameters.values())
 
 
@@ -69,7 +69,9 @@ def inherited_parameters(kind: type) -> dict[str, inspect.Parameter]:
     return found
 
 
-def bound_arguments(maker: Callable[..., Any], args: Any, kwargs: Mapping[str, Any]) -> dict[str, Any]:
+def bound_arguments(
+    maker: Callable[..., object], args: Sequence[object], kwargs: Mapping[str, object]
+) -> dict[str, Any]:
     """Every argument of the call by name, with defaults filled in."""
     bound = signature_of(maker).bind_partial(*args, **kwargs)
     bound.apply_defaults()
@@ -79,8 +81,8 @@ def bound_arguments(maker: Callable[..., Any], args: Any, kwargs: Mapping[str, A
 
 def spell_arguments(
     owner: str,
-    maker: Callable[..., Any],
-    given: Mapping[str, Any],
+    maker: Callable[..., object],
+    given: Mapping[str, object],
     skip: tuple[str, ...] = (),
     partial: bool = False,
     also: Sequence[str] = (),
@@ -91,7 +93,7 @@ def spell_arguments(
     `also` more names that are valid.
     """
     named = {name: each for name, each in parameters_of(maker).items() if name not in skip}
-    spelt: dict[str, Any] = {}
+    spelt: dict[str, object] = {}
     for key, value in given.items():
         try:
             name = match_name(f"argument of {owner}", key, [*named, *also])
@@ -108,7 +110,7 @@ def spell_arguments(
     return spelt
 
 
-def _convert(value: Any, parameter: inspect.Parameter | None) -> Any:
+def _convert(value: object, parameter: inspect.Parameter | None) -> object:
     if isinstance(value, Typed):
         value = value.read(as_text=parameter is not None and _is_text(parameter))
     # 1e5 reads as a float, and is meant as a count.
@@ -126,7 +128,7 @@ def _is_count(parameter: inspect.Parameter) -> bool:
     return parameter.annotation in (int, "int", int | None, "int | None")
 
 
-def earlier_behaviour(maker: Any) -> Mapping[str, Any]:
+def earlier_behaviour(maker: object) -> Mapping[str, object]:
     """The arguments that a class gained after a release, each with the value that gives the released behaviour.
 
     A class lists them as `_earlier_behaviour`. A run leaves out an argument at that value, so that no stored
@@ -135,10 +137,10 @@ def earlier_behaviour(maker: Any) -> Mapping[str, Any]:
     return getattr(maker, "_earlier_behaviour", {})
 
 
-def without_earlier_behaviour(maker: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
+def without_earlier_behaviour(maker: object, arguments: Mapping[str, object]) -> dict[str, object]:
     earlier = earlier_behaviour(maker)
 
-    def is_earlier(name: str, value: Any) -> bool:
+    def is_earlier(name: str, value: object) -> bool:
         return name in earlier and isinstance(value, int | float | str | None) and value == earlier[name]
 
     return {name: value for name, value in arguments.items() if not is_earlier(name, value)}

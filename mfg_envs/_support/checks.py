@@ -3,7 +3,7 @@
 import math
 import numbers
 import os
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 
@@ -20,45 +20,46 @@ def _bounds(low: float, high: float, low_word: str = "at least") -> str:
     return f", {' and '.join(parts)}" if parts else ""
 
 
-def _is_real(value: Any) -> bool:
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+def _is_real(value: object) -> TypeGuard[float]:
+    if not isinstance(value, numbers.Real) or isinstance(value, bool):
+        return False
     # An integer may be too large for a float.
-    return is_number and (value.bit_length() < 1000 if isinstance(value, int) else math.isfinite(value))
+    return int(value).bit_length() < 1000 if isinstance(value, numbers.Integral) else math.isfinite(value)
 
 
-def as_integer(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> int:
+def as_integer(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> int:
     """A whole number within the bounds. 1e5 is one."""
     if (type(value) is int or (_is_real(value) and value == int(value))) and low <= value <= high:
         return int(value)
     raise InputError(f"{name} must be a whole number{_bounds(low, high)}; got {value!r}")
 
 
-def as_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+def as_number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
     if _is_real(value) and low <= value <= high:
         return float(value)
     raise InputError(f"{name} must be a finite number{_bounds(low, high)}; got {value!r}")
 
 
-def as_positive(name: str, value: Any, high: float = math.inf) -> float:
+def as_positive(name: str, value: object, high: float = math.inf) -> float:
     if _is_real(value) and 0 < value <= high:
         return float(value)
     raise InputError(f"{name} must be a finite number{_bounds(0, high, 'above')}; got {value!r}")
 
 
-def as_probability(name: str, value: Any) -> float:
+def as_probability(name: str, value: object) -> float:
     """A number from 0 to 1. One that rounding put just outside, such as 1 − 0.9 − 0.1, is moved in."""
     if _is_real(value) and -ROUNDING <= value <= 1 + ROUNDING:
         value = min(max(value, 0), 1)
     return as_number(name, value, 0, 1)
 
 
-def as_flag(name: str, value: Any) -> bool:
+def as_flag(name: str, value: object) -> bool:
     if isinstance(value, bool | np.bool_):
         return bool(value)
     raise InputError(f"{name} must be true or false; got {value!r}")
 
 
-def as_sequence(name: str, value: Any) -> tuple[Any, ...]:
+def as_sequence(name: str, value: object) -> tuple[object, ...]:
     """A tuple; a lone number stands for a tuple of one."""
     if _is_real(value):
         return (value,)
@@ -67,7 +68,7 @@ def as_sequence(name: str, value: Any) -> tuple[Any, ...]:
     raise InputError(f"{name} must be a list of numbers; got {value!r}")
 
 
-def as_horizon(value: Any) -> int | None:
+def as_horizon(value: object) -> int | None:
     return None if value is None else as_integer("horizon", value, 0)
 
 
@@ -98,12 +99,11 @@ def check_size(nodes: int, states: int, actions: int) -> None:
     check_cells("The game", nodes=nodes, states=states, actions=actions)
 
 
-def as_names(name: str, value: Any, count: int) -> tuple[str, ...]:
+def as_names(name: str, value: object, count: int) -> tuple[str, ...]:
     """`count` distinct texts. None, or an empty list, gives none."""
     if value is None:
         return ()
-    is_list = isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim == 1)
-    if not is_list:
+    if not (isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim == 1)):
         raise InputError(f"{name} must be a list of {count} distinct names; got {value!r}")
     names = tuple(map(str, value))
     if names and not len(names) == len(set(names)) == count:

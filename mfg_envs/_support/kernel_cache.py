@@ -16,18 +16,18 @@ class _CheckedFile(IndexDataCacheFile):
     entry that is crossed, or cannot be read, counts as missing: it is compiled and written again.
     """
 
-    def save(self, key: Any, data: Any) -> None:
+    def save(self, key: object, data: object) -> None:
         with suppress(OSError):  # A full disk costs a compilation next time, and no more.
             super().save(key, (self._source_stamp, key, data))
 
-    def load(self, key: Any) -> Any:
+    def load(self, key: object) -> object:
         with suppress(Exception):  # Unpickling damaged bytes can raise anything.
             stamp, stored_key, data = super().load(key)
             if (stamp, stored_key) == (self._source_stamp, key):
                 return data
         return None
 
-    def _load_index(self) -> Any:
+    def _load_index(self) -> object:
         with suppress(Exception):
             return super()._load_index()
         return {}

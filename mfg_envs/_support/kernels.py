@@ -88,7 +88,7 @@ def thread_count() -> int:
     """Numba's number of threads, within `limit_threads`."""
     # Asking for the number starts Numba's threading layer, after which a forked child that uses `prange` is killed.
     try:
-        numba.threading_layer()
+        numba.threading_layer()  # type: ignore[attr-defined]
         count = int(numba.get_num_threads())
     except ValueError:  # The layer has not started, so nobody has called `numba.set_num_threads`.
         count = int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]

@@ -29,7 +29,7 @@ class BuiltInGame(ContinuousGame):
         super().__init__(*args, **kwargs)
         self._fixed = frozenset({"horizon", "discount", *(name for name in vars(self) if not name.startswith("_"))})
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         # A subclass may set what its base takes no argument for, such as the discount or a space.
         is_fixed = name in self._fixed and (BuiltInGame in type(self).__bases__ or name not in _GENERAL)
         if is_fixed and not _is_same(value, getattr(self, name)):

@@ -1,7 +1,6 @@
 """The checker's part for continuous games."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -43,13 +42,13 @@ def _always(rules: Rules, action: Array) -> Strategy:
     return lambda node, states, rng: np.full((len(states), *rules.actions.shape), action)
 
 
-def _differ(first: Any, second: Any) -> bool:
+def _differ(first: Array, second: Array) -> bool:
     """Beyond the rounding of float32, which may vary with the size of a batch."""
     scale = np.abs(np.nan_to_num(first)).mean() if np.size(first) else 0.0
     return not np.allclose(first, second, rtol=_TOLERANCE, atol=_TOLERANCE * scale, equal_nan=True)
 
 
-def _check_repeats(name: str, rule: Callable[..., Any], takes_rng: bool = False) -> Array:
+def _check_repeats(name: str, rule: Callable[..., object], takes_rng: bool = False) -> Array:
     first, second = (np.array(rule(np.random.default_rng(0))) for _ in range(2))
     if _differ(first, second):
         remedy = "Draw all noise from rng" if takes_rng else "It must not be random"

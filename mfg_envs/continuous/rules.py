@@ -37,7 +37,7 @@ class Actions:
             return cls(np.zeros(1), np.array([space.n - 1]), int(space.n))
         return cls(space.low, space.high)
 
-    def checked(self, name: str, actions: Any, count: int) -> Array:
+    def checked(self, name: str, actions: object, count: int) -> Array:
         """`count` actions as the rules take them: clipped to the box, and read-only."""
         array = as_floats(name, actions.detach().cpu() if hasattr(actions, "detach") else actions)
         if array.shape == (count,) and self.shape == (1,):
@@ -68,7 +68,7 @@ class Rules:
         self._lowest = np.maximum(low - _SLACK * (1 + np.abs(low)), -most)
         self._highest = np.minimum(high + _SLACK * (1 + np.abs(high)), most)
 
-    def checked_states(self, name: str, states: Any, count: int) -> Array:
+    def checked_states(self, name: str, states: object, count: int) -> Array:
         array = as_floats(name, states)
         if array.shape != (count, self.dimension):
             raise InputError(
@@ -89,7 +89,7 @@ class Rules:
     def sample_initial(self, count: int, rng: np.random.Generator) -> Array:
         return self.checked_states("The states from sample_initial", self.game.sample_initial(count, rng), count)
 
-    def reward(self, node: int, states: Array, actions: Array, crowd: Any) -> Array:
+    def reward(self, node: int, states: Array, actions: Array, crowd: object) -> Array:
         rewards = as_floats("reward", call_rule("reward", self.game.reward, node, states, actions, crowd))
         if rewards.shape != (len(states),):
             raise InputError(
@@ -103,7 +103,7 @@ class Rules:
             )
         return rewards
 
-    def step(self, edge: int, states: Array, actions: Array, crowd: Any, rng: np.random.Generator) -> Array:
+    def step(self, edge: int, states: Array, actions: Array, crowd: object, rng: np.random.Generator) -> Array:
         graph = self.game.scenarios
         node = int(graph.parent[edge])
         following = call_rule("step", self.game.step, node, graph.shock[edge], states, actions, crowd, rng)

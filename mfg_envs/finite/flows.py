@@ -8,11 +8,11 @@ from mfg_envs.arrays import Array, Flow, Policy, as_flow
 from mfg_envs.game import Game
 
 
-def has_crowd_actions(game: Any) -> bool:
+def has_crowd_actions(game: object) -> bool:
     return isinstance(game, Game) and game._extensions.crowd_actions
 
 
-def is_stationary(game: Any) -> bool:
+def is_stationary(game: object) -> bool:
     return isinstance(game, Game) and game._extensions.stationary
 
 
@@ -21,7 +21,7 @@ def flow_shape(game: Any) -> tuple[int, ...]:
     return tuple(game.shape if has_crowd_actions(game) else game.shape[:2])
 
 
-def checked_flow(game: Any, flow: Any, name: str = "flow") -> Flow:
+def checked_flow(game: object, flow: object, name: str = "flow") -> Flow:
     """A checked copy, in the form that `game` takes."""
     return as_flow(flow, flow_shape(game), name)
 
@@ -31,6 +31,6 @@ def state_flow(flow: Flow) -> Flow:
     return flow if flow.ndim == 2 else np.asarray(flow.sum(axis=2))
 
 
-def flow_under(game: Any, states: Array, policy: Policy) -> Array:
+def flow_under(game: object, states: Array, policy: Policy) -> Array:
     """The flow, in the game's form, of a crowd that stands on `states` and plays `policy`. One node's will do."""
     return np.asarray(states[..., None] * policy) if has_crowd_actions(game) else states

@@ -1,6 +1,7 @@
 """Action masks: which actions are legal, and what becomes of the others."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from mfg_envs.game import LEGAL_ACTIONS, Game
 _AXES = ("node", "state", "action")
 
 
-def legal_actions(game: Any) -> Array | None:
+def legal_actions(game: object) -> Array | None:
     """Booleans in shape (nodes, states, actions), or (1, states, actions) if they are the same at every node.
 
     None if every action is legal, as in a simulator.
@@ -26,7 +27,7 @@ def legal_actions(game: Any) -> Array | None:
     return None if legal is None else read_only(legal)  # Copies come back writeable.
 
 
-def _required(method: Any) -> list[str]:
+def _required(method: Callable[..., object]) -> list[str]:
     return [name for name, each in inspect.signature(method).parameters.items() if each.default is each.empty]
 
 
@@ -35,14 +36,14 @@ def gives_mask(game: Game) -> bool:
     return callable(game.action_mask) and _required(game.action_mask) in ([], ["nodes"])
 
 
-def _given_mask(game: Game) -> Any:
+def _given_mask(game: Game) -> object:
     if not gives_mask(game):
         return None
-    method: Any = game.action_mask
+    method: Callable[..., object] = game.action_mask
     return method(np.arange(game.shape[0])) if _required(method) == ["nodes"] else method()
 
 
-def as_mask(given: Any, shape: tuple[int, int, int]) -> Array | None:
+def as_mask(given: object, shape: tuple[int, int, int]) -> Array | None:
     """`given`, checked and in the form of `legal_actions`."""
     if given is None:
         return None
@@ -61,7 +62,7 @@ def as_mask(given: Any, shape: tuple[int, int, int]) -> Array | None:
     return None if legal.all() else read_only(legal)
 
 
-def legal_at(legal: Array, nodes: Any) -> Array:
+def legal_at(legal: Array, nodes: int | Array) -> Array:
     """The part of `legal_actions` for one node, or for a batch of them."""
     return np.asarray(legal[nodes if len(legal) > 1 else np.zeros_like(nodes)])
 

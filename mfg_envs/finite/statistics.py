@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from types import FunctionType
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from mfg_envs.errors import InputError
 from mfg_envs.game import Game
 
 
-def action_names_of(game: Any) -> tuple[str, ...]:
+def action_names_of(game: object) -> tuple[str, ...]:
     """A name for each action, or () if they have none."""
     if not isinstance(game, Game):
         return ()
@@ -26,7 +25,7 @@ def action_names_of(game: Any) -> tuple[str, ...]:
     return game._extensions.action_names
 
 
-def statistics_method(game: Any) -> Callable[[Array, Flow], Any] | None:
+def statistics_method(game: object) -> Callable[[Array, Flow], object] | None:
     """A subclass may have an attribute of this name for its own use. Only a method of the right form counts."""
     if not isinstance(game, Game):
         return None
@@ -41,7 +40,7 @@ def statistics_method(game: Any) -> Callable[[Array, Flow], Any] | None:
     return game.statistics if is_ours else None
 
 
-def statistics_of(game: Any, flow: Flow) -> dict[str, Array]:
+def statistics_of(game: object, flow: Flow) -> dict[str, Array]:
     """The game's statistics at `flow`, checked: for each name, shape (nodes,). NaN stands for "undefined here"."""
     if (method := statistics_method(game)) is None:
         return {}
@@ -51,13 +50,13 @@ def statistics_of(game: Any, flow: Flow) -> dict[str, Array]:
     return {_as_name(name): _as_values(name, values, len(flow)) for name, values in given.items()}
 
 
-def _as_name(name: Any) -> str:
+def _as_name(name: object) -> str:
     if not isinstance(name, str) or not name.strip() or not name.isprintable():
         raise InputError(f"A statistic's name must be one line of text; got {name!r}")
     return name
 
 
-def _as_values(name: str, values: Any, n_nodes: int) -> Array:
+def _as_values(name: str, values: object, n_nodes: int) -> Array:
     array = as_floats(f"The statistic {name!r}", values)
     # One number for many nodes is nearly always a sum over the wrong axes.
     if array.shape != (n_nodes,) and not (array.ndim == 0 and n_nodes == 1):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -85,7 +85,7 @@ def _reward_fault(table: Array, nodes: Array) -> str:
     return f"reward must be finite; got {str(table[index]).replace('nan', 'NaN')}{where}. {hint}"
 
 
-def edge_transition(game: Game, node: int, shock: Any, density: Array) -> Transition:
+def edge_transition(game: Game, node: int, shock: object, density: Array) -> Transition:
     """The game's transition on one edge, checked."""
     try:
         legal = legal_actions(game)
@@ -155,7 +155,7 @@ def _pile(arrays: list[Array]) -> tuple[Array, list[int]]:
     return read_only(pile), [index[id(array)] for array in arrays]
 
 
-def crowd_free_transition(game: Game, node: int, shock: Any, crowd: Array, other_crowd: Array) -> Transition:
+def crowd_free_transition(game: Game, node: int, shock: object, crowd: Array, other_crowd: Array) -> Transition:
     step, other = (edge_transition(game, node, shock, density) for density in (crowd, other_crowd))
     if step is not other and step.contents() != other.contents():
         raise InputError(f"transition reads the density at node {node}: pass crowd_in_transitions=True")

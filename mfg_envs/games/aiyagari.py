@@ -1,7 +1,5 @@
 """An economy of savers who cannot insure their income."""
 
-from typing import Any
-
 import numpy as np
 
 from mfg_envs._support.checks import as_integer, as_positive, as_probability, check_size
@@ -81,7 +79,7 @@ class Aiyagari(Game):
         floored = np.maximum(consumption, _MIN_CONSUMPTION)
         return np.asarray(np.log(floored) + (consumption - floored) / _MIN_CONSUMPTION)
 
-    def transition(self, node: int, shock: Any, density: Array) -> Transition:
+    def transition(self, node: int, shock: object, density: Array) -> Transition:
         return self._step
 
     def statistics(self, nodes: Array, flow: Flow) -> dict[str, Array]:

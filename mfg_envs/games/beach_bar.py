@@ -1,7 +1,7 @@
 """The beach bar."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -91,7 +91,7 @@ class BeachBar(Game):
         _charge_crowding(reward, self._aversion, log_density(flow).reshape(reward.shape[:2]))
         return reward
 
-    def transition(self, node: int, shock: Any, density: Array) -> Transition:
+    def transition(self, node: int, shock: object, density: Array) -> Transition:
         return self._step
 
 
@@ -105,7 +105,7 @@ def _charge_crowding(reward: Array, aversion: float, log_crowd: Array) -> None:
                 reward[node, x, move] -= cost
 
 
-def _scenarios(size: int, horizon: int | None, steps: Sequence[Any], closing: float) -> ScenarioGraph:
+def _scenarios(size: int, horizon: int | None, steps: Sequence[object], closing: float) -> ScenarioGraph:
     if not steps:
         check_size((horizon or 0) + 1, size, len(_MOVES))
         return ScenarioGraph.chain(horizon)

@@ -80,7 +80,7 @@ class Charging(Game):
         cost = self._price(nodes, flow)[:, None, None] * _AMOUNTS + 0.1 * _AMOUNTS**2
         return -np.where(self._is_last[nodes, None, None], self._shortfall_cost[:, None], cost)
 
-    def transition(self, node: int, shock: Any, density: Array) -> Transition:
+    def transition(self, node: int, shock: object, density: Array) -> Transition:
         return self._step
 
     def statistics(self, nodes: Array, flow: Flow) -> dict[str, Array]:

@@ -116,10 +116,10 @@ class CustomGame(Game):
     def action_mask(self) -> Array | None:
         return self._given_mask
 
-    def statistics(self, nodes: Array, flow: Flow) -> dict[str, Any]:
+    def statistics(self, nodes: Array, flow: Flow) -> dict[str, Array]:
         if self._given_statistics is None:
             return {}
-        columns: dict[str, Any] = {}
+        columns: dict[str, Array] = {}
         for index, time in enumerate(nodes.tolist()):
             row = self._given_statistics(time, flow[index])
             if not isinstance(row, Mapping):
@@ -147,7 +147,7 @@ class CustomGame(Game):
                 ) from None
         return table
 
-    def transition(self, node: int, shock: Any, density: Array) -> Transition | ArrayLike:
+    def transition(self, node: int, shock: object, density: Array) -> Transition | ArrayLike:
         return self._first_step if self._transition is None else self._transition(node, density)
 
     # The rules are often lambdas, which plain pickle refuses.
@@ -157,7 +157,7 @@ class CustomGame(Game):
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(cloudpickle.loads(state))
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+    def __deepcopy__(self, memo: dict[int, object]) -> object:
         # A copy stays in this process, so it shares the functions of a user's file, whose globals may not pickle.
         by_value = [sys.modules[name] for name in cloudpickle.list_registry_pickle_by_value() if name in sys.modules]
         for module in by_value:
@@ -186,7 +186,7 @@ def _uniform_play(start: Array, n_actions: int) -> Array:
     return np.outer(start, np.full(n_actions, 1 / n_actions))
 
 
-def _first_table(transition: Any, start: Array, crowd_actions: bool) -> Any:
+def _first_table(transition: object, start: Array, crowd_actions: bool) -> object:
     """The transition at time 0. It alone tells the number of actions."""
     if not callable(transition):
         return transition

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -83,7 +82,7 @@ class Execution(BuiltInGame):
         return np.asarray(((self.impact * crowd - self.risk * stock) * stock - self.trading_cost * rate**2) * self._dt)
 
     def step(
-        self, node: int, shock: Any, states: Array, actions: Array, crowd: float, rng: np.random.Generator
+        self, node: int, shock: object, states: Array, actions: Array, crowd: float, rng: np.random.Generator
     ) -> Array:
         return np.asarray(
             states + actions * self._dt + self.sigma * math.sqrt(self._dt) * rng.standard_normal(states.shape)

@@ -1,7 +1,6 @@
 """Birds that match their neighbours' velocity."""
 
 import math
-from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -67,7 +66,7 @@ class Flocking(BuiltInGame):
         return np.asarray(-(mismatch + (np.hypot(*velocities) - 1) ** 2 + _EFFORT * (actions**2).sum(axis=1)) * _DT)
 
     def step(
-        self, node: int, shock: Any, states: Array, actions: Array, crowd: Array, rng: np.random.Generator
+        self, node: int, shock: object, states: Array, actions: Array, crowd: Array, rng: np.random.Generator
     ) -> Array:
         positions, velocities = states[:, :2], states[:, 2:]
         steered = velocities + actions * _DT + self.noise * math.sqrt(_DT) * rng.standard_normal(velocities.shape)

@@ -1,7 +1,5 @@
 """A crowd that spreads through four rooms."""
 
-from typing import Any
-
 import numpy as np
 
 from mfg_envs._support.checks import as_integer, check_size
@@ -55,5 +53,5 @@ class FourRooms(Game):
     def reward(self, nodes: Array, flow: Flow) -> Array:
         return -log_density(flow)
 
-    def transition(self, node: int, shock: Any, density: Array) -> Transition:
+    def transition(self, node: int, shock: object, density: Array) -> Transition:
         return self._step

@@ -1,7 +1,5 @@
 """Left or right."""
 
-from typing import Any
-
 import numpy as np
 
 from mfg_envs.arrays import Array, Flow
@@ -34,5 +32,5 @@ class LeftRight(Game):
     def reward(self, nodes: Array, flow: Flow) -> Array:
         return np.multiply(flow, [0, -1, -2])
 
-    def transition(self, node: int, shock: Any, density: Array) -> Transition:
+    def transition(self, node: int, shock: object, density: Array) -> Transition:
         return Transition([[0, 1]] * 3, [[1], [2]], [1.0])

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive, as_sequence, check_cells, check_size
 from mfg_envs._support.kernels import kernel
@@ -118,7 +118,7 @@ class LinearQuadratic(Game):
         variance = np.maximum(flow @ self.positions**2 - mean**2, 0)
         return {"mean_position": mean, "standard_deviation": np.sqrt(variance)}
 
-    def transition(self, node: int, shock: Any, density: Array) -> Transition:
+    def transition(self, node: int, shock: float | None, density: Array) -> Transition:
         shift = self.reversion * self.dt * float(density.dot(self.positions)) + self._common * (shock or 0)
         cells = math.floor(shift + 0.5)
         probabilities = np.empty((len(self._fractions), 2 * self._reach + 2))
@@ -191,7 +191,7 @@ def _landing_probabilities(fractions: Array, shift: float, scale: float, probabi
             below = upto
 
 
-def _bells(positions: Array, centres: Any, spread: float) -> Array:
+def _bells(positions: Array, centres: ArrayLike, spread: float) -> Array:
     means = np.array([as_number("Each of centres", each) for each in as_sequence("centres", centres)])
     mass = np.exp(-((positions[:, None] - means) ** 2) / (2 * spread**2)).sum(axis=1)
     if not mass.sum() > 0:

@@ -49,7 +49,7 @@ def read_lines(layout: str | os.PathLike[str] | Sequence[str]) -> tuple[str, lis
     raise InputError(f"layout must be the path of a text map, or a list of its rows; got {layout!r}")
 
 
-def parse_map(name: str, lines: Sequence[str], start: Any = None, goal: Any = None) -> Map:
+def parse_map(name: str, lines: Sequence[str], start: object = None, goal: object = None) -> Map:
     """`#` is a wall and `.` floor; one `S` marks the start and `G` a goal, unless `start` and `goal` replace them.
 
     A Moving AI map is known by its header, and its rows are put in our own letters.
@@ -116,7 +116,7 @@ def _moving_ai_rows(name: str, numbered: _Numbered) -> tuple[str, ...]:
     return tuple(row.translate(str.maketrans("GS@OTW", "..####")) for row in rows)
 
 
-def _is_list(value: Any) -> bool:
+def _is_list(value: object) -> bool:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 

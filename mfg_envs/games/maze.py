@@ -84,7 +84,7 @@ class Maze(Game):
         reward += self._pull
         return reward
 
-    def transition(self, node: int, shock: Any, density: Array) -> Transition:
+    def transition(self, node: int, shock: object, density: Array) -> Transition:
         return self._step
 
     def arguments(self) -> dict[str, Any]:

@@ -25,7 +25,7 @@ _INTERFACE = ("T", "S", "A", "mu0", "reward", "prob")
 _ROW_TOLERANCE = 1e-4
 
 
-def from_mfglib(environment: Any) -> Game:
+def from_mfglib(environment: object) -> Game:
     """Wrap an environment of MFGLib as a game whose rules read the crowd's states and actions.
 
     States and actions are flattened in C order, so `policy.reshape(T + 1, *S, *A)` is MFGLib's form of a policy, and
@@ -48,7 +48,7 @@ def from_mfglib(environment: Any) -> Game:
     return MFGLibGame(environment)
 
 
-def is_mfglib_environment(thing: Any) -> bool:
+def is_mfglib_environment(thing: object) -> bool:
     return not isinstance(thing, type) and all(hasattr(thing, name) for name in _INTERFACE)
 
 
@@ -84,7 +84,7 @@ class MFGLibGame(Game):
             crowd_actions=True,
         )
 
-    def _ask(self, rule: Callable[[int, Any], Any], time: int, density: Array) -> Array:
+    def _ask(self, rule: Callable[[int, object], object], time: int, density: Array) -> Array:
         """One rule's answer. It may share memory with the environment."""
         import torch
 
@@ -113,7 +113,7 @@ class MFGLibGame(Game):
                 ) from None
         return table.reshape(len(nodes), self.n_states, self.n_actions)
 
-    def transition(self, node: int, shock: Any, density: Array) -> Transition:
+    def transition(self, node: int, shock: object, density: Array) -> Transition:
         table, last = self._ask(self.environment.prob, node, density), self._last
         # Most games give the same table at every call, and most of the others keep its zeros.
         if last is not None and np.array_equal(table, last.table):
@@ -149,7 +149,7 @@ class MFGLibGame(Game):
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(cloudpickle.loads(state))
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+    def __deepcopy__(self, memo: dict[int, object]) -> object:
         twin = object.__new__(type(self))
         vars(twin).update(copy.deepcopy(vars(self) | {"_last": None}, memo))
         return twin

@@ -1,7 +1,6 @@
 """A crowd that crosses a square."""
 
 import math
-from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -59,7 +58,7 @@ class Plaza(BuiltInGame):
         return np.asarray(-(cost + self.aversion * np.log(_KERNEL.read(crowd, states)[0] + _FLOOR)) * _DT)
 
     def step(
-        self, node: int, shock: Any, states: Array, actions: Array, crowd: Array, rng: np.random.Generator
+        self, node: int, shock: object, states: Array, actions: Array, crowd: Array, rng: np.random.Generator
     ) -> Array:
         moved = states + actions * _DT + self.noise * math.sqrt(_DT) * rng.standard_normal(states.shape)
         return np.asarray(moved.clip(0, 1))

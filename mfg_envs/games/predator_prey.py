@@ -1,7 +1,5 @@
 """Three populations that chase each other."""
 
-from typing import Any
-
 import numpy as np
 
 from mfg_envs._support.checks import as_integer, check_size
@@ -51,5 +49,5 @@ class PredatorPrey(Game):
         each = flow.reshape(len(nodes), len(_NAMES), -1) / self.population_mass[:, None]
         return np.reshape(_MEETING @ each - log_density(each), flow.shape)
 
-    def transition(self, node: int, shock: Any, density: Array) -> Transition:
+    def transition(self, node: int, shock: object, density: Array) -> Transition:
         return self._step

@@ -1,7 +1,5 @@
 """A seeded random game of any size."""
 
-from typing import Any
-
 import numpy as np
 
 from mfg_envs._support.checks import as_horizon, as_integer, as_number, check_cells, check_size
@@ -62,5 +60,5 @@ class RandomGame(Game):
     def reward(self, nodes: Array, flow: Flow) -> Array:
         return np.asarray(self._private - self._aversion * log_density(flow)[:, :, None])
 
-    def transition(self, node: int, shock: Any, density: Array) -> Transition:
+    def transition(self, node: int, shock: object, density: Array) -> Transition:
         return self._step

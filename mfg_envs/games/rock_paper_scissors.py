@@ -1,7 +1,5 @@
 """Rock, paper, scissors against a crowd."""
 
-from typing import Any
-
 import numpy as np
 
 from mfg_envs.arrays import Array, Flow
@@ -37,5 +35,5 @@ class RockPaperScissors(Game):
     def reward(self, nodes: Array, flow: Flow) -> Array:
         return np.asarray(flow @ _PAYOFF.T)
 
-    def transition(self, node: int, shock: Any, density: Array) -> Transition:
+    def transition(self, node: int, shock: object, density: Array) -> Transition:
         return Transition([[0, 1, 2]] * 4, [[1], [2], [3]], [1.0])

@@ -120,7 +120,7 @@ class Routing(Game):
     def reward(self, nodes: Array, flow: Flow) -> Array:
         return -self._route_times(flow)
 
-    def transition(self, node: int, shock: Any, density: Array) -> Transition:
+    def transition(self, node: int, shock: object, density: Array) -> Transition:
         """Keep each driver with its pair. No step is taken at a horizon of 0, so this only completes the interface.
 
         Args:

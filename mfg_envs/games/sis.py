@@ -1,7 +1,5 @@
 """An epidemic without immunity."""
 
-from typing import Any
-
 import numpy as np
 
 from mfg_envs._support.checks import as_integer, as_number, as_probability
@@ -74,7 +72,7 @@ class SIS(Game):
         """
         return ScenarioGraph.chain(horizon)
 
-    def infection_rate(self, shock: Any) -> float:
+    def infection_rate(self, shock: object) -> float:
         """Give the infection rate β on one step.
 
         Args:
@@ -91,7 +89,7 @@ class SIS(Game):
     def statistics(self, nodes: Array, flow: Flow) -> dict[str, Array]:
         return {"share_infected": flow[:, 1]}
 
-    def transition(self, node: int, shock: Any, density: Array) -> Transition:
+    def transition(self, node: int, shock: object, density: Array) -> Transition:
         risk = min(self.infection_rate(shock) * density[1], 1.0)
         probabilities = np.array([[1 - risk, risk], [1, 0], [self.recovery, 1 - self.recovery]])
         return self._step.with_probabilities(probabilities)

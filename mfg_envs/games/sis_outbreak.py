@@ -1,6 +1,6 @@
 """An epidemic that may suddenly get worse."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mfg_envs._support.checks import as_probability, check_size
 from mfg_envs.games.sis import SIS
@@ -70,5 +70,5 @@ class SISOutbreak(SIS):
 
         return ScenarioGraph.grow(horizon, Outbreak(), branches)
 
-    def infection_rate(self, shock: Any) -> float:
+    def infection_rate(self, shock: object) -> float:
         return self.outbreak_infection if shock else self.infection

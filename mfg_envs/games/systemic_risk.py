@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -114,7 +113,7 @@ class SystemicRisk(BuiltInGame):
         return np.asarray((rate * (self.q * gap - rate / 2) - self.kappa * gap**2 / 2) * self._dt)
 
     def step(
-        self, node: int, shock: Any, states: Array, actions: Array, crowd: float, rng: np.random.Generator
+        self, node: int, shock: int | None, states: Array, actions: Array, crowd: float, rng: np.random.Generator
     ) -> Array:
         noise = self._common * (shock or 0) + self._private * rng.standard_normal(states.shape)
         return np.asarray(states + (self.reversion * (crowd - states) + actions) * self._dt + noise)
