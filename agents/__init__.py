@@ -1,12 +1,10 @@
 """Solvers for mean field games, the agents that plug into them, and their stored runs."""
 
-from mfg_agents.estimators.densities import ExactDensity, MonteCarloDensity
-from mfg_agents.estimators.particles import ParticleDensity
+from mfg_agents.estimators.densities import ExactDensity, MonteCarloDensity, ParticleDensity
 from mfg_agents.plots.plot import plot
-from mfg_agents.policies.tabulation import tabulate
+from mfg_agents.policies.tables import tabulate
 from mfg_agents.protocols import Agent, Density
-from mfg_agents.recipes.networks import load_network
-from mfg_agents.recipes.resume import resume_run
+from mfg_agents.recipes.resume import load_network, resume_run
 from mfg_agents.responders.dyna.agent import DynaAgent
 from mfg_agents.responders.exact import ExactAgent
 from mfg_agents.responders.q_learning.agent import QLearningAgent

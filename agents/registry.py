@@ -36,7 +36,7 @@ BUILT_IN: dict[str, dict[str, BuiltIn]] = {
     "density": {
         "exact": BuiltIn("estimators.densities:ExactDensity"),
         "monte-carlo": BuiltIn("estimators.densities:MonteCarloDensity"),
-        "particles": BuiltIn("estimators.particles:ParticleDensity"),
+        "particles": BuiltIn("estimators.densities:ParticleDensity"),
     },
     "solver": {
         "fictitious-play": BuiltIn("solvers.fictitious_play:FictitiousPlay"),

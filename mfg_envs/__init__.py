@@ -13,7 +13,7 @@ from mfg_envs.envs.crowd_paths import make_crowd_env
 from mfg_envs.envs.layers import set_flow
 from mfg_envs.envs.making import make_env, make_vec_env
 from mfg_envs.errors import InputError
-from mfg_envs.finite.exact.tools import (
+from mfg_envs.finite.tools import (
     best_response,
     expected_return,
     exploitability,

@@ -19,7 +19,7 @@ from typing import IO
 from mfg_agents.runs.folder import CONFIG, as_folder
 from mfg_agents.runs.storage import atomic
 from mfg_envs.errors import InputError
-from mfg_scripts.terminal import tell
+from mfg_scripts.text import tell
 
 RECORD, EARLIER = ".mfg-outputs", "earlier"
 #: Says whether a file that is not on record looks like the output of a release.

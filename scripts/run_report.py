@@ -10,7 +10,7 @@ from pathlib import Path
 
 from mfg_agents import Result
 from mfg_agents.runs.folder import CONFIG
-from mfg_scripts.terminal import tell
+from mfg_scripts.text import tell
 
 MERGED_NOTE = "These figures are for the merged scenario graph, which approximates the full tree of the common noise."
 

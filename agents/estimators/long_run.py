@@ -13,7 +13,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
 from mfg_envs.arrays import Array, Policy, total_variation
-from mfg_envs.envs.protocol import AnyEnv, ManyEnv, SingleEnv
+from mfg_envs.envs.layers import AnyEnv, ManyEnv, SingleEnv
 from mfg_envs.envs.wrappers import require_indices
 from mfg_envs.errors import InputError
 from mfg_envs.finite.sampling import cumulate, draw_rows

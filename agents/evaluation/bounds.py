@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from mfg_agents.estimators.densities import MonteCarloDensity
-from mfg_agents.estimators.estimate import Estimate as Score  # FORWARD
 from mfg_agents.estimators.rollouts import sampled_returns
 from mfg_agents.problems import as_problem
 from mfg_agents.problems.base import AnyProblem, EnvOptions
@@ -25,6 +24,7 @@ from mfg_envs.finite.flows import is_stationary
 from mfg_envs.game import Game
 from mfg_envs.paths.bounds import Bounds, exploitability_bounds
 from mfg_envs.paths.forest import tree_size
+from mfg_envs.score import Score
 
 # One unit of effort on bounds: the nodes of all paths, their cells, and the transitions that are built one by one.
 _NODES, _CELLS, _TRANSITIONS = 10_000, 4_000_000, 1_000

@@ -9,8 +9,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mfg_agents.estimators.estimate import Estimate as Score  # FORWARD
-from mfg_agents.estimators.particle_crowds import axis_distance
+from mfg_agents.estimators.exploitability import axis_distance
 from mfg_envs import population_flow
 from mfg_envs._support.checks import as_integer
 from mfg_envs.arrays import Array, Policy, read_only, total_variation
@@ -26,6 +25,7 @@ from mfg_envs.game import Game
 from mfg_envs.paths.forest import drawn_paths
 from mfg_envs.paths.policies import CrowdPolicy, SeesCrowd, as_crowd_policy
 from mfg_envs.paths.unrolling import Unrolled, as_game_with_horizon
+from mfg_envs.score import Score
 from mfg_envs.transition import Transition
 
 _MOST_GAMES, _FEWEST_GAMES = 400_000, 20

@@ -1,7 +1,6 @@
 """Exploitability on log-log axes."""
 
 from collections.abc import Mapping, Sequence
-from types import SimpleNamespace
 from typing import Protocol
 
 import numpy as np
@@ -9,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mfg_agents.plots.style import curve_colour, legend_outside, literal, new_figure
-from mfg_agents.runs.result import Result, _released_scoring
+from mfg_agents.runs.result import Result
 from mfg_agents.scoring import UPPER_BOUND, Scoring
 from mfg_envs.arrays import Array
 
@@ -131,17 +130,8 @@ def _padded(columns: Sequence[Array]) -> Array:
     return np.array([np.pad(column, (0, length - len(column)), mode="edge") for column in columns])[:, 1:]
 
 
-# FORWARD: once sweeps pass runs that have a `scoring`, `plot_bands` takes only those.
-def _logged(run: Logged | Metrics) -> Logged:
-    if not isinstance(run, Mapping):
-        return run
-    kind = "continuous" if "return_se" in run else "tables"
-    return SimpleNamespace(metrics=run, scoring=_released_scoring(kind, dict(run)))
-
-
-def plot_bands(game: str, given: Mapping[str, Sequence[Logged | Metrics]]) -> Figure:
+def plot_bands(game: str, agents: Mapping[str, Sequence[Logged]]) -> Figure:
     """Each agent's median over the seeds, in a band from the best seed to the worst."""
-    agents = {agent: list(map(_logged, runs)) for agent, runs in given.items()}  # FORWARD
     figure, ((by_round, by_steps),) = new_figure(1, 2, 4.8, 4.0, sharey=True)
     for index, (agent, runs) in enumerate(agents.items()):
         # A sampled score of 0 or less counts as the lowest. Its band is cut at a tenth of the median.

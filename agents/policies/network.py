@@ -109,11 +109,6 @@ class PolicyNetwork(Actor):
         """0 for a `Box`."""
         return len(self.layers[-1]) if self.scales is None else self.scales.n_actions
 
-    def __getattr__(self, name: str) -> Any:  # FORWARD
-        if name in ("state_range", "is_periodic", "action_range", "of_node"):
-            return getattr(self.scales, name)
-        raise AttributeError(name)
-
     def __call__(
         self, observations: Array, rng: np.random.Generator | None = None, *, action_masks: Array | None = None
     ) -> Array:

@@ -1,9 +1,17 @@
-"""Policy tables: from action values, and to actions."""
+"""Policy tables: from action values, and from a learner's function of observations."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from mfg_envs._support.checks import as_number
-from mfg_envs.arrays import Array, Policy
+from mfg_envs.arrays import Array, Policy, as_policy
+from mfg_envs.envs.layers import AnyEnv, EnvList, crowd_episodes, spec_of
+from mfg_envs.envs.wrappers import observer_of, view_of
+from mfg_envs.finite.masks import as_played
+from mfg_envs.policy import Actor, FunctionActor, as_probabilities
 
 
 def as_temperature(value: object) -> float:
@@ -17,3 +25,60 @@ def softmax(scores: Array, temperature: float = 1.0) -> Policy:
         weights = np.exp(gaps / temperature, out=gaps) if temperature else (gaps == 0).astype(np.float64)
     weights /= weights.sum(axis=-1, keepdims=True)
     return np.asarray(weights)
+
+
+_CHUNK = 8192
+
+
+def all_observations(env: AnyEnv | EnvList) -> Iterator[tuple[int, Any]]:
+    """The observation of every node and state, in order and in batches, each with its length."""
+    n_nodes, n_states, _ = spec_of(env).shape
+    observe = observer_of(env)
+    for start in range(0, n_nodes * n_states, _CHUNK):
+        cells = np.arange(start, min(start + _CHUNK, n_nodes * n_states))
+        yield len(cells), observe(*np.divmod(cells, n_states))
+
+
+def _through(view: Callable[[Array], object], predict: Callable[..., object], rows: Array, **masks: Array) -> object:
+    # A copy, since the environment shows these same rows to later episodes.
+    return predict(view(np.array(rows, dtype=np.float32)), **masks)
+
+
+def as_function(env: AnyEnv | EnvList, predict: Callable[..., object], takes_masks: bool = False) -> Actor:
+    """`predict` as a function of the observations inside the wrappers of `env`, whose episodes draw their crowds."""
+    episodes = crowd_episodes(env)
+    assert episodes is not None
+    return FunctionActor(partial(_through, view_of(env), predict), episodes.observer.kind, takes_masks)
+
+
+def tabulate(env: AnyEnv | EnvList, predict: Callable[[Any], Any]) -> Any:
+    """Turn a learner's function of observations into the policy that `best_response` must return.
+
+    It calls `predict` on the observation of every node and state. Stateless observation wrappers are applied, and so
+    are frozen normalisers: Gymnasium's `NormalizeObservation` with `update_running_mean = False`, and `VecNormalize`
+    with `training = False`.
+
+    Args:
+        env: the environment that the learner trained on, with its wrappers.
+        predict: a function from a batch of `env`'s observations to actions in shape (batch,), or to their probabilities
+            in shape (batch, actions).
+
+    Returns:
+        The probabilities of the actions, in shape (nodes, states, actions). That of a masked action goes to the first
+        legal one, which is what a step would take. A policy that sees the crowd fits in no table. So for an environment
+        of `make_crowd_env`, or of a solver with `starts`, it returns a function that applies the wrappers to a batch of
+        observations and then calls `predict`.
+
+    Raises:
+        ValueError: if a wrapper has a memory, or changes or repeats actions, or if `predict` returns neither actions
+            nor probabilities.
+    """
+    if crowd_episodes(env) is not None:
+        return as_function(env, predict)
+    spec = spec_of(env)
+    shape = spec.shape
+    rows, done = np.empty((shape[0] * shape[1], shape[2])), 0
+    for count, observations in all_observations(env):
+        rows[done : done + count] = as_probabilities(predict(observations), count, shape[2])
+        done += count
+    return as_played(as_policy(rows.reshape(shape), shape, "The probabilities from predict"), spec.legal)

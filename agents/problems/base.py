@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 from gymnasium.vector import AutoresetMode
 
 from mfg_agents.protocols import Agent, Density
-from mfg_agents.scoring import LOWER_BOUND as LOWER_BOUND  # FORWARD
 from mfg_agents.scoring import Scoring
 from mfg_envs.arrays import Array, Flow, Policy
 from mfg_envs.continuous.particles import FrozenCrowd, Particles
@@ -93,22 +92,6 @@ class Problem(ABC, Generic[PolicyT, FlowT, CrowdT]):
 
     def __init__(self, game: Game | ContinuousGame | Simulator, seed: int) -> None:
         self.game, self.seed, self.steps = game, seed, StepCounts()
-
-    @property
-    def has_exploitability(self) -> bool:  # FORWARD
-        return not self.scoring.is_bound
-
-    @property
-    def sees_crowd(self) -> bool:  # FORWARD
-        return self.kind == "crowds"
-
-    def set_steps(self, totals: Mapping[str, int]) -> None:  # FORWARD
-        self.steps.restore(totals)
-
-    def make_env(
-        self, crowd: CrowdT, column: str, observation: str = "index", num_envs: int | None = None
-    ) -> GameEnv:  # FORWARD
-        return self.env_in(crowd, EnvOptions(observation, num_envs))
 
     def require_supported(self, part: Agent | Density) -> None:
         """Refuse an agent or a density that cannot work here."""

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mfg_agents.estimators.densities import ExactDensity, MonteCarloDensity
-from mfg_agents.estimators.particle_crowds import axis_distance
-from mfg_agents.estimators.particles import ParticleDensity
+from mfg_agents.estimators.densities import ExactDensity, MonteCarloDensity, ParticleDensity
+from mfg_agents.estimators.exploitability import axis_distance
 from mfg_agents.policies.network import PolicyNetwork
 from mfg_agents.problems.base import EnvOptions, GameEnv, Problem
 from mfg_agents.protocols import Agent, Density
@@ -179,4 +178,4 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
             rewards, states = np.arcsinh(rules.reward(*visit)), np.abs(np.arcsinh(visit.states)).sum(axis=1)
             sums += np.array([rewards, np.abs(rewards), states]) @ weights * graph.probability[visit.node]
         # The signed sum alone could be 0 but for rounding.
-        return np.array([sums[0] + 2 * sums[1], *sums[1:], self.game.discount, graph.n_nodes, self.has_exploitability])
+        return np.array([sums[0] + 2 * sums[1], *sums[1:], self.game.discount, graph.n_nodes, self.grades_responses])

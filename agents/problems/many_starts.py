@@ -10,8 +10,7 @@ from mfg_agents.estimators.exploitability import flow_distance, node_shares
 from mfg_agents.policies.network import PolicyNetwork
 from mfg_agents.problems.base import EnvOptions, GameEnv, Problem
 from mfg_agents.protocols import Agent, Density
-from mfg_agents.scoring import LOWER_BOUND, Scoring
-from mfg_agents.scoring import UPPER_BOUND as UPPER_BOUND  # FORWARD
+from mfg_agents.scoring import LOWER_BOUND, UPPER_BOUND, Scoring
 from mfg_envs.arrays import Array, Flow, Policy
 from mfg_envs.envs.crowd_paths import CrowdEpisodes, CrowdPaths, CrowdPathsEnv, CrowdPathsVectorEnv
 from mfg_envs.errors import InputError

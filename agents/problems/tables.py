@@ -22,10 +22,10 @@ from mfg_envs.envs.simulator import Simulator, SimulatorEnv, SimulatorVectorEnv
 from mfg_envs.envs.single import MeanFieldEnv
 from mfg_envs.envs.vector import MeanFieldVectorEnv
 from mfg_envs.errors import InputError
-from mfg_envs.finite.exact.merging import MERGE_TOLERANCE, merge_difference
 from mfg_envs.finite.flows import checked_flow, flow_under, has_crowd_actions, is_stationary, state_flow
 from mfg_envs.finite.masks import as_legal_policy, as_played, legal_actions, uniform_over_legal
 from mfg_envs.finite.mdp import FrozenMDP
+from mfg_envs.finite.merging import MERGE_TOLERANCE, merge_difference
 from mfg_envs.finite.statistics import action_names_of, statistics_of
 from mfg_envs.game import Game
 

@@ -27,8 +27,7 @@ from mfg_agents.runs.history import COUNTS, History
 from mfg_agents.runs.loop import OnRound, as_budget
 from mfg_agents.runs.progress import as_progress
 from mfg_agents.runs.result import Result
-from mfg_agents.runs.storage import load_tree, reading
-from mfg_agents.runs.stored_values import is_opaque
+from mfg_agents.runs.storage import is_opaque, load_tree, reading
 from mfg_agents.solvers.solver import Solver
 from mfg_envs._support.arguments import inherited_parameters
 from mfg_envs._support.checks import as_integer, as_number

@@ -2,8 +2,7 @@
 
 from mfg_agents.policies.tables import as_temperature, softmax
 from mfg_envs.arrays import Policy
-from mfg_envs.envs.layers import model_of
-from mfg_envs.envs.protocol import AnyEnv
+from mfg_envs.envs.layers import AnyEnv, model_of
 
 
 class ExactAgent:

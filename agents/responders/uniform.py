@@ -6,8 +6,7 @@ import numpy as np
 
 from mfg_envs.continuous.rules import Actions
 from mfg_envs.envs.continuous import ParticleEnv
-from mfg_envs.envs.layers import crowd_episodes, layers_of, spec_of
-from mfg_envs.envs.protocol import AnyEnv
+from mfg_envs.envs.layers import AnyEnv, crowd_episodes, layers_of, spec_of
 from mfg_envs.finite.masks import uniform_over_legal
 
 

@@ -9,12 +9,10 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from mfg_agents.runs.config import read_config
-from mfg_agents.runs.events import FLOW_IMAGE, EventLog
 from mfg_agents.runs.history import History
-from mfg_agents.runs.logs import MetricsLog, read_metrics
+from mfg_agents.runs.logs import FLOW_IMAGE, EventLog, MetricsLog, read_metrics
 from mfg_agents.runs.result import Result
-from mfg_agents.runs.storage import load_tree, reading, save_tree, write_text
-from mfg_agents.runs.stored_values import Json
+from mfg_agents.runs.storage import Json, load_tree, reading, save_tree, write_text
 from mfg_envs._support.text import as_path
 from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError

@@ -4,15 +4,14 @@ import html
 import math
 import sys
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from mfg_agents.runs.crowd_result import worst_column
 from mfg_agents.runs.loop import OnRound
 from mfg_agents.runs.result import SOLVE_METRICS
-from mfg_agents.scoring import LOWER_BOUND, Scoring
+from mfg_agents.scoring import Scoring
 from mfg_envs.errors import InputError
 
 #: Takes how much is done, and a status.
@@ -23,35 +22,6 @@ QUIET_SECONDS = 5.0
 _REDRAW_SECONDS = 0.2
 # True within a run or under a bar. A run that starts there, say in a plug-in, shows no bar unless it is told to.
 _is_inner = ContextVar("is_inner", default=False)
-
-
-def with_error(value: float, error: float) -> str:  # FORWARD
-    return f"{value:.4g} ± {error:.2g}"
-
-
-def score_column(metrics: Collection[str]) -> str:  # FORWARD
-    """The metric that scores a run: exploitability, or its lower bound where no best response is known."""
-    return "exploitability" if "exploitability" in metrics else LOWER_BOUND
-
-
-def score_of(row: Mapping[str, Any]) -> str:  # FORWARD
-    """A round's exploitability in words, or whatever bounds on it the round has."""
-    if worst := worst_column(row):
-        if "exploitability" in row:
-            return f"exploitability {row['exploitability']:.4g} over the test starts (worst {row[worst]:.4g})"
-        lower, upper = (
-            with_error(row[name], row[f"{name}_se"])
-            for name in ("exploitability_lower_bound", "exploitability_upper_bound")
-        )
-        return f"sampled bounds on exploitability over the test starts {lower} and {upper} (standard errors)"
-    column = score_column(row)
-    name = column if column == "exploitability" else "sampled lower bound on exploitability"
-    value, error = row.get(column, math.nan), row.get(f"{column}_se", math.nan)
-    if "return_se" not in row:  # In a finite game, exploitability_se would be that of a population called "se".
-        return f"{name} {value:.4g}"
-    if math.isnan(value):
-        return "no score yet, since the bound needs a response"
-    return f"{name} {with_error(value, error)} (standard error)"
 
 
 def as_progress(progress: object) -> bool:
@@ -81,14 +51,14 @@ def watched(has_bar: bool, last_round: int, scoring: Scoring, on_round: OnRound 
 
 
 @contextmanager
-def round_bar(last_round: int, scoring: Scoring | None = None) -> Iterator[OnRound]:
+def round_bar(last_round: int, scoring: Scoring) -> Iterator[OnRound]:
     """An `on_round` that drives a bar. The bar opens at the first round, which tells what kind of run it is."""
     with _as_outer(), ExitStack() as stack:
         update: Update | None = None
 
         def show(row: Mapping[str, float]) -> None:
             nonlocal update
-            text = score_of(row) if scoring is None else scoring.text(row)  # FORWARD: commands pass progress=True
+            text = scoring.text(row)
             # A search ends when it has the digits that it wants, so its rounds say nothing of what is left.
             if row.keys() >= SOLVE_METRICS:
                 update = update or stack.enter_context(progress_bar("percent", 100))

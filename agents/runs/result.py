@@ -2,13 +2,13 @@
 
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mfg_agents.policies.network import PolicyNetwork
-from mfg_agents.runs.stored_values import Json
+from mfg_agents.runs.storage import Json
 from mfg_agents.scoring import Scoring
 from mfg_envs.arrays import Array, Flow, Policy, as_floats
 from mfg_envs.continuous.histograms import histogram
@@ -89,23 +89,6 @@ class Result:
     test_scores: Array = field(default_factory=lambda: np.empty(0), repr=False)
     test_flows: Array = field(default_factory=lambda: np.empty(0), repr=False)
     scoring: Scoring = field(default_factory=Scoring, repr=False)
-
-    @classmethod
-    def _of(
-        cls,
-        game: Any,
-        policy: Any,
-        flow: Any,
-        own_flow: Any,
-        metrics: Any,
-        config: Any,
-        round: int,
-        copy: bool,
-        **details: Any,
-    ) -> Self:  # FORWARD
-        return cls(
-            policy, flow, metrics, config, round, game.scenarios, game.grid, game.populations, own_flow, **details
-        )
 
     @property
     def kind(self) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from mfg_agents.estimators.particles import ParticleDensity
+from mfg_agents.estimators.densities import ParticleDensity
 from mfg_agents.problems.base import CountedEnv
 from mfg_agents.problems.continuous import ContinuousProblem
 from mfg_agents.protocols import Density, State, require_method, state_of

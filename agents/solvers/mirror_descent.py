@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from mfg_agents.estimators.sampled_q import sampled_q_values
+from mfg_agents.estimators.rollouts import sampled_q_values
 from mfg_agents.policies.tables import softmax
 from mfg_agents.problems import as_tabular_problem
 from mfg_agents.problems.base import CountedEnv, EnvOptions

@@ -18,7 +18,7 @@ from mfg_agents.runs.history import History
 from mfg_agents.runs.loop import OnRound, Rounds, as_budget, as_failure, play_rounds
 from mfg_agents.runs.progress import as_progress, watched
 from mfg_agents.runs.result import RESULT_CLASSES, Result
-from mfg_agents.runs.stored_values import Json
+from mfg_agents.runs.storage import Json
 from mfg_agents.solvers.grades import Grades
 from mfg_agents.solvers.seeds import PARTS, Seeds
 from mfg_envs import GameWarning

@@ -14,12 +14,12 @@ from mfg_envs._support.kernels import kernel_using
 from mfg_envs.arrays import Array, Flow, as_flow
 from mfg_envs.envs.conventions import Info, Options, as_actions, start_options
 from mfg_envs.envs.observations import Observer, make_observer
-from mfg_envs.envs.shell import Frozen, Episodes, SingleShell
-from mfg_envs.finite.exact.tools import freeze
+from mfg_envs.envs.shell import Episodes, Frozen, SingleShell
 from mfg_envs.finite.flows import flow_shape, has_crowd_actions, is_stationary
 from mfg_envs.finite.masks import legal_actions
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.sampling import END, INITIAL, Sampler, draw_start, draw_step, episode_length
+from mfg_envs.finite.tools import freeze
 from mfg_envs.game import Game, as_game
 from mfg_envs.games.registry import game_from
 

@@ -10,7 +10,6 @@ import os
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any, Generic, Protocol, TypeVar
 
 import gymnasium
@@ -142,10 +141,6 @@ class Episodes(ABC, Generic[Frozen]):
         been read before the fork.
         """
         return self._total.read()
-
-    @property
-    def _factory_steps(self) -> SimpleNamespace:  # FORWARD
-        return SimpleNamespace(total=lambda: self.steps_in_all - self.steps_taken)
 
     @property
     def spec(self) -> EnvSpec | None:

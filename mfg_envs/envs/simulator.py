@@ -199,6 +199,3 @@ class SimulatorVectorEnv(SimulatedEpisodes, VectorShell[Flow]):
         for index in [index for index in self._infos if episodes is None or episodes[index]]:
             info = self._add_info(info, self._infos.pop(index), index)
         return info
-
-
-SimulatorEnv.register(SimulatorVectorEnv)  # FORWARD: estimators/densities.py should ask for SimulatedEpisodes.

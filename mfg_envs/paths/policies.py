@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,17 +12,11 @@ from mfg_envs.errors import InputError, match_name
 from mfg_envs.finite.masks import as_legal_policy, as_played, legal_actions, legal_at
 from mfg_envs.game import Game
 from mfg_envs.paths.observations import CROWD_OBSERVATIONS, CrowdObserver
-from mfg_envs.policy import Actor, FunctionActor, TableActor, as_actor
+from mfg_envs.policy import Actor, TableActor, as_actor
 
 #: A function of (nodes, the crowd's states at each) that gives a valid policy in shape (nodes, states, actions).
 CrowdPolicy: TypeAlias = Callable[[Array, Flow], Policy]
 _PROBED_OBSERVATIONS = 128
-
-
-def Masked(predict: Any) -> Actor:  # FORWARD
-    return FunctionActor(
-        getattr(predict, "function", predict), getattr(predict, "observation", "crowd"), takes_masks=True
-    )
 
 
 def crowd_observer(game: Game, observation: str) -> CrowdObserver:

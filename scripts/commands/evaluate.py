@@ -9,8 +9,7 @@ from mfg_envs._support.checks import as_integer
 from mfg_envs.errors import match_name
 from mfg_scripts.evaluating.report import print_report
 from mfg_scripts.evaluating.sections import SKIPPABLE, Evaluation
-from mfg_scripts.options import Count, OwnCode, Pairs, default_is
-from mfg_scripts.settings import read_pairs
+from mfg_scripts.options import Count, OwnCode, Pairs, default_is, read_pairs
 
 _AGENT_HELP = f"The agent that trains a fresh response: one of {', '.join(registry.names('agent'))}, or your own."
 

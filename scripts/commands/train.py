@@ -16,9 +16,18 @@ from mfg_agents.runs.progress import round_bar
 from mfg_envs._support.checks import as_integer
 from mfg_envs._support.text import as_path
 from mfg_envs.errors import InputError
-from mfg_scripts.options import InitFrom, Pairs, default_is
+from mfg_scripts.options import (
+    InitFrom,
+    Pairs,
+    arguments_beside,
+    as_text,
+    default_is,
+    merged,
+    read_pairs,
+    read_toml,
+    source_beside,
+)
 from mfg_scripts.run_report import report_run, resumable
-from mfg_scripts.settings import arguments_beside, as_text, merged, read_pairs, read_toml, source_beside
 from mfg_scripts.text import slug
 
 _CHECKPOINT_SECONDS = 30

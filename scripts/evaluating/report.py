@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 from mfg_agents.runs.progress import QUIET_SECONDS
 from mfg_envs.score import Score
-from mfg_scripts.terminal import tell
-from mfg_scripts.text import text_table
+from mfg_scripts.text import tell, text_table
 
 #: A line of a table, or with a bare text a note below it.
 Line = Sequence[Score | str] | str

@@ -183,8 +183,7 @@ def write_results(
     (out / "plots").mkdir(exist_ok=True)
     delete_earlier_plots(out)
     for game, picture in plot_files(runs, out, format).items():
-        metrics = {agent: [run.metrics for run in group] for agent, group in runs[game].items()}
-        save(plot_bands(game, metrics), picture, output)
+        save(plot_bands(game, runs[game]), picture, output)
     for argument, statistics in statistics_by_argument(runs).items():
         if has_room(picture := argument_plot_file(argument, out, format)):
             save(plot_against(argument, statistics), picture, output)

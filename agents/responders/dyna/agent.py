@@ -9,8 +9,7 @@ from mfg_agents.policies.tables import softmax
 from mfg_agents.responders.dyna.trials import pass_length, try_compiled, try_plain
 from mfg_envs._support.checks import as_flag, as_integer
 from mfg_envs.arrays import Array, Policy
-from mfg_envs.envs.layers import bare_env, spec_of
-from mfg_envs.envs.protocol import AnyEnv, SingleEnv
+from mfg_envs.envs.layers import AnyEnv, SingleEnv, bare_env, spec_of
 from mfg_envs.envs.simulator import Simulator
 from mfg_envs.envs.wrappers import require_indices
 from mfg_envs.errors import InputError

@@ -11,7 +11,7 @@ import numpy as np
 from mfg_envs._support.kernels import kernel_using
 from mfg_envs.arrays import Array
 from mfg_envs.envs.frozen import FrozenEnv
-from mfg_envs.envs.protocol import SingleEnv
+from mfg_envs.envs.layers import SingleEnv
 from mfg_envs.errors import InputError
 from mfg_envs.finite.sampling import END, Sampler, draw_step
 

@@ -9,7 +9,7 @@ from mfg_envs._support.kernels import inlined, kernel_using
 from mfg_envs._support.streams import LONG_LOOP, Stream, run_interruptibly, stream_of, uniform
 from mfg_envs.arrays import Array
 from mfg_envs.envs.frozen import FrozenEnv
-from mfg_envs.envs.protocol import SingleEnv
+from mfg_envs.envs.layers import SingleEnv
 from mfg_envs.errors import InputError
 from mfg_envs.finite.sampling import END, INITIAL, Sampler, draw_start, draw_step
 

@@ -20,9 +20,8 @@ from mfg_envs._support.arguments import parameters_of
 from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive
 from mfg_envs.arrays import Array
 from mfg_envs.continuous_game import ContinuousGame
-from mfg_envs.envs.layers import spec_of
+from mfg_envs.envs.layers import AnyEnv, ManyEnv, spec_of
 from mfg_envs.envs.observations import OBSERVATIONS
-from mfg_envs.envs.protocol import AnyEnv, ManyEnv
 from mfg_envs.envs.simulator import Simulator
 from mfg_envs.errors import InputError, import_extra, match_name
 from mfg_envs.game import Game

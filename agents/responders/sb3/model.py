@@ -24,7 +24,7 @@ from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.dqn.policies import DQNPolicy
 
-from mfg_agents.policies.training import one_thread
+from mfg_agents.policies.fitting import one_thread
 from mfg_agents.responders.sb3.dueling import DuelingPolicy
 from mfg_agents.responders.sb3.settings import Plan, with_classes
 from mfg_agents.responders.sb3.vec_env import normalisers_of

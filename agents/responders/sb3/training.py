@@ -11,7 +11,7 @@ from gymnasium.vector import VectorEnv
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
-from mfg_agents.policies.tabulation import all_observations, as_function
+from mfg_agents.policies.tables import all_observations, as_function
 from mfg_agents.responders.sb3 import model as models
 from mfg_agents.responders.sb3 import vec_env
 from mfg_agents.responders.sb3.callbacks import CurveRecorder, in_round
@@ -20,12 +20,10 @@ from mfg_agents.responders.sb3.settings import CONTINUOUS, FINITE, MANY_STARTS, 
 from mfg_envs import RewardStatistics, centre_rewards
 from mfg_envs.arrays import Array, Policy, as_policy
 from mfg_envs.envs.centring import can_centre
-from mfg_envs.envs.layers import single_space, spec_of
-from mfg_envs.envs.protocol import AnyEnv
+from mfg_envs.envs.layers import AnyEnv, single_space, spec_of
 from mfg_envs.envs.wrappers import observer_of, view_of
 from mfg_envs.errors import InputError
 from mfg_envs.finite.masks import as_played
-from mfg_envs.paths.policies import Masked
 
 #: For each kind of game, what refuses a wrapper through which the trained policy could not be read.
 _REQUIRE_READABLE: dict[object, Callable[..., object]] = {
@@ -46,7 +44,7 @@ class Trainer:
         self._memory: dict[str, Any] | None = None
         self._statistics = RewardStatistics()
 
-    def play_round(self, env: AnyEnv, plan: Plan, seed: int) -> tuple[BaseAlgorithm, Policy | Callable[..., Array]]:
+    def play_round(self, env: AnyEnv, plan: Plan, seed: int) -> tuple[BaseAlgorithm, Policy | Callable[..., object]]:
         """A new model after a round on `env`, and its response."""
         task, num_envs, legal = plan.task, int(getattr(env, "num_envs", 1)), None
         if task.kind is not CONTINUOUS:
@@ -144,7 +142,7 @@ def _reward_unit(plan: Plan) -> float:
     return unit_for(plan.task.shape[2]) if models.duels(plan) else 1.0
 
 
-def _response_of(model: BaseAlgorithm, env: AnyEnv, plan: Plan, masks: Array | None) -> Policy | Callable[..., Array]:
+def _response_of(model: BaseAlgorithm, env: AnyEnv, plan: Plan, masks: Array | None) -> Policy | Callable[..., object]:
     """The model's policy, in the form that this kind of game takes. Without `masks`, masked actions may be played."""
     training_env = models.env_of(model)
     if plan.task.kind is CONTINUOUS:
@@ -154,8 +152,7 @@ def _response_of(model: BaseAlgorithm, env: AnyEnv, plan: Plan, masks: Array | N
         )
     wrapped = env if plan.wrap is None else training_env
     if plan.task.kind is MANY_STARTS:
-        respond = as_function(wrapped, partial(models.predict, model))
-        return respond if masks is None else Masked(respond)
+        return as_function(wrapped, partial(models.predict, model), takes_masks=masks is not None)
     shape = spec_of(env).shape
     rows, done = np.zeros((shape[0] * shape[1], shape[2])), 0
     for count, seen in all_observations(wrapped):

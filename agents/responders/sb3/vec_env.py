@@ -14,12 +14,10 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
 from mfg_envs.arrays import Array
-from mfg_envs.envs.batches import take_rows
 from mfg_envs.envs.crowd_paths import CrowdPathsVectorEnv
-from mfg_envs.envs.layers import layers_of, single_space
-from mfg_envs.envs.protocol import AnyEnv, EnvList, ManyEnv
+from mfg_envs.envs.layers import AnyEnv, EnvList, ManyEnv, Workers, layers_of, single_space, stacks_of
 from mfg_envs.envs.vector import MeanFieldVectorEnv
-from mfg_envs.envs.walk import Workers, stacks_of
+from mfg_envs.envs.wrappers import take_rows
 from mfg_envs.errors import InputError
 
 

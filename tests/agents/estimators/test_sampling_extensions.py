@@ -7,9 +7,9 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
 import mfg_envs
 from mfg_agents import ExactDensity, FictitiousPlay, MonteCarloDensity, QLearningAgent, env_factory, tabulate
-from mfg_agents.estimators.finite_crowds import play_with_players
-from mfg_agents.estimators.sampled_q import sampled_q_values
+from mfg_agents.estimators.rollouts import sampled_q_values
 from mfg_agents.evaluation.bounds import sampled_lower_bound
+from mfg_agents.evaluation.finite_crowds import play_with_players
 from mfg_envs import Game, ScenarioGraph, make_env, make_vec_env, population_flow, uniform_policy
 from mfg_envs.envs.layers import spec_of
 
@@ -122,8 +122,8 @@ def test_a_large_crowd_earns_the_limits_return():
     game = Market()
     policy = uniform_policy(game)
     earned, distance = play_with_players(game, policy, 20_000, 0)
-    assert earned.mean == pytest.approx(mfg_envs.expected_return(game, policy, population_flow(game, policy)), abs=0.03)
-    assert distance.mean < 0.01
+    assert earned == pytest.approx(mfg_envs.expected_return(game, policy, population_flow(game, policy)), abs=0.03)
+    assert distance < 0.01
 
 
 def test_sampled_q_values_agree_with_exact_ones():
@@ -189,4 +189,4 @@ def test_the_sampled_return_of_a_stationary_crowd_that_moves_its_own_chain():
     # The share p in state 1 solves p = 0.2 + 0.5 p.
     game = Chain(lambda density: [[0.8 - density[1] / 2, 0.2 + density[1] / 2]] * 2, [1, 0])
     earned, _ = sampled_lower_bound(game, uniform_policy(game), np.eye(2)[:1], QLearningAgent(100), 1, 4000, 0)
-    assert earned.mean == pytest.approx(0.4 / (1 - 0.7), abs=0.06)
+    assert earned == pytest.approx(0.4 / (1 - 0.7), abs=0.06)

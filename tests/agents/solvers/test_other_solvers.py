@@ -4,7 +4,7 @@ from helpers import IDS, WindyRing, game_of, striped
 
 import mfg_envs
 from mfg_agents import ConvexSolver, FictitiousPlay, MirrorDescent, solve_convex
-from mfg_agents.estimators.sampled_q import sampled_q_values
+from mfg_agents.estimators.rollouts import sampled_q_values
 from mfg_agents.evaluation.true_flow import distance_to
 from mfg_envs.games import BeachBar, RandomGame
 

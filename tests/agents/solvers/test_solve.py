@@ -25,7 +25,7 @@ from mfg_envs import exploitability
 from mfg_envs.finite.soft import soft_response
 from mfg_envs.finite.tools import freeze
 from mfg_envs.games import BeachBar, CustomGame, RandomGame
-from mfg_scripts.benchmarks.random_games import MixedGame
+from mfg_scripts.benchmarks.solving import MixedGame
 
 SMALL = BeachBar(20, 6)
 QUICK = ["BeachBarDiscounted", "LinearQuadratic", "RockPaperScissors", "SIS", "SISOutbreak", "PredatorPrey"]

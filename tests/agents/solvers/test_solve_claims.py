@@ -20,7 +20,7 @@ from mfg_envs import (
     uniform_policy,
 )
 from mfg_envs.games import BeachBar, CustomGame, LeftRight
-from mfg_scripts.benchmarks.random_games import MixedGame
+from mfg_scripts.benchmarks.solving import MixedGame
 
 OWN_CODE = """
 from mfg_agents import AutoSolver, FictitiousPlay

@@ -3,7 +3,7 @@ import pytest
 from helpers import WindyRing, striped
 
 import mfg_envs
-from mfg_agents.estimators.finite_crowds import play_with_players
+from mfg_agents.evaluation.finite_crowds import play_with_players
 from mfg_envs.games import CustomGame
 
 

@@ -9,7 +9,7 @@ from helpers import IDS, WindyRing, assert_same_numbers, game_of, striped
 
 import mfg_envs
 from mfg_agents import FictitiousPlay, resume_run, solve
-from mfg_agents.estimators.deviator import deviator_gain
+from mfg_agents.evaluation.finite_crowds import deviator_gain
 from mfg_envs import exploitability, exploitability_bounds, make_crowd_env, population_flow
 from mfg_envs.games import SIS, BeachBar, Charging, CustomGame, Maze
 from mfg_envs.paths.starts import Starts

@@ -1,1 +1,0 @@
-from mfg_agents.problems.tables import TabularProblem as TabularProblem  # FORWARD

@@ -1,4 +1,0 @@
-# FORWARD
-from mfg_envs.envs.layers import AnyEnv, EnvList, ManyEnv, SingleEnv
-
-__all__ = ["AnyEnv", "EnvList", "ManyEnv", "SingleEnv"]

@@ -1,1 +1,0 @@
-from mfg_scripts.benchmarks.solving import MixedGame as MixedGame  # FORWARD

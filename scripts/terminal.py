@@ -1,1 +1,0 @@
-from mfg_scripts.text import tell as tell  # FORWARD
