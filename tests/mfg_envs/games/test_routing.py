@@ -54,7 +54,7 @@ def test_braess(shares, time, gain):
     [
         (str, "utf-8"),
         (str.lower, "utf-8-sig"),
-        (lambda text: text.replace("\n", "\r\n"), "utf-8"),
+        (lambda text: text.replace("\n", "\r\n"), "utf-16"),
         (lambda text: text.replace(";", "").replace("\t", "  ").replace(" : ", ":"), "utf-8"),
         (lambda text: text.replace(";\n", "; ~ a remark\n\n"), "utf-8"),
         (lambda text: text.partition("<END OF METADATA>")[2], "utf-8"),
