@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike
 from mfg_envs.arrays import as_flow
 from mfg_envs.continuous.particles import Particles
 from mfg_envs.envs.crowd_paths import CrowdEpisodes
-from mfg_envs.envs.frozen import FiniteEpisodes, FrozenEnv
-from mfg_envs.envs.frozen import TableSpec as TableSpec
+from mfg_envs.envs.frozen import FiniteEpisodes, FrozenEnv, TableSpec
 from mfg_envs.envs.shell import Episodes
 from mfg_envs.envs.single import MeanFieldEnv
 from mfg_envs.envs.vector import MeanFieldVectorEnv

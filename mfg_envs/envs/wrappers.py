@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import gymnasium
 import numpy as np
-from gymnasium.vector import VectorObservationWrapper
+from gymnasium.vector import VectorEnv, VectorObservationWrapper
 from gymnasium.vector.utils import batch_space, iterate
 
 from mfg_envs.arrays import Array
@@ -80,6 +80,13 @@ def require_indices(env: AnyEnv, user: str) -> None:
             is_true = True
         if not is_true:
             raise InputError(f"{user} needs the observations [node, state] as they are: remove the ObservationWrapper")
+
+
+def require_single_indices(env: AnyEnv, user: str) -> None:
+    """`require_indices`, for a learner whose plain path plays one episode at a time."""
+    require_indices(env, user)
+    if isinstance(env, VectorEnv):
+        raise InputError(f"The plain path of {user} needs a single environment, not a vector")
 
 
 def _some_cells(env: AnyEnv | EnvList) -> tuple[Array, Array]:

@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
-from gymnasium.vector import VectorEnv
 
 from mfg_agents.policies.tables import softmax
 from mfg_agents.responders.dyna.trials import pass_length, try_compiled, try_plain
@@ -11,8 +10,7 @@ from mfg_envs._support.checks import as_flag, as_integer
 from mfg_envs.arrays import Array, Policy
 from mfg_envs.envs.layers import AnyEnv, SingleEnv, bare_env, spec_of
 from mfg_envs.envs.simulator import Simulator
-from mfg_envs.envs.wrappers import require_indices
-from mfg_envs.errors import InputError
+from mfg_envs.envs.wrappers import require_single_indices
 from mfg_envs.finite.masks import legal_actions
 from mfg_envs.game import Game
 
@@ -111,9 +109,7 @@ class DynaAgent:
     def _sample(self, env: AnyEnv, model: "Model", steps: int, seed: int) -> None:
         inner = bare_env(env) if self.compiled else None
         if inner is None:
-            require_indices(env, "DynaAgent")
-            if isinstance(env, VectorEnv):
-                raise InputError("The plain path of DynaAgent needs a single environment, not a vector")
+            require_single_indices(env, "DynaAgent")
         shape, seeds = cast(tuple[int, int, int], model.reward.shape), np.random.default_rng(seed)
         total, visits = np.zeros(model.reward.size), np.zeros(model.reward.size)
         for done in range(0, steps, _BATCH):

@@ -4,15 +4,15 @@ import math
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
-from gymnasium.vector import VectorEnv
 
 from mfg_agents.policies.tables import as_temperature, softmax
 from mfg_agents.responders.q_learning.loops import Choices, Phase, Table, learn_compiled, learn_plain
 from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive, as_probability
 from mfg_envs.arrays import Array, Policy
-from mfg_envs.envs.layers import AnyEnv, SingleEnv, TableSpec, bare_env, spec_of
+from mfg_envs.envs.frozen import TableSpec
+from mfg_envs.envs.layers import AnyEnv, SingleEnv, bare_env, spec_of
 from mfg_envs.envs.simulator import Simulator
-from mfg_envs.envs.wrappers import require_indices
+from mfg_envs.envs.wrappers import require_single_indices
 from mfg_envs.errors import InputError
 from mfg_envs.game import Game
 
@@ -157,9 +157,7 @@ class QLearningAgent:
         steps = self.steps or default_steps(spec.shape, spec.game is not None)
         inner = bare_env(env) if self.compiled else None
         if inner is None:
-            require_indices(env, "QLearningAgent")
-            if isinstance(env, VectorEnv):
-                raise InputError("The plain path of QLearningAgent needs a single environment, not a vector")
+            require_single_indices(env, "QLearningAgent")
         # A simulator need not understand the options of `reset`.
         starts = self.random_starts if spec.game is not None and spec.shape[0] > 1 else 0.0
         rate = self.learning_rate * self._round**-self.decay

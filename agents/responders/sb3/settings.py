@@ -14,7 +14,8 @@ from mfg_envs._support.arguments import parameters_of, spell_arguments
 from mfg_envs._support.checks import as_integer, as_positive, as_probability
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.envs.continuous import ParticleEnv
-from mfg_envs.envs.layers import AnyEnv, TableSpec, crowd_episodes, layers_of, spec_of
+from mfg_envs.envs.frozen import TableSpec
+from mfg_envs.envs.layers import AnyEnv, crowd_episodes, layers_of, spec_of
 from mfg_envs.envs.simulator import Simulator
 from mfg_envs.errors import InputError, import_extra, match_name
 from mfg_envs.game import Game

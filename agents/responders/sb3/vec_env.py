@@ -39,7 +39,10 @@ def _split_info(info: dict[str, Any] | list[dict[str, object]], count: int) -> l
 
 
 class VectorEpisodeReturns(VectorWrapper):
-    """Reports each episode's return and length in `info["episode"]`, for episodes that `reset_mask` restarts."""
+    """Reports each episode's return and length in `info["episode"]`, for episodes that `reset_mask` restarts.
+
+    Round a `SyncVectorEnv`, Gymnasium's `RecordEpisodeStatistics` zeroes every episode's count at such a restart.
+    """
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
