@@ -46,6 +46,8 @@ class FunctionActor(Actor):
     def __call__(
         self, observations: Array, rng: np.random.Generator | None = None, *, action_masks: Array | None = None
     ) -> Any:
+        if not isinstance(rng, np.random.Generator | None):  # A masked learner's response takes its masks second, too.
+            action_masks = rng
         if self.takes_masks and action_masks is not None:
             return self.function(observations, action_masks=np.array(action_masks))
         return self.function(observations)

@@ -65,6 +65,8 @@ class SimulatedEpisodes(Episodes[Flow]):
         self.metadata["render_modes"] = []
         self._instances = [self.simulator.make() for _ in range(count)]
         self._cells = [(0, 0)] * count
+        # An episode that was told where to start may stand where the crowd never comes.
+        self._is_of_crowd = [True] * count
         # Each instance's seed for its next start, and its `info` until that is passed on.
         self._seeds: dict[int, int] = {}
         self._infos: dict[int, Info] = {}
@@ -102,6 +104,7 @@ class SimulatedEpisodes(Episodes[Flow]):
         for index in episodes.nonzero()[0].tolist():
             given = {"options": dict(options)} if options else {}
             observation, self._infos[index] = self._instances[index].reset(seed=self._seeds.get(index), **given)
+            self._is_of_crowd[index] = not (options and options.keys() & {"node", "state"})
             self._place(index, observation)
         self._seeds = {}
 
@@ -114,7 +117,8 @@ class SimulatedEpisodes(Episodes[Flow]):
         if truncated and (has_horizon or self.discount == 1):
             terminated, truncated = True, False
         terminated = bool(terminated)
-        if self._ends_at.setdefault(node, terminated) != terminated and (has_horizon or self.discount < 1):
+        makes_a_flow = self._is_of_crowd[index] and (has_horizon or self.discount < 1)
+        if makes_a_flow and self._ends_at.setdefault(node, terminated) != terminated:
             raise InputError(
                 f"Some of the simulator's episodes end at node {node} while others go on, and flows hold everyone. "
                 "Keep those who leave in a state of their own that pays 0."

@@ -34,8 +34,8 @@ def test_large_crowds_approach_the_limit():
     policy = striped(game)
     limit = mfg_envs.expected_return(game, policy, mfg_envs.population_flow(game, policy))
     (few, far), (many, near) = (play_with_players(game, policy, size, seed=0) for size in (10, 1000))
-    assert abs(many.mean - limit) < 2 * many.margin < abs(few.mean - limit)
-    assert far.mean / near.mean == pytest.approx(10, rel=0.3)
+    assert abs(many - limit) < 2 * many.margin < abs(few - limit)
+    assert far / near == pytest.approx(10, rel=0.3)
 
 
 @pytest.mark.parametrize(("actions", "message"), [({}, "player_0"), ({"player_0": 0, "nobody": 0}, "nobody")])

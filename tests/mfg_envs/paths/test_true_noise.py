@@ -180,7 +180,7 @@ def test_refusals(call, message):
 def test_one_deviator_on_left_right_gains_a_third_over_n(players):
     game = game_of("LeftRight-v0")
     gain = deviator_gain(game, np.broadcast_to([2 / 3, 1 / 3], game.shape), players)
-    assert gain.mean == pytest.approx(1 / (3 * players), abs=2.5 * gain.margin)
+    assert gain == pytest.approx(1 / (3 * players), abs=2.5 * gain.margin)
     assert gain.margin < 0.1 / (3 * players)
 
 
@@ -190,4 +190,4 @@ def test_among_many_a_deviator_gains_the_exploitability():
     )
     for game in (sticky, Charging(3, 4, recombine=False)):
         gain = deviator_gain(game, striped(game), 100_000, games=1500)
-        assert gain.mean == pytest.approx(exploitability(game, striped(game)), abs=2.5 * gain.margin + 1e-3)
+        assert gain == pytest.approx(exploitability(game, striped(game)), abs=2.5 * gain.margin + 1e-3)
