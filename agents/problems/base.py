@@ -11,6 +11,7 @@ from mfg_agents.scoring import Scoring
 from mfg_envs.arrays import Array, Flow, Policy
 from mfg_envs.continuous.particles import FrozenCrowd, Particles
 from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.envs.counting import StepTotal
 from mfg_envs.envs.crowd_paths import CrowdPaths
 from mfg_envs.envs.shell import SingleShell, VectorShell
 from mfg_envs.envs.simulator import Simulator
@@ -49,20 +50,28 @@ class EnvOptions(NamedTuple):
 
 
 class StepCounts:
-    """The transitions that a run's environments have sampled, by column of its log."""
+    """The transitions that a run's environments, and all their copies, have sampled, by column of its log."""
 
     def __init__(self) -> None:
-        self._envs: dict[str, list[GameEnv]] = {"env_steps": []}
+        self._counted: dict[str, StepTotal] = {"env_steps": StepTotal()}
         self._earlier: dict[str, int] = {}
 
-    def watch(self, column: str, *envs: GameEnv) -> None:
-        self._envs.setdefault(column, []).extend(envs)
+    def watch(self, column: str, env: GameEnv | None = None) -> None:
+        """Log this column, and count the further steps of `env` in it."""
+        total = self._counted.setdefault(column, StepTotal())
+        if env is not None:
+            env._total = total
+            total.watch()
 
     def totals(self) -> dict[str, int]:
-        return {
-            column: self._earlier.get(column, 0) + sum(env.steps_in_all for env in envs)
-            for column, envs in self._envs.items()
-        }
+        return {column: self._earlier.get(column, 0) + total.read() for column, total in self._counted.items()}
+
+    def __getstate__(self) -> dict[str, int]:
+        """A copy of a solver is another run, which counts on by itself."""
+        return self.totals()
+
+    def __setstate__(self, totals: dict[str, int]) -> None:
+        self._counted, self._earlier = {column: StepTotal() for column in totals}, totals
 
     def restore(self, totals: Mapping[str, int]) -> None:
         """Go on counting from a checkpoint's totals."""
@@ -170,7 +179,7 @@ class CountedEnv:
     def at(self, crowd: object) -> GameEnv:
         if self.env is None:
             self.env = self._problem.env_in(crowd, self.options)
-            self._problem.steps.watch(self._column, self.env)
         else:
             self.env.set_crowd(crowd)
+        self._problem.steps.watch(self._column, self.env)
         return self.env

@@ -1,5 +1,8 @@
 """Reading a solver's attributes changes nothing, and assigning them takes effect."""
 
+import copy
+import pickle
+
 import numpy as np
 import pytest
 
@@ -62,3 +65,12 @@ def test_a_new_start_is_refused_once_flows_are_averaged():
     game.initial = [1, 0, 0]
     with pytest.raises(ValueError, match="Make a new solver"):
         solver.run(1)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda solver: pickle.loads(pickle.dumps(solver))])
+def test_a_copy_of_a_solver_counts_its_own_steps(duplicate):
+    solver = mfg_agents.FictitiousPlay(small_game(), mfg_agents.QLearningAgent(steps=400))
+    solver.run(1)
+    twin = duplicate(solver)
+    assert twin.run(2).metrics["env_steps"].tolist() == [0, 400, 800, 1200]
+    assert solver.run(1).metrics["env_steps"].tolist() == [0, 400, 800]
