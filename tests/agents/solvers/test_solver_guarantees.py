@@ -72,7 +72,7 @@ def test_the_sampled_score_faces_the_policys_own_flow():
     policy = mfg_envs.uniform_policy(game)
     earned, _ = sampled_lower_bound(game, policy, np.full((51, 2), 0.5), ExactAgent(), 1, 10_000, 0)
     exact = mfg_envs.expected_return(game, policy, mfg_envs.population_flow(game, policy))
-    assert earned.mean == pytest.approx(exact, abs=3 * earned.margin)
+    assert earned == pytest.approx(exact, abs=3 * earned.margin)
 
 
 def test_merged_paths_with_different_crowds_get_a_warning_with_its_size(mfg):
