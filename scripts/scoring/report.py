@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+from mfg_agents.plots.plot import FIGURE_FORMATS
 from mfg_agents.runs.logs import csv_text
 from mfg_scripts.outputs import discard, output, require_replaceable, starts_with, write_output
 from mfg_scripts.scoring.comparison import Comparison
@@ -81,7 +82,7 @@ def write_report(comparison: Comparison, out: Path, figure_format: str) -> None:
     write_output(out / "runs.csv", csv_text(run_rows(comparison)))
     write_output(out / "score.tex", latex_tables(tables_of(comparison), comparison.title))
     # An earlier figure in another format would show other numbers.
-    discard(path for name in _FIGURES for path in out.glob(f"{name}.*"))
+    discard(out / f"{name}.{each}" for name in _FIGURES for each in FIGURE_FORMATS)
     plots = (plot_intervals, plot_profiles, plot_chances) if comparison.others else (plot_intervals, plot_profiles)
     figures = [
         save(plot(comparison), out / f"{name}.{figure_format}", output)

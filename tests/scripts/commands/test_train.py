@@ -208,3 +208,9 @@ def test_other_solvers_and_a_target(mfg):
 
 def test_results_on_a_merged_graph_say_so(mfg):
     assert "merged" in mfg(*"train LinearQuadraticCommonNoise-v0 --game-args horizon=3 --iterations 1".split())[1]
+
+
+def test_a_search_shows_its_progress_as_a_share_and_not_as_rounds(mfg):
+    lines = mfg(*"train LeftRight-v0 --solver auto --iterations 2".split())[1].splitlines()
+    assert lines[0].startswith("0%  exploitability")
+    assert not any(line.startswith("round ") for line in lines)

@@ -25,7 +25,7 @@ from mfg_scripts.sweeps.jobs import Job, run_job
 
 QUICK = ("--quick", "--workers", 1, "--out", "out")
 PLUG_INS = """
-import numpy as np, mfg_agents
+import copy, numpy as np, mfg_agents
 
 class Sampler:
     '''It takes `steps` times `factor` steps, and then responds exactly.'''
@@ -41,6 +41,11 @@ class Sampler:
         while env.unwrapped.steps_taken - before < self.steps * self.factor:
             env.step(np.zeros(64, dtype=int))
         return mfg_agents.ExactAgent().best_response(env, seed)
+
+class Copier(Sampler):
+    def best_response(self, env, seed):
+        super().best_response(copy.deepcopy(env), seed)
+        return super().best_response(env, seed)
 
 class Takes(mfg_agents.RandomAgent):
     def __init__(self, name="", code=None, cap=1.0, flag=False, table=None, sizes=()):
@@ -107,6 +112,13 @@ def test_a_quick_score_says_everywhere_that_it_is_not_comparable(mfg, refused, t
     assert "is a quick score" in refused("score", "exact", "--out", "other", "--against", "out")
 
 
+def test_a_script_with_the_name_of_a_figure_stays(mfg, tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/profiles.py").write_text("# Redraws the figure of mfg-envs.")
+    assert mfg("score", "random", *QUICK)[0] == 0
+    assert (tmp_path / "out/profiles.py").exists()
+
+
 def test_each_round_gets_an_equal_part_and_only_rounds_within_the_budget_count(mfg, plug_ins, tmp_path):
     status, output, _ = mfg("score", "mine.py:Sampler", *QUICK, "--agent-args", "factor=1.02")
     assert (status, "6 of 6 runs passed the budget, so they are read before round 3" in output) == (0, True)
@@ -115,8 +127,9 @@ def test_each_round_gets_an_equal_part_and_only_rounds_within_the_budget_count(m
         assert 2 * 1.02 * 16_384 <= run["env_steps"] <= 2 * (1.02 * 16_384 + 64)
 
 
-def test_an_agent_that_takes_more_than_its_part_fails(mfg, plug_ins, tmp_path):
-    status, _, error = mfg("score", "mine.py:Sampler", *QUICK, "--agent-args", "factor=1.2")
+@pytest.mark.parametrize(("agent", "factor"), [("Sampler", 1.2), ("Copier", 0.6)])
+def test_an_agent_that_takes_more_than_its_part_fails(agent, factor, mfg, plug_ins, tmp_path):
+    status, _, error = mfg("score", f"mine.py:{agent}", *QUICK, "--agent-args", f"factor={factor}")
     assert (status, "steps by round 1, and the limit is 17,203 a round" in error) == (1, True)
     assert {run["response_score"] for run in stored(tmp_path / "out")["runs"]} == {0}
 
