@@ -19,7 +19,7 @@ def test_quick_draws_everything_and_gives_no_verdict(mfg):
     assert report.count("| no verdict") == len(claims)
     assert not re.search(r"\bnan\b|\| holds", report)
     assert sorted(re.findall(r"\]\(figures/(.*)\)", report)) == sorted(
-        path.name for path in Path("out/figures").glob("*.png")
+        path.name for path in Path("out/figures").glob("[!.]*")
     )
     assert "4 runs: 4 reused" in mfg("reproduce", "--quick", "--out", "out", "--only", "beach-bar")[1]
 

@@ -88,7 +88,7 @@ def test_results_leaderboard_and_reuse(mfg):
     (standing,) = [row for row in table("two/leaderboard.csv")[3:] if row["agent"] == "q-learning steps=500"]
     assert float(standing["median"]) == pytest.approx(np.mean([each.exploitability[-1] for each in expected]))
     assert (standing["env_steps"], 0 < float(standing["flow_distance"]) < 0.5) == ("1500.0", True)
-    assert sorted(path.name for path in Path("two/plots").glob("*.png")) == [
+    assert sorted(path.name for path in Path("two/plots").glob("[!.]*")) == [
         "game-1-LeftRight-v0.png",
         "game-2-beach-x.png",
     ]
@@ -114,7 +114,7 @@ def test_runs_that_were_extended_or_damaged_start_again(mfg):
     assert load_run(f"{extended}.old1").policy_round == 9
     Path("study.toml").write_text(study.replace("PredatorPrey", "SIS"))
     mfg("sweep", "study.toml", "--out", "out")
-    assert [path.name for path in Path("out/plots").glob("*.png")] == ["game-1-SIS-v0.png"]
+    assert [path.name for path in Path("out/plots").glob("[!.]*")] == ["game-1-SIS-v0.png"]
 
 
 def test_failures_are_listed_and_stop_no_other_run(mfg):
