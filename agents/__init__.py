@@ -2,6 +2,7 @@
 
 from mfg_agents.estimators.densities import ExactDensity, MonteCarloDensity, ParticleDensity
 from mfg_agents.plots.plot import plot
+from mfg_agents.policies.fitting import one_thread
 from mfg_agents.policies.tables import tabulate
 from mfg_agents.protocols import Agent, Density
 from mfg_agents.recipes.resume import load_network, resume_run
@@ -46,6 +47,7 @@ __all__ = [
     "env_factory",
     "load_network",
     "load_run",
+    "one_thread",
     "plot",
     "resume_run",
     "solve",

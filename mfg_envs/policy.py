@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mfg_envs._support.arguments import parameters_of
 from mfg_envs.arrays import Array, Policy, as_floats
 from mfg_envs.errors import InputError
 from mfg_envs.finite.sampling import cumulate, draw_rows
@@ -38,19 +39,25 @@ class Actor(ABC):
 
 
 class FunctionActor(Actor):
-    """A user's function. With `takes_masks` it also gets `action_masks`: booleans in shape (observations, actions)."""
+    """A user's function. With `takes_masks` it also gets `action_masks`, and with `takes_rng` the generator `rng`."""
 
-    def __init__(self, function: Callable[..., Any], observation: str, takes_masks: bool = False) -> None:
-        self.function, self.observation, self.takes_masks = function, observation, takes_masks
+    def __init__(
+        self, function: Callable[..., Any], observation: str, takes_masks: bool = False, takes_rng: bool = False
+    ) -> None:
+        self.function, self.observation, self.takes_masks, self.takes_rng = (
+            function,
+            observation,
+            takes_masks,
+            takes_rng,
+        )
 
     def __call__(
         self, observations: Array, rng: np.random.Generator | None = None, *, action_masks: Array | None = None
     ) -> Any:
-        if not isinstance(rng, np.random.Generator | None):  # A masked learner's response takes its masks second, too.
-            action_masks = rng
+        more: dict[str, object] = {"rng": rng} if self.takes_rng and rng is not None else {}
         if self.takes_masks and action_masks is not None:
-            return self.function(observations, action_masks=np.array(action_masks))
-        return self.function(observations)
+            more["action_masks"] = np.array(action_masks)
+        return self.function(observations, **more)
 
 
 class TableActor(Actor):
@@ -91,6 +98,14 @@ def as_actor(policy: Any, observation: str) -> Actor:
     if hasattr(policy, "predict"):
         return FunctionActor(lambda observations: policy.predict(observations)[0], observation)
     return FunctionActor(policy, observation) if callable(policy) else TableActor(policy)
+
+
+def as_solver_actor(policy: Callable[..., Any], observation: str) -> Actor:
+    """A solver's own function, which asks for the masks and for a generator by the names of its parameters."""
+    if isinstance(policy, Actor):
+        return policy
+    named = parameters_of(getattr(policy, "forward", policy))  # A torch module passes its arguments on to that.
+    return FunctionActor(policy, observation, "action_masks" in named, "rng" in named)
 
 
 def as_probabilities(answer: Any, count: int, n_actions: int) -> Array:

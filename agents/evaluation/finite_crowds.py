@@ -82,7 +82,7 @@ def play_with_particles(
     for index in range(games):
         node, states = 0, rules.sample_initial(n_players, rng)
         for time in range(times):
-            actions = rules.actions.checked("The policy's actions", strategy(node, states, rng), n_players)
+            actions = rules.actions.chosen(strategy(node, states, rng), n_players, rng)
             crowd = game.summarise(node, states, actions)
             returns[index] += game.discount**time * rules.reward(node, states, actions, crowd).mean()
             distances[index] += axis_distance(np.sort(states, axis=0), ordered[node], widths) / times

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 _BATCH = 512
+# The share of a fit to a table that goes evenly to the states, so that the network also acts where few are.
+_EVEN_SHARE = 0.2
 
 
 class Schedule(NamedTuple):
@@ -26,14 +28,19 @@ class Schedule(NamedTuple):
     warm_up: int
 
 
-ON_PARTICLES, ON_TABLES = Schedule(300, 5e-3, 10), Schedule(40, 3e-3, 6)
+ON_PARTICLES, ON_TABLES, FROM_SCRATCH = Schedule(300, 5e-3, 10), Schedule(40, 3e-3, 6), Schedule(600, 1e-2, 20)
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """One torch thread is fastest on small networks, and gives the same bits on any number of cores."""
-    import torch
+    """Hold torch to one thread, as a context manager or as a decorator.
 
+    That is fastest on small networks, and gives the same bits on any number of cores.
+
+    Raises:
+        ValueError: if the extra `deep` is not installed.
+    """
+    torch = import_extra("torch", "deep")
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
@@ -63,11 +70,13 @@ def fitted_to_table(
     start: PolicyNetwork,
     observations: Array,
     policy: Policy,
-    weight: Array,
+    density: Array,
     rng: np.random.Generator,
     schedule: Schedule = ON_TABLES,
 ) -> PolicyNetwork:
-    """Trained on towards `policy`. All three arrays start with the same two axes, and `weight` has no other."""
+    """Trained on towards `policy`. All three arrays start with the same two axes, and `density` has no other."""
+    is_reached = density > 0
+    weight = (1 - _EVEN_SHARE) * density + _EVEN_SHARE * is_reached / is_reached.sum(axis=1, keepdims=True)
     chosen = rng.choice(weight.size, schedule.batches * _BATCH, p=weight.ravel() / weight.sum())
     inputs, targets = (each.reshape(weight.size, -1)[chosen].astype(np.float32) for each in (observations, policy))
     return _trained(start, inputs, targets, schedule)

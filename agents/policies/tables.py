@@ -30,13 +30,17 @@ def softmax(scores: Array, temperature: float = 1.0) -> Policy:
 _CHUNK = 8192
 
 
+def all_cells(shape: tuple[int, ...]) -> Iterator[tuple[Array, Array]]:
+    """Every node and state of a table, in order and in batches."""
+    n_cells = shape[0] * shape[1]
+    for start in range(0, n_cells, _CHUNK):
+        yield np.divmod(np.arange(start, min(start + _CHUNK, n_cells)), shape[1])
+
+
 def all_observations(env: AnyEnv | EnvList) -> Iterator[tuple[int, Any]]:
-    """The observation of every node and state, in order and in batches, each with its length."""
-    n_nodes, n_states, _ = spec_of(env).shape
-    observe = observer_of(env)
-    for start in range(0, n_nodes * n_states, _CHUNK):
-        cells = np.arange(start, min(start + _CHUNK, n_nodes * n_states))
-        yield len(cells), observe(*np.divmod(cells, n_states))
+    """The observations of `all_cells`, each batch with its length."""
+    cells, observe = all_cells(spec_of(env).shape), observer_of(env)
+    return ((len(nodes), observe(nodes, states)) for nodes, states in cells)
 
 
 def _through(view: Callable[[Array], object], predict: Callable[..., object], rows: Array, **masks: Array) -> object:

@@ -25,15 +25,17 @@ def as_problem(
     seed = as_integer("seed", seed, 0)
     if starts is not None:
         if discount is not None or not isinstance(game, Game):
-            raise InputError("starts is for a finite game with a model and a horizon")
+            raise InputError("starts is for a finite game with a model and a horizon. On this one, give starts=None.")
         return ManyStartsProblem(game, starts, observation, seed)
     if isinstance(game, Simulator):
-        return SimulatorProblem(game, seed)
+        return SimulatorProblem(game, seed, observation)
     if callable(game) and not (isinstance(game, type) and issubclass(game, Game | ContinuousGame)):
-        return SimulatorProblem(Simulator(game, 1.0 if discount is None else discount), seed)
+        return SimulatorProblem(Simulator(game, 1.0 if discount is None else discount), seed, observation)
     if discount is not None:
         raise InputError("discount is for simulators: a game has its own")
-    return ContinuousProblem(game, seed) if isinstance(game, ContinuousGame) else TabularProblem(as_game(game), seed)
+    if isinstance(game, ContinuousGame):
+        return ContinuousProblem(game, seed, observation)
+    return TabularProblem(as_game(game), seed, observation)
 
 
 def as_tabular_problem(game: object, user: str) -> TabularProblem:

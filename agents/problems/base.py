@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
+import numpy as np
+from gymnasium import Space
 from gymnasium.vector import AutoresetMode
 
 from mfg_agents.protocols import Agent, Density
@@ -31,7 +33,7 @@ GameEnv: TypeAlias = SingleShell[Any] | VectorShell[Any]
 _TAKEN_NAMES = frozenset(
     {"iteration", "return", "value_change", "flow_change", "bellman_residual", "response_gap", "response_score"}
     | {"env_steps", "density_steps", "seconds", "flow", "game", "agent", "seed", "seeds", "run", "measure"}
-    | {"return_se", "median", "low", "high", "flow_distance", "rounds", "uses"}
+    | {"return_se", "median", "low", "high", "flow_distance", "rounds", "uses", "exact_flows"}
 )
 
 
@@ -63,6 +65,11 @@ class StepCounts:
             env._total = total
             total.watch()
 
+    def add(self, column: str, count: int) -> None:
+        """Count what no environment has stepped."""
+        self.watch(column)
+        self._counted[column].count[0] += count
+
     def totals(self) -> dict[str, int]:
         return {column: self._earlier.get(column, 0) + total.read() for column, total in self._counted.items()}
 
@@ -75,8 +82,9 @@ class StepCounts:
 
     def restore(self, totals: Mapping[str, int]) -> None:
         """Go on counting from a checkpoint's totals."""
-        self._earlier = {}
-        self._earlier = {name: int(totals[name]) - here for name, here in self.totals().items() if name in totals}
+        for column, total in totals.items():
+            self.watch(column)
+            self._earlier[column] = int(total) - self._counted[column].read()
 
 
 class Problem(ABC, Generic[PolicyT, FlowT, CrowdT]):
@@ -89,18 +97,29 @@ class Problem(ABC, Generic[PolicyT, FlowT, CrowdT]):
     noun: ClassVar[str]
     #: What its results hold, as `Result.kind` says.
     kind: ClassVar[str] = "tables"
-    #: The estimator of flows, where none is given.
-    default_density: ClassVar[Callable[[], Density]]
     #: Why `ExactAgent` cannot be the default, or None if it can.
     needs_learner: ClassVar[str | None] = None
+    #: Whether the game's rules can be read. Without them a result has no `own_flow`.
+    has_model: ClassVar[bool] = True
     scoring = Scoring()
     grades_responses = False
     #: How results lay out the states, and name the populations.
     grid: Grid
     populations: tuple[str, ...]
 
-    def __init__(self, game: Game | ContinuousGame | Simulator, seed: int) -> None:
-        self.game, self.seed, self.steps = game, seed, StepCounts()
+    def __init__(self, game: Game | ContinuousGame | Simulator, seed: int, observation: str) -> None:
+        #: `observation` is what a policy sees if it is a function.
+        self.game, self.seed, self.observation, self.steps = game, seed, observation, StepCounts()
+        #: The flow that `crowd_of` gave last. Such a function sees it, and the next estimate starts from it.
+        self.last_flow: FlowT | None = None
+
+    def _stream(self, part: int) -> int:
+        """A seed that is the same in every round, and that no learner gets."""
+        return int(np.random.SeedSequence(self.seed, spawn_key=(2, 0, part)).generate_state(1)[0])
+
+    @abstractmethod
+    def default_density(self, players: int | None = None) -> Density:
+        """The estimator of flows, where none is given."""
 
     def require_supported(self, part: Agent | Density) -> None:
         """Refuse an agent or a density that cannot work here."""
@@ -122,6 +141,14 @@ class Problem(ABC, Generic[PolicyT, FlowT, CrowdT]):
         """`flow`, checked, as a crowd. A crowd stays as it is."""
 
     @abstractmethod
+    def crowd_of(self, policy: PolicyT, density: Density, seed: int) -> CrowdT:
+        """The crowd when everyone plays a policy, for a learner to meet. Its samples count as `density_steps`."""
+
+    @abstractmethod
+    def spaces(self) -> tuple[Space[Any], Space[Any]]:
+        """Of one player's observations and actions."""
+
+    @abstractmethod
     def env_in(self, crowd: CrowdT, options: EnvOptions) -> GameEnv: ...
 
     @abstractmethod
@@ -136,13 +163,21 @@ class Problem(ABC, Generic[PolicyT, FlowT, CrowdT]):
     def measure(self, policy: PolicyT, response: PolicyT | None = None) -> dict[str, float]:
         """The scores of a policy against its own flow. The gain of `response` serves where the best one is unknown."""
 
+    def sampled_scores(self, policy: PolicyT) -> dict[str, float]:
+        """Those that cost a simulator's steps, and so are taken once a round and never on resuming."""
+        return {}
+
+    def fitted_copy(self, policy: PolicyT) -> PolicyT | None:
+        """A network in place of a function, which no run can store. None if the policy can be stored as it is."""
+        return None
+
     def grade(self, response: PolicyT, crowd: CrowdT) -> tuple[float, float]:
         """With `grades_responses`: how far a response, and the uniform policy, fall short of the best return."""
         raise NotImplementedError
 
     @abstractmethod
-    def own_flow(self, policy: PolicyT) -> FlowT | None:
-        """The flow of a policy by the model, or None where there is none."""
+    def own_flow(self, policy: PolicyT) -> FlowT:
+        """The flow of a policy, for scores and results: by the model, or else from samples that count nowhere."""
 
     @abstractmethod
     def flow_distance(self, first: FlowT, second: FlowT) -> float: ...
@@ -169,17 +204,19 @@ AnyProblem: TypeAlias = Problem[Any, Any, Any]
 
 
 class CountedEnv:
-    """One environment that serves crowd after crowd. Its steps go to a column of the run's log."""
+    """One environment that serves crowd after crowd. Its steps go to a column of the run's log, if it has one."""
 
-    def __init__(self, problem: AnyProblem, column: str, options: EnvOptions | None = None) -> None:
+    def __init__(self, problem: AnyProblem, column: str | None, options: EnvOptions | None = None) -> None:
         self._problem, self._column, self.options = problem, column, options or EnvOptions()
         self.env: GameEnv | None = None
-        problem.steps.watch(column)
+        if column is not None:
+            problem.steps.watch(column)
 
     def at(self, crowd: object) -> GameEnv:
         if self.env is None:
             self.env = self._problem.env_in(crowd, self.options)
         else:
             self.env.set_crowd(crowd)
-        self._problem.steps.watch(self._column, self.env)
+        if self._column is not None:
+            self._problem.steps.watch(self._column, self.env)
         return self.env

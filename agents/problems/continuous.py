@@ -1,20 +1,24 @@
 """A continuous game: policies are functions, flows are particles, and every score is sampled."""
 
+import copy
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from gymnasium import Space
+from numpy.typing import ArrayLike
 
 from mfg_agents.estimators.densities import ExactDensity, MonteCarloDensity, ParticleDensity
 from mfg_agents.estimators.exploitability import axis_distance
+from mfg_agents.policies.fitting import fitted_to_particles
 from mfg_agents.policies.network import PolicyNetwork
 from mfg_agents.problems.base import EnvOptions, GameEnv, Problem
 from mfg_agents.protocols import Agent, Density
 from mfg_agents.scoring import Scoring
 from mfg_envs.arrays import Array
 from mfg_envs.continuous.histograms import histogram_layout, state_names
-from mfg_envs.continuous.observations import Observe
+from mfg_envs.continuous.observations import Observe, make_observer
 from mfg_envs.continuous.particles import (
     FrozenCrowd,
     Particles,
@@ -29,28 +33,41 @@ from mfg_envs.continuous.scores import exact_gap, has_exact_response, sample_sco
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.envs.continuous import ContinuousEnv, ContinuousVectorEnv, ParticleEnv
 from mfg_envs.errors import InputError
-from mfg_envs.policy import Actor, FunctionActor, as_actor
+from mfg_envs.policy import Actor, FunctionActor, as_solver_actor
 
 _CROWDS, _GRADED_PLAYERS, _FINGERPRINT_PLAYERS = 4, 1000, 100
-_FIRST_POLICY, _SCORES, _GRADES = range(3)
+_FIRST_POLICY, _SCORES, _GRADES, _COPY = range(4)
 
 
-def _through(observe: Observe, predict: Callable[[Array], object], actions: Actions, name: str, rows: Array) -> Array:
-    """An agent's function of observations, for rows [node, *state]."""
-    return actions.checked(name, predict(observe(rows[:, 0].astype(np.int64), rows[:, 1:])), len(rows))
+class _OnRows(Actor):
+    """An actor that takes the observations of one crowd, as one of rows [node, *state]."""
+
+    observation = "raw"
+
+    def __init__(self, actor: Actor, observe: Observe, actions: Actions, name: str) -> None:
+        self._actor, self._observe, self._actions, self._name = actor, observe, actions, name
+
+    def __call__(
+        self, observations: Array, rng: np.random.Generator | None = None, *, action_masks: Array | None = None
+    ) -> ArrayLike:
+        answer = self._actor(self._observe(observations[:, 0].astype(np.int64), observations[:, 1:]), rng)
+        if self._actions.are_probabilities(answer):
+            return answer if rng is None else self._actions.chosen(answer, len(observations), rng)
+        return self._actions.checked(self._name, answer, len(observations))
 
 
 class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
     """A policy takes rows [node, *state], and a crowd is the game frozen at a flow of particles."""
 
-    noun, kind, default_density = "a continuous game", "continuous", ParticleDensity
+    noun, kind = "a continuous game", "continuous"
     needs_learner = (
         'A continuous game has no exact agent. Name one that learns: --agent ppo, or in Python SB3Agent("PPO").'
     )
     game: ContinuousGame
 
-    def __init__(self, game: ContinuousGame, seed: int = 0) -> None:
-        super().__init__(game, seed)
+    def __init__(self, game: ContinuousGame, seed: int = 0, observation: str = "raw") -> None:
+        self._observer = make_observer(observation, game)
+        super().__init__(game, seed, self._observer.kind)
         self.grades_responses = has_exact_response(game)
         self.scoring = Scoring("estimate" if self.grades_responses else "lower bound", has_errors=True)
         _, self.grid, self.populations = histogram_layout(game)
@@ -59,9 +76,8 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
         self._widths = np.diff(feature_range(game))[:, 0]
         self._at_own_flow: tuple[Actor, FrozenCrowd] | None = None
 
-    def _stream(self, part: int) -> int:
-        """A seed that is the same in every round, and that no learner gets."""
-        return int(np.random.SeedSequence(self.seed, spawn_key=(2, 0, part)).generate_state(1)[0])
+    def default_density(self, players: int | None = None) -> Density:
+        return ParticleDensity(players)
 
     def require_supported(self, part: Agent | Density) -> None:
         if isinstance(part, ExactDensity | MonteCarloDensity) or getattr(part, "_needs_tables", False):
@@ -86,19 +102,35 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
 
     def check_policy(self, policy: object, name: str, env: GameEnv | None = None) -> Actor:
         if not callable(policy):
-            takes = "rows [node, *state]" if env is None else "a batch of observations"
+            takes = "rows [node, *state]" if env is None and self.observation == "raw" else "a batch of observations"
             raise InputError(
                 f"On a continuous game, {name[0].lower()}{name[1:]} must be a function from {takes} to actions; got "
                 f"{type(policy).__name__}"
             )
-        if env is None:
-            return as_actor(policy, "raw")
-        assert isinstance(env, ParticleEnv)
-        # A response goes on seeing the crowd that it was trained against.
-        actions = Actions.of(self.game.action_space)
-        return FunctionActor(
-            partial(_through, env._observe_now, policy, actions, name.replace("policy", "actions", 1)), "raw"
-        )
+        if env is not None:  # A response goes on seeing the crowd that it was trained against.
+            assert isinstance(env, ParticleEnv)
+            actor, observe = FunctionActor(policy, env.observer.kind), env._observe_now
+        elif (actor := as_solver_actor(policy, self.observation)).observation == "raw":
+            return actor
+        else:
+            observe = self._observer.at((self.last_flow or self._random_flow)[0])
+        return _OnRows(actor, observe, Actions.of(self.game.action_space), name.replace("policy", "actions", 1))
+
+    @cached_property
+    def _random_flow(self) -> Particles:
+        return own_crowd(self.game, uniform_strategy(self.game), _GRADED_PLAYERS, 0).flow
+
+    def spaces(self) -> tuple[Space[Any], Space[Any]]:
+        return self._observer.space, copy.deepcopy(self.game.action_space)
+
+    def crowd_of(self, policy: Actor, density: Density, seed: int) -> FrozenCrowd:
+        if not isinstance(density, ParticleDensity):
+            raise InputError("On a continuous game the players are each other's crowd, so the density is particles")
+        count = particle_count(self.game, density.particles)
+        crowd = own_crowd(self.game, policy.strategy, count, seed)
+        self.steps.add("density_steps", count * self.game.scenarios.n_nodes)
+        self.last_flow = crowd.flow
+        return crowd
 
     def check_flow(self, flow: object, name: str) -> Particles:
         return as_particles(self.game, flow, name)
@@ -129,8 +161,6 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
         raise InputError("On a continuous game, take a policy's own flow from mfg_envs.sample_flow")
 
     def measure(self, policy: Actor, response: Actor | None = None) -> dict[str, float]:
-        if not isinstance(policy, PolicyNetwork):
-            raise InputError("On a continuous game, a solver's policy must be a fitted network, as in fictitious play")
         deviation = None if response is None else response.strategy
         scores, crowd = sample_scores(
             self.game, policy.strategy, self.particles, _CROWDS, self._stream(_SCORES), deviation
@@ -142,6 +172,12 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
             "return": scores.earned,
             "return_se": scores.earned_error,
         }
+
+    def fitted_copy(self, policy: Actor) -> PolicyNetwork | None:
+        if isinstance(policy, PolicyNetwork):
+            return None
+        rng = np.random.default_rng(self._stream(_COPY))
+        return fitted_to_particles(self.first_policy(), self.own_flow(policy), self.game.scenarios.probability, rng)
 
     def grade(self, response: Actor, crowd: FrozenCrowd) -> tuple[float, float]:
         gap, uniform_gap = (

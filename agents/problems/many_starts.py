@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
+from gymnasium.spaces import Discrete, Space
 
 from mfg_agents.estimators.densities import ExactDensity
 from mfg_agents.estimators.exploitability import flow_distance, node_shares
+from mfg_agents.policies.fitting import FROM_SCRATCH, fitted_to_table
 from mfg_agents.policies.network import PolicyNetwork
 from mfg_agents.problems.base import EnvOptions, GameEnv, Problem
 from mfg_agents.protocols import Agent, Density
@@ -22,13 +24,15 @@ from mfg_envs.paths.observations import CROWD_OBSERVATIONS
 from mfg_envs.paths.policies import SeesCrowd, as_crowd_policy, crowd_observer
 from mfg_envs.paths.starts import Starts
 from mfg_envs.paths.unrolling import Unrolled, as_game_with_horizon
-from mfg_envs.policy import Actor, FunctionActor
+from mfg_envs.policy import Actor, FunctionActor, as_solver_actor
 from mfg_envs.score import Kind
 
 # With common noise a learner could tell a few paths apart by their crowds, and so learn their shocks.
 _PATHS, _NOISY_PATHS = 48, 128
 _SCORED_PATHS, _FEWEST_SCORED_PATHS = 256, 8
-_FIRST_POLICY, _SCORES, _ROUNDS = range(3)
+_FIRST_POLICY, _SCORES, _ROUNDS, _COPY = range(4)
+# The batches of paths that a copy is fitted on.
+_COPY_BATCHES = 4
 
 
 class ResponseOnPaths(NamedTuple):
@@ -47,17 +51,13 @@ def _seen(observation: str) -> str:
 class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
     """A crowd is a batch of paths from drawn starts, on which everyone plays one policy."""
 
-    noun, kind, default_density = "a game with many starts", "crowds", ExactDensity
+    noun, kind = "a game with many starts", "crowds"
     needs_learner = "With starts, name an agent that learns a function of observations, such as ppo"
     game: Game
 
     def __init__(self, game: Game, starts: object, observation: str = "crowd", seed: int = 0) -> None:
-        super().__init__(as_game_with_horizon(game), seed)
-        self.grid, self.populations, self.observer = (
-            game.grid,
-            game.populations,
-            crowd_observer(game, _seen(observation)),
-        )
+        super().__init__(as_game_with_horizon(game), seed, _seen(observation))
+        self.grid, self.populations, self.observer = game.grid, game.populations, crowd_observer(game, self.observation)
         self._starts = Starts(game, starts)
         self.test_starts = self._starts.for_tests()
         self.scoring = Scoring(over_starts=True)
@@ -79,6 +79,9 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
     def _on_paths(self, policy: Actor, paths: CrowdPaths) -> Policy:
         played = self._played(policy)
         return played.at(paths.forest.node, paths.observations(played.observer))
+
+    def default_density(self, players: int | None = None) -> Density:
+        return ExactDensity()
 
     def require_supported(self, part: Agent | Density) -> None:
         if not hasattr(part, "best_response") and type(part) is not ExactDensity:
@@ -105,9 +108,9 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
                 f"With starts, {name[0].lower()}{name[1:]} must be a function from observations to actions or their "
                 f"probabilities, as tabulate gives it here; got {type(policy).__name__}"
             )
-        if isinstance(policy, Actor):
-            return policy
-        return FunctionActor(policy, self.observer.kind if env is None else env._observes.kind)
+        if env is None or isinstance(policy, Actor):
+            return as_solver_actor(policy, self.observation)
+        return FunctionActor(policy, env._observes.kind)
 
     def check_flow(self, flow: object, name: str) -> NoReturn:
         raise InputError("With starts there is a flow for each drawn start, so none can be given")
@@ -119,6 +122,12 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
         """Everyone plays `policy`, from the starts and along the paths that `key` draws."""
         count = _NOISY_PATHS if self.game.scenarios.has_common_noise else _PATHS
         return CrowdPaths(self.game, self._played(policy), self._starts, count, self._rng(_ROUNDS, key))
+
+    def crowd_of(self, policy: Actor, density: Density, seed: int) -> CrowdPaths:
+        return self.drawn_crowd(policy, seed)
+
+    def spaces(self) -> tuple[Space[Any], Space[Any]]:
+        return self.observer.space, Discrete(self.game.n_actions)
 
     def env_in(self, crowd: CrowdPaths, options: EnvOptions) -> GameEnv:
         observation, num_envs, mode = options
@@ -139,6 +148,8 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
         raise InputError("With starts there is a flow for each drawn start: use result.tabulate and population_flow")
 
     def measure(self, policy: Actor, response: Actor | None = None) -> dict[str, float]:
+        if not isinstance(policy, PolicyNetwork):
+            as_crowd_policy(self.game, policy)  # It refuses a function that draws its actions.
         if self.scoring.is_bound:
             return self._bounds(policy)
         earned, gains = exact_scores(self.game, self._played(policy), self.test_starts)
@@ -163,6 +174,14 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
             bound = mean_bound(gains[:, :, index].mean(axis=0), kind)
             row |= {name: float(bound), f"{name}_se": bound.standard_error}
         return {**row, f"{LOWER_BOUND}_worst": self._by_start[1].max(), "return": gains[:, :, 0].mean()}
+
+    def fitted_copy(self, policy: Actor) -> PolicyNetwork | None:
+        if isinstance(policy, PolicyNetwork):
+            return None
+        batches = [self.drawn_crowd(policy, key) for key in range(_COPY_BATCHES)]
+        parts = [(each.observations(self.observer), each.policy, each.flow) for each in batches]
+        observations, table, density = map(np.concatenate, zip(*parts, strict=True))
+        return fitted_to_table(self.first_policy(), observations, table, density, self._rng(_COPY), FROM_SCRATCH)
 
     def grade(self, response: Actor, crowd: CrowdPaths) -> tuple[float, float]:
         tables = self._on_paths(response, crowd), uniform_over_legal(self.game)[crowd.forest.node]

@@ -2,36 +2,47 @@
 
 import math
 import warnings
+from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, cast
+from contextlib import closing
+from functools import cached_property
+from typing import Any, TypeAlias, cast
 from weakref import WeakValueDictionary
 
 import numpy as np
+from gymnasium.spaces import Discrete, Space
 
 from mfg_agents.estimators.densities import ExactDensity, MonteCarloDensity
 from mfg_agents.estimators.exploitability import ExactScores, flow_distance, node_shares
-from mfg_agents.estimators.rollouts import sampled_returns
-from mfg_agents.problems.base import CrowdT, EnvOptions, GameEnv, Problem
+from mfg_agents.estimators.rollouts import sampled_gains, sampled_returns
+from mfg_agents.policies.tables import all_cells
+from mfg_agents.problems.base import CountedEnv, CrowdT, EnvOptions, GameEnv, Problem
 from mfg_agents.protocols import Agent, Density
 from mfg_agents.responders.exact import ExactAgent
+from mfg_agents.responders.q_learning.agent import QLearningAgent
 from mfg_agents.scoring import LOWER_BOUND, Scoring
 from mfg_envs import uniform_policy
 from mfg_envs.arrays import Array, Flow, Policy, as_floats, as_flow, as_policy, read_only, total_variation
 from mfg_envs.diagnosis import GameWarning, unused_members
+from mfg_envs.envs.observations import OBSERVATIONS, Observer, make_observer
 from mfg_envs.envs.simulator import Simulator, SimulatorEnv, SimulatorVectorEnv
 from mfg_envs.envs.single import MeanFieldEnv
 from mfg_envs.envs.vector import MeanFieldVectorEnv
-from mfg_envs.errors import InputError
+from mfg_envs.errors import InputError, match_name
 from mfg_envs.finite.flows import checked_flow, flow_under, has_crowd_actions, is_stationary, state_flow
 from mfg_envs.finite.masks import as_legal_policy, as_played, legal_actions, uniform_over_legal
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.merging import MERGE_TOLERANCE, merge_difference
 from mfg_envs.finite.statistics import action_names_of, statistics_of
 from mfg_envs.game import Game
+from mfg_envs.policy import Actor, as_solver_actor
 
 _MAX_PASSES_WITHOUT_HORIZON = 40
-_FINGERPRINT_EPISODES = 100
+_FINGERPRINT_EPISODES, BOUND_EPISODES = 100, 500
+_FLOW, _RESPONSE, _GAIN = range(3)
 _NO_MODEL = "A simulator has no model: use a learning agent and MonteCarloDensity"
+#: The flow of one policy against a frozen crowd, with a seed.
+FlowAgainst: TypeAlias = Callable[[object, int], Flow]
 
 
 class ValidPolicies:
@@ -60,26 +71,74 @@ class ValidPolicies:
 class TableProblem(Problem[Policy, Flow, CrowdT]):
     """A policy is (nodes, states, actions), and a flow (nodes, states)."""
 
-    default_density = MonteCarloDensity
     #: `estimate_own_flow` stops when a pass moves no node's crowd by more than this, in total variation.
     flow_tolerance = 1e-3
     game: Game | Simulator
 
-    def __init__(self, game: Game | Simulator, seed: int) -> None:
-        super().__init__(game, seed)
+    def __init__(self, game: Game | Simulator, seed: int, observation: str = "index") -> None:
+        super().__init__(game, seed, match_name("observation", observation, OBSERVATIONS))
         self.grid, self.populations, self.valid = game.grid, game.populations, ValidPolicies()
         self._shares = node_shares(game.scenarios.probability)
 
+    def default_density(self, players: int | None = None) -> Density:
+        return MonteCarloDensity(players)
+
     def first_policy(self, given: object = None) -> Policy:
-        return self.check_policy(uniform_over_legal(self.game) if given is None else given, "initial_policy")
+        return as_legal_policy(self.game, uniform_over_legal(self.game) if given is None else given, "initial_policy")
 
     def check_policy(self, policy: object, name: str, env: GameEnv | None = None) -> Policy:
         if policy in self.valid:
             return np.asarray(policy)
+        if env is None and callable(policy):
+            return self.valid.add(self._table_of(as_solver_actor(policy, self.observation), name))
         if env is None:
             return as_legal_policy(self.game, policy, name)
         # A learner may play masked actions, and may go on writing to its table.
         return self.valid.add(as_played(as_policy(policy, self.game.shape, name), legal_actions(self.game)))
+
+    @cached_property
+    def _observer(self) -> Observer:
+        game = self.game
+        return make_observer(
+            self.observation, game.scenarios, game.grid, len(game.populations), has_crowd_actions(game)
+        )
+
+    def _table_of(self, actor: Actor, name: str) -> Policy:
+        """A function's answer at every node and state."""
+        shape, legal = self.game.shape, legal_actions(self.game)
+        flow, rows = self._first_flow if self.last_flow is None else self.last_flow, []
+        for nodes, states in all_cells(shape):
+            masks = None if legal is None else np.broadcast_to(legal, shape)[nodes, states]
+            rows.append(actor.probabilities(self._observer.observe(nodes, states, flow, nodes), shape[2], masks))
+        return as_played(as_policy(np.concatenate(rows).reshape(shape), shape, name), legal)
+
+    @property
+    @abstractmethod
+    def _first_flow(self) -> Flow:
+        """A guess that needs no samples."""
+
+    def spaces(self) -> tuple[Space[Any], Space[Any]]:
+        return self._observer.space, Discrete(self.game.shape[2])
+
+    def crowd_of(self, policy: Policy, density: Density, seed: int) -> CrowdT:
+        self.last_flow = self._sampled_flow(policy, density, CountedEnv(self, "density_steps"), seed, self.last_flow)
+        return self.as_crowd(self.last_flow)
+
+    def _sampled_flow(self, policy: Policy, density: Density, env: CountedEnv, seed: int, start: Flow | None) -> Flow:
+        def flow_against(crowd: object, pass_seed: int) -> Flow:
+            return self.estimate_flow(density, env.at(self.as_crowd(crowd)), policy, lambda: pass_seed)
+
+        tolerance = self.flow_tolerance
+        if isinstance(density, MonteCarloDensity):  # No pass is spent on less than the sample's own error.
+            players = density._resolved_arguments(self.game)["episodes"]
+            tolerance = max(tolerance, math.sqrt((self.game.shape[1] - 1) / (2 * math.pi * players)))
+        return self._settled_flow(flow_against, seed, start, tolerance)
+
+    def estimate_own_flow(self, flow_against: FlowAgainst, seed: int, start: object) -> Flow:
+        return self._settled_flow(flow_against, seed, start, self.flow_tolerance)
+
+    @abstractmethod
+    def _settled_flow(self, flow_against: FlowAgainst, seed: int, start: object, tolerance: float) -> Flow: ...
 
     def check_flow(self, flow: object, name: str) -> Flow:
         return checked_flow(self.game, flow, name)
@@ -101,7 +160,7 @@ class TableProblem(Problem[Policy, Flow, CrowdT]):
             return flow_under(self.game, as_flow(flow, self.game.shape[:2], f"The flow from {name}"), policy)
         return self.check_flow(flow, f"The flow from {name}")
 
-    def _iterate_flow(self, flow_against: Callable[[object, int], Flow], seed: int, crowd: object) -> Flow:
+    def _iterate_flow(self, flow_against: FlowAgainst, seed: int, crowd: object, tolerance: float) -> Flow:
         """Play against the flow of the pass before, with the same seed each time, until nothing moves.
 
         With a horizon, each pass gets at least one more time right, so there is a pass for each time at most.
@@ -112,7 +171,7 @@ class TableProblem(Problem[Policy, Flow, CrowdT]):
         for _ in range(n_times - 1 if has_horizon else _MAX_PASSES_WITHOUT_HORIZON):
             following = flow_against(self.as_crowd(flow), seed)
             moved = float(total_variation(state_flow(flow), state_flow(following)).max())
-            if moved <= self.flow_tolerance:
+            if moved <= tolerance:
                 return following
             # Half steps keep a crowd with no horizon from swinging back and forth.
             flow = following if has_horizon else (flow + following) / 2
@@ -127,8 +186,8 @@ class TabularProblem(TableProblem[FrozenMDP]):
     noun, grades_responses = "a finite game", True
     game: Game
 
-    def __init__(self, game: Game, seed: int) -> None:
-        super().__init__(game, seed)
+    def __init__(self, game: Game, seed: int, observation: str = "index") -> None:
+        super().__init__(game, seed, observation)
         for finding in unused_members(game):
             warnings.warn(finding, GameWarning, stacklevel=2)
         self._scores = ExactScores(game)
@@ -160,13 +219,22 @@ class TabularProblem(TableProblem[FrozenMDP]):
             return env.mdp.flow_of(policy)
         return super().estimate_flow(density, env, policy, seed)
 
-    def estimate_own_flow(self, flow_against: Callable[[object, int], Flow], seed: int, start: object) -> Flow:
-        if start is None:
-            start = flow_under(self.game, np.broadcast_to(self.game.initial, self.game.shape[:2]), self.first_policy())
-        crowd = self.as_crowd(start)
+    @property
+    def _first_flow(self) -> Flow:
+        return flow_under(self.game, np.broadcast_to(self.game.initial, self.game.shape[:2]), self.first_policy())
+
+    def crowd_of(self, policy: Policy, density: Density, seed: int) -> FrozenMDP:
+        if type(density) is not ExactDensity:
+            return super().crowd_of(policy, density, seed)
+        self.steps.add("exact_flows", 1)
+        self.last_flow = self.own_flow(policy)
+        return self.at_own_flow(policy)
+
+    def _settled_flow(self, flow_against: FlowAgainst, seed: int, start: object, tolerance: float) -> Flow:
+        crowd = self.as_crowd(self._first_flow if start is None else start)
         pass_seed = int(np.random.SeedSequence(seed).generate_state(1)[0])
         if self.game.crowd_in_transitions:
-            return self._iterate_flow(flow_against, pass_seed, crowd)
+            return self._iterate_flow(flow_against, pass_seed, crowd, tolerance)
         return flow_against(crowd, pass_seed)
 
     def measure(self, policy: Policy, response: Policy | None = None) -> dict[str, float]:
@@ -215,10 +283,11 @@ class TabularProblem(TableProblem[FrozenMDP]):
 
 
 class SimulatorProblem(TableProblem[Flow]):
-    """There is no model, so the only score is what the next round's response gains. A crowd is a flow."""
+    """There is no model, so the only score is what a response gains. A crowd is a flow."""
 
-    noun, needs_learner, scoring = "a simulator", _NO_MODEL, Scoring("lower bound")
+    noun, needs_learner, has_model, scoring = "a simulator", _NO_MODEL, False, Scoring("lower bound")
     game: Simulator
+    _own_flow: tuple[Policy, Flow] | None = None
 
     def require_supported(self, part: Agent | Density) -> None:
         if isinstance(part, ExactAgent | ExactDensity):
@@ -236,17 +305,29 @@ class SimulatorProblem(TableProblem[Flow]):
         env.set_flow(crowd)
         return env
 
-    def estimate_own_flow(self, flow_against: Callable[[object, int], Flow], seed: int, start: object) -> Flow:
-        even = np.full(self.game.shape[:2], 1 / self.game.shape[1])
+    @property
+    def _first_flow(self) -> Flow:
+        return np.full(self.game.shape[:2], 1 / self.game.shape[1])
+
+    def _settled_flow(self, flow_against: FlowAgainst, seed: int, start: object, tolerance: float) -> Flow:
         # Stored runs depend on this being the stream's fourth number.
         pass_seed = int(np.random.SeedSequence(seed).generate_state(4)[3])
-        return self._iterate_flow(flow_against, pass_seed, even if start is None else start)
+        return self._iterate_flow(flow_against, pass_seed, self._first_flow if start is None else start, tolerance)
 
     def measure(self, policy: Policy, response: Policy | None = None) -> dict[str, float]:
         return {LOWER_BOUND: math.nan}
 
-    def own_flow(self, policy: Policy) -> None:
-        return None
+    def sampled_scores(self, policy: Policy) -> dict[str, float]:
+        """What a fresh response by Q-learning gains against the policy's own flow."""
+        with closing(self.env_in(self.own_flow(policy), EnvOptions())) as env:
+            response = QLearningAgent().best_response(env, self._stream(_RESPONSE))
+            return {LOWER_BOUND: sampled_gains(env, response, policy, BOUND_EPISODES, self._stream(_GAIN)).mean()}
+
+    def own_flow(self, policy: Policy) -> Flow:
+        if self._own_flow is None or self._own_flow[0] is not policy:
+            env = CountedEnv(self, None)
+            self._own_flow = policy, self._sampled_flow(policy, MonteCarloDensity(), env, self._stream(_FLOW), None)
+        return self._own_flow[1]
 
     def fingerprint(self) -> Array | None:
         """The returns of some seeded episodes. None for a simulator that ignores its seed."""

@@ -99,7 +99,8 @@ def restore_solver(folder: Path, config: dict[str, Any], named: Mapping[str, obj
         if state is None:
             raise InputError(f"{config['solver']['name']} has no state_dict, so {folder} cannot be resumed")
         solver.iteration, solver.history = int(checkpoint["round"]), history
-        solver._problem.steps.restore({name: int(history.last(name)) for name in COUNTS if name in history.columns})
+        solver._problem.steps.restore({name: int(history.last(name)) for name in COUNTS[1:] if name in history.columns})
+        solver._problem.last_flow = checkpoint.get("flow")
         solver.load_state_dict(state)
     measured = solver.measure()
     logged_scores_are_wrong = warn_of_corrections(config, solver)

@@ -71,12 +71,12 @@ def describe_part(kind: str, part: object, game: object, source: Json, sees_crow
     """A part's arguments are read from its attributes of the same names."""
     names = [name for name in inherited_parameters(type(part)) if kind != "solver" or name not in SOLVER_PARTS]
     arguments = {name: getattr(part, name, UNKNOWN) for name in names}
-    if sees_crowd and isinstance(arguments.get("starts"), np.ndarray | list | tuple):
-        arguments["starts"] = np.asarray(arguments["starts"]).tolist()  # Whole, however large: resuming needs them.
     if sees_crowd and hasattr(part, "_resolved_crowd_arguments"):
         arguments |= part._resolved_crowd_arguments(game)
     elif hasattr(part, "_resolved_arguments"):
         arguments |= part._resolved_arguments(game)
+    if sees_crowd and isinstance(arguments.get("starts"), np.ndarray | list | tuple):
+        arguments["starts"] = np.asarray(arguments["starts"]).tolist()  # Whole, however large: resuming needs them.
     return _entry(part, registry.name_of(kind, part), arguments, source)
 
 

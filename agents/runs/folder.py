@@ -56,6 +56,8 @@ class Snapshot(NamedTuple):
     history: History
     #: The solver's `state_dict()`.
     state: Mapping[str, object] | None
+    #: The flow of its last `make_envs`.
+    last_flow: object = None
 
 
 class RunFolder:
@@ -135,7 +137,7 @@ class RunFolder:
         result = snapshot.result
         save_tree(self._place / RESULT, result.to_tree())
         checkpoint = {"round": result.policy_round, "metrics": result.metrics, "solver": snapshot.state}
-        more = {"curves": snapshot.history.curve_arrays(), "fingerprint": self._fingerprint}
+        more = {"curves": snapshot.history.curve_arrays(), "fingerprint": self._fingerprint, "flow": snapshot.last_flow}
         save_tree(self._place / CHECKPOINT, checkpoint | more)
         self.saved_round, self._saved_at = result.policy_round, time.monotonic()
 

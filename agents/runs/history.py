@@ -10,7 +10,7 @@ import numpy as np
 from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError
 
-COUNTS = ("iteration", "env_steps", "density_steps")
+COUNTS = ("iteration", "env_steps", "density_steps", "exact_flows")
 
 
 def _as_name(name: object) -> str:

@@ -25,7 +25,7 @@ from mfg_envs.scenarios import Edge, ScenarioGraph
 
 _PREDICT_STREAM = (0, 0, 0)
 # The fields that are stored as they are. A run that lacks one gets its default.
-_DETAILS = ("values", "statistics", "action_names", "action_mask", "stationary", "state_names")
+_DETAILS = ("values", "statistics", "action_names", "action_mask", "stationary", "state_names", "copy_scores")
 _DETAILS_OF_STARTS = ("test_starts", "test_scores", "test_flows")
 _NUMBERS = (int, float, np.number)
 #: Together they mark a run of `solve`, or of a subclass of its solver. A user's own solver may log any one of them.
@@ -67,6 +67,9 @@ class Result:
             large to score exactly, these are lower bounds.
         test_flows: its flow from each of the first four test starts, stacked along a first axis.
         scoring: which of the metrics score the run, and whether they are exact, estimates or bounds.
+        copy_scores: empty, unless the solver's policy was a function on a continuous game or with `starts`. `policy` is
+            then a network that was fitted to it, and these are that copy's own scores by name. The flows, statistics
+            and test scores are the copy's too, while `metrics` are those of the function itself.
     """
 
     # Users index and call these as their game's kind allows, which no one type says.
@@ -89,6 +92,7 @@ class Result:
     test_scores: Array = field(default_factory=lambda: np.empty(0), repr=False)
     test_flows: Array = field(default_factory=lambda: np.empty(0), repr=False)
     scoring: Scoring = field(default_factory=Scoring, repr=False)
+    copy_scores: dict[str, float] = field(default_factory=dict, repr=False)
 
     @property
     def kind(self) -> str:
@@ -114,6 +118,11 @@ class Result:
     def _is_for_merged_graph(self) -> bool:
         """Whether the scores are those of a graph that merges paths, and not those under the true common noise."""
         return self.scenarios.merges and self.kind != "crowds"
+
+    @property
+    def _metrics_of_policy(self) -> dict[str, Array]:
+        """`metrics`, with the scores of a stored copy in place of the function's."""
+        return self.metrics | {name: np.full(len(self.iterations), score) for name, score in self.copy_scores.items()}
 
     def _picture(self) -> Array:
         from mfg_envs.rendering import render_flow

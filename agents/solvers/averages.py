@@ -29,8 +29,6 @@ from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.policy import Actor
 
 _UNIFORM_SHARE, _MOST_ROUNDS_SAVED = 1e-9, 1e9
-# The share of a fit that goes evenly to the states, so that the network also acts where few are.
-_EVEN_SHARE = 0.2
 
 
 class Average(ABC):
@@ -249,10 +247,8 @@ class PathAverage(Average):
             share = np.divide(step * flow.flow, density, out=np.full(density.shape, step), where=density > 0)
             target = (1 - share[:, :, None]) * paths.policy + share[:, :, None] * flow.policy
             observations = observer.everywhere(paths.forest.node, density)
-        is_reached = density > 0
-        weight = (1 - _EVEN_SHARE) * density + _EVEN_SHARE * is_reached / is_reached.sum(axis=1, keepdims=True)
         rng = _rng_of(self._problem.seed, self._additions)
-        self.policy = fitted_to_table(self.policy, observations, target, weight, rng)
+        self.policy = fitted_to_table(self.policy, observations, target, density, rng)
         self._additions += 1
 
     def state_dict(self) -> State:

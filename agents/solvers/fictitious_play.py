@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mfg_agents.estimators.densities import ExactDensity
-from mfg_agents.problems import as_problem
 from mfg_agents.problems.tables import SimulatorProblem
 from mfg_agents.protocols import Agent, Density, State
 from mfg_agents.responders.exact import ExactAgent
@@ -80,7 +79,8 @@ class FictitiousPlay(Solver):
         initial_weight: float | str | None = None,
         starts: object = None,
     ) -> None:
-        super().__init__(as_problem(game, discount, starts, seed, getattr(agent, "observation", "index")), seed)
+        observation = "index" if starts is None else getattr(agent, "observation", "index")
+        super().__init__(game, seed, starts=starts, observation=observation, discount=discount)
         self.step_size = None if step_size is None else as_positive("step_size", step_size, 1)
         self.discount, self.starts = discount, starts
         start = as_warm_start(initial_policy)

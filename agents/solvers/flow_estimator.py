@@ -29,7 +29,7 @@ class FlowEstimator:
 
     def __init__(self, solver: Solver, density: Density | None = None) -> None:
         self._solver, self._problem = solver, solver._problem
-        self.density = type(self._problem).default_density() if density is None else density
+        self.density = self._problem.default_density() if density is None else density
         require_method("density", self.density, "estimate")
         self._problem.require_supported(self.density)
         if isinstance(self._problem, ContinuousProblem) and isinstance(self.density, ParticleDensity):

@@ -1,7 +1,7 @@
 """Online mirror descent."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import ClassVar
 
 import numpy as np
@@ -18,7 +18,7 @@ from mfg_envs._support.checks import as_integer, as_positive
 from mfg_envs.arrays import Array, Policy
 from mfg_envs.errors import InputError
 from mfg_envs.finite.masks import uniform_over_legal
-from mfg_envs.finite.sampling import episode_length
+from mfg_envs.finite.sampling import discounted_length, episode_length
 from mfg_envs.game import Game
 
 _MAX_ENVS, _MAX_STEPS = 4096, 10**8
@@ -39,7 +39,7 @@ class MirrorDescent(Solver):
     last policy, and not an average.
 
     Args:
-        game: a finite game.
+        game: a finite game. With `steps` it may be a simulator.
         rate: the step size. Too large a rate diverges.
         steps: None evaluates Q exactly. A number makes the method model-free: in each round, batch TD(0) fits Q to that
             many sampled steps, rounded up to whole episodes.
@@ -48,34 +48,38 @@ class MirrorDescent(Solver):
         initial_policy: the policy of round 0, as a table of shape (nodes, states, actions), a `Result` or a run's
             folder. By default it is the uniform policy. The score starts at its logarithm, with each probability raised
             to at least 1e-8.
+        discount: a simulator's discount, by default 1. A game has its own.
 
     Raises:
-        ValueError: if the game is not a finite one with a model, or `density` is given without `steps`.
+        ValueError: if the game has no tables, or no model and there are no `steps`, or if
+            `density` is given without `steps`.
 
     References:
         Pérolat, Perrin, Elie, Laurière, Piliouras, Geist, Tuyls and Pietquin (2021), *Scaling up Mean Field Games with
         Online Mirror Descent*.
     """
 
-    _earlier_behaviour: ClassVar[Mapping[str, object]] = {"initial_policy": None}
+    _earlier_behaviour: ClassVar[Mapping[str, object]] = {"initial_policy": None, "discount": None}
 
     def __init__(
         self,
-        game: Game,
+        game: Game | Callable[[], object],
         rate: float = 0.1,
         steps: int | None = None,
         density: Density | None = None,
         seed: int = 0,
         *,
         initial_policy: object = None,
+        discount: float | None = None,
     ) -> None:
-        self._tables = as_tabular_problem(game, "Mirror descent")
-        super().__init__(self._tables, seed)
-        self.rate = as_positive("rate", rate)
+        super().__init__(game, seed, discount=discount)
+        if steps is None or self._problem.kind != "tables":
+            self._tables = as_tabular_problem(self._problem, "Mirror descent")
+        self.rate, self.discount = as_positive("rate", rate), discount
         self.steps = None if steps is None else as_integer("steps", steps, 1, _MAX_STEPS)
         if self.steps is None and density is not None:
             raise InputError("density is for model-free mirror descent: give steps as well")
-        self._set_score(np.where(uniform_over_legal(game) > 0, 0.0, -np.inf))
+        self._set_score(np.where(uniform_over_legal(self.game) > 0, 0.0, -np.inf))
         start = as_warm_start(initial_policy)
         self.initial_policy = start.label
         if start.policy is not None:
@@ -139,28 +143,34 @@ class _SampledQ:
     """A policy's Q against its own flow, from rollouts alone."""
 
     def __init__(self, solver: MirrorDescent, steps: int, density: Density | None) -> None:
-        self._solver, problem = solver, solver._tables
+        self._solver, problem = solver, solver._problem
         self.estimator = FlowEstimator(solver, density)
-        episodes = math.ceil(steps / episode_length(problem.game))
+        (n_nodes, *_), discount = problem.game.shape, problem.game.discount
+        if problem.has_model:
+            length, self._passes = episode_length(problem.game), 2 if problem.game.crowd_in_transitions else 1
+        else:
+            length, self._passes = n_nodes if n_nodes > 1 or discount == 1 else discounted_length(discount), 2
+        episodes = math.ceil(steps / length)
         batches = math.ceil(episodes / _MAX_ENVS)
         num_envs = math.ceil(episodes / batches)
         self._episodes = batches * num_envs
-        # Round 1 faces the first policy's exact flow.
-        self._crowd = problem.at_own_flow(solver._valid_policy())
+        # Round 1 faces the first policy's exact flow, where there is a model.
+        own_flow = problem.own_flow if problem.has_model else self.estimator.own_flow
+        self._flow = own_flow(solver._valid_policy())
         self._env = CountedEnv(problem, "env_steps", EnvOptions(num_envs=num_envs))
 
     def q(self, policy: Policy) -> Array:
-        solver, problem = self._solver, self._solver._tables
+        solver = self._solver
         if solver.iteration > 1:
             # The policy moves little in a round, so two passes from the last flow keep up with a crowd that reacts.
-            passes = 2 if problem.game.crowd_in_transitions else 1
-            for seed in np.random.SeedSequence(solver._draw_seed(_DENSITY)).generate_state(passes).tolist():
-                self._crowd = problem.as_crowd(self.estimator.flow_of(policy, self._crowd, seed))
-        return sampled_q_values(self._env.at(self._crowd), policy, self._episodes, solver._draw_seed(_ROLLOUTS))
+            for seed in np.random.SeedSequence(solver._draw_seed(_DENSITY)).generate_state(self._passes).tolist():
+                self._flow = self.estimator.flow_of(policy, self._flow, seed)
+        env = self._env.at(solver._problem.as_crowd(self._flow))
+        return sampled_q_values(env, policy, self._episodes, solver._draw_seed(_ROLLOUTS))
 
     def state_dict(self) -> State:
-        return {"flow": self._crowd.flow, **self.estimator.state_dict()}
+        return {"flow": self._flow, **self.estimator.state_dict()}
 
     def load_state_dict(self, state: State) -> None:
-        self._crowd = self._solver._tables.as_crowd(state["flow"])
+        self._flow = state["flow"]
         self.estimator.load_state_dict(state)

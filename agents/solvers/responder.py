@@ -5,7 +5,7 @@ from typing import Any
 
 from mfg_agents.estimators.rollouts import sampled_gains
 from mfg_agents.problems.base import CountedEnv, EnvOptions, GameEnv
-from mfg_agents.problems.tables import TabularProblem
+from mfg_agents.problems.tables import BOUND_EPISODES, TabularProblem
 from mfg_agents.protocols import Agent, State, metrics_of, require_method, state_of, unless_untrained
 from mfg_agents.responders.exact import ExactAgent
 from mfg_agents.responders.uniform import RandomAgent
@@ -14,8 +14,6 @@ from mfg_agents.solvers.solver import Solver
 from mfg_envs._support.checks import as_integer
 from mfg_envs.arrays import Policy
 from mfg_envs.errors import InputError
-
-_BOUND_EPISODES = 500
 
 
 class Responder:
@@ -104,7 +102,7 @@ class Responder:
             solver._grades.add(0.0, 0.0)
             return problem.valid.add(self.agent.best_response(env, 0))
         if self._samples:
-            _seed_env(env, solver._draw_seed(first_part + seeds.ENV))
+            seeds.seed_env(env, solver._draw_seed(first_part + seeds.ENV))
         before = problem.steps.totals()["env_steps"]
         answer = self.agent.best_response(env, solver._draw_seed(first_part + seeds.AGENT))
         response = problem.check_policy(answer, f"The policy from {type(self.agent).__name__}.best_response", env)
@@ -144,7 +142,7 @@ class Responder:
         response = self._respond_early(crowd)
         self._bound_env = self._bound_env or CountedEnv(self._problem, "density_steps")
         seed = self._solver.round_seed(seeds.BOUND)
-        return float(sampled_gains(self._bound_env.at(crowd), response, policy, _BOUND_EPISODES, seed).mean())
+        return float(sampled_gains(self._bound_env.at(crowd), response, policy, BOUND_EPISODES, seed).mean())
 
     def _metrics(self, taken: set[str]) -> dict[str, float]:
         """The agent's own metrics, and the score of its values. A name in `taken` gets a prefix."""
@@ -164,11 +162,3 @@ def _options_of(agent: Agent) -> EnvOptions:
         raise InputError("The agent's autoreset_mode is for a vector environment: give it num_envs too")
     num_envs = None if num_envs is None else as_integer("The agent's num_envs", num_envs, 1)
     return EnvOptions(getattr(agent, "observation", "index"), num_envs, mode or "NextStep")
-
-
-def _seed_env(env: GameEnv, seed: int) -> None:
-    """So that a learner which seeds nothing still gives one result for one seed."""
-    env.reset(seed=seed)
-    env.action_space.seed(seed + 1)
-    if hasattr(env, "single_action_space"):
-        env.single_action_space.seed(seed + 2)

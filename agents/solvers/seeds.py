@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from mfg_agents.problems.base import GameEnv
+
 _ROUNDS_A_BLOCK = 64
 PARTS = 8
 #: What the built-in helpers draw on. Training a response one round early adds `EARLY` to its two parts.
@@ -33,3 +35,11 @@ class Seeds:
     def forget_draws(self) -> None:
         """A round that failed is played again with the same seeds."""
         self._last_draws.clear()
+
+
+def seed_env(env: GameEnv, seed: int) -> None:
+    """So that a learner which seeds nothing still gives one result for one seed."""
+    env.reset(seed=seed)
+    env.action_space.seed(seed + 1)
+    if hasattr(env, "single_action_space"):
+        env.single_action_space.seed(seed + 2)

@@ -5,26 +5,31 @@ import time
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
+from gymnasium import Space
+from gymnasium.vector import AutoresetMode
 
+from mfg_agents.policies.network import PolicyNetwork
 from mfg_agents.problems import as_problem
-from mfg_agents.problems.base import statistic_column
-from mfg_agents.protocols import State
+from mfg_agents.problems.base import CountedEnv, EnvOptions, statistic_column
+from mfg_agents.protocols import Density, State, require_method
 from mfg_agents.runs.config import describe_run
 from mfg_agents.runs.folder import RunFolder, Snapshot
-from mfg_agents.runs.history import History
+from mfg_agents.runs.history import COUNTS, History
 from mfg_agents.runs.loop import OnRound, Rounds, as_budget, as_failure, play_rounds
 from mfg_agents.runs.progress import as_progress, watched
 from mfg_agents.runs.result import RESULT_CLASSES, Result
 from mfg_agents.runs.storage import Json
 from mfg_agents.solvers.grades import Grades
-from mfg_agents.solvers.seeds import PARTS, Seeds
+from mfg_agents.solvers.seeds import DENSITY, ENV, PARTS, Seeds, seed_env
 from mfg_envs import GameWarning
+from mfg_envs._support.arguments import inherited_parameters, parameters_of
 from mfg_envs._support.checks import as_integer, as_number
 from mfg_envs.arrays import read_only
-from mfg_envs.errors import InputError
+from mfg_envs.errors import InputError, import_extra
 from mfg_envs.finite.statistics import mean_over_nodes
 
 
@@ -38,14 +43,23 @@ class Solver(ABC):
 
     It is 0 exactly at a Nash equilibrium. A subclass sets `self.policy` in its constructor, and updates it in
     `play_round`. It keeps each argument of its constructor in an attribute of the same name, from which a run records
-    it. To be resumable, it also defines `state_dict` and `load_state_dict`.
+    it. To be resumable, it also defines `state_dict` and `load_state_dict`. It learns from `make_envs`, from an agent
+    through a `Responder`, or from the game's model.
 
     Args:
         game: a finite game, a continuous game, or a function that makes a simulator.
         seed: the seed of the whole run.
+        starts: the initial distributions of a finite game that one policy must serve, as in `FictitiousPlay`. None
+            solves the game from its own start.
+        observation: what a policy that is a function sees, and what `make_envs` shows, as in `make_env`. With `starts`,
+            "index" and "features" mean "crowd".
+        discount: a simulator's discount, by default 1. A game has its own.
 
     Attributes:
-        policy: the current policy, in shape (nodes, states, actions).
+        policy: the current policy: a table in shape (nodes, states, actions), or a function from a batch of
+            observations to probabilities, or to actions in the game's units. A function with a parameter `action_masks`
+            gets the legal actions of a game that has a mask. On a continuous game, one with a parameter `rng` gets a
+            NumPy generator to draw its actions with.
         iteration: the number of the round that is being played, or else of the last one. It starts at 0.
         finished: a subclass sets it to True to end the run, when further rounds would change nothing.
         history: the log of the rounds so far, from which a result takes its `metrics`.
@@ -62,20 +76,32 @@ class Solver(ABC):
     finished = False
     _flow: object = None
     _has_agent = False
+    _earlier_behaviour: ClassVar[Mapping[str, object]] = {"starts": None, "observation": "index", "discount": None}
 
-    def __init__(self, game: object, seed: int = 0) -> None:
-        self._problem = as_problem(game)
+    def __init__(
+        self,
+        game: object,
+        seed: int = 0,
+        *,
+        starts: object = None,
+        observation: str = "index",
+        discount: float | None = None,
+    ) -> None:
+        self._base_arguments = {"starts": starts, "observation": observation, "discount": discount}
+        self._problem = as_problem(game, discount, starts, seed, observation)
         self.game: Any = self._problem.game
         self.seed = self._problem.seed = as_integer("seed", seed, 0)
         self.iteration = 0
         self.history = History()
         self.sources: Json = {}
         self._seeds, self._grades = Seeds(), Grades()
-        self._own_columns = {"iteration", "seconds", "env_steps", "density_steps"}
+        self._own_columns = {"iteration", "seconds", "env_steps", "density_steps", "exact_flows"}
         # The last measured policy as the subclass gave it, and as it was checked.
         self._logged_policy: object = None
         self._measured: object = None
         self._last_flow: object = None
+        # A measured function, the copy that a result holds in its place, and the copy's scores.
+        self._last_copy: tuple[object, object, dict[str, float]] = (None, None, {})
         # An agent's response since then.
         self._last_response: object = None
         # The rounds that the agent had trained before this solver got it.
@@ -90,13 +116,64 @@ class Solver(ABC):
         """The flow that results report, in shape (nodes, states) or (nodes, states, actions).
 
         By default it is the own flow of the policy that was measured last, and for fictitious play the average flow. A
-        subclass may assign another, and on a simulator it must.
+        subclass may assign another.
         """
         return self._current_flow() if self._flow is None else self._flow
 
     @flow.setter
     def flow(self, flow: object) -> None:
         self._flow = self._problem.check_flow(flow, "The solver's flow")
+
+    @cached_property
+    def observation_space(self) -> Space[Any]:
+        """The space of one observation, as a policy that is a function gets them."""
+        return self._problem.spaces()[0]
+
+    @cached_property
+    def action_space(self) -> Space[Any]:
+        """The space of one action."""
+        return self._problem.spaces()[1]
+
+    def make_envs(
+        self,
+        policy: object,
+        num_envs: int = 64,
+        *,
+        players: int | None = None,
+        density: Density | None = None,
+        autoreset_mode: AutoresetMode | str = "NextStep",
+    ) -> Any:
+        """Make a vector environment of players in the crowd that a policy makes. It is seeded from the run's seed.
+
+        The crowd is sampled, and those steps are logged as `density_steps`. Every step in the environment, or in a copy
+        of it, is logged as `env_steps`. With `starts` each episode draws a start, and its crowd moves exactly.
+
+        Args:
+            policy: what everyone else plays, in any form that `self.policy` may have.
+            num_envs: the number of episodes that run side by side.
+            players: the size of the sample. By default it is that of `MonteCarloDensity` or `ParticleDensity`.
+            density: an estimator in place of those. `ExactDensity()` takes a finite game's flow from its model, and the
+                run logs in `exact_flows` how often it did.
+            autoreset_mode: when a finished episode restarts, as in `make_vec_env`.
+
+        Returns:
+            A new Gymnasium vector environment, with the solver's kind of observation.
+
+        Raises:
+            ValueError: if `policy` is not one of the game, or `density` cannot work on it.
+        """
+        problem, num_envs = self._problem, as_integer("num_envs", num_envs, 1)
+        if density is None:
+            density = problem.default_density(None if players is None else as_integer("players", players, 2))
+        elif players is not None:
+            raise InputError("players sizes the default density. Give players or a density, and not both.")
+        require_method("density", density, "estimate")
+        problem.require_supported(density)
+        problem.steps.watch("density_steps")
+        crowd = problem.crowd_of(problem.check_policy(policy, "The crowd's policy"), density, self._draw_seed(DENSITY))
+        envs = CountedEnv(problem, "env_steps", EnvOptions(problem.observation, num_envs, autoreset_mode)).at(crowd)
+        seed_env(envs, self._draw_seed(ENV))
+        return envs
 
     def metrics(self) -> Mapping[str, float]:
         """Return more numbers to log after each round, by name. By default there are none."""
@@ -152,7 +229,7 @@ class Solver(ABC):
             target: stop once exploitability is at most this.
             on_round: a function that is called with each round's metrics, as a dict.
             checkpoint_seconds: the time between two checkpoints.
-            budget: stop after the round in which the agent's environment steps, in all, reach this number.
+            budget: stop after the round in which `env_steps`, the learner's steps in all, reach this number.
             progress: whether to show a progress bar. None shows one in a Jupyter kernel, and nowhere else.
 
         Returns:
@@ -167,6 +244,8 @@ class Solver(ABC):
         last = self.iteration + as_integer("iterations", iterations, 0)
         config = self.describe(last, target, checkpoint_seconds) | as_budget(budget)
         folder = None if out is None else RunFolder.unused(out)
+        if self._problem.kind != "tables":
+            import_extra("torch", "deep")  # Now, and not when the result's network is fitted.
         # Round 0 comes before the folder, so that a faulty game leaves nothing behind.
         if len(self.history) <= self.iteration:
             try:
@@ -229,14 +308,27 @@ class Solver(ABC):
             The result, as `run` returns it.
         """
         problem, policy = self._problem, self._valid_policy()
-        own_flow, details = problem.own_flow(policy), problem.details(policy)
+        if self._last_copy[0] is not policy:
+            fitted = problem.fitted_copy(policy)
+            self._last_copy = (policy, policy, {}) if fitted is None else (policy, fitted, problem.measure(fitted))
+        _, policy, copy_scores = self._last_copy
+        own_flow, details = problem.own_flow(policy) if problem.has_model else None, problem.details(policy)
+        flow = own_flow if copy_scores and self._flow is None else self.flow
         # Networks, particles and `own_flow` never change, so they need no copy.
         keep = np.array if copy else read_only
-        policy, flow = (keep(each) if isinstance(each, np.ndarray) else each for each in (policy, self.flow))
+        policy, flow = (keep(each) if isinstance(each, np.ndarray) else each for each in (policy, flow))
         return RESULT_CLASSES[problem.kind](
             policy, flow, self.history.arrays(), config, self.iteration, problem.game.scenarios, problem.grid,
-            problem.populations, own_flow, scoring=problem.scoring, **details,
+            problem.populations, own_flow, scoring=problem.scoring, copy_scores=dict(copy_scores), **details,
         )  # fmt: skip
+
+    def _resolved_arguments(self, game: object) -> dict[str, object]:
+        """The arguments that a subclass only passes on to this class, and so keeps in no attribute."""
+        kind = type(self)
+        own = [each for each in kind.__mro__ if "__init__" in vars(each) and each is not Solver]
+        declared = {name for each in own for name in parameters_of(each) if name != "starts" or hasattr(self, name)}
+        passed_on = inherited_parameters(kind).keys() - declared
+        return {name: value for name, value in self._base_arguments.items() if name in passed_on}
 
     def _current_policy(self) -> object:
         return self.policy
@@ -253,14 +345,10 @@ class Solver(ABC):
         return self._problem.check_policy(policy, "The solver's policy")
 
     def _current_flow(self) -> object:
-        flow = self._problem.own_flow(self._measured_policy())
-        if flow is None:
-            raise InputError(f"On {self._problem.noun}, {type(self).__name__} must set self.flow")
-        return flow
+        return self._problem.own_flow(self._measured_policy())
 
     def _sampled_scores(self) -> dict[str, float]:
-        """Scores that cost samples, and so are taken once a round and never on resuming."""
-        return {}
+        return self._problem.sampled_scores(self._measured_policy())
 
     def _caveats(self) -> list[str]:
         """What a user must know before trusting the result."""
@@ -285,7 +373,7 @@ class Solver(ABC):
             )
 
     def _snapshot(self, config: Json) -> Snapshot:
-        return Snapshot(self.result(config, copy=False), self.history, self.state_dict())
+        return Snapshot(self.result(config, copy=False), self.history, self.state_dict(), self._problem.last_flow)
 
     def _play(self, config: Json, folder: RunFolder | None, on_round: OnRound | None, has_bar: bool) -> Result:
         rounds = Rounds(
@@ -313,9 +401,9 @@ class Solver(ABC):
         row = self._record(started)
         if has_budget and not row["env_steps"] and self._may_sample_unseen():
             raise InputError(
-                f"A budget cannot stop {type(self).__name__}, since none of its steps were counted. Let a Responder "
-                "make its environments, or log the steps as the metric env_steps. If it reads the game's model, give "
-                "it the attribute uses_model = True."
+                f"A budget cannot stop {type(self).__name__}, since none of its steps were counted. Take its "
+                "environments from make_envs or a Responder, or log the steps as the metric env_steps. If it reads the "
+                "game's model, give it the attribute uses_model = True."
             )
         return row
 
@@ -327,7 +415,9 @@ class Solver(ABC):
     def _last_sound_result(self, config: Json) -> Result | None:
         """After a failure: the result, if the policy is still that of the last round in the history."""
         is_logged = len(self.history) > self.iteration and self._current_policy() is self._logged_policy
-        return self.result(config, copy=False) if is_logged else None
+        # The failed round may have changed a function in place, so it is too late to copy one.
+        is_kept = isinstance(self._measured, np.ndarray | PolicyNetwork) or self._last_copy[0] is self._measured
+        return self.result(config, copy=False) if is_logged and is_kept else None
 
     def _record(self, started: float) -> dict[str, float]:
         row = {"iteration": self.iteration, **self.measure()}
@@ -340,7 +430,7 @@ class Solver(ABC):
             }
             row |= statistics | self._sampled_scores()
             given = dict(self.metrics())
-            if taken := (given.keys() & self._own_columns) - {"env_steps", "density_steps"}:
+            if taken := (given.keys() & self._own_columns) - set(COUNTS[1:]):
                 raise InputError(f"The metric {taken.pop()!r} is the solver's own: give yours another name")
             more = {f"agent_{name}" if name in statistics else name: value for name, value in given.items()}
         finally:  # The round is played and measured, whatever became of the other metrics.

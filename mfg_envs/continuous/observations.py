@@ -42,28 +42,44 @@ class RawObserver:
         return rows
 
 
-class FeatureObserver:
-    """Floats in [−1, 1].
+class OwnObserver:
+    """Floats in [−1, 1]: time and the common noise, and on each axis the position and 16 bumps over it."""
 
-    In order: time and the common noise; on each axis the position and 16 bumps over it; and then the crowd, now and
-    as expected two steps on: the offset to its mean, and its log density at the player and how that changes nearby.
-    The density is joint in one or two dimensions, and for each axis apart in more.
-    """
-
-    kind = "features"
+    kind = "no-crowd"
 
     def __init__(self, game: ContinuousGame) -> None:
         self._graph, self._of_node = game.scenarios, node_features(game.scenarios)
         self._range = feature_range(game)
-        dimension = len(self._range)
-        self._periodic = np.isin(np.arange(dimension), game.periodic)
-        self._groups = [list(range(dimension))] if dimension <= 2 else [[axis] for axis in range(dimension)]
+        self._periodic = np.isin(np.arange(len(self._range)), game.periodic)
         probe = self.at(self._range.mean(axis=1)[None, None])(np.zeros(1, int), self._range[None, :, 0])
         self.space = spaces.Box(-1.0, 1.0, probe.shape[1:], np.float32)
 
     def _place(self, states: Array) -> Array:
         """From 0 to 1 over the range."""
         return np.asarray((states - self._range[:, 0]) / (self._range[:, 1] - self._range[:, 0]))
+
+    def at(self, crowd: Array) -> Observe:
+        return self._own_features
+
+    def _own_features(self, nodes: Array, states: Array) -> Array:
+        place = self._place(states).clip(0, 1)
+        bumps = [hats(axis, periodic) for axis, periodic in zip(place.T, self._periodic, strict=True)]
+        return np.concatenate([self._of_node[nodes], 2 * place - 1, *bumps], axis=1, dtype=np.float32)
+
+
+class FeatureObserver(OwnObserver):
+    """The player's own features, and then the crowd's.
+
+    The crowd is seen now and as expected two steps on: the offset to its mean, and its log density at the player and
+    how that changes nearby. The density is joint in one or two dimensions, and for each axis apart in more.
+    """
+
+    kind = "features"
+
+    def __init__(self, game: ContinuousGame) -> None:
+        axes = list(range(game.state_space.shape[0]))
+        self._groups = [axes] if len(axes) <= 2 else [[axis] for axis in axes]
+        super().__init__(game)
 
     def at(self, crowd: Array) -> Observe:
         """`crowd` holds the particles' states at each node. A live crowd has one node, which stands for all."""
@@ -107,7 +123,6 @@ class _Features:
         rows = nodes if len(self._means) > 1 else np.zeros_like(nodes)
         free = observer._place(states)
         place = free.clip(0, 1)
-        bumps = [hats(axis, periodic) for axis, periodic in zip(place.T, observer._periodic, strict=True)]
         offsets = (self._means[rows] - free[:, :, None]) / (3 * self._spread[:, None])
         # A mean on a circle says nothing.
         offsets = np.tanh(offsets[:, ~observer._periodic]).reshape(len(nodes), -1)
@@ -115,9 +130,7 @@ class _Features:
             table[rows, observer._cells(place, axes)]
             for table, axes in zip(self._tables, observer._groups, strict=True)
         ]
-        return np.concatenate(
-            [observer._of_node[nodes], 2 * place - 1, *bumps, offsets, *nearby], axis=1, dtype=np.float32
-        )
+        return np.concatenate([observer._own_features(nodes, states), offsets, *nearby], axis=1, dtype=np.float32)
 
 
 def _now_and_later(graph: ScenarioGraph | None, per_node: Array) -> Array:
@@ -134,7 +147,7 @@ def _now_and_later(graph: ScenarioGraph | None, per_node: Array) -> Array:
     return np.stack([per_node, later], axis=-1)
 
 
-def make_observer(observation: str, game: ContinuousGame) -> RawObserver | FeatureObserver:
+def make_observer(observation: str, game: ContinuousGame) -> RawObserver | OwnObserver:
     """ "index", the default of finite games, means "raw" here."""
-    kind = "raw" if observation == "index" else match_name("observation", observation, ("raw", "features"))
-    return RawObserver(game) if kind == "raw" else FeatureObserver(game)
+    kinds = {each.kind: each for each in (RawObserver, FeatureObserver, OwnObserver)}
+    return kinds["raw" if observation == "index" else match_name("observation", observation, kinds)](game)

@@ -114,7 +114,7 @@ def visits(
     carried = np.zeros(graph.n_nodes)
     for node in range(graph.n_nodes):
         states = read_only(np.concatenate(arrivals.pop(node)))
-        actions = rules.actions.checked("The policy's actions", strategy(node, states, choices), count)
+        actions = rules.actions.chosen(strategy(node, states, choices), count, choices)
         crowd = (
             call_rule("summarise", game.summarise, node, states, actions) if frozen is None else frozen.summaries[node]
         )

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from mfg_envs.arrays import Array, as_floats, read_only
+from mfg_envs.arrays import Array, as_floats, as_policy, read_only
 from mfg_envs.continuous_game import ContinuousGame, as_continuous_game
 from mfg_envs.errors import InputError
+from mfg_envs.finite.sampling import cumulate, draw_rows
+from mfg_envs.policy import as_probabilities
 
 # A Box keeps its bounds in float32, which may round them inward.
 _SLACK = 1e-6
@@ -52,6 +54,17 @@ class Actions:
         if (invalid := array != np.floor(clipped)).any():
             raise InputError(f"{name} must be whole numbers from 0 to {self.count - 1}; got {array[invalid][0]:g}")
         return read_only(array.astype(np.int64))
+
+    def are_probabilities(self, answer: object) -> bool:
+        """Whether a policy has answered with a row of probabilities for each player."""
+        return bool(self.count) and len(shape := np.shape(answer)) == 2 and shape[1] == self.count  # type: ignore[arg-type]
+
+    def chosen(self, answer: object, count: int, rng: np.random.Generator) -> Array:
+        """A policy's `count` actions, checked, or drawn from its probabilities."""
+        if self.are_probabilities(answer):
+            table, shape = as_probabilities(answer, count, self.count), (1, count, self.count)
+            answer = draw_rows(cumulate(as_policy(table[None], shape, "The policy's probabilities")[0]), rng)
+        return self.checked("The policy's actions", answer, count)
 
     def uniform(self, count: int, rng: np.random.Generator) -> Array:
         if self.count:
