@@ -5,7 +5,8 @@ The exact tools work on tables, `Policy`, and particles and paths each read an a
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Container
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -44,12 +45,8 @@ class FunctionActor(Actor):
     def __init__(
         self, function: Callable[..., Any], observation: str, takes_masks: bool = False, takes_rng: bool = False
     ) -> None:
-        self.function, self.observation, self.takes_masks, self.takes_rng = (
-            function,
-            observation,
-            takes_masks,
-            takes_rng,
-        )
+        self.function, self.observation = function, observation
+        self.takes_masks, self.takes_rng = takes_masks, takes_rng
 
     def __call__(
         self, observations: Array, rng: np.random.Generator | None = None, *, action_masks: Array | None = None
@@ -104,7 +101,9 @@ def as_solver_actor(policy: Callable[..., Any], observation: str) -> Actor:
     """A solver's own function, which asks for the masks and for a generator by the names of its parameters."""
     if isinstance(policy, Actor):
         return policy
-    named = parameters_of(getattr(policy, "forward", policy))  # A torch module passes its arguments on to that.
+    named: Container[str] = ()
+    with suppress(ValueError):  # A function written in C may have no signature.
+        named = parameters_of(getattr(policy, "forward", policy))  # A torch module passes its arguments on to that.
     return FunctionActor(policy, observation, "action_masks" in named, "rng" in named)
 
 

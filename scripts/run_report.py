@@ -33,6 +33,8 @@ def report_run(result: Result, folder: Path) -> int:
     print(
         f"Round {last['iteration']}: {result.scoring.text(last)} after {last['seconds']:.3g} s. The run is in {folder}"
     )
+    if result.copy_scores:
+        print(f"  It stores a fitted copy of that policy, with {result.scoring.text(result.copy_scores)}")
     if len(result.populations) > 1 and not result.scoring.over_starts:  # That scores the populations together.
         for name in result.populations:
             print(f"  {name}: exploitability {last[f'exploitability_{name}']:.4g}")

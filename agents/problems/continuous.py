@@ -107,6 +107,7 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
                 f"On a continuous game, {name[0].lower()}{name[1:]} must be a function from {takes} to actions; got "
                 f"{type(policy).__name__}"
             )
+        actor: Actor
         if env is not None:  # A response goes on seeing the crowd that it was trained against.
             assert isinstance(env, ParticleEnv)
             actor, observe = FunctionActor(policy, env.observer.kind), env._observe_now

@@ -327,6 +327,8 @@ class SimulatorProblem(TableProblem[Flow]):
         if self._own_flow is None or self._own_flow[0] is not policy:
             env = CountedEnv(self, None)
             self._own_flow = policy, self._sampled_flow(policy, MonteCarloDensity(), env, self._stream(_FLOW), None)
+            assert env.env is not None
+            env.env.close()
         return self._own_flow[1]
 
     def fingerprint(self) -> Array | None:

@@ -178,6 +178,8 @@ def build_solver(
             raise InputError(f"The solver {name} takes no {kind}.{hint}")
     if "seed" not in accepted and seed:
         raise InputError(f"The solver {name} takes no seed")
-    solver: Solver = maker(game, **given, **({"seed": seed} if "seed" in accepted else {}))
+    if "seed" in accepted:
+        given["seed"] = seed
+    solver: Solver = maker(game, **given)
     solver.sources = sources
     return solver

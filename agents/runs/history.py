@@ -20,7 +20,7 @@ def _as_name(name: object) -> str:
 
 
 class History:
-    """Columns of equal length. A metric that a round did not report is NaN there."""
+    """Columns of equal length. A metric that a round did not report is NaN there, and a count is 0 until it begins."""
 
     def __init__(self) -> None:
         self.columns: dict[str, array[float]] = {}
@@ -44,7 +44,7 @@ class History:
 
     def _add_columns(self, names: Iterable[object]) -> None:
         for name in names:
-            self.columns.setdefault(_as_name(name), array("d", [math.nan]) * self._length)
+            self.columns.setdefault(_as_name(name), array("d", [0 if name in COUNTS else math.nan]) * self._length)
 
     def add_point(self, name: str, step: int, value: float) -> None:
         self.curves.setdefault(_as_name(name), array("d")).extend((step, value))

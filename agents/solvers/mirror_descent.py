@@ -145,9 +145,10 @@ class _SampledQ:
     def __init__(self, solver: MirrorDescent, steps: int, density: Density | None) -> None:
         self._solver, problem = solver, solver._problem
         self.estimator = FlowEstimator(solver, density)
-        (n_nodes, *_), discount = problem.game.shape, problem.game.discount
+        game = solver.game
+        (n_nodes, *_), discount = game.shape, game.discount
         if problem.has_model:
-            length, self._passes = episode_length(problem.game), 2 if problem.game.crowd_in_transitions else 1
+            length, self._passes = episode_length(game), 2 if game.crowd_in_transitions else 1
         else:
             length, self._passes = n_nodes if n_nodes > 1 or discount == 1 else discounted_length(discount), 2
         episodes = math.ceil(steps / length)

@@ -20,11 +20,11 @@ class SelfPlay(FictitiousPlay):
     This is `FictitiousPlay` with the step 1. Only the agent's own gradual learning steadies it, so it suits an agent
     that moves a little in each round, such as PPO. It is not known to converge.
 
-    With `starts`, each round draws starts and paths of the common noise, and the policy π(a | n, x, μ) reads the crowd's
-    present distribution μ, as well as the node n and the state x. So one policy can serve every initial distribution.
-    Perrin et al. (2022) call one that is an equilibrium from all of them a master policy. There, and on a continuous
-    game, each πʲ is copied into a small network of this package. The crowd plays that network, and the run scores and
-    stores it.
+    With `starts`, each round draws starts and paths of the common noise, and the policy π(a | n, x, μ) reads the
+    crowd's present distribution μ, as well as the node n and the state x. So one policy can serve every initial
+    distribution. Perrin et al. (2022) call one that is an equilibrium from all of them a master policy. There, and on a
+    continuous game, each πʲ is copied into a small network of this package. The crowd plays that network, and the run
+    scores and stores it.
 
     Args:
         game: a finite or a continuous game, or a simulator. With `starts` it is a finite game with a horizon.

@@ -57,7 +57,7 @@ class Actions:
 
     def are_probabilities(self, answer: object) -> bool:
         """Whether a policy has answered with a row of probabilities for each player."""
-        return bool(self.count) and len(shape := np.shape(answer)) == 2 and shape[1] == self.count  # type: ignore[arg-type]
+        return bool(self.count) and len(shape := np.shape(answer)) == 2 and shape[1] == self.count  # type: ignore[call-overload]
 
     def chosen(self, answer: object, count: int, rng: np.random.Generator) -> Array:
         """A policy's `count` actions, checked, or drawn from its probabilities."""

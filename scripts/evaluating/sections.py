@@ -55,13 +55,18 @@ class Evaluation:
         if (self.result.kind == "continuous") != isinstance(self._problem.game, ContinuousGame):
             raise self._another_game("only one of them is continuous")
         of_kind = {"tables": self._of_table, "continuous": self._of_particles, "crowds": self._of_test_starts}
-        return [each for each in of_kind[self.result.kind](self._problem.game) if each.part not in self.skipped]
+        sections = [each for each in of_kind[self.result.kind](self._problem.game) if each.part not in self.skipped]
+        if self.result.copy_scores:
+            note = "The solver's policy was a function, and these figures are for the fitted copy that the run stores."
+            sections.insert(0, Section("A fitted copy", lambda _: [note]))
+        return sections
 
     def _another_game(self, reason: str) -> InputError:
         return InputError(f"This is not the game of {self.folder}: {reason}. Name it as it was.")
 
     def _require_same_scores(self, row: Mapping[str, float]) -> None:
-        require_same_game(self.folder, self.result.metrics, self.result.policy_round, row, self.result.scoring)
+        result = self.result
+        require_same_game(self.folder, result._metrics_of_policy, result.policy_round, row, result.scoring)
 
     def _require_same_episodes(self) -> None:
         """A game with no tables is recognised by its seeded episodes."""
