@@ -165,6 +165,8 @@ def build_solver(
     if not is_solver_class(maker):
         raise InputError(f"The solver {name} must be a subclass of mfg_agents.Solver")
     accepted = inherited_parameters(maker)
+    if "starts" in arguments and "starts" not in accepted and maker.__module__.startswith("mfg_agents."):
+        raise InputError(f"The solver {name} keeps a table, which serves one start, so it takes no starts")
     # The first parameter takes the game, whatever its name.
     given = spell_arguments(str(name), maker, arguments, skip=(*SOLVER_PARTS, *list(accepted)[:1]))
     if isinstance(name, str) and is_source(name):

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import EXAMPLES, assert_same_numbers
+from helpers import EXAMPLES, ROOT, assert_same_numbers
 
 import mfg_envs
 from mfg_agents import registry, resume_run
@@ -21,7 +21,18 @@ GAMES = {
     "continuous": ("Execution-v0", {"horizon": 1}),
     "simulator": (f"{EXAMPLES}/beach_simulator.py:BeachSimulator", {"n_states": 4, "horizon": 1}),
 }
-PARTS = [(kind, name) for kind in registry.BUILT_IN for name in registry.names(kind)]
+# Solvers meet these too.
+MORE_GAMES = {
+    "many starts": ("BeachBar-v0", {"n_states": 6, "horizon": 2}),
+    "continuous with discrete actions": (f"{ROOT}/tests/support/continuous_games.py:Drift", {"horizon": 1}),
+}
+CASES = [
+    (kind, name, game)
+    for kind in registry.BUILT_IN
+    for name in registry.names(kind)
+    for game in (GAMES | MORE_GAMES if kind == "solver" else GAMES)
+]
+NEED_THE_MODEL = ("auto", "proximal-newton", "regret-matching", "convex")
 # Every other pair must work.
 REFUSALS = {
     ("solver", "convex", "crowd in transitions"): "transitions that depend on the crowd",
@@ -29,8 +40,7 @@ REFUSALS = {
     ("solver", "convex", "populations"): "declares no log_aversion",
     ("solver", "convex", "masks and a crowd of actions"): "reads the crowd's actions",
     ("solver", "convex", "masks and a stationary crowd"): "has a stationary crowd",
-    ("solver", "self-play", "no horizon"): "needs a horizon",
-    ("solver", "self-play", "masks and a stationary crowd"): "needs a horizon",
+    ("solver", "deep-mirror-descent", "continuous"): "[Dd]iscrete",
 }
 ON_A_BOX = {
     **dict.fromkeys(("exact", "q-learning", "dyna", "monte-carlo"), "works on tables"),
@@ -39,36 +49,41 @@ ON_A_BOX = {
 
 
 def recipe_for(kind, name, game, seed=3):
-    """The part with its defaults, but for a small budget. A simulator gets a learner wherever one is taken."""
+    """The part with its defaults, but for a small budget. It gets a learner wherever the exact agent cannot serve."""
     accepted = parameters_of(registry.BUILT_IN[kind][name].load())
-    fields = {kind: name}
-    if name == "self-play":
-        fields |= {"agent": "a2c", "agent_args": {"steps": 128}}
-    elif game == "continuous":
-        agent = name if kind == "agent" else "a2c"
-        learns = kind == "density" or "agent" in accepted or "steps" in accepted
-        if kind != "solver" or name == "fictitious-play":
-            fields |= {"agent": agent, "agent_args": {"steps": 128} if learns else {}}
-        if name not in ("exact", "monte-carlo") and "agent" in fields:
-            fields["density_args"] = {"particles": 50}
-    elif kind == "agent" and "steps" in accepted:
-        fields |= {"agent_args": {"steps": 128}, "density_args": {"episodes": 40}}
-    elif game == "simulator" and (kind == "density" or "agent" in accepted):
-        fields |= {"agent": "q-learning", "agent_args": {"steps": 128}}
-    return Recipe(*GAMES[game], **fields, seed=seed)
+    fields, is_continuous = {kind: name}, game.startswith("continuous")
+    if kind == "agent" and "steps" in accepted:
+        sample = {"particles": 50} if is_continuous else {"episodes": 40}
+        fields |= {"agent_args": {"steps": 128}, "density_args": sample}
+    elif (kind == "density" or "agent" in accepted) and (is_continuous or game in ("simulator", "many starts")):
+        fields |= {"agent": "q-learning" if game == "simulator" else "a2c", "agent_args": {"steps": 128}}
+    if is_continuous and name not in ("exact", "monte-carlo") and "agent" in fields:
+        fields["density_args"] = {"particles": 50}
+    if kind == "solver":
+        fields["solver_args"] = {"starts": None} if "starts" in accepted else {}
+        if game == "many starts":
+            fields["solver_args"]["starts"] = "bumps"
+        if name == "deep-mirror-descent" or (name == "mirror-descent" and game == "simulator"):
+            fields["solver_args"]["steps"] = 256
+    return Recipe(*(GAMES | MORE_GAMES)[game], **fields, seed=seed)
 
 
 def refusal_of(kind, name, game):
+    """A solver may refuse a kind of game only for want of the model, a table or discrete actions."""
+    if kind == "solver":
+        if name in (*NEED_THE_MODEL, "mirror-descent") and game == "many starts":
+            return "a table"
+        if name in (*NEED_THE_MODEL, "mirror-descent") and game.startswith("continuous"):
+            return "finite game"
+        return "model" if name in NEED_THE_MODEL and game == "simulator" else REFUSALS.get((kind, name, game))
     if game == "continuous":
-        return "finite game" if kind == "solver" and name != "fictitious-play" else ON_A_BOX.get(name)
+        return ON_A_BOX.get(name)
     if name in ("sac", "td3", "particles"):
         return "continuous|Box"
-    needs_model = name == "exact" or (kind == "solver" and name != "fictitious-play")
-    return "model" if game == "simulator" and needs_model else REFUSALS.get((kind, name, game))
+    return "model" if game == "simulator" and name == "exact" else REFUSALS.get((kind, name, game))
 
 
-@pytest.mark.parametrize("game", GAMES)
-@pytest.mark.parametrize(("kind", "name"), PARTS)
+@pytest.mark.parametrize(("kind", "name", "game"), CASES)
 def test_it_repeats_and_resumes_or_refuses_with_the_reason(kind, name, game, tmp_path):
     recipe = recipe_for(kind, name, game)
     if reason := refusal_of(kind, name, game):
@@ -78,7 +93,7 @@ def test_it_repeats_and_resumes_or_refuses_with_the_reason(kind, name, game, tmp
             if name in ("dyna", "particles"):
                 solver.run(1)
         return
-    rounds = 2 if game == "continuous" or name == "self-play" else 3
+    rounds = 2 if game.startswith(("continuous", "many")) or name == "deep-mirror-descent" else 3
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         warnings.filterwarnings("ignore", "The tolerance .* was not reached")  # So few rounds seldom reach it.
@@ -86,10 +101,10 @@ def test_it_repeats_and_resumes_or_refuses_with_the_reason(kind, name, game, tmp
         recipe.build().run(rounds - 1, tmp_path)
         assert_same_numbers(resume_run(tmp_path, rounds, **recipe.own_parts()), whole)
     assert whole.config[kind]["own_code"] is False
-    if name == "self-play":
+    if game == "many starts":
         rules = mfg_envs.make_game(recipe.game, **recipe.game_args).with_initial(whole.test_starts[0])
         assert whole.test_scores[0] == pytest.approx(mfg_envs.exploitability(rules, whole.tabulate(rules)), abs=1e-4)
-    elif game not in ("simulator", "continuous"):
+    elif not game.startswith(("simulator", "continuous")):
         rules = mfg_envs.make_game(recipe.game, **recipe.game_args)
         assert whole.exploitability[-1] == pytest.approx(mfg_envs.exploitability(rules, whole.policy), abs=1e-12)
         np.testing.assert_allclose(whole.own_flow, mfg_envs.population_flow(rules, whole.policy), atol=1e-12)
