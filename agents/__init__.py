@@ -15,6 +15,7 @@ from mfg_agents.runs.folder import load_run
 from mfg_agents.runs.result import Result
 from mfg_agents.solvers.auto import AutoSolver, solve
 from mfg_agents.solvers.convex import ConvexSolver, solve_convex
+from mfg_agents.solvers.deep_mirror_descent import DeepMirrorDescent
 from mfg_agents.solvers.fictitious_play import FictitiousPlay
 from mfg_agents.solvers.flow_estimator import FlowEstimator
 from mfg_agents.solvers.mirror_descent import MirrorDescent
@@ -27,6 +28,7 @@ __all__ = [
     "Agent",
     "AutoSolver",
     "ConvexSolver",
+    "DeepMirrorDescent",
     "Density",
     "DynaAgent",
     "ExactAgent",

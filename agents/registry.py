@@ -41,6 +41,7 @@ BUILT_IN: dict[str, dict[str, BuiltIn]] = {
     "solver": {
         "fictitious-play": BuiltIn("solvers.fictitious_play:FictitiousPlay"),
         "mirror-descent": BuiltIn("solvers.mirror_descent:MirrorDescent"),
+        "deep-mirror-descent": BuiltIn("solvers.deep_mirror_descent:DeepMirrorDescent"),
         "self-play": BuiltIn("solvers.self_play:SelfPlay"),
         "auto": BuiltIn("solvers.auto:AutoSolver"),
         "proximal-newton": BuiltIn("solvers.proximal_newton:ProximalNewton"),
