@@ -121,8 +121,15 @@ class TableProblem(Problem[Policy, Flow, CrowdT]):
         return self._observer.space, Discrete(self.game.shape[2])
 
     def crowd_of(self, policy: Policy, density: Density, seed: int) -> CrowdT:
-        self.last_flow = self._sampled_flow(policy, density, CountedEnv(self, "density_steps"), seed, self.last_flow)
-        return self.as_crowd(self.last_flow)
+        flow = self._sampled_flow(policy, density, CountedEnv(self, "density_steps"), seed, self.last_flow)
+        if isinstance(density, MonteCarloDensity):
+            # One more player, spread evenly. A state that the sample missed would else pay as if no one ever came.
+            players = density._resolved_arguments(self.game)["episodes"]
+            blocks = state_flow(flow).reshape(len(flow), len(self.populations), -1)
+            blocks = (players * blocks + blocks.mean(axis=2, keepdims=True)) / (players + 1)
+            flow = flow_under(self.game, blocks.reshape(len(flow), -1), policy)
+        self.last_flow = flow
+        return self.as_crowd(flow)
 
     def _sampled_flow(self, policy: Policy, density: Density, env: CountedEnv, seed: int, start: Flow | None) -> Flow:
         def flow_against(crowd: object, pass_seed: int) -> Flow:

@@ -145,8 +145,9 @@ class Solver(ABC):
     ) -> Any:
         """Make a vector environment of players in the crowd that a policy makes. It is seeded from the run's seed.
 
-        The crowd is sampled, and those steps are logged as `density_steps`. Every step in the environment, or in a copy
-        of it, is logged as `env_steps`. With `starts` each episode draws a start, and its crowd moves exactly.
+        The crowd is sampled, and those steps are logged as `density_steps`. A sampled table holds one more player,
+        spread evenly, so that no state is empty by chance. Every step in the environment, or in a copy of it, is
+        logged as `env_steps`. With `starts` each episode draws a start, and its crowd moves exactly.
 
         Args:
             policy: what everyone else plays, in any form that `self.policy` may have.

@@ -103,6 +103,14 @@ def test_the_players_meet_the_policy_s_own_crowd_where_it_moves_them(exact):
     np.testing.assert_allclose(flow, truth, atol=1e-12 if exact else 0.06)
 
 
+@pytest.mark.parametrize("name", ["BeachBar-v0", "PredatorPrey-v0"])
+def test_a_small_sample_leaves_no_state_empty(name):
+    solver = Leaning(make_game(name, horizon=2))
+    flow = solver.make_envs(solver.policy, players=30).unwrapped.flow
+    assert flow.min() == pytest.approx(1 / (31 * flow.shape[1]), rel=0.95)
+    np.testing.assert_allclose(flow.sum(axis=1), 1)
+
+
 def test_flows_from_the_model_are_logged_as_such():
     metrics = Leaning(beach(), exact=True).run(2).metrics
     assert metrics["exact_flows"].tolist() == [0, 1, 2]
