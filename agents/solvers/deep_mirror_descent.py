@@ -24,9 +24,10 @@ CROWD_STEPS = 2
 WIDTH, BATCH, EPOCHS, LEARNING_RATE, TRACE = 64, 256, 3, 0.005, 0.5
 #: No action's log probability counts as less, so that one which was given up can come back.
 LOWEST_LOG = -8.0
-#: The first temperature over the spread of returns, and how fast it rises as the policy moves.
-FIRST_TEMPERATURE, WARMING = 0.5, 4.0
-VALUE_SCALE, DECAY = 2.0, 0.3
+#: The first temperature over the spread of returns; the cosine of two steps at which it stays; how fast it adapts.
+FIRST_TEMPERATURE, AGREEMENT, ADAPTATION = 0.7, 0.6, 0.4
+#: The unit of the network's level, and the power of the round by which the learning rate falls.
+VALUE_SCALE, DECAY = 2.0, 0.4
 
 
 class Rollout(NamedTuple):
@@ -60,11 +61,12 @@ class DeepMirrorDescent(Solver):
         game: a finite game, a simulator, or a continuous game with `Discrete` actions.
         steps: the most environment steps of a round, by default 8,192. A round plays at least one episode.
         temperature: τ, in the unit of the rewards. It is 1 / `rate` of `MirrorDescent`. By default it starts from the
-            spread of the first round's returns, and rises with each move of the policy, as in AdaGrad.
+            spread of the first round's returns. It then falls while successive steps of the policy point the same way,
+            and rises when they swing or are mostly noise.
         starts: the initial distributions that one policy must serve, as in `FictitiousPlay`. None solves the game from
             its own start.
         seed: the seed of the whole run.
-        players: the size of each round's sampled crowd. By default one pass of it takes about twice `steps`.
+        players: the size of each round's sampled crowd. By default it takes about twice `steps`.
         density: an estimator in place of that sample. `ExactDensity()` takes each flow from the model.
         discount: a simulator's discount, by default 1. A game has its own.
 
@@ -124,19 +126,23 @@ class DeepMirrorDescent(Solver):
         arrays = [each for layer in layers for each in (layer, np.zeros(layer.shape[1]))]
         self.weights = [torch.tensor(each, dtype=torch.float32, requires_grad=True) for each in arrays]
         self.optimizer = torch.optim.Adam(self.weights, fused=True)
+        self.last_weights: list[Tensor] = []
         self.policy = self.act
 
-    def network(self, observations: Tensor, legal: Tensor) -> tuple[Tensor, Tensor]:
+    def network(
+        self, observations: Tensor, legal: Tensor, weights: list[Tensor] | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Give q in two parts, whose sum it is.
 
         Args:
             observations: a batch of observations.
             legal: which actions each allows.
+            weights: those of an earlier round. By default they are the present ones.
 
         Returns:
             A level for each observation, and the log probabilities of softmax(q).
         """
-        w1, b1, w2, b2, w3, b3 = self.weights
+        w1, b1, w2, b2, w3, b3 = weights or self.weights
         out = b3.addmm(b2.addmm(b1.addmm(observations, w1).relu(), w2).relu(), w3)
         return VALUE_SCALE * out[:, :1], out[:, 1:].where(legal, -1e9).log_softmax(dim=1)
 
@@ -164,16 +170,20 @@ class DeepMirrorDescent(Solver):
         rollout = self._sample(rng)
         self.tau = self.tau or FIRST_TEMPERATURE * _spread_of_returns(rollout)
         if self.tau:  # Else all rewards were alike.
-            moved = self._fit(rollout, rng)
-            if self.temperature is None:
-                self.tau *= math.sqrt(1 + WARMING * moved)
+            older, self.last_weights = self.last_weights, [each.detach().clone() for each in self.weights]
+            self._fit(rollout, rng)
+            if self.temperature is None and older:
+                rise = ADAPTATION * (AGREEMENT - self._agreement(rollout, older))
+                self.tau *= math.exp(min(rise, 3 / self.iteration))  # Else noise would soon freeze the policy.
 
     def _sample(self, rng: np.random.Generator) -> Rollout:
         graph, discount = self.game.scenarios, self.game.discount
         is_endless = graph.n_nodes == 1 and discount < 1
         length = math.ceil(5 / (1 - discount)) if is_endless else int(graph.time[-1]) + 1
         count = min(max(self.steps // length, 1), MOST_ENVS)
-        players = self.players or max(CROWD_STEPS * self.steps // max(graph.n_nodes, 2 * length * is_endless), 32)
+        passes = 3 if getattr(self.game, "crowd_in_transitions", False) else 1
+        steps_a_player = passes * (2 * length if is_endless else graph.n_nodes)
+        players = self.players or max(CROWD_STEPS * self.steps // steps_a_player, 32)
         envs = self.make_envs(self.policy, count, players=None if self.density else players, density=self.density)
 
         observation, info = envs.reset()
@@ -198,8 +208,8 @@ class DeepMirrorDescent(Solver):
         means = np.bincount(times[played], rewards[played], length) / np.bincount(times[played], None, length).clip(1)
         return Rollout(observations, masks, actions, traces, (rewards - means[times]) * played, discounts, played)
 
-    def _fit(self, rollout: Rollout, rng: np.random.Generator) -> float:
-        """Regress q on Munchausen's targets. Returns how far the policy has moved, as KL(p ‖ softmax(q))."""
+    def _fit(self, rollout: Rollout, rng: np.random.Generator) -> None:
+        """Regress q on Munchausen's targets."""
         import torch
 
         observations, legal, actions = (torch.tensor(each).flatten(0, 1) for each in rollout[:3])
@@ -207,7 +217,6 @@ class DeepMirrorDescent(Solver):
         with torch.no_grad():
             level, log_pi = self.network(observations, legal)
         p, log_p = log_pi.exp(), log_pi.clamp(min=LOWEST_LOG)
-        before = log_pi
         for epoch in range(EPOCHS):
             values = level + log_pi - log_p  # Q / τ
             expected = (p * values).sum(dim=1).view(-1, count).numpy()
@@ -228,7 +237,18 @@ class DeepMirrorDescent(Solver):
                 self.optimizer.step()
             with torch.no_grad():
                 level, log_pi = self.network(observations, legal)
-        return float((p * (before - log_pi)).sum(dim=1)[rows].mean())
+
+    def _agreement(self, rollout: Rollout, older: list[Tensor]) -> float:
+        """The cosine between the policy's last two steps, in Fisher's metric."""
+        import torch
+
+        observations, legal = (torch.tensor(each[:-1][rollout.played]) for each in rollout[:2])
+        with torch.no_grad():
+            roots = [
+                self.network(observations, legal, each)[1].exp().sqrt()
+                for each in (older, self.last_weights, self.weights)
+            ]
+        return float(torch.cosine_similarity((roots[1] - roots[0]).ravel(), (roots[2] - roots[1]).ravel(), dim=0))
 
     def metrics(self) -> dict[str, float]:
         """Log the temperature of the next round."""
@@ -240,6 +260,7 @@ class DeepMirrorDescent(Solver):
         return {
             "temperature": self.tau,
             "weights": [each.detach().clone() for each in self.weights],
+            "last_weights": self.last_weights,
             "moments": [{name: value.clone() for name, value in each.items()} for each in moments],
         }
 
@@ -249,7 +270,7 @@ class DeepMirrorDescent(Solver):
         Args:
             state: what `state_dict` returned.
         """
-        self.tau = state["temperature"]
+        self.tau, self.last_weights = state["temperature"], state["last_weights"]
         for weight, stored in zip(self.weights, state["weights"], strict=True):
             weight.detach().copy_(stored)
         self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": dict(enumerate(state["moments"]))})
