@@ -9,47 +9,37 @@ from mfg_agents.recipes.user_code import short_name
 from mfg_agents.runs.folder import as_folder
 from mfg_agents.runs.storage import to_json
 from mfg_envs._support.arguments import Typed
+from mfg_envs._support.checks import as_integer
 from mfg_envs._support.text import as_path
 from mfg_envs.errors import InputError
-from mfg_scripts.options import (
-    FigureFormat,
-    Pairs,
-    Workers,
-    arguments_beside,
-    as_text,
-    default_is,
-    merged,
-    read_pairs,
-    read_toml,
-)
+from mfg_scripts.options import FigureFormat, Workers, arguments_beside, as_text, default_is, merged, read_toml
 from mfg_scripts.scoring.comparison import compare
-from mfg_scripts.scoring.measuring import announce_refusals, measure, plan_tasks, versions_in
+from mfg_scripts.scoring.entrants import PARTS, TABLES, EntrantOptions, as_read, by_setting, flag_of, flattened
+from mfg_scripts.scoring.measuring import announce_refusals, measure, plan_tasks, powers_used, versions_in
 from mfg_scripts.scoring.report import require_room_for_report, summary, write_report
 from mfg_scripts.scoring.scores import TRACKS, RunScore, Score, Track, baselines_of, load_track, read_score
-from mfg_scripts.scoring.space import as_agent_reads
-from mfg_scripts.sweeps.jobs import Job
 from mfg_scripts.sweeps.running import Executor
 from mfg_scripts.text import tell
 
 
 @dataclass
-class Command:
-    """Score an agent on a fixed track, beside the baselines. Run again, it reuses what is done."""
+class Command(EntrantOptions):
+    """Score an agent or a solver on a fixed track, beside the baselines. Run again, it reuses what is done."""
 
-    agent: Annotated[Positional[str], arg(metavar="AGENT")]
-    """A built-in agent such as ppo, or your own as MODULE:NAME or path/to/file.py:NAME."""
+    name: Annotated[Positional[str], arg(metavar="NAME")]
+    """An agent such as ppo, or on the track solvers a solver. Your own is MODULE:NAME or path/to/file.py:NAME."""
     out: str
     """The folder for the runs, the tables and the figures."""
     track: Annotated[str, arg(metavar=f"{{{','.join(TRACKS)}}}")] = "tables"
-    """Finite games, continuous ones, or policies that see the crowd."""
+    """For an agent: finite games, continuous ones, or policies that see the crowd. Or whole solvers."""
     quick: bool = False
     """A first answer from a few tasks, rounds and seeds. It is not comparable."""
-    agent_args: Pairs = ()
-    """Arguments of the agent, such as learning_rate=1e-3. The track sets steps."""
+    budget: Annotated[int | float | None, default_is("the track's", "STEPS")] = None
+    """On the track solvers: stop sooner, as a control."""
     settings: Annotated[str | None, default_is("no file", "FILE")] = None
-    """A TOML file with the table agent_args, as `mfg tune` writes it. --agent-args wins."""
-    label: Annotated[str | None, default_is("the agent's name and arguments")] = None
-    """The agent's name in tables and figures."""
+    """A TOML file with tables of arguments, as `mfg tune` writes it. The command line wins."""
+    label: Annotated[str | None, default_is("its name and arguments")] = None
+    """Its name in tables and figures."""
     against: Annotated[tuple[str, ...], default_is("only the baselines", "[SCORE ...]")] = ()
     """Other scores of yours to compare with, each as its folder or its score.json."""
     format: FigureFormat = "png"
@@ -59,48 +49,61 @@ class Command:
     scheduler: Annotated[str | None, default_is("local processes")] = None
     """The address of a Dask scheduler, to use its cluster instead."""
 
-    def _arguments(self) -> dict[str, object]:
-        from_file: dict[str, object] = {}
+    def _arguments(self, track: Track) -> dict[str, object]:
+        tables = {}
         if self.settings is not None:
-            path = as_path(self.settings)
-            settings = read_toml(path, ["agent_args"])
-            if "agent_args" not in settings:
-                raise InputError(f"{path} has no table [agent_args]. Give the settings.toml that `mfg tune` wrote.")
-            from_file = arguments_beside(path.parent, "agent_args", settings["agent_args"])
-        return merged(from_file, read_pairs("--agent-args", self.agent_args))
+            path, own = as_path(self.settings), f"{track.entrant}_args"
+            settings = read_toml(path, TABLES if track.scores_solvers else [own])
+            if own not in settings:
+                raise InputError(f"{path} has no table [{own}]. Give the settings.toml that `mfg tune` wrote.")
+            tables = {name: arguments_beside(path.parent, name, table) for name, table in settings.items()}
+        return merged(flattened(track, tables), self._given(track))
 
-    def _pair(self, key: str, value: object) -> str:
-        """A word that gives the agent this value. Typed plainly, the text "1" is a number, and `inf` is text."""
-        word = Typed(value)
-        if not isinstance(value, Typed) and [*as_agent_reads(self.agent, {key: word}).values()] != [value]:
-            word = Typed(json.dumps(value, default=str))
-        return f"{key}={word}"
+    def _budget(self, track: Track) -> int | None:
+        if self.budget is not None and not track.scores_solvers:
+            raise InputError("--budget is for the track solvers. Give an agent fewer steps with --agent-args steps=N.")
+        return None if self.budget is None else as_integer("budget", self.budget, 1, track.budget)
+
+    def _word(self, track: Track, key: str, value: object) -> str:
+        """A word that gives its owner this value. Typed plainly, the text "1" is a number, and `inf` is text."""
+        word, parts = Typed(value), {part: getattr(self, part) for part in PARTS if getattr(self, part)}
+        if isinstance(value, Typed) or key in parts:
+            return word
+        read = [each for name, each in as_read(track, self.name, {**parts, key: word}).items() if name not in parts]
+        return word if read == [value] else json.dumps(value, default=str)
 
     def _label(self) -> str:
         if self.label is not None:
             return " ".join(as_text("--label", self.label).split())
-        words = [short_name(self.agent), *(["tuned"] if self.settings else []), *self.agent_args]
+        words = [short_name(each) for each in (self.name, self.agent, self.density) if each]
+        words += [*(["tuned"] if self.settings else []), *self.solver_args, *self.agent_args, *self.density_args]
+        words += [f"{name}={getattr(self, name):.0f}" for name in ("players", "budget") if getattr(self, name)]
         return " ".join(" ".join(words).split())
 
     def _command(self, track: Track, arguments: dict[str, object]) -> str:
         """The command that measures the same runs, with no file of settings."""
-        pairs = [self._pair(key, value) for key, value in arguments.items()]
-        words = ["mfg", "score", self.agent, "--track", track.name]
-        words += ["--quick"] if self.quick else []
-        words += ["--agent-args", *pairs] if pairs else []
+        settings = by_setting(track, {key: self._word(track, key, value) for key, value in arguments.items()})
+        words = ["mfg", "score", self.name, "--track", track.name, *(["--quick"] if self.quick else [])]
+        options = {part: settings.get(part) for part in PARTS}
+        if self.players is not None:
+            options["players"] = settings["solver_args"].pop("players")
+        options["budget"] = self._budget(track)
+        words += [word for name, value in options.items() if value is not None for word in (flag_of(name), str(value))]
+        for name in (name for name in TABLES if settings[name]):
+            words += [flag_of(name), *(f"{key}={word}" for key, word in settings[name].items())]
         return f"{shlex.join(words)} --out DIR"
 
     def run(self) -> int:
         out, executor = as_folder(self.out), Executor(self.workers, self.scheduler)
-        track, arguments = load_track(self.track, quick=self.quick), self._arguments()
-        label = self._label()
+        track = load_track(self.track, quick=self.quick)
+        arguments, budget, label = self._arguments(track), self._budget(track), self._label()
         if self.quick and self.against:
             raise InputError("A quick score compares with no other. Drop --quick or --against.")
         baselines, others = baselines_of(track), [read_score(as_path(each), track) for each in self.against]
-        require_room_for_report(out, self.format)
-        planned = plan_tasks(track, self.agent, arguments)
-        as_read, command = as_agent_reads(self.agent, arguments), self._command(track, arguments)
-        announce_refusals(planned)
+        require_room_for_report(track, out, self.format)
+        planned = plan_tasks(track, self.name, arguments, budget)
+        read, command = as_read(track, self.name, arguments), self._command(track, arguments)
+        announce_refusals(track, planned)
         runs = measure(track, planned, out, executor)
         score = Score(
             track=track.name,
@@ -108,10 +111,10 @@ class Command:
             track_digest=track.digest,
             comparable=not self.quick,
             label=label,
-            agent=self.agent,
+            agent=self.name,
             # JSON has no infinity and no NaN, so these are stored as text.
-            arguments=json.loads(json.dumps(to_json(as_read)), parse_constant=str),
-            uses=max(job.uses for job in planned.values() if isinstance(job, Job)),
+            arguments=json.loads(json.dumps(to_json(read)), parse_constant=str),
+            uses=powers_used(track, planned, out),
             command=command,
             versions=versions_in(track, planned, out),
             runs=runs,

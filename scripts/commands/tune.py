@@ -10,10 +10,11 @@ from mfg_agents.runs.folder import as_folder, locked
 from mfg_envs._support.checks import as_integer
 from mfg_envs._support.text import as_path
 from mfg_envs.errors import import_extra, match_name
-from mfg_scripts.options import Count, Pairs, Workers, default_is, read_pairs
+from mfg_scripts.options import Count, Workers, default_is
+from mfg_scripts.scoring.entrants import PARTS, EntrantOptions, as_read, flag_of
 from mfg_scripts.scoring.measuring import announce_refusals, plan_tasks
-from mfg_scripts.scoring.scores import MEASURES, TRACKS, load_track
-from mfg_scripts.scoring.space import as_agent_reads, read_space, require_arguments
+from mfg_scripts.scoring.scores import TRACKS, load_track
+from mfg_scripts.scoring.space import read_space, require_arguments
 from mfg_scripts.scoring.tuning import (
     SETTINGS,
     TRIALS,
@@ -29,11 +30,11 @@ from mfg_scripts.text import tell
 
 
 @dataclass
-class Command:
-    """Search an agent's settings with Optuna, on other games and seeds than those scored. Run again, it goes on."""
+class Command(EntrantOptions):
+    """Search settings with Optuna, on other games and seeds than those scored. Run again, it goes on."""
 
-    agent: Annotated[Positional[str], arg(metavar="AGENT")]
-    """A built-in agent such as ppo, or your own as MODULE:NAME or path/to/file.py:NAME."""
+    name: Annotated[Positional[str], arg(metavar="NAME")]
+    """An agent such as ppo, or on the track solvers a solver. Your own is MODULE:NAME or path/to/file.py:NAME."""
     space: Annotated[str, arg(metavar="FILE")]
     """A TOML file with lines such as `decay = { low = 0.1, high = 0.9 }` and `n_steps = [8, 16]`."""
     trials: Count
@@ -44,10 +45,8 @@ class Command:
     """The track to tune for."""
     quick: bool = False
     """Tune on a few tasks and rounds, to try out a space."""
-    objective: Annotated[str, arg(metavar=f"{{{','.join(MEASURES)}}}")] = "response_score"
-    """The figure whose interquartile mean is maximised."""
-    agent_args: Pairs = ()
-    """Arguments of the agent that are the same in every trial."""
+    objective: Annotated[str | None, default_is("response_score, or for a solver digits", "FIGURE")] = None
+    """The figure to maximise: response_score or digits; for a solver digits_tenth, digits_third or digits."""
     seed: Count = 0
     """The seed of the search. The track sets those of the runs."""
     workers: Workers = None
@@ -56,12 +55,16 @@ class Command:
     """The address of a Dask scheduler, to use its cluster instead."""
 
     def _search(self) -> Search:
-        objective, seed = match_name("objective", self.objective, MEASURES), as_integer("seed", self.seed, 0)
-        track = load_track(self.track, quick=self.quick, tuning=True)
-        space = as_agent_reads(self.agent, read_space(as_path(self.space)))
-        fixed = as_stored(as_agent_reads(self.agent, read_pairs("--agent-args", self.agent_args)))
-        require_arguments(self.agent, space, fixed, track)
-        return Search(self.agent, space, fixed, track, objective, seed, plan_tasks(track, self.agent, fixed))
+        track, seed = load_track(self.track, quick=self.quick, tuning=True), as_integer("seed", self.seed, 0)
+        objective = match_name(
+            "objective", track.main_measure if self.objective is None else self.objective, track.measures
+        )
+        fixed = as_stored(as_read(track, self.name, self._given(track)))
+        parts = {part: fixed[part] for part in PARTS if track.scores_solvers and part in fixed}
+        written = read_space(as_path(self.space), track.scores_solvers)
+        space = {key: each for key, each in as_read(track, self.name, {**parts, **written}).items() if key not in parts}
+        require_arguments(self.name, space, fixed, track)
+        return Search(self.name, space, fixed, track, objective, seed, plan_tasks(track, self.name, fixed))
 
     def run(self) -> int:
         for module in ("optuna", "tomli_w"):
@@ -91,7 +94,7 @@ def _announce(search: Search) -> None:
     print(f"Tuning {search.agent} on the tuning tasks of the track {search.track.name}, over:")
     for name, dimension in search.space.items():
         print(f"  {name}: {dimension}")
-    announce_refusals(search.reference)
+    announce_refusals(search.track, search.reference)
 
 
 def _pairs(search: Search, drawn: dict[str, float]) -> str:
@@ -99,9 +102,8 @@ def _pairs(search: Search, drawn: dict[str, float]) -> str:
 
 
 def _outcome(search: Search, trial: Trial) -> str:
-    return (
-        "failed" if trial.failure is not None else f"{MEASURES[search.objective]} {trial.figures[search.objective]:.4g}"
-    )
+    name = search.track.measures[search.objective]
+    return "failed" if trial.failure is not None else f"{name} {trial.figures[search.objective]:.4g}"
 
 
 def _play(search: Search, trial: Trial, total: int, out: Path, executor: Executor) -> Trial:
@@ -133,5 +135,7 @@ def _conclude(search: Search, trials: Sequence[Trial], out: Path) -> int:
     else:
         print(f"Trial {best.number} beat the defaults: {_outcome(search, best)} with {_pairs(search, best.drawn)}")
     words = ["mfg", "score", search.agent, "--settings", str(out / SETTINGS), "--track", search.track.name]
+    for part in (part for part in PARTS if search.track.scores_solvers and part in search.fixed):
+        words += [flag_of(part), str(search.fixed[part])]
     print(f"Score the settings with: {shlex.join([*words, '--out', str(out / 'score')])}")
     return 0

@@ -1,4 +1,4 @@
-"""One agent's score beside those of others on the same track.
+"""One score beside those of others on the same track.
 
 The aggregates over tasks and seeds follow Agarwal et al. (2021), "Deep RL at the edge of the statistical precipice".
 Each takes one array for each task, whose last axis is the seeds. Intervals come from a stratified bootstrap:
@@ -6,13 +6,14 @@ it draws each task's seeds again, with replacement, and never the tasks.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
 from mfg_envs.arrays import Array
-from mfg_scripts.scoring.scores import MEASURES, Score, Track
+from mfg_scripts.scoring.scores import Score, Track
 
 RESAMPLES, CONFIDENCE = 2000, 0.95
 # With fewer seeds a bootstrap can hardly leave their range, which covers far less than `CONFIDENCE`.
@@ -84,6 +85,12 @@ def profile_with_band(tasks: Sequence[Array], thresholds: Array) -> tuple[Array,
     return share_above(tasks, thresholds), *bootstrap(lambda drawn: share_above(drawn, thresholds), tasks)
 
 
+def curve_with_band(curves: Array) -> tuple[Array, Array, Array]:
+    """The mean of one task's curves, in shape (points, seeds), and the lower and upper edge of its pointwise band."""
+    seeds = np.arange(curves.shape[1])
+    return curves.mean(axis=1), *bootstrap(lambda drawn: curves[:, drawn[0].astype(int)].mean(axis=-1), [seeds])
+
+
 class Standing(NamedTuple):
     """One line of the leaderboard."""
 
@@ -92,10 +99,11 @@ class Standing(NamedTuple):
     score: Score
     #: By measure, the interquartile mean.
     means: dict[str, Interval]
-    #: By measure, the chance that the scored agent beats this one. Empty on its own line.
+    #: By measure, the chance that the scored one beats this one on a task that both play. Empty if there is none.
     chances: dict[str, Interval]
     #: Means over the runs that did not fail.
     env_steps: float | None
+    steps: float | None
     cpu_seconds: float | None
 
     @property
@@ -104,18 +112,27 @@ class Standing(NamedTuple):
         score, marks = self.score, []
         if score.uses:
             marks.append({"model": "uses the model", "resets": "uses resets"}.get(score.uses, score.uses))
-        elif self.env_steps == 0 and score.agent != "random":
+        elif score.agent != "random" and any(run.rounds and not run.env_steps for run in score.runs):
             marks.append("no counted step")
+        if score.refusals:
+            marks.append(f"without {', '.join(score.refusals)}")
         if score.failures:
-            marks.append(f"{len(score.failures)} of {len(score.runs)} runs failed")
+            marks.append(f"{len(score.failures)} of {sum(run.refusal is None for run in score.runs)} runs failed")
         return f"{self.name} ({'; '.join(marks)})" if marks else self.name
 
 
 class Comparison(NamedTuple):
     track: Track
     own: Standing
-    #: All agents, with the scored one among them, from the highest response score down.
+    #: All, with the scored one among them, from the best down. Those that play the same tasks stand together.
     standings: list[Standing]
+    #: The same on the tasks that all play, if some play more.
+    shared: "Comparison | None" = None
+
+    @property
+    def rivals(self) -> list[Standing]:
+        """The others that have a task in common with the scored one."""
+        return [each for each in self.others if each.chances]
 
     @property
     def others(self) -> list[Standing]:
@@ -137,37 +154,56 @@ class Comparison(NamedTuple):
         def intervals(by_measure: dict[str, Interval]) -> dict[str, dict[str, float]]:
             return {measure: interval._asdict() for measure, interval in by_measure.items()}
 
+        score = self.own.score
         return {
-            **self.own.score.to_tree(),
+            **score.to_tree(),
+            "tasks": [task.name for task in self.track.tasks if task.name not in score.refusals],
             "interquartile_mean": intervals(self.own.means),
-            "probability_of_beating": {each.name: intervals(each.chances) for each in self.others},
+            "probability_of_beating": {each.name: intervals(each.chances) for each in self.rivals},
         }
 
 
 def _mean_of(score: Score, field: str) -> float | None:
-    values = [getattr(run, field) for run in score.runs if run.failure is None]
+    values = [getattr(run, field) for run in score.runs if run.failure is None and run.refusal is None]
     return None if not values or None in values else float(np.mean(values))
 
 
-def _standing(name: str, score: Score, own: Score | None) -> Standing:
+def _standing(track: Track, name: str, score: Score, own: Score | None) -> Standing:
     means, chances = {}, {}
-    for measure in MEASURES:
-        tasks = score.by_task(measure)
+    for measure in track.measures:
+        tasks, own_tasks = score.by_task(measure), {} if own is None else own.by_task(measure)
         means[measure] = mean_with_interval(list(tasks.values()))
-        if own is not None:
-            own_tasks = own.by_task(measure)
-            chances[measure] = chance_with_interval([own_tasks[task] for task in tasks], list(tasks.values()))
-    return Standing(name, score, means, chances, _mean_of(score, "env_steps"), _mean_of(score, "cpu_seconds"))
+        if both := [task for task in tasks if task in own_tasks]:
+            chances[measure] = chance_with_interval([own_tasks[task] for task in both], [tasks[task] for task in both])
+    return Standing(
+        name, score, means, chances, *(_mean_of(score, each) for each in ("env_steps", "steps", "cpu_seconds"))
+    )
+
+
+def _compared(track: Track, scores: dict[str, Score]) -> Comparison:
+    """The first of `scores` is the scored one."""
+
+    def place(each: Standing) -> tuple[int, list[str], float]:
+        return len(each.score.refusals), list(each.score.refusals), -each.means[track.main_measure].value
+
+    (label, own), *others = scores.items()
+    standings = [_standing(track, label, own, None), *(_standing(track, *each, own) for each in others)]
+    return Comparison(track, standings[0], sorted(standings, key=place))
 
 
 def compare(track: Track, own: Score, baselines: Sequence[Score], others: Sequence[Score] = ()) -> Comparison:
     """`own` against the baselines and the user's `others`. A name that is taken gets a suffix."""
-    standings = [_standing(own.label, own, None)]
+    named = {own.label: own}
     for suffix, scores in (("baseline", baselines), ("other", others)):
         for score in scores:
             name = score.label
-            while name in (each.name for each in standings):
+            while name in named:
                 name = f"{name} {suffix}"
-            standings.append(_standing(name, score, own))
-    ranked = sorted(standings, key=lambda each: -each.means["response_score"].value)
-    return Comparison(track, standings[0], ranked)
+            named[name] = score
+    comparison, left_out = _compared(track, named), {task for score in named.values() for task in score.refusals}
+    shared = tuple(task for task in track.tasks if task.name not in left_out)
+    if not shared or all(score.refusals.keys() == left_out for score in named.values()):
+        return comparison
+    for name, score in named.items():
+        named[name] = replace(score, runs=tuple(run for run in score.runs if run.task not in left_out))
+    return comparison._replace(shared=_compared(replace(track, tasks=shared), named))

@@ -1,36 +1,46 @@
-"""The figures of `mfg score`. Each has a panel for each measure."""
+"""The figures of `mfg score`. The curves have a panel for each task, and the others one for each measure."""
 
+import math
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter
 
 from mfg_agents.plots.style import curve_colour, legend_outside, literal, new_figure
-from mfg_scripts.scoring.comparison import Comparison, Interval, Standing, profile_with_band
-from mfg_scripts.scoring.scores import MEASURES
+from mfg_scripts.scoring.comparison import Comparison, Interval, Standing, curve_with_band, profile_with_band
+from mfg_scripts.scoring.tables import tasks_of
 
-_LABEL_LINE, _THRESHOLDS = 28, 121
+_LABEL_LINE, _THRESHOLDS, _TASKS_IN_A_ROW = 28, 121, 3
 # One run far below the uniform policy would squeeze all others into a corner.
 _LOWEST_THRESHOLD = -0.5
 
 
 def _colours(comparison: Comparison) -> dict[str, str]:
-    """The scored agent is black, in every figure."""
+    """The scored one is black, in every figure."""
     others = {each.name: curve_colour(index) for index, each in enumerate(comparison.others)}
     return {comparison.own.name: "black", **others}
+
+
+def _title(comparison: Comparison) -> str:
+    """For a figure that sets aggregates side by side, and so shows the tasks that all play."""
+    shared = comparison.shared
+    return comparison.title if shared is None else f"{comparison.title}, on the tasks that all play: {tasks_of(shared)}"
 
 
 def _rows_of_intervals(
     comparison: Comparison, standings: Sequence[Standing], intervals: Sequence[Mapping[str, Interval]]
 ) -> tuple[Figure, Iterator[tuple[Axes, str]]]:
     """A row for each agent. Gives the figure, and each panel with its measure's name."""
+    measures = comparison.track.measures
     labels = [textwrap.fill(each.marked_name, _LABEL_LINE) for each in standings]
     row_height = 0.14 + 0.17 * max(label.count("\n") + 1 for label in labels)
-    figure, (panels,) = new_figure(1, len(MEASURES), 3.8, 0.8 + row_height * len(labels), sharey=True)
+    figure, (panels,) = new_figure(1, len(measures), 3.8, 0.8 + row_height * len(labels), sharey=True)
     colours = _colours(comparison)
-    for axes, measure in zip(panels, MEASURES, strict=True):
+    for axes, measure in zip(panels, measures, strict=True):
         for row, (each, by_measure) in enumerate(zip(standings, intervals, strict=True)):
             value, low, high = by_measure[measure]
             axes.barh(row, high - low, 0.5, left=low, color=colours[each.name], alpha=0.35)
@@ -39,23 +49,23 @@ def _rows_of_intervals(
         axes.grid(axis="x", alpha=0.3)
     panels[0].set_yticks(range(len(labels)), map(literal, labels))
     panels[0].set_ylim(len(labels) - 0.5, -0.5)
-    return figure, zip(panels, MEASURES.values(), strict=True)
+    return figure, zip(panels, measures.values(), strict=True)
 
 
 def plot_intervals(comparison: Comparison) -> Figure:
-    standings = comparison.standings
+    standings = (comparison.shared or comparison).standings
     figure, panels = _rows_of_intervals(comparison, standings, [each.means for each in standings])
     for axes, name in panels:
         axes.axvline(0, color="grey", linewidth=0.5, zorder=0)
         axes.set_xlabel(name)
     figure.suptitle(
-        f"{comparison.title}\ninterquartile mean, with its {comparison.coverage} interval", fontsize="medium"
+        f"{_title(comparison)}\ninterquartile mean, with its {comparison.coverage} interval", fontsize="medium"
     )
     return figure
 
 
 def plot_chances(comparison: Comparison) -> Figure:
-    figure, panels = _rows_of_intervals(comparison, comparison.others, [each.chances for each in comparison.others])
+    figure, panels = _rows_of_intervals(comparison, comparison.rivals, [each.chances for each in comparison.rivals])
     for axes, name in panels:
         axes.axvline(0.5, color="grey", linestyle="--", linewidth=1, zorder=0)
         axes.set(xlabel=f"probability, by {name}", xlim=(-0.03, 1.03))
@@ -65,23 +75,60 @@ def plot_chances(comparison: Comparison) -> Figure:
 
 
 def plot_profiles(comparison: Comparison) -> Figure:
-    figure, (panels,) = new_figure(1, len(MEASURES), 3.8, 3.2, sharey=True)
+    shown, measures = comparison.shared or comparison, comparison.track.measures
+    figure, (panels,) = new_figure(1, len(measures), 3.8, 3.2, sharey=True)
     colours = _colours(comparison)
-    for axes, (measure, name) in zip(panels, MEASURES.items(), strict=True):
-        tasks = [list(each.score.by_task(measure).values()) for each in comparison.standings]
+    for axes, (measure, name) in zip(panels, measures.items(), strict=True):
+        tasks = [list(each.score.by_task(measure).values()) for each in shown.standings]
         values = np.concatenate([np.concatenate(each) for each in tasks])
         lowest = max(min(values.min(), 0.0), _LOWEST_THRESHOLD)
         thresholds = np.linspace(lowest - 0.05, max(values.max(), 1.0) + 0.05, _THRESHOLDS)
-        for each, own_tasks in zip(comparison.standings, tasks, strict=True):
+        for each, own_tasks in zip(shown.standings, tasks, strict=True):
             share, low, high = profile_with_band(own_tasks, thresholds)
-            axes.plot(thresholds, share, color=colours[each.name], zorder=3 if each is comparison.own else 2)
+            axes.plot(thresholds, share, color=colours[each.name], zorder=3 if each is shown.own else 2)
             axes.fill_between(thresholds, low, high, color=colours[each.name], alpha=0.15, linewidth=0)
         axes.set_xlabel(f"τ, in {name}")
         axes.locator_params(axis="x", nbins=6)
         axes.grid(alpha=0.3)
     panels[0].set(ylabel="share of runs above τ", ylim=(-0.03, 1.03))
     figure.suptitle(
-        f"{comparison.title}\nperformance profiles, with pointwise {comparison.coverage} bands", fontsize="medium"
+        f"{_title(comparison)}\nperformance profiles, with pointwise {comparison.coverage} bands", fontsize="medium"
     )
-    legend_outside(figure, panels[0].get_lines(), [each.marked_name for each in comparison.standings])
+    legend_outside(figure, panels[0].get_lines(), [each.marked_name for each in shown.standings])
+    return figure
+
+
+def plot_curves(comparison: Comparison) -> Figure:
+    """Exploitability against steps. Each value holds until the next, since it is that of a round that has ended."""
+    track, colours = comparison.track, _colours(comparison)
+    columns = min(len(track.tasks), _TASKS_IN_A_ROW)
+    figure, panels = new_figure(math.ceil(len(track.tasks) / columns), columns, 3.6, 2.9)
+    for axes in panels.flat[len(track.tasks) :]:
+        axes.set_visible(False)
+    for axes, task in zip(panels.flat, track.tasks, strict=False):
+        uniform: list[float] = []
+        kinds: set[str] = set()
+        for each in (each for each in comparison.standings if task.name not in each.score.refusals):
+            runs = [run for run in each.score.runs if run.task == task.name]
+            uniform = [math.log10(run.uniform_exploitability or 1) for run in runs]
+            kinds |= {run.measure for run in runs} - {"", "exact"}
+            logarithms = np.array(uniform) - np.array([run.curve for run in runs]).T
+            mean, low, high = (10**line for line in curve_with_band(logarithms))
+            colour, layer = colours[each.name], 3 if each is comparison.own else 2
+            axes.step(track.curve_steps, mean, where="post", color=colour, zorder=layer)
+            axes.fill_between(track.curve_steps, low, high, step="post", color=colour, alpha=0.15, linewidth=0)
+        if not uniform:
+            axes.text(0.5, 0.5, "cannot play", ha="center", transform=axes.transAxes)
+            axes.set_axis_off()
+        else:
+            axes.axhline(10 ** np.mean(uniform), color="grey", linestyle="--", linewidth=1, zorder=1)
+            axes.set(xlabel="steps", ylabel=" ".join([*kinds, "exploitability"]), yscale="log")
+            axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+            axes.grid(alpha=0.3)
+        axes.set_title(task.name, fontsize="medium")
+    subtitle = f"geometric mean over the seeds, with pointwise {comparison.coverage} bands"
+    figure.suptitle(f"{comparison.title}\n{subtitle}", fontsize="medium")
+    lines = [Line2D([], [], color=colours[each.name]) for each in comparison.standings]
+    lines.append(Line2D([], [], color="grey", linestyle="--", linewidth=1))
+    legend_outside(figure, lines, [*(each.marked_name for each in comparison.standings), "the uniform policy"])
     return figure

@@ -1,20 +1,22 @@
-"""Running one agent on a track."""
+"""Running one agent or solver on a track."""
 
 import math
 from collections.abc import Mapping
-from contextlib import chdir
 from pathlib import Path
 
+import numpy as np
+
 from mfg_agents import load_run
-from mfg_agents.recipes.recipe import is_object, is_sb3_class, maker_of
+from mfg_agents.problems import as_problem
+from mfg_agents.recipes.recipe import build_game
 from mfg_agents.runs.config import read_config
 from mfg_agents.runs.folder import CONFIG
+from mfg_agents.runs.result import Result
 from mfg_agents.solvers.grades import SCORE
-from mfg_envs._support.arguments import Typed, inherited_parameters, parameters_of
-from mfg_envs._support.checks import as_integer
-from mfg_envs.errors import InputError, plain_name
-from mfg_scripts.scoring.scores import RunScore, Task, Track
-from mfg_scripts.sweeps.jobs import Job, cpu_seconds_of
+from mfg_envs.errors import InputError
+from mfg_scripts.scoring.entrants import checked, recipe_of
+from mfg_scripts.scoring.scores import CURVE_PARTS, RunScore, Task, Track
+from mfg_scripts.sweeps.jobs import DONE, Job, cpu_seconds_of
 from mfg_scripts.sweeps.leaderboard import last_round_within
 from mfg_scripts.sweeps.planning import make_job
 from mfg_scripts.sweeps.running import Executor, run_jobs
@@ -28,51 +30,34 @@ _FINEST = 1e-12
 _KINDS = {"exact": "exact", "estimate": "sampled", "lower bound": "sampled lower bound"}
 
 
-def _takes_steps(agent: str) -> bool:
-    maker, _ = maker_of("agent", agent)
-    if is_object(maker):
-        return False
-    if is_sb3_class(maker):
-        return True
-    return "steps" in (inherited_parameters(maker) if isinstance(maker, type) else parameters_of(maker))
+def _limited(job: Job, track: Track, budget: int) -> Job:
+    if track.scores_solvers:
+        return job._replace(settings_id=f"{job.settings_id}_steps{budget}", total_budget=budget)
+    return job._replace(round_limit=int(OVERRUN * track.round_steps))
 
 
-def with_round_steps(agent: str, arguments: Mapping[str, object], track: Track) -> dict[str, object]:
-    """`arguments` with a round's part of the budget as `steps`, if the agent takes that. Fewer may be given."""
-    others = {key: value for key, value in arguments.items() if plain_name(key) != "steps"}
-    given = next((value for key, value in arguments.items() if key not in others), None)
-    given = given.read(as_text=False) if isinstance(given, Typed) else given
-    if given is None:
-        return {**others, "steps": track.round_steps} if _takes_steps(agent) else others
-    steps = as_integer("steps", given, 1)
-    if steps > track.round_steps:
-        raise InputError(
-            f"steps={steps} is more than a round's part of the budget, which is {track.round_steps} on the track "
-            f"{track.name}. Leave steps out."
-        )
-    return {**others, "steps": steps}
-
-
-def plan_tasks(track: Track, agent: str, arguments: Mapping[str, object]) -> dict[str, Job | str]:
-    """By task, its job or the reason why the agent is refused there. An agent that is refused on all is an error."""
-    with chdir("."):  # A plug-in may change the current folder.
-        arguments = with_round_steps(agent, arguments, track)
+def plan_tasks(
+    track: Track, name: str, arguments: Mapping[str, object], budget: int | None = None
+) -> dict[str, Job | str]:
+    """By task, its job or the reason for a refusal. A refusal on all is an error. A solver may get a smaller budget."""
+    arguments = checked(track, name, arguments)
     planned: dict[str, Job | str] = {}
     for task in track.tasks:
         try:
-            job = make_job(track.recipe(task, agent, arguments))
-            planned[task.name] = job._replace(round_limit=int(OVERRUN * track.round_steps))
+            job = make_job(recipe_of(track, task, name, arguments))
+            planned[task.name] = _limited(job, track, budget or track.budget)
         except InputError as refusal:
             planned[task.name] = str(refusal)
     if all(isinstance(each, str) for each in planned.values()):
-        raise InputError(f"{agent} can play no task of the track {track.name}: {planned[track.tasks[0].name]}")
+        raise InputError(f"{name} can play no task of the track {track.name}: {planned[track.tasks[0].name]}")
     return planned
 
 
-def announce_refusals(planned: Mapping[str, Job | str]) -> None:
+def announce_refusals(track: Track, planned: Mapping[str, Job | str]) -> None:
+    outcome = "is left out" if track.scores_solvers else "will count as 0"
     for task, refusal in planned.items():
         if isinstance(refusal, str):
-            tell(f"The task {task} refuses this agent, and will count as 0: {refusal}")
+            tell(f"The task {task} refuses this {track.entrant}, and {outcome}: {refusal}")
 
 
 def digits_gained(first: float, last: float, standard_error: float = 0.0) -> float:
@@ -80,51 +65,100 @@ def digits_gained(first: float, last: float, standard_error: float = 0.0) -> flo
     return math.log10(first / max(last, standard_error, _FINEST * first))
 
 
-def _finished(task: Task, job: Job, out: Path) -> RunScore:
-    result = load_run(job.folder(out))
-    metrics, last = result.metrics, last_round_within(result.metrics, job.recipe.budget)
-    score = result.scoring.scores({name: column[last] for name, column in metrics.items()})[0]
-    first = float(metrics[result.scoring.column][0])
-    return RunScore(
-        task.name,
-        job.recipe.seed,
-        float(metrics[SCORE][last]) if SCORE in metrics else None,
-        digits_gained(first, float(score), score.standard_error if score.has_error else 0.0),
-        float(score),
-        _KINDS[score.kind],
-        last,
-        int(metrics["env_steps"][last]),
-        cpu_seconds_of(job.folder(out)),
+def _uniform_exploitability(track: Track, task: Task, seed: int) -> float:
+    """From the task alone, so that a solver gains nothing by a bad start."""
+    problem = as_problem(build_game(task.game, task.arguments, {}), starts=track.starts.get(task.name), seed=seed)
+    uniform = problem.check_policy(problem.first_policy(), "The uniform policy")
+    return float(problem.measure(uniform)[problem.scoring.column])
+
+
+def _read_round(task: Task, job: Job, result: Result, round: int, first: float) -> RunScore:
+    row = {name: column[round] for name, column in result.metrics.items()}
+    score = result.scoring.scores(row)[0]
+    digits = digits_gained(first, float(score), score.standard_error if score.has_error else 0.0)
+    grade, kind = float(row[SCORE]) if SCORE in row and job.total_budget is None else None, _KINDS[score.kind]
+    return RunScore(task.name, job.recipe.seed, grade, digits, float(score), kind, round, int(row["env_steps"]), None)
+
+
+def _with_curve(run: RunScore, curve: list[float], uniform: float) -> RunScore:
+    return run._replace(
+        digits_tenth=curve[CURVE_PARTS // 10],
+        digits_third=curve[CURVE_PARTS // 3],
+        uniform_exploitability=uniform,
+        curve=[round(each, 4) for each in curve],
     )
 
 
-def _failed(task: Task, seed: int, track: Track, reason: str) -> RunScore:
-    is_graded = track.recipe(task, "random", {}).build()._problem.grades_responses
-    return RunScore(task.name, seed, 0.0 if is_graded else None, 0.0, None, "", 0, 0, None, reason)
+def _finished(track: Track, task: Task, job: Job, out: Path) -> RunScore:
+    result, seconds = load_run(job.folder(out)), cpu_seconds_of(job.folder(out))
+    metrics = result.metrics
+    if job.total_budget is None:
+        last, first = last_round_within(metrics, job.recipe.budget), float(metrics[result.scoring.column][0])
+        return _read_round(task, job, result, last, first)._replace(cpu_seconds=seconds)
+    uniform = _uniform_exploitability(track, task, job.recipe.seed)
+    density_steps = metrics.get("density_steps", np.zeros_like(metrics["env_steps"]))
+    spent = np.maximum.accumulate(metrics["env_steps"] + density_steps)
+    rounds = np.searchsorted(spent, np.minimum(track.curve_steps, job.total_budget), side="right") - 1
+    # Even round 0 has a cost if the solver's constructor samples. Until it is paid, there is only the uniform policy.
+    unpaid = RunScore(task.name, job.recipe.seed, None, 0.0, uniform, _KINDS[result.scoring.kind], 0, 0, None)
+    runs = [unpaid if each < 0 else _read_round(task, job, result, int(each), uniform) for each in rounds]
+    run = runs[-1]._replace(cpu_seconds=seconds, density_steps=0 if rounds[-1] < 0 else int(density_steps[rounds[-1]]))
+    return _with_curve(run, [each.digits or 0.0 for each in runs], uniform)
+
+
+def _failed(track: Track, task: Task, seed: int, reason: str) -> RunScore:
+    run = RunScore(task.name, seed, None, 0.0, None, "", 0, 0, None, reason)
+    if track.scores_solvers:
+        return _with_curve(run, [0.0] * len(track.curve_steps), _uniform_exploitability(track, task, seed))
+    is_graded = recipe_of(track, task, "random", {}).build()._problem.grades_responses
+    return run._replace(response_score=0.0) if is_graded else run
+
+
+def _refused(track: Track, task: Task, seed: int, reason: str) -> RunScore:
+    if track.scores_solvers:
+        return RunScore(task.name, seed, None, None, None, "", 0, 0, None, refusal=reason)
+    return _failed(track, task, seed, reason)
+
+
+def _jobs(track: Track, planned: Mapping[str, Job | str]) -> list[Job]:
+    """Seed by seed, so that a failure on one task shows early."""
+    return [job.with_seed(seed) for seed in track.seeds for job in planned.values() if isinstance(job, Job)]
 
 
 def measure(track: Track, planned: Mapping[str, Job | str], out: Path, executor: Executor) -> tuple[RunScore, ...]:
     """Play each run that `out` does not hold yet, and give a score for every task and seed."""
-    # Seed by seed, so that an agent which fails on one task shows it early.
-    jobs = [job.with_seed(seed) for seed in track.seeds for job in planned.values() if isinstance(job, Job)]
-    failures = run_jobs(jobs, out, executor)
+    failures = run_jobs(_jobs(track, planned), out, executor)
     runs = []
     for task in track.tasks:
         job = planned[task.name]
         for seed in track.seeds:
             if isinstance(job, str):
-                runs.append(_failed(task, seed, track, job))
+                runs.append(_refused(track, task, seed, job))
             elif (seeded := job.with_seed(seed)).name in failures:
-                runs.append(_failed(task, seed, track, failures[seeded.name]))
+                runs.append(_failed(track, task, seed, failures[seeded.name]))
             else:
-                runs.append(_finished(task, seeded, out))
+                runs.append(_finished(track, task, seeded, out))
     return tuple(runs)
+
+
+def powers_used(track: Track, planned: Mapping[str, Job | str], out: Path) -> str:
+    """A score's `uses`. An exact crowd is the solver's own doing, except with many starts."""
+
+    def has_exact_crowd(job: Job) -> bool:
+        folder = job.folder(out)
+        return job.has_exact_density or ((folder / DONE).exists() and "exact_flows" in load_run(folder).metrics)
+
+    jobs = _jobs(track, planned)
+    uses = {job.uses for job in jobs}
+    if track.scores_solvers and any(has_exact_crowd(job) for job in jobs if not job.sees_crowd):
+        return "model"
+    return "model" if "model" in uses else max(uses)
 
 
 def versions_in(track: Track, planned: Mapping[str, Job | str], out: Path) -> dict[str, str]:
     """The versions that the runs recorded. Where they differ, all are named."""
     found: dict[str, set[str]] = {}
-    for job in (job.with_seed(seed) for job in planned.values() if isinstance(job, Job) for seed in track.seeds):
+    for job in _jobs(track, planned):
         if (file := job.folder(out) / CONFIG).exists():
             for name, version in read_config(file)["versions"].items():
                 found.setdefault(name, set()).add(str(version))

@@ -7,11 +7,11 @@ from mfg_agents.plots.plot import FIGURE_FORMATS
 from mfg_agents.runs.logs import csv_text
 from mfg_scripts.outputs import discard, output, require_replaceable, starts_with, write_output
 from mfg_scripts.scoring.comparison import Comparison
+from mfg_scripts.scoring.scores import Track
 from mfg_scripts.scoring.tables import (
     LATEX_OPENING,
-    chances,
+    aggregates,
     latex_tables,
-    leaderboard,
     leaderboard_rows,
     rules_of,
     run_rows,
@@ -31,11 +31,15 @@ _FIGURES = ("intervals", "profiles", "probabilities")
 QUICK_NOTE = "A quick score plays a few tasks, rounds and seeds. It compares with no baseline and no other score."
 
 
-def require_room_for_report(out: Path, figure_format: str) -> None:
+def _figures_of(track: Track) -> tuple[str, ...]:
+    return (*_FIGURES, "curves") if track.scores_solvers else _FIGURES
+
+
+def require_room_for_report(track: Track, out: Path, figure_format: str) -> None:
     """Refuse a folder in which the report would replace a file of the user's."""
     for name, opening in _OPENINGS.items():
         require_replaceable([out / name], starts_with(opening))
-    require_replaceable(out / f"{name}.{figure_format}" for name in _FIGURES)
+    require_replaceable(out / f"{name}.{figure_format}" for name in _figures_of(track))
 
 
 def _notes(comparison: Comparison) -> list[str]:
@@ -45,7 +49,14 @@ def _notes(comparison: Comparison) -> list[str]:
     failures = [f"Runs of the task {task} failed, and count as 0: {cause}" for task, cause in causes.items()]
     notes = failures if score.comparable else [QUICK_NOTE, *failures]
     track = comparison.track
-    if short := sum(run.failure is None and run.rounds < track.rounds for run in score.runs):
+    played = [run for run in score.runs if run.failure is None and run.refusal is None]
+    if track.scores_solvers:
+        notes += [f"It cannot play the task {task}: {cause}" for task, cause in score.refusals.items()]
+        if unread := sum(run.rounds == 0 for run in played):
+            notes.append(f"{unread} of {len(played)} runs ended no round within the budget. Take fewer steps in each.")
+        if capped := sum(run.rounds == track.rounds and run.steps < track.budget for run in played):
+            notes.append(f"{capped} of {len(played)} runs reached the limit of {track.rounds} rounds with steps left.")
+    elif short := sum(run.rounds < track.rounds for run in played):
         notes.append(
             f"{short} of {len(score.runs)} runs passed the budget, so they are read before round {track.rounds}. "
             f"For every round to count, take at most {track.round_steps:,} steps in each."
@@ -55,8 +66,7 @@ def _notes(comparison: Comparison) -> list[str]:
 
 def summary(comparison: Comparison) -> str:
     """What the terminal shows."""
-    tables = [leaderboard(comparison), *([chances(comparison)] if comparison.others else [])]
-    parts = [f"{table.caption}\n{text_table(table.rows)}" for table in tables]
+    parts = [f"{table.caption}\n{text_table(table.rows)}" for table in aggregates(comparison)]
     return "\n\n".join([f"{comparison.title} ({rules_of(comparison)})", *parts, *_notes(comparison)])
 
 
@@ -70,22 +80,21 @@ def _markdown(comparison: Comparison, figures: list[Path]) -> str:
         [each.name, each.score.command, ", ".join(" ".join(pair) for pair in each.score.versions.items())]
         for each in comparison.standings
     ]
-    return "\n\n".join([*parts, markdown_table([["agent", "command", "versions"], *origins])]) + "\n"
+    return "\n\n".join([*parts, markdown_table([[comparison.track.entrant, "command", "versions"], *origins])]) + "\n"
 
 
 def write_report(comparison: Comparison, out: Path, figure_format: str) -> None:
     from mfg_agents.plots.style import save
-    from mfg_scripts.scoring.figures import plot_chances, plot_intervals, plot_profiles
+    from mfg_scripts.scoring.figures import plot_chances, plot_curves, plot_intervals, plot_profiles
 
     write_output(out / "score.json", json.dumps(comparison.to_tree(), indent=1) + "\n")
     write_output(out / "score.csv", csv_text(leaderboard_rows(comparison)))
     write_output(out / "runs.csv", csv_text(run_rows(comparison)))
     write_output(out / "score.tex", latex_tables(tables_of(comparison), comparison.title))
     # An earlier figure in another format would show other numbers.
-    discard(out / f"{name}.{each}" for name in _FIGURES for each in FIGURE_FORMATS)
-    plots = (plot_intervals, plot_profiles, plot_chances) if comparison.others else (plot_intervals, plot_profiles)
-    figures = [
-        save(plot(comparison), out / f"{name}.{figure_format}", output)
-        for name, plot in zip(_FIGURES, plots, strict=False)
-    ]
+    discard(out / f"{name}.{each}" for name in _figures_of(comparison.track) for each in FIGURE_FORMATS)
+    plots = {"curves": plot_curves} if comparison.track.scores_solvers else {}
+    plots |= {"intervals": plot_intervals, "profiles": plot_profiles}
+    plots |= {"probabilities": plot_chances} if comparison.rivals else {}
+    figures = [save(plot(comparison), out / f"{name}.{figure_format}", output) for name, plot in plots.items()]
     write_output(out / "score.md", _markdown(comparison, figures))

@@ -1,23 +1,27 @@
-"""A track fixes the tasks, rounds, seeds and budget. A score is an agent's runs on one, as `score.json` has them."""
+"""A track fixes the tasks, rounds, seeds and budget. A score is the runs on one, as `score.json` has them."""
 
 import hashlib
 import json
 import math
 import tomllib
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfg_agents.recipes.recipe import Recipe
 from mfg_envs._support.text import read_text
 from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError, match_name
 
-TRACKS = ("tables", "continuous", "crowds")
+TRACKS = ("tables", "continuous", "crowds", "solvers")
 FOLDER = Path(__file__).parents[1] / "tracks"
+#: The figures of a run, by their field, with their names in prose.
+_OF_AGENTS = {"response_score": "response score", "digits": "digits gained"}
+_OF_SOLVERS = {"digits_tenth": "digits at a tenth", "digits_third": "digits at a third", "digits": "digits gained"}
+#: A solver's run is read after each of this many equal parts of the budget. A tenth and a third are among them.
+CURVE_PARTS = 30
 
 
 class Task(NamedTuple):
@@ -31,14 +35,39 @@ class Track:
     name: str
     version: int
     tasks: tuple[Task, ...]
+    #: For a solver, the most that it may play.
     rounds: int
-    #: The environment steps of a whole run.
+    #: The steps of a whole run: an agent's `env_steps`, or a solver's with its `density_steps`.
     budget: int
     seeds: tuple[int, ...]
-    #: The fields of a `Recipe` that fix the outer loop.
+    #: The fields of a `Recipe` that fix the outer loop. A track without any scores solvers.
     loop: Mapping[str, Any]
     #: "quick" or "tuning" for a form whose figures compare with no other.
     form: str = "full"
+    #: A solver's argument `starts`, for the tasks that have many.
+    starts: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def scores_solvers(self) -> bool:
+        return not self.loop
+
+    @property
+    def entrant(self) -> str:
+        """The word for what it scores."""
+        return "solver" if self.scores_solvers else "agent"
+
+    @property
+    def measures(self) -> dict[str, str]:
+        return _OF_SOLVERS if self.scores_solvers else _OF_AGENTS
+
+    @property
+    def main_measure(self) -> str:
+        """The one that ranks, and that `mfg tune` maximises by default."""
+        return "digits" if self.scores_solvers else "response_score"
+
+    @property
+    def curve_steps(self) -> list[int]:
+        return [self.budget * part // CURVE_PARTS for part in range(CURVE_PARTS + 1)]
 
     @property
     def round_steps(self) -> int:
@@ -48,30 +77,25 @@ class Track:
     @property
     def digest(self) -> str:
         """It changes with any rule, so it shows an edit that kept the version."""
-        rules = [self.tasks, self.rounds, self.budget, self.seeds, self.loop]
+        rules = [self.tasks, self.rounds, self.budget, self.seeds, self.loop, *sorted(self.starts.items())]
         return hashlib.sha256(json.dumps(rules, sort_keys=True).encode()).hexdigest()[:12]
-
-    def recipe(self, task: Task, agent: str, arguments: Mapping[str, object]) -> Recipe:
-        """The run of an agent on one task, but for its seed."""
-        return Recipe(
-            task.game, task.arguments, agent, arguments, **self.loop, iterations=self.rounds, budget=self.budget
-        )
-
-    def with_rounds(self, rounds: int) -> Self:
-        """The same steps a round, for another number of rounds."""
-        return replace(self, rounds=rounds, budget=rounds * self.round_steps)
 
 
 def load_track(name: str, *, quick: bool = False, tuning: bool = False) -> Track:
     """`quick` keeps a few tasks, rounds and seeds. `tuning` gives other arguments and seeds than those scored."""
     name = match_name("track", name, TRACKS)
     file = tomllib.loads((FOLDER / f"{name}.toml").read_text(encoding="utf-8"))
+    starts = {task: table.pop("starts") for task, table in file["tasks"].items() if "starts" in table}
     tasks = tuple(Task(task, table.pop("game"), table) for task, table in file["tasks"].items())
-    track = Track(name, file["version"], tasks, file["rounds"], file["budget"], tuple(file["seeds"]), file["loop"])
+    rules = file["rounds"], file["budget"], tuple(file["seeds"]), file.get("loop", {})
+    track = Track(name, file["version"], tasks, *rules, starts=starts)
     if quick:
-        kept = tuple(task for task in tasks if task.name in file["quick"]["tasks"])
-        track = replace(track, tasks=kept, seeds=tuple(file["quick"]["seeds"]), form="quick")
-        track = track.with_rounds(file["quick"]["rounds"])
+        short = file["quick"]
+        kept = tuple(task for task in tasks if task.name in short["tasks"])
+        budget = short.get("budget", short["rounds"] * track.round_steps)
+        track = replace(
+            track, tasks=kept, rounds=short["rounds"], budget=budget, seeds=tuple(short["seeds"]), form="quick"
+        )
     if tuning:
         changes = file["tuning"]["tasks"]
         changed = tuple(task._replace(arguments={**task.arguments, **changes[task.name]}) for task in track.tasks)
@@ -79,8 +103,6 @@ def load_track(name: str, *, quick: bool = False, tuning: bool = False) -> Track
     return track
 
 
-#: The two figures of a run, by their field, with their names in prose.
-MEASURES = {"response_score": "response score", "digits": "digits gained"}
 SCORE_FORMAT = 1
 _MAX_BYTES = 10_000_000
 
@@ -92,16 +114,35 @@ class RunScore(NamedTuple):
     seed: int
     #: None on a task whose best response is not known.
     response_score: float | None
-    #: log₁₀ of round 0's exploitability over that round's.
-    digits: float
+    #: log₁₀ of the uniform policy's exploitability over that round's. None on a task that a solver cannot play.
+    digits: float | None
     exploitability: float | None
     #: "exact", "sampled" or "sampled lower bound": what kind of figure that exploitability is.
     measure: str
     rounds: int
     env_steps: int
     cpu_seconds: float | None
-    #: Why the run was refused or failed. Both of its figures then count as 0.
+    #: Why the run failed, or an agent was refused. Its figures then count as 0.
     failure: str | None = None
+
+    # Only a solver's run has the rest.
+    #: Why it cannot play the task, which then counts in no aggregate.
+    refusal: str | None = None
+    digits_tenth: float | None = None
+    digits_third: float | None = None
+    density_steps: int | None = None
+    uniform_exploitability: float | None = None
+    #: The digits at each of the track's `curve_steps`.
+    curve: Sequence[float] | None = None
+
+    @property
+    def steps(self) -> int:
+        """Those that the budget covers."""
+        return self.env_steps + (self.density_steps or 0)
+
+    def to_tree(self) -> dict[str, object]:
+        of_solvers = self._fields[self._fields.index("refusal") :]
+        return {name: each for name, each in self._asdict().items() if each is not None or name not in of_solvers}
 
 
 @dataclass(frozen=True)
@@ -112,6 +153,7 @@ class Score:
     #: False for a quick score.
     comparable: bool
     label: str
+    #: The name of the agent or of the solver.
     agent: str
     arguments: Mapping[str, object]
     #: "model", "resets" or "".
@@ -124,6 +166,11 @@ class Score:
     def failures(self) -> list[RunScore]:
         return [run for run in self.runs if run.failure is not None]
 
+    @property
+    def refusals(self) -> dict[str, str]:
+        """The tasks that it cannot play, each with the reason."""
+        return {run.task: run.refusal for run in self.runs if run.refusal is not None}
+
     def by_task(self, measure: str) -> dict[str, Array]:
         """For each task on which `measure` is known, its value for each seed."""
         values: dict[str, list[float]] = {}
@@ -133,7 +180,7 @@ class Score:
         return {task: np.array(each, dtype=float) for task, each in values.items()}
 
     def to_tree(self) -> dict[str, object]:
-        return {"mfg_score": SCORE_FORMAT, **asdict(self), "runs": [run._asdict() for run in self.runs]}
+        return {"mfg_score": SCORE_FORMAT, **asdict(self), "runs": [run.to_tree() for run in self.runs]}
 
 
 def _parsed(text: str) -> Score:
@@ -141,12 +188,13 @@ def _parsed(text: str) -> Score:
     if tree["mfg_score"] != SCORE_FORMAT:
         raise ValueError(f"its format is {tree['mfg_score']}, and this release reads {SCORE_FORMAT}")
     tree["runs"] = tuple(RunScore(**run) for run in tree["runs"])
-    score = Score(**{field.name: tree[field.name] for field in fields(Score)})
+    score = Score(**{each.name: tree[each.name] for each in fields(Score)})
     if not isinstance(score.label, str) or not isinstance(score.uses, str):
         raise ValueError("its label is no text")
     for run in score.runs:
-        optional = (run.response_score, run.exploitability, run.cpu_seconds)
-        numbers = (run.digits, run.rounds, run.env_steps, *(each for each in optional if each is not None))
+        optional = (run.response_score, run.digits, run.digits_tenth, run.digits_third, run.density_steps)
+        others = (run.exploitability, run.uniform_exploitability, run.cpu_seconds, *(run.curve or ()))
+        numbers = (run.rounds, run.env_steps, *(each for each in (*optional, *others) if each is not None))
         if not all(map(math.isfinite, numbers)):
             raise ValueError(f"a figure of the task {run.task} is not finite")
     return score
@@ -162,14 +210,19 @@ def read_score(path: Path, track: Track) -> Score:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(f"{path} is no score.json of `mfg score`: {cause}") from None
     if not score.comparable:
-        raise InputError(f"{path} is a quick score, which compares with no other. Score that agent without --quick.")
+        raise InputError(f"{path} is a quick score, which compares with no other. Score it without --quick.")
     if (score.track, score.track_version, score.track_digest) != (track.name, track.version, track.digest):
         raise InputError(
             f"{path} is for version {score.track_version} of the track {score.track} ({score.track_digest}), and this "
-            f"is version {track.version} of {track.name} ({track.digest}). Score that agent again on this track."
+            f"is version {track.version} of {track.name} ({track.digest}). Score that {track.entrant} again on this track."
         )
     if [(run.task, run.seed) for run in score.runs] != [(t.name, seed) for t in track.tasks for seed in track.seeds]:
-        raise InputError(f"{path} does not hold one run for each task and seed of the track. Score that agent again.")
+        raise InputError(f"{path} does not hold one run for each task and seed of the track. Score it again.")
+    for run in (run for run in score.runs if not (track.scores_solvers and run.refusal)):
+        has_curve = len(run.curve or ()) == len(track.curve_steps)
+        of_solvers = has_curve and None not in (run.digits_tenth, run.digits_third, run.uniform_exploitability)
+        if run.digits is None or (track.scores_solvers and not of_solvers):
+            raise InputError(f"{path} lacks a figure of the task {run.task}. Score that {track.entrant} again.")
     return score
 
 

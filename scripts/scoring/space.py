@@ -1,21 +1,17 @@
-"""A search space as users write it: for each argument of an agent, a range or a list of choices."""
+"""A search space as users write it: for each argument of an agent or a solver, a range or a list of choices."""
 
 import json
 import math
 from collections.abc import Mapping
-from contextlib import chdir
 from fractions import Fraction
 from itertools import islice, product
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-from mfg_agents.recipes.recipe import build_part, is_object, is_sb3_class, maker_of
-from mfg_agents.recipes.user_code import is_source
-from mfg_envs._support.arguments import spell_arguments
 from mfg_envs._support.checks import as_flag, as_number, as_positive
 from mfg_envs.errors import InputError, match_name, plain_name
 from mfg_scripts.options import arguments_beside, parse_toml
-from mfg_scripts.scoring.measuring import with_round_steps
+from mfg_scripts.scoring.entrants import PARTS, try_building
 from mfg_scripts.scoring.scores import Track
 
 _FORMS = "Write a range such as { low = 0.1, high = 0.9 }, or a list of choices such as [8, 16]."
@@ -73,7 +69,6 @@ class Choices(NamedTuple):
 
 
 Space = dict[str, Range | Choices]
-Value = TypeVar("Value")
 
 
 def _range(table: dict[str, object]) -> Range:
@@ -116,18 +111,23 @@ def _choices(values: list[object], name: str, folder: Path) -> Choices:
     return Choices([arguments_beside(folder, name, {name: value})[name] for value in values])
 
 
-def _dimension(name: str, written: object, folder: Path) -> Range | Choices:
-    if plain_name(name) == "steps":
+def _dimension(name: str, written: object, folder: Path, of_solver: bool) -> Range | Choices:
+    if of_solver and name in PARTS:
+        raise InputError(f"Name it with --{name}, and write its arguments as {name}.NAME")
+    if not of_solver and plain_name(name) == "steps":
         raise InputError("The track sets steps, so it cannot be tuned. Leave it out.")
     if isinstance(written, dict):
         return _range(written)
     if isinstance(written, list):
         return _choices(written, name, folder)
-    raise InputError(f"One value leaves nothing to search, so it belongs in --agent-args. {_FORMS}")
+    flag = "--solver-args or --agent-args" if of_solver else "--agent-args"
+    raise InputError(f"One value leaves nothing to search, so it belongs in {flag}. {_FORMS}")
 
 
-def read_space(path: Path) -> Space:
+def read_space(path: Path, of_solver: bool = False) -> Space:
     table = parse_toml(path)
+    for key in [key for key in table if of_solver and plain_name(key) in PARTS and isinstance(table[key], dict)]:
+        table |= {f"{plain_name(key)}.{name}": each for name, each in table.pop(key).items()}  # As TOML reads a dot.
     if not table:
         raise InputError(f"{path} names no argument to tune. Add a line such as: epsilon = {{ low = 0.1, high = 0.9 }}")
     space: Space = {}
@@ -136,41 +136,29 @@ def read_space(path: Path) -> Space:
         try:
             if plain_name(name) in map(plain_name, space):
                 raise InputError("It is given twice")
-            space[name] = _dimension(name, table[name], path.parent)
+            space[name] = _dimension(name, table[name], path.parent, of_solver)
         except InputError as error:
             raise InputError(f"{path}, {name}: {error}") from None
     return space
 
 
-def as_agent_reads(agent: str, arguments: Mapping[str, Value]) -> dict[str, Value]:
-    """The arguments under the agent's own spelling, with typed words read as values."""
-    maker, _ = maker_of("agent", agent)
-    if arguments and is_object(maker):
-        raise InputError(f"{agent} is an object, so it takes no arguments. Name its class.")
-    if is_sb3_class(maker):
-        maker, _ = maker_of("agent", "sb3")
-    spelt = spell_arguments(agent, maker, arguments, partial=True) if arguments else {}
-    # Only the user's own `**kwargs` could tell one letter case from another.
-    return spelt if is_source(agent) else {plain_name(name): value for name, value in spelt.items()}
-
-
-def require_arguments(agent: str, space: Space, fixed: Mapping[str, object], track: Track) -> None:
-    """Refuse a name that is fixed too, or with which the agent cannot be made at all, such as a misspelt one of PPO's.
+def require_arguments(entrant: str, space: Space, fixed: Mapping[str, object], track: Track) -> None:
+    """Refuse a name that is fixed too, or with which nothing can be made at all, such as a misspelt one of PPO's.
 
     A single value that is refused only fails its own trials.
     """
 
     def error_with(values: Mapping[str, object]) -> Exception | None:
         try:
-            with chdir("."):  # A plug-in may change the current folder.
-                build_part("agent", agent, with_round_steps(agent, {**fixed, **values}, track), {})
+            try_building(track, entrant, {**fixed, **values})
         except Exception as error:
             return error
         return None
 
     for name in space:
         if plain_name(name) in map(plain_name, fixed):
-            raise InputError(f"{name} is both in the space and in --agent-args. Leave it out of one.")
+            where = "on the command line" if track.scores_solvers else "in --agent-args"
+            raise InputError(f"{name} is both in the space and {where}. Leave it out of one.")
     for name, dimension in space.items():
         errors = (error_with({name: value}) for value in dimension.examples)
         if not (error := next(errors)) or not all(errors) or error_with({}):
@@ -178,4 +166,4 @@ def require_arguments(agent: str, space: Space, fixed: Mapping[str, object], tra
         # It may need other values of the other tuned arguments.
         settings = islice(product(*(each.examples for each in space.values())), _MAX_TRIES)
         if all(error_with(dict(zip(space, values, strict=True))) for values in settings):
-            raise InputError(f"{agent} takes no {name} that was tried from the space: {error}")
+            raise InputError(f"{entrant} takes no {name} that was tried from the space: {error}")

@@ -9,7 +9,7 @@ from pylatexenc.latexencode import RULE_DICT, UnicodeToLatexConversionRule, Unic
 
 from mfg_agents.runs.logs import as_cell
 from mfg_scripts.scoring.comparison import Comparison, Interval
-from mfg_scripts.scoring.scores import MEASURES, RunScore
+from mfg_scripts.scoring.scores import RunScore
 
 _BOUND_MARK = " (bound)"
 
@@ -32,48 +32,72 @@ def _with_interval(interval: Interval, decimals: int) -> str:
 def rules_of(comparison: Comparison) -> str:
     track = comparison.track
     tasks = f"{len(track.tasks)} task{'s' if len(track.tasks) > 1 else ''}"
-    return f"{tasks}, {len(track.seeds)} seeds, {track.rounds} rounds of {track.round_steps:,} steps"
+    steps = f"{track.rounds} rounds of {track.round_steps:,} steps"
+    return f"{tasks}, {len(track.seeds)} seeds, {f'{track.budget:,} steps' if track.scores_solvers else steps}"
 
 
-def leaderboard(comparison: Comparison) -> Table:
-    rows = [["agent", *MEASURES.values(), "steps", "CPU seconds"]]
+def tasks_of(comparison: Comparison) -> str:
+    return ", ".join(task.name for task in comparison.track.tasks)
+
+
+def leaderboard(comparison: Comparison, over: str = "tasks and seeds") -> Table:
+    track = comparison.track
+    rows, decimals = (
+        [[track.entrant, *track.measures.values(), "steps", "CPU seconds"]],
+        2 if track.scores_solvers else 3,
+    )
     for each in comparison.standings:
-        steps = "" if each.env_steps is None else f"{each.env_steps:,.0f}"
+        steps = "" if each.steps is None else f"{each.steps:,.0f}"
         seconds = "" if each.cpu_seconds is None else f"{each.cpu_seconds:.1f}"
-        rows.append([each.marked_name, *(_with_interval(mean, 3) for mean in each.means.values()), steps, seconds])
-    caption = f"Interquartile means over tasks and seeds, with {comparison.coverage} stratified bootstrap intervals."
+        rows.append(
+            [each.marked_name, *(_with_interval(mean, decimals) for mean in each.means.values()), steps, seconds]
+        )
+    caption = f"Interquartile means over {over}, with {comparison.coverage} stratified bootstrap intervals."
+    if any(each.score.refusals for each in comparison.standings):
+        caption += " Each row is over the tasks that it can play, and compares only with rows over the same."
     return Table(f"{caption} Steps and seconds are means for one run.", rows)
 
 
+def leaderboards(comparison: Comparison) -> list[Table]:
+    """Each on its own tasks and, where those differ, all on the same."""
+    if comparison.shared is None:
+        return [leaderboard(comparison)]
+    over = f"the tasks that all play ({tasks_of(comparison.shared)}) and seeds"
+    return [leaderboard(comparison), leaderboard(comparison.shared, over)]
+
+
 def chances(comparison: Comparison) -> Table:
-    rows = [["against", *MEASURES.values()]]
-    rows += [[each.marked_name, *(_with_interval(p, 2) for p in each.chances.values())] for each in comparison.others]
-    caption = f"The probability that {comparison.own.marked_name} does better on a task"
+    rows = [["against", *comparison.track.measures.values()]]
+    rows += [[each.marked_name, *(_with_interval(p, 2) for p in each.chances.values())] for each in comparison.rivals]
+    task = "a task that both play" if comparison.track.scores_solvers else "a task"
+    caption = f"The probability that {comparison.own.marked_name} does better on {task}"
     return Table(f"{caption}, with {comparison.coverage} intervals.", rows)
 
 
 def by_task(comparison: Comparison, measure: str) -> Table:
     runs = [run for each in comparison.standings for run in each.score.runs]
-    bounded = {run.task for run in runs if "bound" in run.measure} if measure == "digits" else set()
+    bounded = {run.task for run in runs if "bound" in run.measure} if measure != "response_score" else set()
     columns = [(each.score.by_task(measure), each.score.failures) for each in comparison.standings]
+    missing = "cannot play" if comparison.track.scores_solvers else "not known"
     rows = [["task", *(each.name for each in comparison.standings)]]
     for task in comparison.track.tasks:
         cells = []
         for values, failures in columns:
-            cell = _number(values[task.name].mean(), 2) if task.name in values else "not known"
+            cell = _number(values[task.name].mean(), 2) if task.name in values else missing
             failed = sum(run.task == task.name for run in failures)
             cells.append(f"{cell} ({failed} failed)" if failed else cell)
         rows.append([task.name + (_BOUND_MARK if task.name in bounded else ""), *cells])
     note = " A bound's digits are those of a sampled lower bound on exploitability." if bounded else ""
-    return Table(f"{MEASURES[measure].capitalize()} on each task, as the mean over the seeds.{note}", rows)
+    name = comparison.track.measures[measure].capitalize()
+    return Table(f"{name} on each task, as the mean over the seeds.{note}", rows)
 
 
-def tables_of(comparison: Comparison) -> Iterator[Table]:
-    yield leaderboard(comparison)
-    if comparison.others:
-        yield chances(comparison)
-    for measure in MEASURES:
-        yield by_task(comparison, measure)
+def aggregates(comparison: Comparison) -> list[Table]:
+    return [*leaderboards(comparison), *([chances(comparison)] if comparison.rivals else [])]
+
+
+def tables_of(comparison: Comparison) -> list[Table]:
+    return [*aggregates(comparison), *(by_task(comparison, measure) for measure in comparison.track.measures)]
 
 
 def _cells(values: Iterable[object]) -> list[object]:
@@ -81,23 +105,27 @@ def _cells(values: Iterable[object]) -> list[object]:
 
 
 def leaderboard_rows(comparison: Comparison) -> Iterator[list[object]]:
-    """`score.csv`: a row for each agent, at full precision."""
-    figures = [*MEASURES, *(f"beaten_in_{measure}" for measure in MEASURES)]
+    """`score.csv`: a row for each agent or solver, at full precision."""
+    track = comparison.track
+    figures = [*track.measures, *(f"beaten_in_{measure}" for measure in track.measures)]
     columns = [f"{name}{end}" for name in figures for end in ("", "_low", "_high")]
-    yield ["track", "version", "comparable", "agent", "uses", "failed_runs", "env_steps", "cpu_seconds", *columns]
+    header = ["track", "version", "comparable", "agent", "uses", "failed_runs", "env_steps", "cpu_seconds", *columns]
+    yield [*header, *(["steps", "tasks"] if track.scores_solvers else [])]
     for each in comparison.standings:
         score = each.score
         numbers = [number for interval in (*each.means.values(), *each.chances.values()) for number in interval]
         about = [score.track, score.track_version, score.comparable, each.name, score.uses, len(score.failures)]
-        yield _cells([*about, each.env_steps, each.cpu_seconds, *numbers, *[None] * (len(columns) - len(numbers))])
+        row = [*about, each.env_steps, each.cpu_seconds, *numbers, *[None] * (len(columns) - len(numbers))]
+        yield _cells([*row, *([each.steps, " ".join(score.by_task("digits"))] if track.scores_solvers else [])])
 
 
 def run_rows(comparison: Comparison) -> Iterator[list[object]]:
-    """`runs.csv`: a row for each agent, task and seed."""
-    yield ["track", "version", "comparable", "agent", *RunScore._fields]
+    """`runs.csv`: a row for each agent or solver, task and seed."""
+    count = RunScore._fields.index("curve" if comparison.track.scores_solvers else "refusal")
+    yield ["track", "version", "comparable", "agent", *RunScore._fields[:count]]
     for each in comparison.standings:
         about = [each.score.track, each.score.track_version, each.score.comparable, each.name]
-        yield from (_cells([*about, *run]) for run in each.score.runs)
+        yield from (_cells([*about, *run[:count]]) for run in each.score.runs)
 
 
 LATEX_OPENING = "% Written by mfg score."

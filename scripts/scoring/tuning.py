@@ -1,4 +1,4 @@
-"""A search over an agent's settings: suggesting trials, measuring them, and the files that hold them."""
+"""A search over settings: suggesting trials, measuring them, and the files that hold them."""
 
 import json
 import math
@@ -19,8 +19,9 @@ from mfg_envs._support.text import read_text
 from mfg_envs.errors import InputError, import_extra, plain_name
 from mfg_scripts.outputs import discard, require_replaceable, starts_with, write_output
 from mfg_scripts.scoring.comparison import interquartile_mean
+from mfg_scripts.scoring.entrants import TABLES, by_setting
 from mfg_scripts.scoring.measuring import measure, plan_tasks
-from mfg_scripts.scoring.scores import MEASURES, Track
+from mfg_scripts.scoring.scores import Track
 from mfg_scripts.scoring.space import Choices, Range, Space
 from mfg_scripts.sweeps.jobs import Job
 from mfg_scripts.sweeps.running import Executor
@@ -37,12 +38,12 @@ _MAX_DRAWS = 10_000
 
 
 class Trial(NamedTuple):
-    """Trial 0 is the agent's defaults."""
+    """Trial 0 is the defaults."""
 
     number: int
     #: What Optuna drew for each argument: a number, or the index of a choice.
     drawn: dict[str, float]
-    #: The interquartile mean of each of the `MEASURES` that is known. Empty if the trial failed.
+    #: The interquartile mean of each of the track's measures that is known. Empty if the trial failed.
     figures: dict[str, float]
     failure: str | None = None
     #: The version of Optuna that drew it, since versions draw differently.
@@ -61,22 +62,23 @@ def _distribution(dimension: Range | Choices) -> "BaseDistribution":
 
 @dataclass(frozen=True)
 class Search:
+    #: The name of the agent or of the solver.
     agent: str
     space: Space
     fixed: Mapping[str, object]
     track: Track
     objective: str
     seed: int
-    #: The tasks as planned for the agent's defaults.
+    #: The tasks as planned for the defaults.
     reference: Mapping[str, Job | str]
 
     def identity(self) -> dict[str, object]:
         """What all trials of a folder have in common, by its name in a refusal."""
         code = digest_of(code_of(self.agent))[:12] if is_source(self.agent) else None
         return {
-            "agent": short_name(self.agent) if code else plain_name(self.agent),
-            "agent code": code or f"mfg-envs {metadata.version('mfg-envs')}",
             "track": self.track.name,
+            self.track.entrant: short_name(self.agent) if code else plain_name(self.agent),
+            f"{self.track.entrant} code": code or f"mfg-envs {metadata.version('mfg-envs')}",
             "track version": self.track.version,
             "set of tasks (see --quick)": f"{len(self.track.tasks)} tasks, {self.track.digest}",
             "objective": self.objective,
@@ -134,23 +136,26 @@ class Search:
         except Exception as error:  # A plug-in refuses a value with any error that it likes.
             cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
             return trial._replace(failure=cause)
-        # A task that refuses the defaults too counts as 0, as in a score, and is no fault of these settings.
+        # A task that refuses the defaults too is treated as in a score, and is no fault of these settings.
         playable = [task for task, job in self.reference.items() if isinstance(job, Job)]
         for task in playable:
             if isinstance(planned[task], str):
                 return trial._replace(failure=f"{task}: {planned[task]}")
+        if self.track.scores_solvers:  # All trials must be judged on the same tasks.
+            planned = {**self.reference, **{task: planned[task] for task in playable}}
         # A folder of their own, since `measure` locks it and the search holds the lock of `out`.
         runs = measure(self.track, planned, out / "trials", executor)
         for run in runs:
             if run.failure is not None and run.task in playable:
                 return trial._replace(failure=f"{run.task}: {run.failure}")
         figures = {}
-        for name in MEASURES:
+        for name in self.track.measures:
             known = np.array([getattr(run, name) for run in runs if getattr(run, name) is not None])
             if known.size and np.isfinite(known).all():
                 figures[name] = float(interquartile_mean([known]))
         if self.objective not in figures:
-            return trial._replace(failure=f"Its {MEASURES[self.objective]} is not known. Try the other --objective.")
+            name = self.track.measures[self.objective]
+            return trial._replace(failure=f"Its {name} is not known. Try another --objective.")
         return trial._replace(figures=figures, failure=None)
 
     def best(self, trials: Sequence[Trial]) -> Trial | None:
@@ -165,14 +170,19 @@ class Search:
 
 
 RECORD, TRIALS, SETTINGS = "tuning.json", "trials.csv", "settings.toml"
-_OPENINGS = {RECORD: '{\n "mfg_tune":', TRIALS: "trial,status,response_score,", SETTINGS: "# Written by mfg tune"}
+_OPENINGS = {RECORD: '{\n "mfg_tune":', TRIALS: "trial,status,", SETTINGS: "# Written by mfg tune"}
 _FORMAT = 1
 
 
-def settings_text(arguments: Mapping[str, object]) -> str:
-    """The table that `mfg score --settings` reads."""
-    table = {name: "none" if value is None else value for name, value in arguments.items()}
-    return str(import_extra("tomli_w", "tune").dumps({"agent_args": table}))
+def _as_toml(tables: Mapping[str, Mapping[str, object]]) -> str:
+    written = {name: {key: "none" if each is None else each for key, each in tables[name].items()} for name in tables}
+    return str(import_extra("tomli_w", "tune").dumps(written))
+
+
+def settings_text(track: Track, arguments: Mapping[str, object]) -> str:
+    """The tables that `mfg score --settings` reads."""
+    settings = by_setting(track, arguments)
+    return _as_toml({name: settings[name] for name in TABLES if settings[name] or name == f"{track.entrant}_args"})
 
 
 def as_stored(fixed: Mapping[str, object]) -> dict[str, object]:
@@ -180,7 +190,7 @@ def as_stored(fixed: Mapping[str, object]) -> dict[str, object]:
     stored: dict[str, object] = {}
     for name, value in fixed.items():
         try:
-            stored[name] = None if value is None else tomllib.loads(settings_text({name: value}))["agent_args"][name]
+            stored[name] = None if value is None else tomllib.loads(_as_toml({"all": {name: value}}))["all"][name]
         except TypeError:
             raise InputError(
                 f"{SETTINGS} cannot hold {name}={value}. Use numbers, text, lists and tables, with no None inside."
@@ -220,11 +230,11 @@ def read_trials(search: Search, out: Path) -> list[Trial]:
 
 
 def _rows(search: Search, trials: Sequence[Trial]) -> list[list[object]]:
-    rows: list[list[object]] = [["trial", "status", *MEASURES, *search.space, "failure"]]
+    rows: list[list[object]] = [["trial", "status", *search.track.measures, *search.space, "failure"]]
     for trial in trials:
         values = search.values(trial.drawn)
         status = "finished" if trial.failure is None else "failed"
-        figures = [trial.figures.get(name, "") for name in MEASURES]
+        figures = [trial.figures.get(name, "") for name in search.track.measures]
         settings = [str(values.get(name, "")) for name in search.space]
         # The last line of a traceback is its error.
         cause = (trial.failure or "").rpartition("\n")[2]
@@ -242,5 +252,5 @@ def write_trials(search: Search, trials: Sequence[Trial], out: Path) -> None:
         discard([out / SETTINGS], starts_with(_OPENINGS[SETTINGS]))
         return
     origin = f"trial {best.number} of {len(trials) - 1}" if best.number else "the defaults, which no trial beat"
-    table = settings_text({**search.fixed, **search.values(best.drawn)})
+    table = settings_text(search.track, {**search.fixed, **search.values(best.drawn)})
     write_output(out / SETTINGS, f"{_OPENINGS[SETTINGS]}: {origin}.\n{table}")

@@ -45,6 +45,10 @@ class Job(NamedTuple):
     sees_crowd: bool = False
     #: The most steps that the agent may have taken for each round so far. A run that takes more fails.
     round_limit: int | None = None
+    #: The run ends with the round in which `env_steps` and `density_steps` together reach this number.
+    total_budget: int | None = None
+    #: Whether the solver holds a density estimator that reads the model.
+    has_exact_density: bool = False
 
     @property
     def name(self) -> str:
@@ -104,8 +108,14 @@ def _counting_cpu_seconds(folder: Path) -> Iterator[None]:
             write_text(folder / CPU_SECONDS, f"{seconds:.2f}\n")
 
 
-def _require_within_limit(limit: int | None, row: Mapping[str, float]) -> None:
-    rounds, steps = int(row["iteration"]), int(row["env_steps"])
+class _BudgetSpentError(Exception):
+    """Ends a run between two rounds. The run loop saves before it lets a callback's error through."""
+
+
+def _keep_to_limits(job: Job, row: Mapping[str, float]) -> None:
+    limit, rounds, steps = job.round_limit, int(row["iteration"]), int(row["env_steps"])
+    if job.total_budget is not None and steps + row.get("density_steps", 0) >= job.total_budget:
+        raise _BudgetSpentError
     if limit is not None and steps > rounds * limit:
         raise InputError(
             f"The agent has taken {steps:,} steps by round {rounds}, and the limit is {limit:,} a round. Give it an "
@@ -123,13 +133,13 @@ def _play(job: Job, folder: Path) -> None:
         if "game" in job.code:
             folder.mkdir(parents=True, exist_ok=True)
             job.game_inputs.save(folder)
-        check = partial(_require_within_limit, job.round_limit)
+        check = partial(_keep_to_limits, job)
         if (folder / CONFIG).exists():
-            with _counting_cpu_seconds(folder):
+            with _counting_cpu_seconds(folder), suppress(_BudgetSpentError):
                 resume_run(folder, on_round=check, **recipe.own_parts())  # type: ignore[arg-type]
         else:
             solver = recipe.build()  # Imports are not the run's time.
-            with _counting_cpu_seconds(folder):
+            with _counting_cpu_seconds(folder), suppress(_BudgetSpentError):
                 budget = as_budget(recipe.budget)  # A user's solver may override `run` with no such argument.
                 solver.run(recipe.iterations, folder, target=recipe.target, on_round=check, **budget)
     (folder / DONE).touch()

@@ -8,7 +8,7 @@ from dataclasses import replace
 from types import MappingProxyType
 from typing import NamedTuple
 
-from mfg_agents import ExactAgent, Solver, registry
+from mfg_agents import ExactAgent, ExactDensity, FlowEstimator, Responder, Solver, registry
 from mfg_agents.evaluation.true_flow import true_flow_settings
 from mfg_agents.recipes.recipe import PARTS, Recipe, build_game
 from mfg_agents.recipes.user_code import code_of, digest_of, short_name
@@ -29,12 +29,19 @@ class Entry(NamedTuple):
     varied: Mapping[Setting, str | float] = MappingProxyType({})
 
 
+def _parts_of(solver: Solver) -> list[object]:
+    """The solver, and the agents and densities that it holds, by itself or through the classes that call them."""
+    holders = [solver, *(each for each in vars(solver).values() if isinstance(each, Responder | FlowEstimator))]
+    parts = [getattr(holder, kind, None) for holder in holders for kind in ("agent", "density")]
+    return [solver, *parts, *(each for each in vars(solver).values() if isinstance(each, ExactAgent))]
+
+
 def _uses(solver: Solver) -> str:
-    agent = getattr(solver, "agent", None)
+    agent, parts = getattr(solver, "agent", None), _parts_of(solver)
     is_exact_solver = agent is None and registry.name_of("solver", solver) and not getattr(solver, "steps", None)
-    if is_exact_solver or isinstance(agent, ExactAgent) or getattr(agent, "uses_model", False):
+    if is_exact_solver or any(isinstance(each, ExactAgent) or getattr(each, "uses_model", False) for each in parts):
         return "model"
-    return "resets" if getattr(agent, "uses_resets", False) else ""
+    return "resets" if any(getattr(each, "uses_resets", False) for each in parts) else ""
 
 
 def make_job(recipe: Recipe) -> Job:
@@ -55,7 +62,8 @@ def make_job(recipe: Recipe) -> Job:
         recipe = replace(recipe, game=config["game"]["name"], game_args=config["game"]["arguments"])
     method = recipe.agent or config["solver"]["name"]
     name = f"{slug(short_name(recipe.game))}_{slug(short_name(method)).lower()}_{digest}"
-    return Job(name, recipe, code, game_inputs, _uses(solver), solver._problem.kind == "crowds")
+    sees_crowd, is_exact = solver._problem.kind == "crowds", any(isinstance(p, ExactDensity) for p in _parts_of(solver))
+    return Job(name, recipe, code, game_inputs, _uses(solver), sees_crowd, has_exact_density=is_exact)
 
 
 def plan(lines: Sequence[Line]) -> list[Entry]:

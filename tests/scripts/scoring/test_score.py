@@ -23,6 +23,7 @@ from mfg_scripts.scoring.scores import FOLDER, TRACKS, baselines_of, load_track
 from mfg_scripts.scoring.tables import as_latex, latex_tables, tables_of
 from mfg_scripts.sweeps.jobs import Job, run_job
 
+OF_AGENTS = [name for name in TRACKS if not load_track(name).scores_solvers]
 QUICK = ("--quick", "--workers", 1, "--out", "out")
 PLUG_INS = """
 import copy, numpy as np, mfg_agents
@@ -235,7 +236,7 @@ def test_a_score_under_other_rules_is_never_mixed_in(change, cause, refused, tmp
     assert cause in refused("score", "exact", "--out", "out", "--against", "other.json")
 
 
-@pytest.mark.parametrize("name", TRACKS)
+@pytest.mark.parametrize("name", OF_AGENTS)
 def test_the_baselines_were_measured_under_the_present_rules(name):
     track = load_track(name)
     baselines = {score.label: score for score in baselines_of(track)}
@@ -251,7 +252,7 @@ def test_the_baselines_were_measured_under_the_present_rules(name):
     assert replace(track, budget=track.budget + 1).digest != track.digest
 
 
-@pytest.mark.parametrize("name", TRACKS)
+@pytest.mark.parametrize("name", OF_AGENTS)
 def test_the_games_are_still_those_that_the_baselines_played(name):
     """A changed rule or default of a game leaves the track's file as it is, and yet needs a new version."""
     track = load_track(name)

@@ -73,7 +73,7 @@ def rows():
 
 def settings():
     """As `mfg score` reads them."""
-    return score.Command("any", "any", settings="out/settings.toml")._arguments()
+    return score.Command("any", "any", settings="out/settings.toml")._arguments(load_track("tables"))
 
 
 @pytest.mark.parametrize("name", TRACKS)
