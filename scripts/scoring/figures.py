@@ -102,10 +102,10 @@ def plot_curves(comparison: Comparison) -> Figure:
     """Exploitability against steps. Each value holds until the next, since it is that of a round that has ended."""
     track, colours = comparison.track, _colours(comparison)
     columns = min(len(track.tasks), _TASKS_IN_A_ROW)
-    figure, panels = new_figure(math.ceil(len(track.tasks) / columns), columns, 3.6, 2.9)
-    for axes in panels.flat[len(track.tasks) :]:
+    figure, _ = new_figure(math.ceil(len(track.tasks) / columns), columns, 3.6, 2.9)
+    for axes in figure.axes[len(track.tasks) :]:
         axes.set_visible(False)
-    for axes, task in zip(panels.flat, track.tasks, strict=False):
+    for axes, task in zip(figure.axes, track.tasks, strict=False):
         uniform: list[float] = []
         kinds: set[str] = set()
         for each in (each for each in comparison.standings if task.name not in each.score.refusals):

@@ -214,7 +214,8 @@ def read_score(path: Path, track: Track) -> Score:
     if (score.track, score.track_version, score.track_digest) != (track.name, track.version, track.digest):
         raise InputError(
             f"{path} is for version {score.track_version} of the track {score.track} ({score.track_digest}), and this "
-            f"is version {track.version} of {track.name} ({track.digest}). Score that {track.entrant} again on this track."
+            f"is version {track.version} of {track.name} ({track.digest}). "
+            f"Score that {track.entrant} again on this track."
         )
     if [(run.task, run.seed) for run in score.runs] != [(t.name, seed) for t in track.tasks for seed in track.seeds]:
         raise InputError(f"{path} does not hold one run for each task and seed of the track. Score it again.")
