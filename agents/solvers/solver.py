@@ -60,6 +60,8 @@ class Solver(ABC):
             observations to probabilities, or to actions in the game's units. A function with a parameter `action_masks`
             gets the legal actions of a game that has a mask. On a continuous game, one with a parameter `rng` gets a
             NumPy generator to draw its actions with.
+        observation_space: the space of one observation, as a policy that is a function gets them.
+        action_space: the space of one action.
         iteration: the number of the round that is being played, or else of the last one. It starts at 0.
         finished: a subclass sets it to True to end the run, when further rounds would change nothing.
         history: the log of the rounds so far, from which a result takes its `metrics`.
