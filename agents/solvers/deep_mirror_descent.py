@@ -70,6 +70,12 @@ class DeepMirrorDescent(Solver):
         density: an estimator in place of that sample. `ExactDensity()` takes each flow from the model.
         discount: a simulator's discount, by default 1. A game has its own.
 
+    Attributes:
+        tau: the temperature of the next round. It is 0 until there are rewards to choose it from.
+        weights: the network's matrices and biases.
+        last_weights: those before the last round.
+        optimizer: Adam, on `weights`.
+
     Raises:
         ValueError: if the actions are not `Discrete`, or the extra `deep` is not installed.
 
@@ -116,7 +122,6 @@ class DeepMirrorDescent(Solver):
             raise InputError("players sizes the default density. Give players or a density, and not both.")
         self.steps, self.temperature, self.starts = steps or STEPS, temperature, starts
         self.players, self.density, self.discount = players, density, discount
-        #: The temperature of the next round. It is 0 until there are rewards to choose it from.
         self.tau = float(temperature or 0)
 
         rng = np.random.default_rng(self.round_seed())
