@@ -1,8 +1,9 @@
 """What a solver asks of an agent and of a density estimator.
 
-The built-in agents and densities may have two more members, which are no promise to users:
+The built-in agents and densities may have more members, which are no promise to users:
 
 - `_needs_tables` is True for an agent that can learn nothing but a table.
+- `_enter_self_play()` tells an agent that the crowd of one start will play its responses.
 - `_resolved_arguments(game)` gives the arguments whose defaults depend on the game, as a run records them. It refuses
   a game that the part cannot work on. With `starts`, `_resolved_crowd_arguments(game)` takes its place in the record.
 """

@@ -9,6 +9,7 @@ import numpy as np
 from mfg_agents.responders.sb3.settings import (
     FINITE,
     MANY_STARTS,
+    SELF_PLAY,
     Plan,
     Task,
     checked_settings,
@@ -57,7 +58,8 @@ class SB3Agent:
         num_envs: the number of episodes that are played side by side. By default it is 128, or fewer if `steps` is
             small.
         observation: what the network sees. It is "features", or else "index" on a finite game and "raw" on a continuous
-            one. With `starts` these all mean "crowd", and the other choices are "crowd-density" and "no-crowd".
+            one. With `starts` these all mean "crowd", and another choice is "crowd-density". "no-crowd" serves on
+            every kind of game, and is what "features" means in `SelfPlay` without `starts`.
         centre: whether to subtract each node's running mean from the rewards, and divide them by their spread.
         decay: the learning rate of round j starts at `learning_rate` · j^−`decay`, and falls linearly to a tenth of
             that within the round. With `starts` the power is doubled, and the rate is constant within a round. A
@@ -91,6 +93,7 @@ class SB3Agent:
         **dict.fromkeys(("logit_range", "normalize_advantage", "callback", "wrap", "max_grad_norm")),
         "revision": 1,
     }
+    _is_in_self_play = False
 
     def __init__(
         self,
@@ -144,6 +147,8 @@ class SB3Agent:
 
     def _plan(self, task: Task, num_envs: int, steps: int | None = None) -> Plan:
         """The user's settings over the defaults. It is made at each use, so that an assignment takes effect."""
+        if self._is_in_self_play and task.kind is FINITE:
+            task = task._replace(kind=SELF_PLAY)
         steps, accepted = self.steps or steps or task.default_steps, parameters_of(self._class)
         defaults = default_settings(self._class, task, steps, num_envs, self.revision)
         if self._clips_by_default and task.kind is MANY_STARTS and {"max_grad_norm", "clip_range"} <= accepted.keys():
@@ -175,6 +180,12 @@ class SB3Agent:
             wrap=self.wrap,
             revision=self.revision,
         )
+
+    def _enter_self_play(self) -> None:
+        """The crowd will play this very network, so it must move little in a round, and must not see the flow."""
+        self._is_in_self_play = True
+        if self.observation == "features":
+            self.observation = "no-crowd"
 
     def _trial(self, has_box_actions: bool) -> "Trial":
         """What building a model shows, on a tiny game with this kind of action."""

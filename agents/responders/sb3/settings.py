@@ -39,6 +39,8 @@ _CLASSES = {
 class Kind(NamedTuple):
     """The agent's own defaults on one kind of game."""
 
+    #: What a response is there: a "table", or a function of "particles" or of the crowds on "paths".
+    form: str
     #: The steps in a round on a game of `cells` cells. They grow with the cells to the power `growth`, and are rounded
     #: to at least `least_blocks` whole blocks: however small the game, a network needs steps to change its mind.
     steps: int
@@ -54,10 +56,11 @@ class Kind(NamedTuple):
     activation: str | None = None
 
 
-FINITE = Kind(32_768, cells=4800, growth=0.25, least_blocks=4)
-CONTINUOUS = Kind(32_768)
+FINITE = Kind("table", 32_768, cells=4800, growth=0.25, least_blocks=4)
+CONTINUOUS = Kind("particles", 32_768)
 # A policy that moves far against frozen crowds overshoots once the crowds play it, so each round moves it a little.
-MANY_STARTS = Kind(8192, 1536, 0.25, block=8192, decay=2.0, last_rate=1.0, logit_range=None, activation="ReLU")
+MANY_STARTS = Kind("paths", 8192, 1536, 0.25, 8192, decay=2.0, last_rate=1.0, logit_range=None, activation="ReLU")
+SELF_PLAY = Kind("table", 8192, 1536, 0.25, 8192, decay=2.0, logit_range=None)
 
 
 class Task(NamedTuple):
@@ -154,6 +157,8 @@ def default_settings(
         # The critic sees the crowd too, so it stays valid from round to round and advantages can lean on it.
         (crowd and not replays, {"learning_rate": 3e-3, "ent_coef": 0.05, "gae_lambda": 0.4}),
         (crowd and has_epochs, {**rollouts(math.ceil(min(steps, task.kind.block) / num_envs), 512), "n_epochs": 2}),
+        (task.kind is SELF_PLAY and not replays, {"learning_rate": 2e-3, "ent_coef": 0.1}),
+        (task.kind is SELF_PLAY and has_epochs, {**rollouts(32, 1024), "n_epochs": 1}),
     ]  # fmt: skip
     settings = {name: value for applies, row in rows if applies for name, value in row.items()}
 

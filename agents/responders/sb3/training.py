@@ -16,7 +16,7 @@ from mfg_agents.responders.sb3 import model as models
 from mfg_agents.responders.sb3 import vec_env
 from mfg_agents.responders.sb3.callbacks import CurveRecorder, in_round
 from mfg_agents.responders.sb3.dueling import unit_for
-from mfg_agents.responders.sb3.settings import CONTINUOUS, FINITE, MANY_STARTS, Plan, Task, takes_masks
+from mfg_agents.responders.sb3.settings import Plan, Task, takes_masks
 from mfg_envs import RewardStatistics, centre_rewards
 from mfg_envs.arrays import Array, Policy, as_policy
 from mfg_envs.envs.centring import can_centre
@@ -26,10 +26,10 @@ from mfg_envs.errors import InputError
 from mfg_envs.finite.masks import as_played
 
 #: For each kind of game, what refuses a wrapper through which the trained policy could not be read.
-_REQUIRE_READABLE: dict[object, Callable[..., object]] = {
-    FINITE: observer_of,
-    MANY_STARTS: view_of,
-    CONTINUOUS: vec_env.require_transparent,
+_REQUIRE_READABLE: dict[str, Callable[..., object]] = {
+    "table": observer_of,
+    "paths": view_of,
+    "particles": vec_env.require_transparent,
 }
 
 
@@ -47,8 +47,8 @@ class Trainer:
     def play_round(self, env: AnyEnv, plan: Plan, seed: int) -> tuple[BaseAlgorithm, Policy | Callable[..., object]]:
         """A new model after a round on `env`, and its response."""
         task, num_envs, legal = plan.task, int(getattr(env, "num_envs", 1)), None
-        if task.kind is not CONTINUOUS:
-            _REQUIRE_READABLE[task.kind](env)
+        if task.kind.form != "particles":
+            _REQUIRE_READABLE[task.kind.form](env)
             legal = spec_of(env).legal
         # Only masks that are known for every state can be used, or the response would differ from what was trained.
         masks = legal if takes_masks(plan.algorithm) else None
@@ -85,7 +85,7 @@ class Trainer:
         training_env = vec_env.for_model(vec_env.map_rewards(env, lambda rewards: unit * rewards), plan.wrap)
         if plan.wrap is not None:
             with vec_env.frozen(training_env):
-                _REQUIRE_READABLE[plan.task.kind](training_env)
+                _REQUIRE_READABLE[plan.task.kind.form](training_env)
         return training_env
 
     def _next_model(self, env: VecEnv, plan: Plan, seed: int, sizes: list[int]) -> BaseAlgorithm:
@@ -102,7 +102,7 @@ class Trainer:
     def _values_of(self, model: BaseAlgorithm, env: AnyEnv, plan: Plan) -> Array | None:
         """Masked actions count, as they do in the model's own targets: a step takes each as the first legal one."""
         # A wrapper may change the rewards' unit.
-        if plan.task.kind is not FINITE or plan.wrap is not None or not hasattr(model, "q_net"):
+        if plan.task.kind.form != "table" or plan.wrap is not None or not hasattr(model, "q_net"):
             return None
         if (spec := spec_of(env)).game is None:
             return None
@@ -135,7 +135,7 @@ class Trainer:
 def _sizes(env: AnyEnv, task: Task, num_envs: int) -> list[int]:
     """What a network must have been made for to train on."""
     sizes = [*task.shape, math.prod(env.observation_space.shape or ()) // num_envs]
-    return [*sizes, int(task.has_box_actions)] if task.kind is CONTINUOUS else sizes
+    return [*sizes, int(task.has_box_actions)] if task.kind.form == "particles" else sizes
 
 
 def _reward_unit(plan: Plan) -> float:
@@ -145,13 +145,13 @@ def _reward_unit(plan: Plan) -> float:
 def _response_of(model: BaseAlgorithm, env: AnyEnv, plan: Plan, masks: Array | None) -> Policy | Callable[..., object]:
     """The model's policy, in the form that this kind of game takes. Without `masks`, masked actions may be played."""
     training_env = models.env_of(model)
-    if plan.task.kind is CONTINUOUS:
+    if plan.task.kind.form == "particles":
         space = single_space(env, "action")
         return lambda seen: vec_env.in_game_units(
             space, models.best_actions(model, vec_env.normalised(training_env, seen))
         )
     wrapped = env if plan.wrap is None else training_env
-    if plan.task.kind is MANY_STARTS:
+    if plan.task.kind.form == "paths":
         return as_function(wrapped, partial(models.predict, model), takes_masks=masks is not None)
     shape = spec_of(env).shape
     rows, done = np.zeros((shape[0] * shape[1], shape[2])), 0

@@ -8,7 +8,7 @@ from continuous_games import Drift
 from helpers import EXAMPLES, WindyRing, assert_same_numbers
 
 import mfg_envs
-from mfg_agents import ExactDensity, MirrorDescent, QLearningAgent, SelfPlay, Solver, load_run, resume_run
+from mfg_agents import ExactDensity, MirrorDescent, QLearningAgent, SB3Agent, SelfPlay, Solver, load_run, resume_run
 from mfg_agents.recipes.user_code import load_source
 from mfg_envs import make_game
 
@@ -187,3 +187,11 @@ def test_the_commands_say_that_a_run_stores_a_copy(mfg, tmp_path):
     assert status == 0
     assert "fitted copy" in out
     assert mfg("plot", "r")[0] == 0
+
+
+def test_in_self_play_ppo_moves_gently_and_does_not_see_the_flow():
+    game = make_game("BeachBar-v0", n_states=16, horizon=5, attraction=2.0)
+    result = SelfPlay(game, SB3Agent("PPO"), starts=None).run(4)
+    assert result.config["agent"]["arguments"]["observation"] == "no-crowd"
+    # A whole best response would be about twenty times as exploitable as the uniform policy.
+    assert result.exploitability.max() < 2 * result.exploitability[0]
