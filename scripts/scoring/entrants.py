@@ -176,6 +176,20 @@ def recipe_of(track: Track, task: Task, name: str, arguments: Mapping[str, objec
     return replace(recipe, solver=name, seed=max(track.seeds), **settings)
 
 
+def require_playable(recipe: Recipe) -> None:
+    """A solver that keeps the track's `starts` or `seed` from its base class would be scored on another problem."""
+    with chdir("."):
+        solver = recipe.build()
+    starts = solver._base_arguments["starts"]
+    has_starts = isinstance(starts, str | None) and starts == recipe.solver_args.get("starts")
+    for argument, is_passed in {"seed": solver.seed == recipe.seed, "starts": has_starts}.items():
+        if not is_passed:
+            raise InputError(
+                f"{type(solver).__name__} must pass its argument {argument} on as it is: "
+                f"super().__init__(game, {argument}={argument})"
+            )
+
+
 def try_building(track: Track, name: str, arguments: Mapping[str, object]) -> None:
     """Raises whatever keeps it from being made with these arguments: for a solver, on every task."""
     arguments = checked(track, name, arguments)
@@ -186,7 +200,7 @@ def try_building(track: Track, name: str, arguments: Mapping[str, object]) -> No
         refusals = []
         for task in track.tasks:
             try:
-                recipe_of(track, task, name, arguments).build()
+                require_playable(recipe_of(track, task, name, arguments))
                 return
             except InputError as refusal:
                 refusals.append(refusal)

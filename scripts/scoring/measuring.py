@@ -14,7 +14,7 @@ from mfg_agents.runs.folder import CONFIG
 from mfg_agents.runs.result import Result
 from mfg_agents.solvers.grades import SCORE
 from mfg_envs.errors import InputError
-from mfg_scripts.scoring.entrants import checked, recipe_of
+from mfg_scripts.scoring.entrants import checked, recipe_of, require_playable
 from mfg_scripts.scoring.scores import CURVE_PARTS, RunScore, Task, Track
 from mfg_scripts.sweeps.jobs import DONE, Job, cpu_seconds_of
 from mfg_scripts.sweeps.leaderboard import last_round_within
@@ -44,8 +44,10 @@ def plan_tasks(
     planned: dict[str, Job | str] = {}
     for task in track.tasks:
         try:
-            job = make_job(recipe_of(track, task, name, arguments))
-            planned[task.name] = _limited(job, track, budget or track.budget)
+            recipe = recipe_of(track, task, name, arguments)
+            if track.scores_solvers:
+                require_playable(recipe)
+            planned[task.name] = _limited(make_job(recipe), track, budget or track.budget)
         except InputError as refusal:
             planned[task.name] = str(refusal)
     if all(isinstance(each, str) for each in planned.values()):

@@ -53,6 +53,14 @@ class Idle(mfg_agents.Solver):
     def play_round(self):
         pass
 
+class DropsStarts(Idle):
+    def __init__(self, game, starts=None, seed=0):
+        super().__init__(game, seed)
+
+class DropsSeed(Idle):
+    def __init__(self, game, seed=0):
+        super().__init__(game)
+
 class Declares(Idle):
     uses_model = True
 
@@ -156,6 +164,12 @@ def test_the_track_sets_starts_and_players_suits_each_kind_of_game():
     assert [isinstance(job, Job) for job in tabular.values()] == [True, False, False]
 
 
+def test_a_solver_that_ignores_starts_is_not_scored_on_one_start_in_their_place():
+    planned = plan_tasks(only("beach", "many-starts"), "mine.py:DropsStarts", {})
+    assert isinstance(planned["beach"], Job)
+    assert "must pass its argument starts on" in planned["many-starts"]
+
+
 def test_a_score_names_what_it_leaves_out_and_its_command_repeats_it(mfg):
     words = ("--agent", "q-learning", "--agent-args", "steps=2e4", "--players", 300, "--budget", 9e4)
     status, output, _ = mfg("score", "fictitious-play", *QUICK, *words, "--format", "svg")
@@ -224,6 +238,7 @@ def test_a_curves_band_draws_whole_seeds():
         ("mirror-descent --agent-args rate=1", "--solver-args"),
         ("mirror-descent --agent random", "takes no agent"),
         ("mine.py:Idle --players 10", "takes no density and no players"),
+        ("mine.py:DropsSeed", "must pass its argument seed on"),
         ("fictitious-play --players 1", "players must be"),
         ("fictitious-play --players 10 --density exact", "not both"),
         ("fictitious-play --budget 2e6", "budget must be"),
