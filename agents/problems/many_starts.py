@@ -15,7 +15,8 @@ from mfg_agents.protocols import Agent, Density
 from mfg_agents.scoring import LOWER_BOUND, UPPER_BOUND, Scoring
 from mfg_envs.arrays import Array, Flow, Policy
 from mfg_envs.envs.crowd_paths import CrowdEpisodes, CrowdPaths, CrowdPathsEnv, CrowdPathsVectorEnv
-from mfg_envs.errors import InputError
+from mfg_envs.envs.observations import OBSERVATIONS
+from mfg_envs.errors import InputError, match_name
 from mfg_envs.finite.masks import uniform_over_legal
 from mfg_envs.game import Game
 from mfg_envs.paths.bounds import exact_scores, mean_bound, sampled_gains, tree_fits
@@ -43,7 +44,7 @@ class ResponseOnPaths(NamedTuple):
     flow: Flow
 
 
-def _seen(observation: str) -> str:
+def seen_with_starts(observation: str) -> str:
     """Whoever asks for what other finite games offer gets the crowd."""
     return observation if observation in CROWD_OBSERVATIONS else "crowd"
 
@@ -56,7 +57,8 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
     game: Game
 
     def __init__(self, game: Game, starts: object, observation: str = "crowd", seed: int = 0) -> None:
-        super().__init__(as_game_with_horizon(game), seed, _seen(observation))
+        observation = match_name("observation", observation, OBSERVATIONS)
+        super().__init__(as_game_with_horizon(game), seed, seen_with_starts(observation))
         self.grid, self.populations, self.observer = game.grid, game.populations, crowd_observer(game, self.observation)
         self._starts = Starts(game, starts)
         self.test_starts = self._starts.for_tests()
@@ -132,8 +134,8 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
     def env_in(self, crowd: CrowdPaths, options: EnvOptions) -> GameEnv:
         observation, num_envs, mode = options
         if num_envs is None:
-            return CrowdPathsEnv(self.game, crowd, observation=_seen(observation))
-        return CrowdPathsVectorEnv(self.game, crowd, None, num_envs, _seen(observation), None, mode)
+            return CrowdPathsEnv(self.game, crowd, observation=seen_with_starts(observation))
+        return CrowdPathsVectorEnv(self.game, crowd, None, num_envs, seen_with_starts(observation), None, mode)
 
     def flow_distance(self, first: Flow, second: Flow) -> float:
         return flow_distance(first, second, self._shares)

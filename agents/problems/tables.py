@@ -90,7 +90,15 @@ class TableProblem(Problem[Policy, Flow, CrowdT]):
         if policy in self.valid:
             return np.asarray(policy)
         if env is None and callable(policy):
-            return self.valid.add(self._table_of(as_solver_actor(policy, self.observation), name))
+            actor = as_solver_actor(policy, self.observation)
+            table = self._table_of(actor, name)
+            # One draw in each state would be scored as a policy that never mixes.
+            if np.isin(table, (0, 1)).all() and not np.array_equal(table, self._table_of(actor, name)):
+                raise InputError(
+                    f"{name} draws its actions: it gave two answers to the same observations. Return their "
+                    "probabilities."
+                )
+            return self.valid.add(table)
         if env is None:
             return as_legal_policy(self.game, policy, name)
         # A learner may play masked actions, and may go on writing to its table.

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mfg_agents.estimators.densities import ExactDensity
+from mfg_agents.problems.many_starts import seen_with_starts
 from mfg_agents.problems.tables import SimulatorProblem
 from mfg_agents.protocols import Agent, Density, State
 from mfg_agents.responders.exact import ExactAgent
@@ -79,7 +80,7 @@ class FictitiousPlay(Solver):
         initial_weight: float | str | None = None,
         starts: object = None,
     ) -> None:
-        observation = "index" if starts is None else getattr(agent, "observation", "index")
+        observation = "index" if starts is None else seen_with_starts(getattr(agent, "observation", "index"))
         super().__init__(game, seed, starts=starts, observation=observation, discount=discount)
         self.step_size = None if step_size is None else as_positive("step_size", step_size, 1)
         self.discount, self.starts = discount, starts

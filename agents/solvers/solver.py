@@ -6,6 +6,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -77,7 +78,7 @@ class Solver(ABC):
     policy: Any
     finished = False
     _flow: object = None
-    _has_agent = False
+    _has_agent = _is_playing = False
     _earlier_behaviour: ClassVar[Mapping[str, object]] = {"starts": None, "observation": "index", "discount": None}
 
     def __init__(
@@ -118,7 +119,8 @@ class Solver(ABC):
         """The flow that results report, in shape (nodes, states) or (nodes, states, actions).
 
         By default it is the own flow of the policy that was measured last, and for fictitious play the average flow. A
-        subclass may assign another.
+        subclass may assign another. That own flow is a measure and costs no steps, so a round after the first that
+        reads it is logged in `exact_flows`.
         """
         return self._current_flow() if self._flow is None else self._flow
 
@@ -348,6 +350,8 @@ class Solver(ABC):
         return self._problem.check_policy(policy, "The solver's policy")
 
     def _current_flow(self) -> object:
+        if self._is_playing and self.iteration > 1 and self._problem.has_model:
+            self._problem.steps.add("exact_flows", 1)
         return self._problem.own_flow(self._measured_policy())
 
     def _sampled_scores(self) -> dict[str, float]:
@@ -395,12 +399,15 @@ class Solver(ABC):
     def _next_round(self, has_budget: bool) -> dict[str, float]:
         started = time.perf_counter()
         self.iteration += 1
+        self._is_playing = True
         try:
             self.play_round()
         except BaseException:
             self.iteration -= 1
             self._seeds.forget_draws()
             raise
+        finally:
+            self._is_playing = False
         row = self._record(started)
         if has_budget and not row["env_steps"] and self._may_sample_unseen():
             raise InputError(
@@ -438,6 +445,9 @@ class Solver(ABC):
             more = {f"agent_{name}" if name in statistics else name: value for name, value in given.items()}
         finally:  # The round is played and measured, whatever became of the other metrics.
             seconds = time.perf_counter() - started + self.history.last("seconds")
-            row |= {**self._problem.steps.totals(), **self._grades.close_round(), **more, "seconds": seconds}
+            totals = self._problem.steps.totals()
+            # A solver may report steps that nothing has counted, but never fewer than were counted.
+            more |= {name: n for name, n in totals.items() if isinstance(own := more.get(name), Real) and own < n}
+            row |= {**totals, **self._grades.close_round(), **more, "seconds": seconds}
             self.history.append(row)
         return row

@@ -195,3 +195,41 @@ def test_in_self_play_ppo_moves_gently_and_does_not_see_the_flow():
     assert result.config["agent"]["arguments"]["observation"] == "no-crowd"
     # A whole best response would be about twenty times as exploitable as the uniform policy.
     assert result.exploitability.max() < 2 * result.exploitability[0]
+
+
+@pytest.mark.parametrize("kind", ["finite", "simulator", "many starts"])
+def test_a_function_that_draws_its_actions_is_not_scored_by_one_draw(kind):
+    make, starts = KINDS[kind]
+    solver, rng = Leaning(make(), starts), np.random.default_rng(0)
+    solver.policy = lambda observations: rng.integers(3, size=len(observations))
+    with pytest.raises(ValueError, match="draws its actions"):
+        solver.run(0)
+
+
+def test_a_round_that_reads_the_measured_flow_is_logged_as_reading_the_model():
+    def read(solver):
+        return {"mass": solver.flow.sum()}
+
+    assert type("Reads", (Leaning,), {"play_round": read})(beach()).run(3).metrics["exact_flows"].tolist() == [
+        0,
+        0,
+        1,
+        2,
+    ]
+    assert "exact_flows" not in type("Logs", (Leaning,), {"metrics": read})(beach()).run(3).metrics
+
+
+def test_a_solver_s_own_count_hides_no_counted_step():
+    solver = type("Counts", (Leaning,), {"metrics": lambda _: {"env_steps": 20}})(beach())
+    assert solver.run(3).metrics["env_steps"].tolist() == [20, 20, 32, 48]
+
+
+def test_with_starts_an_observation_s_name_is_read_as_on_any_game():
+    def space(name):
+        solver = Leaning.__new__(Leaning)
+        Solver.__init__(solver, beach(), starts="bumps", observation=name)
+        return solver.observation_space
+
+    assert space("No_Crowd") == space("no-crowd") != space("crowd")
+    with pytest.raises(ValueError, match="Did you mean no-crowd"):
+        space("nocrowd")
