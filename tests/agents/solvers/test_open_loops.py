@@ -187,6 +187,7 @@ def test_the_commands_say_that_a_run_stores_a_copy(mfg, tmp_path):
     assert status == 0
     assert "fitted copy" in out
     assert mfg("plot", "r")[0] == 0
+    assert "fitted copy" in mfg("export", "r")[2]
 
 
 def test_in_self_play_ppo_moves_gently_and_does_not_see_the_flow():
