@@ -177,9 +177,14 @@ def recipe_of(track: Track, task: Task, name: str, arguments: Mapping[str, objec
 
 
 def require_playable(recipe: Recipe) -> None:
-    """A solver that keeps the track's `starts` or `seed` from its base class would be scored on another problem."""
-    with chdir("."):
-        solver = recipe.build()
+    """Refuses a solver that needs tables where there are none, or that would be scored from other starts or seeds."""
+    try:
+        with chdir("."):
+            solver = recipe.build()
+    except AttributeError as error:
+        if not isinstance(error.obj, ContinuousGame):
+            raise
+        raise InputError(f"The solver reads game.{error.name}, which a continuous game does not have") from error
     starts = solver._base_arguments["starts"]
     has_starts = isinstance(starts, str | None) and starts == recipe.solver_args.get("starts")
     for argument, is_passed in {"seed": solver.seed == recipe.seed, "starts": has_starts}.items():

@@ -170,6 +170,12 @@ def test_a_solver_that_ignores_starts_is_not_scored_on_one_start_in_their_place(
     assert "must pass its argument starts on" in planned["many-starts"]
 
 
+def test_a_solver_of_tables_cannot_play_the_continuous_task():
+    planned = plan_tasks(only("beach", "execution"), "mine.py:Scripted", {})
+    assert isinstance(planned["beach"], Job)
+    assert "game.shape" in planned["execution"]
+
+
 def test_a_score_names_what_it_leaves_out_and_its_command_repeats_it(mfg):
     words = ("--agent", "q-learning", "--agent-args", "steps=2e4", "--players", 300, "--budget", 9e4)
     status, output, _ = mfg("score", "fictitious-play", *QUICK, *words, "--format", "svg")
