@@ -14,8 +14,8 @@ import mfg_envs
 from mfg_agents import load_run
 from mfg_agents.recipes.recipe import build_game
 from mfg_scripts.scoring.comparison import compare, curve_with_band
-from mfg_scripts.scoring.measuring import measure, plan_tasks, powers_used
-from mfg_scripts.scoring.scores import RunScore, Score, load_track, read_score
+from mfg_scripts.scoring.measuring import _uniform_exploitability, measure, plan_tasks, powers_used
+from mfg_scripts.scoring.scores import RunScore, Score, baselines_of, load_track, read_score
 from mfg_scripts.scoring.tables import by_task, leaderboards
 from mfg_scripts.sweeps import running
 from mfg_scripts.sweeps.jobs import Job, run_job
@@ -283,3 +283,38 @@ def test_the_track_has_every_kind_of_game():
     assert isinstance(games["execution"], mfg_envs.ContinuousGame)
     assert not any(game.scenarios.merges for game in games.values())
     assert replace(track, starts={}).digest != track.digest
+
+
+def test_the_baselines_were_measured_under_the_present_rules():
+    track = load_track("solvers")
+    baselines = {score.label: score for score in baselines_of(track)}
+    assert {label: list(score.refusals) for label, score in baselines.items()} == {
+        "fictitious play, PPO": [],
+        "fictitious play, PPO, a tenth": [],
+        "self-play, PPO": [],
+        "fictitious play, DQN": ["execution"],
+        "deep mirror descent": ["execution"],
+        "fictitious play, Q-learning": ["execution", "many-starts"],
+        "mirror descent": ["execution", "many-starts"],
+    }
+    for score in baselines.values():
+        assert (score.failures, score.uses) == ([], "")
+        assert max(run.steps for run in score.runs) <= track.budget
+
+
+def test_the_games_are_still_those_that_the_baselines_played():
+    track = load_track("solvers")
+    score = next(score for score in baselines_of(track) if not score.refusals)
+    for task, run in zip(track.tasks, score.runs[:: len(track.seeds)], strict=True):
+        assert _uniform_exploitability(track, task, run.seed) == pytest.approx(run.uniform_exploitability, rel=1e-3)
+
+
+def test_a_control_with_a_tenth_of_the_budget_ranks_below_its_full_run():
+    track = load_track("solvers")
+    baselines = {score.label: score for score in baselines_of(track)}
+    full, control = compare(
+        track, baselines["fictitious play, PPO, a tenth"], [baselines["fictitious play, PPO"]]
+    ).standings
+    assert (full.name, control.name) == ("fictitious play, PPO", "fictitious play, PPO, a tenth")
+    assert max(run.steps for run in control.score.runs) <= track.budget // 10
+    assert control.means["digits"].high < full.means["digits"].low
