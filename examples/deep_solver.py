@@ -37,12 +37,13 @@ class PolicyGradient(Solver):
     def play_round(self):
         torch.manual_seed(self.round_seed())
         envs = self.make_envs(self.policy, num_envs=256, players=500)
-        observations, steps, is_over = envs.reset()[0], [], False
-        while not is_over:  # All episodes end together.
+        observations, steps, playing = envs.reset()[0], [], torch.ones(256, dtype=torch.bool)
+        while playing.any():  # One episode each.
             actions = self.heads(observations)[1].sample()
             following, rewards, terminated, truncated, _ = envs.step(actions.numpy())
-            steps.append((torch.tensor(observations), actions, torch.tensor(rewards - rewards.mean()).float()))
-            observations, is_over = following, (terminated | truncated).any()
+            rewards = torch.tensor(rewards).float() * playing
+            steps.append((torch.tensor(observations), actions, rewards - rewards.mean()))
+            observations, playing = following, playing & ~torch.tensor(terminated | truncated)
         observations, actions, returns = map(torch.stack, zip(*steps, strict=True))
         for t in reversed(range(len(returns) - 1)):
             returns[t] += self.game.discount * returns[t + 1]

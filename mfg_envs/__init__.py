@@ -92,9 +92,12 @@ def parallel_env(
     Raises:
         InputError: If the game has no horizon.
     """
-    from mfg_envs.envs.continuous_parallel import ContinuousCrowdEnv
+    from mfg_envs.continuous.gymnasium_game import GymnasiumGame
+    from mfg_envs.envs.continuous_parallel import ContinuousCrowdEnv, GymnasiumCrowdEnv
     from mfg_envs.envs.parallel import CrowdEnv
 
+    if isinstance(game, GymnasiumGame):
+        return GymnasiumCrowdEnv(game, n_players, observation, render_mode)
     if isinstance(game, ContinuousGame):
         return ContinuousCrowdEnv(game, n_players, observation, render_mode)
     return CrowdEnv(game, n_players, observation, render_mode)

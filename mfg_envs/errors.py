@@ -17,7 +17,7 @@ def plain_name(name: str) -> str:
     return name.strip().lower().replace("-", "_")
 
 
-def match_name(kind: str, name: object, valid: Iterable[str], hint: str = "") -> str:
+def match_name(kind: str, name: object, valid: Iterable[str], hint: str = "", lists_all: bool = True) -> str:
     """The valid name that `name` spells, ignoring case and `-` against `_`. Else lists the nearest."""
     names = list(valid)
     if name in names:
@@ -28,7 +28,7 @@ def match_name(kind: str, name: object, valid: Iterable[str], hint: str = "") ->
     near = [spellings[each] for each in difflib.get_close_matches(plain_name(str(name)), spellings)]
     guess = f" Did you mean {' or '.join(near)}?" if near else ""
     choices = f" Choose from: {', '.join(names)}." if names else " There is none to choose from."
-    raise InputError(f"Unknown {kind} {name!r}.{guess}{choices}{hint}")
+    raise InputError(f"Unknown {kind} {name!r}.{guess}{choices if lists_all else ''}{hint}")
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -5,7 +5,7 @@ The exact tools work on tables, `Policy`, and particles and paths each read an a
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Container
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import Any
 
@@ -23,6 +23,8 @@ class Actor(ABC):
 
     #: The kind of observation that it takes, as `make_env` names it.
     observation: str
+    #: Whether `act` returns a memory. A model shows that at its first call.
+    has_memory = False
 
     @abstractmethod
     def __call__(
@@ -34,9 +36,28 @@ class Actor(ABC):
         """(observations, actions)"""
         return as_probabilities(self(observations, action_masks=action_masks), len(observations), n_actions)
 
-    def strategy(self, node: int, states: Array, rng: np.random.Generator) -> ArrayLike:
-        """What particles do at one node, for an actor that takes rows [node, *state]."""
-        return self(np.column_stack([np.full(len(states), node), states]), rng)
+    def act(
+        self, observations: Array, state: Any, episode_start: Array | None, rng: np.random.Generator | None = None
+    ) -> tuple[ArrayLike, Any]:
+        """As Stable-Baselines3's `predict`: the answer, and the memory for the next call. None is an empty one."""
+        return self(observations, rng), None
+
+    @property
+    def strategy(self) -> Callable[[int, Array, np.random.Generator], ArrayLike]:
+        """What particles do at each node in turn, for an actor that takes rows [node, *state]."""
+        return Walk(self)
+
+
+class Walk:
+    """Carries an actor's memory from one node to the next, for players who keep their order."""
+
+    def __init__(self, actor: Actor) -> None:
+        self._actor, self.memory = actor, None
+
+    def __call__(self, node: int, states: Array, rng: np.random.Generator | None) -> ArrayLike:
+        rows, is_first = np.column_stack([np.full(len(states), node), states]), np.full(len(states), node == 0)
+        answer, self.memory = self._actor.act(rows, self.memory if node else None, is_first, rng)
+        return answer
 
 
 class FunctionActor(Actor):
@@ -51,10 +72,40 @@ class FunctionActor(Actor):
     def __call__(
         self, observations: Array, rng: np.random.Generator | None = None, *, action_masks: Array | None = None
     ) -> Any:
+        if not isinstance(rng, np.random.Generator | None):  # A masked learner's response takes its masks second, too.
+            rng, action_masks = None, rng
         more: dict[str, object] = {"rng": rng} if self.takes_rng and rng is not None else {}
         if self.takes_masks and action_masks is not None:
             more["action_masks"] = np.array(action_masks)
         return self.function(observations, **more)
+
+
+class ModelActor(Actor):
+    """An object with Stable-Baselines3's `predict`, which may have a memory."""
+
+    def __init__(self, model: Any, observation: str, is_response: bool = False) -> None:
+        self.model, self.observation, named = model, observation, _parameters(model.predict)
+        self._takes_state = len(set(named) - {"deterministic", "action_masks"}) > 2
+        # The library draws from torch's global generator, which a run must not depend on.
+        self._options = {"deterministic": True} if is_response and "deterministic" in named else {}
+
+    def __call__(
+        self, observations: Array, rng: np.random.Generator | None = None, *, action_masks: Array | None = None
+    ) -> ArrayLike:
+        answer = self.act(observations, None, np.ones(len(observations), dtype=bool))[0]
+        if self.has_memory:
+            raise InputError("This policy has a memory, which only a sampled flow can carry, and this one is exact")
+        return answer
+
+    def act(
+        self, observations: Array, state: Any, episode_start: Array | None, rng: np.random.Generator | None = None
+    ) -> tuple[ArrayLike, Any]:
+        memory = (state, episode_start) if self._takes_state else ()
+        answer = self.model.predict(observations, *memory, **self._options)
+        if not (isinstance(answer, tuple | list) and len(answer) == 2):
+            raise InputError(f"predict must return a pair of the actions and its state; got {type(answer).__name__}")
+        self.has_memory = answer[1] is not None
+        return answer[0], answer[1]
 
 
 class TableActor(Actor):
@@ -93,7 +144,7 @@ def as_actor(policy: Any, observation: str) -> Actor:
         return policy
     observation = getattr(policy, "observation", observation)
     if hasattr(policy, "predict"):
-        return FunctionActor(lambda observations: policy.predict(observations)[0], observation)
+        return ModelActor(policy, observation)
     return FunctionActor(policy, observation) if callable(policy) else TableActor(policy)
 
 
@@ -101,10 +152,14 @@ def as_solver_actor(policy: Callable[..., Any], observation: str) -> Actor:
     """A solver's own function, which asks for the masks and for a generator by the names of its parameters."""
     if isinstance(policy, Actor):
         return policy
-    named: Container[str] = ()
-    with suppress(ValueError):  # A function written in C may have no signature.
-        named = parameters_of(getattr(policy, "forward", policy))  # A torch module passes its arguments on to that.
+    named = _parameters(getattr(policy, "forward", policy))  # A torch module passes its arguments on to that.
     return FunctionActor(policy, observation, "action_masks" in named, "rng" in named)
+
+
+def _parameters(function: Callable[..., object]) -> Collection[str]:
+    with suppress(ValueError):  # A function written in C may have no signature.
+        return parameters_of(function)
+    return ()
 
 
 def as_probabilities(answer: Any, count: int, n_actions: int) -> Array:

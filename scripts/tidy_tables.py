@@ -1,5 +1,6 @@
 """A result as tidy CSV: a row for each number, under the game's own names."""
 
+import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import compress, islice, product
@@ -108,6 +109,8 @@ def _particle_lines(result: Result) -> Iterator[str]:
     for node, moment in enumerate(nodes):
         chosen = actions[node].reshape(states.shape[1], -1).tolist()
         for particle, (state, action) in enumerate(zip(states[node].tolist(), chosen, strict=True)):
+            if math.isnan(state[0]):  # It has left.
+                continue
             cells = _cells([particle, *state, *([result.action_names[action[0]]] if is_named else action)])
             yield f"{moment}{cells[:-1]}\n"
 

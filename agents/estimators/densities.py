@@ -8,6 +8,7 @@ from mfg_agents.estimators.player_counts import compiled_walk, simulate
 from mfg_agents.estimators.rollouts import rollouts
 from mfg_envs._support.checks import as_flag, as_integer
 from mfg_envs.arrays import Array, Flow, Policy, as_policy, read_only
+from mfg_envs.continuous.density import still_playing
 from mfg_envs.continuous.particles import Particles, as_strategy, flow_against, particle_count
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.envs.continuous import ParticleEnv
@@ -151,7 +152,7 @@ class ParticleDensity:
 
     Args:
         particles: the number of players at each node. By default it is 4,000, or as few as 1,000 where there are many
-            nodes.
+            nodes. A game from `from_gymnasium` has 1,000, or as few as 128 if its copies are stepped one by one.
     """
 
     def __init__(self, particles: int | None = None) -> None:
@@ -179,5 +180,6 @@ class ParticleDensity:
         if not isinstance(env, ParticleEnv):
             raise InputError(_ONLY_CONTINUOUS)
         count = particle_count(env.game, self.particles)
-        env.steps_taken += count * env.flow_shape[0]
-        return flow_against(env.crowd, as_strategy(policy), count, seed)
+        flow = flow_against(env.crowd, as_strategy(policy), count, seed)
+        env.steps_taken += int(still_playing(flow.states).sum())
+        return flow

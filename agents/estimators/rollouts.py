@@ -1,7 +1,7 @@
 """Playing a policy with nothing but `reset` and `step`: its returns, its gains and its Q."""
 
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from mfg_envs.envs.layers import AnyEnv, ManyEnv, SingleEnv, spec_of
 from mfg_envs.envs.wrappers import require_indices
 from mfg_envs.errors import InputError
 from mfg_envs.finite.sampling import cumulate, discounted_length, draw_rows
+from mfg_envs.policy import Actor, as_probabilities
 
 _BATCH = 50_000
 
@@ -101,6 +102,25 @@ def sampled_gains(env: AnyEnv, response: Policy, policy: Policy, episodes: int, 
     """For each pair of episodes, what `response` earns above `policy`."""
     earned = sampled_returns(env, response, episodes, seed)
     return np.asarray(earned - sampled_returns(env, policy, episodes, seed))
+
+
+def action_frequencies(
+    envs: ManyEnv, actor: Actor, observe: Callable[[Array, Array], Array], episodes: int, rng: np.random.Generator
+) -> Policy:
+    """The table with the flow and the return of an actor that has a memory. It is uniform where no episode went."""
+    shape, discount = (spec := spec_of(envs)).shape, spec.discount
+    counts, is_endless = np.zeros(shape), shape[0] == 1 and discount < 1
+    for _ in range(0, episodes, envs.num_envs):
+        seen, memory, playing = envs.reset(seed=int(rng.integers(2**31)))[0], None, np.ones(envs.num_envs, dtype=bool)
+        for time in range(discounted_length(discount) if is_endless else shape[0]):
+            answer, memory = actor.act(observe(*seen.T), memory, np.full(len(seen), time == 0))
+            chances = as_probabilities(answer, len(seen), shape[2]) * 1.0
+            np.add.at(counts, tuple(seen[playing].T), chances[playing] * (discount**time if is_endless else 1))
+            seen, _, terminated, truncated, _ = envs.step(draw_rows(cumulate(chances), rng))
+            if not (playing := playing & ~(terminated | truncated)).any():
+                break
+    counts[counts.sum(axis=2) == 0] = 1
+    return np.asarray(counts / counts.sum(axis=2, keepdims=True))
 
 
 _EXPLORATION = 0.2

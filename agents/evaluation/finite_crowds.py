@@ -9,11 +9,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mfg_agents.estimators.exploitability import axis_distance
+from mfg_agents.estimators.exploitability import axis_distance, sorted_states
 from mfg_envs import population_flow
 from mfg_envs._support.checks import as_integer
 from mfg_envs.arrays import Array, Policy, read_only, total_variation
-from mfg_envs.continuous.particles import Particles, Strategy
+from mfg_envs.continuous.gymnasium_game import GymnasiumGame
+from mfg_envs.continuous.particles import Particles, Strategy, Visit, visits
 from mfg_envs.continuous.rules import Rules, feature_range
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.finite.crowd import Crowd
@@ -75,22 +76,33 @@ def play_with_particles(
 ) -> tuple[Score, Score]:
     """A player's return among `n_players`, and the distance of their states from the flow `limit`."""
     rules, graph, rng = Rules(game), game.scenarios, np.random.default_rng(seed)
-    ordered, widths, times = np.sort(limit.states, axis=1), np.diff(feature_range(game))[:, 0], game.horizon + 1
+    ranges, times = feature_range(game), game.horizon + 1
+    ordered, widths = sorted_states(limit.states, ranges), np.diff(ranges)[:, 0]
     # Small crowds and common noise vary more from game to game, so they get more games.
     games = int(np.clip(20_000 // n_players, 100 if graph.has_common_noise else 20, 200))
     returns, distances = np.zeros(games), np.zeros(games)
     for index in range(games):
-        node, states = 0, rules.sample_initial(n_players, rng)
-        for time in range(times):
-            actions = rules.actions.chosen(strategy(node, states, rng), n_players, rng)
-            crowd = game.summarise(node, states, actions)
-            returns[index] += game.discount**time * rules.reward(node, states, actions, crowd).mean()
-            distances[index] += axis_distance(np.sort(states, axis=0), ordered[node], widths) / times
-            if len(edges := np.array(graph.edges_from(node))):
-                edge = int(rng.choice(edges, p=graph.edge_probability[edges]))
-                node, states = int(graph.child[edge]), rules.step(edge, states, actions, crowd, rng)
+        if isinstance(game, GymnasiumGame):
+            path = visits(game, strategy, n_players, (seed, index))
+        else:
+            path = _drawn_path(rules, strategy, n_players, rng)
+        for time, visit in enumerate(path):
+            returns[index] += game.discount**time * visit.rewards(rules).mean()
+            distances[index] += axis_distance(sorted_states(visit.states, ranges), ordered[visit.node], widths) / times
         on_game(index + 1, games)
     return Score.of(returns), Score.of(distances)
+
+
+def _drawn_path(rules: Rules, strategy: Strategy, count: int, rng: np.random.Generator) -> Iterator[Visit]:
+    """Players who are each other's crowd, along one path of the common noise."""
+    graph, node, states = rules.game.scenarios, 0, rules.sample_initial(count, rng)
+    for _ in range(rules.game.horizon + 1):
+        actions = rules.actions.chosen(strategy(node, states, rng), count, rng)
+        crowd = rules.game.summarise(node, states, actions)
+        yield Visit(node, states, actions, crowd)
+        if len(edges := np.array(graph.edges_from(node))):
+            edge = int(rng.choice(edges, p=graph.edge_probability[edges]))
+            node, states = int(graph.child[edge]), rules.step(edge, states, actions, crowd, rng)
 
 
 def deviator_gain(

@@ -33,6 +33,7 @@ from mfg_agents.plots.style import (
 )
 from mfg_agents.runs.result import Result
 from mfg_envs.arrays import Array
+from mfg_envs.continuous.density import still_playing
 from mfg_envs.rendering import moment_label, noise_label
 
 _BINS_ON_A_LINE, _BINS_ON_A_SIDE = 60, 24
@@ -46,13 +47,17 @@ _ARROW = 0.07
 def shown_range(result: Result, axis: int) -> tuple[float, float]:
     """The game's range for pictures, widened to hold all but a few stray particles."""
     low, high = result.policy.scales.state_range[axis]
-    least, most = np.quantile(result.own_flow.states[..., axis], [0.001, 0.999])
+    least, most = np.nanquantile(result.own_flow.states[..., axis], [0.001, 0.999])
     return float(min(low, least)), float(max(high, most))
 
 
 def binned(states: Array, ranges: Sequence[tuple[float, float]], bins: int, weights: Array | None = None) -> Array:
     """The particles in each bin of the first axes, or the sum of their weights. The last axis is the state's first."""
-    return np.asarray(np.histogramdd(states[:, : len(ranges)], bins, ranges, weights=weights)[0].T)
+    rows = still_playing(states)
+    counts = np.histogramdd(
+        states[rows, : len(ranges)], bins, ranges, weights=None if weights is None else weights[rows]
+    )
+    return np.asarray(counts[0].T)
 
 
 def _draw_over_time(axes: Axes, course: Array, span: tuple[float, float], name: str, colours: Colours) -> AxesImage:
@@ -77,7 +82,7 @@ def plot_densities(result: Result, label: str, paths: Sequence[list[int]]) -> Fi
         for axes, nodes in zip(row, paths, strict=True):
             image = _draw_over_time(axes, shares[nodes], span, name, colours)
             if not result.policy.scales.is_periodic[axis]:
-                mean_line = axes.plot(states[nodes, :, axis].mean(axis=1), color=ACCENT)
+                mean_line = axes.plot(np.ma.masked_invalid(states[nodes, :, axis]).mean(axis=1), color=ACCENT)
             title(axes, *((label, outcome_of(result, nodes)) if axis == 0 else ()))
         SHARE.add_colour_bar(figure, image, row[None])
     legend_outside(figure, mean_line, ["mean"])
@@ -143,7 +148,7 @@ class _Plane:
             self._colours = SHARE.colours([self._shares(nodes[time]) for nodes, time in moments])
         else:
             lengths = [np.hypot(*(self._steps(*moment) / self._widths).T) for moment in moments]
-            self._long_step = float(np.quantile(lengths, 0.9))
+            self._long_step = float(np.nanquantile(lengths, 0.9))
 
     def _shares(self, node: int) -> Array:
         return np.asarray(binned(self._states[node], self._ranges, _BINS) / self._states.shape[1])

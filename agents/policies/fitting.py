@@ -1,6 +1,6 @@
 """Fitting a policy network by maximum likelihood: to the actions of particles, or to a table of probabilities."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
@@ -9,6 +9,7 @@ import numpy as np
 
 from mfg_agents.policies.network import COMPONENTS, LOG_DEVIATIONS, PolicyNetwork
 from mfg_envs.arrays import Array, Policy
+from mfg_envs.continuous.density import still_playing
 from mfg_envs.continuous.particles import Particles
 from mfg_envs.errors import import_extra
 
@@ -29,6 +30,8 @@ class Schedule(NamedTuple):
 
 
 ON_PARTICLES, ON_TABLES, FROM_SCRATCH = Schedule(300, 5e-3, 10), Schedule(40, 3e-3, 6), Schedule(600, 1e-2, 20)
+#: Over a long episode of an unstable system, small errors compound.
+ON_EPISODES = Schedule(1000, 1e-2, 20)
 
 
 @contextmanager
@@ -50,20 +53,31 @@ def one_thread() -> Iterator[None]:
 
 
 def fitted_to_particles(
-    start: PolicyNetwork, flow: Particles, node_probability: Array, rng: np.random.Generator
+    start: PolicyNetwork,
+    flow: Particles,
+    node_probability: Array,
+    rng: np.random.Generator,
+    schedule: Schedule = ON_PARTICLES,
 ) -> PolicyNetwork:
     """A network for the policy that `flow` is a sample of, trained on from `start`."""
     assert start.scales is not None
-    scales = start.scales.centred_on(flow)
-    # By the root of their probability, so that rare nodes are learned too.
-    weight = np.sqrt(node_probability)
-    nodes = rng.choice(len(weight), ON_PARTICLES.batches * _BATCH, p=weight / weight.sum())
-    particles = rng.integers(flow.states.shape[1], size=len(nodes))
-    inputs, actions = scales.inputs(nodes, flow.states[nodes, particles]), flow.actions[nodes, particles]
+    scales, playing, count = start.scales.centred_on(flow), still_playing(flow.states), schedule.batches * _BATCH
+    if playing.all():
+        # By the root of their probability, so that rare nodes are learned too.
+        weight = np.sqrt(node_probability)
+        nodes, particles = (
+            rng.choice(len(weight), count, p=weight / weight.sum()),
+            rng.integers(playing.shape[1], size=count),
+        )
+    else:
+        nodes, particles = np.divmod(rng.choice(np.flatnonzero(playing), count), playing.shape[1])
+    states, actions = flow.states[nodes, particles], flow.actions[nodes, particles]
     if not scales.n_actions:
         start = _with_parted_components(start)
         actions = ((actions - scales.action_moments[0, nodes]) / scales.action_moments[1, nodes]).astype(np.float32)
-    return _trained(replace(start, scales=scales), inputs, actions, ON_PARTICLES)
+    return _trained(
+        replace(start, scales=scales), lambda rows: scales.inputs(nodes[rows], states[rows]), actions, schedule
+    )
 
 
 def fitted_to_table(
@@ -79,7 +93,7 @@ def fitted_to_table(
     weight = (1 - _EVEN_SHARE) * density + _EVEN_SHARE * is_reached / is_reached.sum(axis=1, keepdims=True)
     chosen = rng.choice(weight.size, schedule.batches * _BATCH, p=weight.ravel() / weight.sum())
     inputs, targets = (each.reshape(weight.size, -1)[chosen].astype(np.float32) for each in (observations, policy))
-    return _trained(start, inputs, targets, schedule)
+    return _trained(start, inputs.__getitem__, targets, schedule)
 
 
 def _with_parted_components(network: PolicyNetwork) -> PolicyNetwork:
@@ -99,8 +113,10 @@ def _mixture_loss(outputs: "Tensor", actions: "Tensor") -> "Tensor":
     return -(outputs[:, :COMPONENTS].log_softmax(dim=1) + within).logsumexp(dim=1).mean()
 
 
-def _trained(network: PolicyNetwork, inputs: Array, targets: Array, schedule: Schedule) -> PolicyNetwork:
-    """After one pass over the rows."""
+def _trained(
+    network: PolicyNetwork, inputs: Callable[[slice], Array], targets: Array, schedule: Schedule
+) -> PolicyNetwork:
+    """After one pass over the rows. `inputs` makes one batch at a time, since they may be wide."""
     torch = import_extra("torch", "deep")
     activate = torch.relu if network.scales is None else torch.tanh
     loss = torch.nn.functional.cross_entropy if network.n_actions else _mixture_loss
@@ -109,7 +125,8 @@ def _trained(network: PolicyNetwork, inputs: Array, targets: Array, schedule: Sc
         first, first_bias, second, second_bias, last, last_bias = layers
         optimiser = torch.optim.Adam(layers, fused=True)
         wanted = torch.from_numpy(targets).split(_BATCH)
-        for step, batch in enumerate(torch.from_numpy(inputs).split(_BATCH)):
+        for step in range(schedule.batches):
+            batch = torch.from_numpy(inputs(slice(step * _BATCH, (step + 1) * _BATCH)))
             share = min((step + 1) / schedule.warm_up, 1 - step / schedule.batches)
             optimiser.param_groups[0]["lr"] = schedule.rate * share
             hidden = activate(torch.addmm(first_bias, batch, first))

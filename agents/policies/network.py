@@ -7,10 +7,11 @@ from typing import Any, Self
 import numpy as np
 
 from mfg_envs.arrays import Array, as_floats
-from mfg_envs.continuous.particles import Particles
-from mfg_envs.continuous.rules import Actions, feature_range
+from mfg_envs.continuous.density import still_playing
+from mfg_envs.continuous.observations import StateFeatures, one_hot
+from mfg_envs.continuous.particles import Particles, Strategy
+from mfg_envs.continuous.rules import Actions
 from mfg_envs.continuous_game import ContinuousGame
-from mfg_envs.encodings import node_features
 from mfg_envs.errors import InputError
 from mfg_envs.finite.sampling import cumulate, draw_rows
 from mfg_envs.policy import Actor
@@ -22,6 +23,7 @@ LOG_DEVIATIONS = (-4.0, 1.0)
 _WIDTH_ON_STATES, _WIDTH_ON_FEATURES = 64, 96
 # No spread counts as less than this share of its range.
 _LEAST_SPREAD = 2e-3
+_FEW = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,35 +38,70 @@ class Scales:
     n_actions: int
     state_moments: Array  # (2, nodes, state dimension): the mean and the spread
     action_moments: Array  # (2, nodes, action dimension)
+    #: Whether a state is a `Discrete` observation.
+    is_one_hot: bool = False
 
     @classmethod
     def of(cls, game: ContinuousGame) -> Self:
         """Those of a crowd that is spread evenly."""
-        actions, ranges, of_node = Actions.of(game.action_space), feature_range(game), node_features(game.scenarios)
+        actions, features = Actions.of(game.action_space), StateFeatures.of(game)
+        of_node, ranges, bounds = features.of_node, features.state_range, np.array([actions.low, actions.high])
 
         def of_uniform(low: Array, high: Array) -> Array:
             return np.array([(low + high) / 2, (high - low) / np.sqrt(12)])[:, None].repeat(len(of_node), axis=1)
 
-        is_periodic, bounds = np.isin(np.arange(len(ranges)), game.periodic), np.array([actions.low, actions.high])
-        return cls(of_node, ranges, is_periodic, bounds, actions.count, of_uniform(*ranges.T), of_uniform(*bounds))
+        moments = of_uniform(*ranges.T), of_uniform(*bounds)
+        return cls(
+            of_node, ranges, features.is_periodic, bounds, actions.count, *moments, features.encoding == "one-hot"
+        )
 
     def centred_on(self, flow: Particles) -> Self:
+        playing = still_playing(flow.states)
+
         def moments(samples: Array, width: Array) -> Array:
-            return np.array([samples.mean(axis=1), np.maximum(samples.std(axis=1), _LEAST_SPREAD * width + 1e-12)])
+            if playing.all():
+                mean, spread = samples.mean(axis=1), samples.std(axis=1)
+            else:  # A time at which few still play takes those of all times.
+                pools = [
+                    each[rows] if rows.sum() >= _FEW else samples[playing]
+                    for each, rows in zip(samples, playing, strict=True)
+                ]
+                mean, spread = np.array([[each.mean(axis=0), each.std(axis=0)] for each in pools]).swapaxes(0, 1)
+            return np.array([mean, np.maximum(spread, _LEAST_SPREAD * width + 1e-12)])
 
         centred = replace(self, state_moments=moments(flow.states, np.diff(self.state_range)[:, 0]))
         if self.n_actions:
             return centred
         return replace(centred, action_moments=moments(flow.actions, np.diff(self.action_range.T)[:, 0]))
 
+    def checked_rows(self, observations: Array) -> Array:
+        """A batch of rows [node, *state], from that or from one row."""
+        batch = _checked_batch(as_floats("observation", observations), 1 + len(self.state_range), "raw")
+        if not np.isin(batch[:, 0], np.arange(len(self.of_node))).all():
+            raise InputError(f"Each observation must start with a node from 0 to {len(self.of_node) - 1}")
+        return batch
+
     def inputs(self, nodes: Array, states: Array) -> Array:
         """The node's features, and each axis within its range and relative to the crowd. A circle gives cos and sin."""
+        if self.is_one_hot:
+            return np.concatenate([self.of_node[nodes], one_hot(states, self.state_range)], axis=1, dtype=np.float32)
         place = (states - self.state_range[:, 0]) / np.diff(self.state_range)[:, 0]
         absolute, relative = 2 * place - 1, (states - self.state_moments[0, nodes]) / self.state_moments[1, nodes] / 2
         if self.is_periodic.any():
             angle = 2 * np.pi * place[:, self.is_periodic]
             absolute[:, self.is_periodic], relative[:, self.is_periodic] = np.cos(angle), np.sin(angle)
         return np.concatenate([self.of_node[nodes], absolute, relative], axis=1, dtype=np.float32)
+
+
+def _checked_batch(rows: Array, size: int, observation: str) -> Array:
+    if rows.ndim not in (1, 2) or rows.shape[-1] != size:
+        raise InputError(
+            f"This policy takes rows{' [node, *state]' if observation == 'raw' else ''} of {size} numbers; got "
+            f'shape {rows.shape}. Make the environment with observation="{observation}".'
+        )
+    if not np.isfinite(rows).all():
+        raise InputError("observation must be finite; got NaN or an infinity")
+    return np.atleast_2d(rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,12 +130,13 @@ class PolicyNetwork(Actor):
     def random(cls, game: ContinuousGame, rng: np.random.Generator) -> Self:
         """A policy that acts at random: evenly over `Discrete` actions, or normally round the middle of a `Box`."""
         scales, width = Scales.of(game), _WIDTH_ON_STATES
-        of_state = 2 * len(scales.state_range)
+        of_state = scales.inputs(np.zeros(1, int), scales.state_range[None, :, 0]).shape[1] - scales.of_node.shape[1]
+        active = 1 if scales.is_one_hot else of_state
         outputs = scales.n_actions or COMPONENTS * (1 + scales.action_range.size)
         # Small and unequal, so that the components can part.
         last = np.zeros((width, outputs)) if scales.n_actions else 1e-3 * rng.standard_normal((width, outputs))
         layers = (
-            rng.standard_normal((scales.of_node.shape[1] + of_state, width)) / np.sqrt(2 + of_state), np.zeros(width),
+            rng.standard_normal((scales.of_node.shape[1] + of_state, width)) / np.sqrt(2 + active), np.zeros(width),
             rng.standard_normal((width, width)) / np.sqrt(width), np.zeros(width),
             last, np.zeros(outputs),
         )  # fmt: skip
@@ -112,27 +150,18 @@ class PolicyNetwork(Actor):
     def __call__(
         self, observations: Array, rng: np.random.Generator | None = None, *, action_masks: Array | None = None
     ) -> Array:
-        is_float32 = self.scales is None and getattr(observations, "dtype", None) == np.float32
-        rows = observations if is_float32 else as_floats("observation", observations)
-        size = len(self.layers[0]) if self.scales is None else 1 + len(self.scales.state_range)
-        if rows.ndim not in (1, 2) or rows.shape[-1] != size:
-            raise InputError(
-                f"This policy takes rows{'' if self.scales is None else ' [node, *state]'} of {size} numbers; got "
-                f'shape {rows.shape}. Make the environment with observation="{self.observation}".'
-            )
-        batch = np.atleast_2d(rows)
-        if not np.isfinite(batch).all():
-            raise InputError("observation must be finite; got NaN or an infinity")
         if self.scales is None:
-            answer = self._choose(self._outputs(batch), rng)
-        elif np.isin(batch[:, 0], np.arange(len(self.scales.of_node))).all():
-            answer = self._act(batch[:, 0].astype(np.int64), batch[:, 1:], rng)
+            is_float32 = getattr(observations, "dtype", None) == np.float32
+            rows = observations if is_float32 else as_floats("observation", observations)
+            answer = self._choose(self._outputs(_checked_batch(rows, len(self.layers[0]), self.observation)), rng)
         else:
-            raise InputError(f"Each observation must start with a node from 0 to {len(self.scales.of_node) - 1}")
-        return answer if rows.ndim == 2 else np.asarray(answer[0])
+            batch = self.scales.checked_rows(observations)
+            answer = self._act(batch[:, 0].astype(np.int64), batch[:, 1:], rng)
+        return answer if np.ndim(observations) == 2 else np.asarray(answer[0])
 
-    def strategy(self, node: int, states: Array, rng: np.random.Generator) -> Array:
-        return self._act(np.full(len(states), node), states, rng)
+    @property
+    def strategy(self) -> Strategy:
+        return lambda node, states, rng: self._act(np.full(len(states), node), states, rng)
 
     def _outputs(self, inputs: Array) -> Array:
         for weights, bias in (self.layers[:2], self.layers[2:4]):
@@ -173,6 +202,8 @@ class PolicyNetwork(Actor):
 
     def to_tree(self) -> dict[str, Any]:
         others = {"observation": self.observation} if self.scales is None else asdict(self.scales)
+        if others.get("is_one_hot") is False:  # Format 2 has no such key.
+            del others["is_one_hot"]
         return {"layers": self.layers, **others}
 
     @classmethod

@@ -3,10 +3,11 @@
 from typing import Any
 
 from mfg_agents.problems.base import AnyProblem, Problem
-from mfg_agents.problems.continuous import ContinuousProblem
+from mfg_agents.problems.continuous import ContinuousProblem, GymnasiumProblem
 from mfg_agents.problems.many_starts import ManyStartsProblem
 from mfg_agents.problems.tables import SimulatorProblem, TabularProblem
 from mfg_envs._support.checks import as_integer
+from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.envs.simulator import Simulator
 from mfg_envs.errors import InputError
@@ -34,7 +35,7 @@ def as_problem(
     if discount is not None:
         raise InputError("discount is for simulators: a game has its own")
     if isinstance(game, ContinuousGame):
-        return ContinuousProblem(game, seed, observation)
+        return (GymnasiumProblem if isinstance(game, GymnasiumGame) else ContinuousProblem)(game, seed, observation)
     return TabularProblem(as_game(game), seed, observation)
 
 

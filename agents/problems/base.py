@@ -101,6 +101,8 @@ class Problem(ABC, Generic[PolicyT, FlowT, CrowdT]):
     needs_learner: ClassVar[str | None] = None
     #: Whether the game's rules can be read. Without them a result has no `own_flow`.
     has_model: ClassVar[bool] = True
+    #: The oldest format that holds its runs.
+    format_version: ClassVar[int] = 1
     scoring = Scoring()
     grades_responses = False
     #: How results lay out the states, and name the populations.
@@ -186,7 +188,7 @@ class Problem(ABC, Generic[PolicyT, FlowT, CrowdT]):
         """Each of the game's statistics at a policy's own flow, in shape (nodes,)."""
         return {}
 
-    def caveats(self, policy: PolicyT) -> list[str]:
+    def caveats(self, policy: PolicyT, scores: Mapping[str, float]) -> list[str]:
         """What a user must know before trusting a policy's scores."""
         return []
 

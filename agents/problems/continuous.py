@@ -1,41 +1,45 @@
 """A continuous game: policies are functions, flows are particles, and every score is sampled."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from gymnasium import Space
 from numpy.typing import ArrayLike
 
 from mfg_agents.estimators.densities import ExactDensity, MonteCarloDensity, ParticleDensity
-from mfg_agents.estimators.exploitability import axis_distance
-from mfg_agents.policies.fitting import fitted_to_particles
+from mfg_agents.estimators.exploitability import axis_distance, sorted_states
+from mfg_agents.policies.fitting import ON_EPISODES, ON_PARTICLES, fitted_to_particles
 from mfg_agents.policies.network import PolicyNetwork
+from mfg_agents.policies.recurrent import RecurrentNetwork, StoredNetwork
 from mfg_agents.problems.base import EnvOptions, GameEnv, Problem
 from mfg_agents.protocols import Agent, Density
-from mfg_agents.scoring import Scoring
+from mfg_agents.scoring import LOWER_BOUND, Scoring
 from mfg_envs.arrays import Array
+from mfg_envs.continuous.density import still_playing
+from mfg_envs.continuous.diagnosis import seeded_sums
 from mfg_envs.continuous.histograms import histogram_layout, state_names
 from mfg_envs.continuous.observations import Observe, make_observer
 from mfg_envs.continuous.particles import (
     FrozenCrowd,
     Particles,
+    Strategy,
     as_particles,
     own_crowd,
     particle_count,
     uniform_strategy,
-    visits,
 )
-from mfg_envs.continuous.rules import Actions, Rules, feature_range
+from mfg_envs.continuous.rules import Actions, feature_range
 from mfg_envs.continuous.scores import exact_gap, has_exact_response, sample_scores, sampled_statistics
 from mfg_envs.continuous_game import ContinuousGame
-from mfg_envs.envs.continuous import ContinuousEnv, ContinuousVectorEnv, ParticleEnv
+from mfg_envs.envs.continuous import ParticleEnv
+from mfg_envs.envs.making import single_env, vector_env
 from mfg_envs.errors import InputError
-from mfg_envs.policy import Actor, FunctionActor, as_solver_actor
+from mfg_envs.policy import Actor, FunctionActor, ModelActor, Walk, as_solver_actor
 
-_CROWDS, _GRADED_PLAYERS, _FINGERPRINT_PLAYERS = 4, 1000, 100
+_CROWDS, _GRADED_PLAYERS = 4, 1000
 _FIRST_POLICY, _SCORES, _GRADES, _COPY = range(4)
 
 
@@ -50,10 +54,22 @@ class _OnRows(Actor):
     def __call__(
         self, observations: Array, rng: np.random.Generator | None = None, *, action_masks: Array | None = None
     ) -> ArrayLike:
-        answer = self._actor(self._observe(observations[:, 0].astype(np.int64), observations[:, 1:]), rng)
+        return self._checked(self._actor(self._seen(observations), rng), len(observations), rng)
+
+    def act(
+        self, observations: Array, state: Any, episode_start: Array | None, rng: np.random.Generator | None = None
+    ) -> tuple[ArrayLike, Any]:
+        answer, state = self._actor.act(self._seen(observations), state, episode_start, rng)
+        self.has_memory = self._actor.has_memory
+        return self._checked(answer, len(observations), rng), state
+
+    def _seen(self, rows: Array) -> Array:
+        return self._observe(rows[:, 0].astype(np.int64), rows[:, 1:])
+
+    def _checked(self, answer: ArrayLike, count: int, rng: np.random.Generator | None) -> ArrayLike:
         if self._actions.are_probabilities(answer):
-            return answer if rng is None else self._actions.chosen(answer, len(observations), rng)
-        return self._actions.checked(self._name, answer, len(observations))
+            return answer if rng is None else self._actions.chosen(answer, count, rng)
+        return self._actions.checked(self._name, answer, count)
 
 
 class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
@@ -63,7 +79,11 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
     needs_learner = (
         'A continuous game has no exact agent. Name one that learns: --agent ppo, or in Python SB3Agent("PPO").'
     )
+    format_version = 2
     game: ContinuousGame
+    #: How a network is fitted to particles.
+    schedule = ON_PARTICLES
+    _has_split_crowds = False
 
     def __init__(self, game: ContinuousGame, seed: int = 0, observation: str = "raw") -> None:
         self._observer = make_observer(observation, game)
@@ -73,7 +93,7 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
         _, self.grid, self.populations = histogram_layout(game)
         #: The players at each node of each crowd.
         self.particles = particle_count(game)
-        self._widths = np.diff(feature_range(game))[:, 0]
+        self._ranges = feature_range(game)
         self._at_own_flow: tuple[Actor, FrozenCrowd] | None = None
 
     def default_density(self, players: int | None = None) -> Density:
@@ -101,17 +121,26 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
         return own_crowd(self.game, policy.strategy, self.particles, self._stream(_FIRST_POLICY)).flow
 
     def check_policy(self, policy: object, name: str, env: GameEnv | None = None) -> Actor:
-        if not callable(policy):
+        is_model = hasattr(policy, "predict") and not callable(policy)
+        if not (is_model or callable(policy)):
             takes = "rows [node, *state]" if env is None and self.observation == "raw" else "a batch of observations"
             raise InputError(
                 f"On a continuous game, {name[0].lower()}{name[1:]} must be a function from {takes} to actions; got "
                 f"{type(policy).__name__}"
             )
+        assert env is None or isinstance(env, ParticleEnv)
+        kind = self.observation if env is None else env.observer.kind
         actor: Actor
+        if is_model:
+            actor = ModelActor(policy, kind, is_response=True)
+            if (network := RecurrentNetwork.copy_of(policy, actor, self.game)) is not None:
+                return network
+        else:
+            assert callable(policy)
+            actor = as_solver_actor(policy, kind) if env is None else FunctionActor(policy, kind)
         if env is not None:  # A response goes on seeing the crowd that it was trained against.
-            assert isinstance(env, ParticleEnv)
-            actor, observe = FunctionActor(policy, env.observer.kind), env._observe_now
-        elif (actor := as_solver_actor(policy, self.observation)).observation == "raw":
+            observe = env._observe_now
+        elif actor.observation == "raw":
             return actor
         else:
             observe = self._observer.at((self.last_flow or self._random_flow)[0])
@@ -119,7 +148,8 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
 
     @cached_property
     def _random_flow(self) -> Particles:
-        return own_crowd(self.game, uniform_strategy(self.game), _GRADED_PLAYERS, 0).flow
+        count = _GRADED_PLAYERS if self.observation == "features" else 1  # The others do not show it.
+        return own_crowd(self.game, uniform_strategy(self.game), count, 0).flow
 
     def spaces(self) -> tuple[Space[Any], Space[Any]]:
         return self._observer.space, copy.deepcopy(self.game.action_space)
@@ -129,7 +159,7 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
             raise InputError("On a continuous game the players are each other's crowd, so the density is particles")
         count = particle_count(self.game, density.particles)
         crowd = own_crowd(self.game, policy.strategy, count, seed)
-        self.steps.add("density_steps", count * self.game.scenarios.n_nodes)
+        self.steps.add("density_steps", int(still_playing(crowd.flow.states).sum()))
         self.last_flow = crowd.flow
         return crowd
 
@@ -142,12 +172,13 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
     def env_in(self, crowd: FrozenCrowd, options: EnvOptions) -> GameEnv:
         observation, num_envs, mode = options
         if num_envs is None:
-            return ContinuousEnv(self.game, crowd, observation)
-        return ContinuousVectorEnv(self.game, crowd, num_envs, observation, autoreset_mode=mode)
+            return cast(GameEnv, single_env(self.game, crowd, observation))
+        return cast(GameEnv, vector_env(self.game, crowd, num_envs, observation, autoreset_mode=mode))
 
     def flow_distance(self, first: Particles, second: Particles) -> float:
         """Wasserstein's distance on each axis, as a share of its range, averaged over the axes and the nodes."""
-        distances = axis_distance(np.sort(first.states, axis=1), np.sort(second.states, axis=1), self._widths)
+        ordered = [sorted_states(each.states, self._ranges) for each in (first, second)]
+        distances = axis_distance(ordered[0], ordered[1], np.diff(self._ranges)[:, 0])
         return float(np.average(distances, weights=self.game.scenarios.probability))
 
     def estimate_flow(self, density: Density, env: GameEnv, policy: Actor, seed: Callable[[], int]) -> Particles:
@@ -162,9 +193,9 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
         raise InputError("On a continuous game, take a policy's own flow from mfg_envs.sample_flow")
 
     def measure(self, policy: Actor, response: Actor | None = None) -> dict[str, float]:
-        deviation = None if response is None else response.strategy
+        deviation, seed = self._deviation(policy, response), self._stream(_SCORES)
         scores, crowd = sample_scores(
-            self.game, policy.strategy, self.particles, _CROWDS, self._stream(_SCORES), deviation
+            self.game, policy.strategy, self.particles, _CROWDS, seed, deviation, self._has_split_crowds
         )
         self._at_own_flow, name = (policy, crowd), self.scoring.column
         return {
@@ -174,11 +205,17 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
             "return_se": scores.earned_error,
         }
 
+    def _deviation(self, policy: Actor, response: Actor | None) -> Strategy | None:
+        return None if response is None else response.strategy
+
+    def fitted(self, start: PolicyNetwork, flow: Particles, rng: np.random.Generator) -> PolicyNetwork:
+        """A network for the policy that `flow` is a sample of."""
+        return fitted_to_particles(start, flow, self.game.scenarios.probability, rng, self.schedule)
+
     def fitted_copy(self, policy: Actor) -> PolicyNetwork | None:
-        if isinstance(policy, PolicyNetwork):
+        if isinstance(policy, StoredNetwork):
             return None
-        rng = np.random.default_rng(self._stream(_COPY))
-        return fitted_to_particles(self.first_policy(), self.own_flow(policy), self.game.scenarios.probability, rng)
+        return self.fitted(self.first_policy(), self.own_flow(policy), np.random.default_rng(self._stream(_COPY)))
 
     def grade(self, response: Actor, crowd: FrozenCrowd) -> tuple[float, float]:
         gap, uniform_gap = (
@@ -206,13 +243,39 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
             "state_names": state_names(self.game),
         }
 
-    def fingerprint(self) -> Array:
-        """Weighted sums of the rewards and the states of some seeded players who act at random."""
-        rules, graph, sums = Rules(self.game), self.game.scenarios, np.zeros(3)
-        weights = np.linspace(1, 2, _FINGERPRINT_PLAYERS)
-        for visit in visits(self.game, uniform_strategy(self.game), _FINGERPRINT_PLAYERS, 0):
-            # arcsinh keeps a huge penalty from drowning the other rewards.
-            rewards, states = np.arcsinh(rules.reward(*visit)), np.abs(np.arcsinh(visit.states)).sum(axis=1)
-            sums += np.array([rewards, np.abs(rewards), states]) @ weights * graph.probability[visit.node]
+    def fingerprint(self) -> Array | None:
+        if (sums := seeded_sums(self.game)) is None:
+            return None
         # The signed sum alone could be 0 but for rounding.
+        graph = self.game.scenarios
         return np.array([sums[0] + 2 * sums[1], *sums[1:], self.game.discount, graph.n_nodes, self.grades_responses])
+
+
+class GymnasiumProblem(ContinuousProblem):
+    """No response can be computed here and steps are dear, so the score is what a learned response gains."""
+
+    noun, format_version, schedule, _has_split_crowds = "a Gymnasium game", 3, ON_EPISODES, True
+    needs_learner = (
+        "This environment shows no table, so it has no exact agent. Name one that learns: --agent ppo, or in Python "
+        'SB3Agent("PPO").'
+    )
+
+    def _deviation(self, policy: Actor, response: Actor | None) -> Strategy | None:
+        """Without a response, the policy's most likely actions serve."""
+        if response is not None or not (actions := Actions.of(self.game.action_space)).count:
+            return super()._deviation(policy, response)
+        walk = Walk(policy)
+
+        def most_likely(node: int, states: Array, rng: np.random.Generator) -> ArrayLike:
+            answer = walk(node, states, None)  # Without a generator, nothing is drawn.
+            return np.argmax(answer, axis=1) if actions.are_probabilities(answer) else answer
+
+        return most_likely
+
+    def caveats(self, policy: Actor, scores: Mapping[str, float]) -> list[str]:
+        if not (scores["iteration"] and (gain := scores.get(LOWER_BOUND, np.nan)) <= 0):
+            return []
+        return [
+            f"The last response earns no more than the policy (its gain is {gain:.3g}), so that lower bound says "
+            "nothing about exploitability. `mfg evaluate` trains a fresh response for a stronger one."
+        ]

@@ -25,7 +25,7 @@ from mfg_envs.paths.observations import CROWD_OBSERVATIONS
 from mfg_envs.paths.policies import SeesCrowd, as_crowd_policy, crowd_observer
 from mfg_envs.paths.starts import Starts
 from mfg_envs.paths.unrolling import Unrolled, as_game_with_horizon
-from mfg_envs.policy import Actor, FunctionActor, as_solver_actor
+from mfg_envs.policy import Actor, FunctionActor, ModelActor, as_solver_actor
 from mfg_envs.score import Kind
 
 # With common noise a learner could tell a few paths apart by their crowds, and so learn their shocks.
@@ -53,6 +53,7 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
     """A crowd is a batch of paths from drawn starts, on which everyone plays one policy."""
 
     noun, kind = "a game with many starts", "crowds"
+    format_version = 2
     needs_learner = "With starts, name an agent that learns a function of observations, such as ppo"
     game: Game
 
@@ -105,6 +106,8 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
         return given
 
     def check_policy(self, policy: object, name: str, env: GameEnv | None = None) -> Actor:
+        if hasattr(policy, "predict") and not callable(policy):
+            return ModelActor(policy, self.observation if env is None else env._observes.kind, is_response=True)
         if not callable(policy):
             raise InputError(
                 f"With starts, {name[0].lower()}{name[1:]} must be a function from observations to actions or their "

@@ -3,7 +3,7 @@
 import math
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from functools import cached_property
 from typing import Any, TypeAlias, cast
@@ -11,10 +11,11 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 from gymnasium.spaces import Discrete, Space
+from gymnasium.vector import VectorEnv
 
 from mfg_agents.estimators.densities import ExactDensity, MonteCarloDensity
 from mfg_agents.estimators.exploitability import ExactScores, flow_distance, node_shares
-from mfg_agents.estimators.rollouts import sampled_gains, sampled_returns
+from mfg_agents.estimators.rollouts import action_frequencies, sampled_gains, sampled_returns
 from mfg_agents.policies.tables import all_cells
 from mfg_agents.problems.base import CountedEnv, CrowdT, EnvOptions, GameEnv, Problem
 from mfg_agents.protocols import Agent, Density
@@ -28,6 +29,7 @@ from mfg_envs.envs.observations import OBSERVATIONS, Observer, make_observer
 from mfg_envs.envs.simulator import Simulator, SimulatorEnv, SimulatorVectorEnv
 from mfg_envs.envs.single import MeanFieldEnv
 from mfg_envs.envs.vector import MeanFieldVectorEnv
+from mfg_envs.envs.wrappers import observer_of
 from mfg_envs.errors import InputError, match_name
 from mfg_envs.finite.flows import checked_flow, flow_under, has_crowd_actions, is_stationary, state_flow
 from mfg_envs.finite.masks import as_legal_policy, as_played, legal_actions, uniform_over_legal
@@ -35,10 +37,11 @@ from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.merging import MERGE_TOLERANCE, merge_difference
 from mfg_envs.finite.statistics import action_names_of, statistics_of
 from mfg_envs.game import Game
-from mfg_envs.policy import Actor, as_solver_actor
+from mfg_envs.policy import Actor, ModelActor, as_solver_actor
 
 _MAX_PASSES_WITHOUT_HORIZON = 40
 _FINGERPRINT_EPISODES, BOUND_EPISODES = 100, 500
+_FREQUENCY_ENVS = 1000
 _FLOW, _RESPONSE, _GAIN = range(3)
 _NO_MODEL = "A simulator has no model: use a learning agent and MonteCarloDensity"
 #: The flow of one policy against a frozen crowd, with a seed.
@@ -101,8 +104,18 @@ class TableProblem(Problem[Policy, Flow, CrowdT]):
             return self.valid.add(table)
         if env is None:
             return as_legal_policy(self.game, policy, name)
+        if hasattr(policy, "predict"):
+            policy = self._frequencies(ModelActor(policy, env._observes.kind, is_response=True), env)
         # A learner may play masked actions, and may go on writing to its table.
         return self.valid.add(as_played(as_policy(policy, self.game.shape, name), legal_actions(self.game)))
+
+    def _frequencies(self, actor: Actor, env: Any) -> Policy:
+        """Of a response's actions in the crowd of `env`. A memory cannot be read state by state."""
+        episodes = MonteCarloDensity()._resolved_arguments(self.game)["episodes"]
+        envs = CountedEnv(self, "density_steps", EnvOptions(num_envs=_FREQUENCY_ENVS)).at(self.as_crowd(env.flow))
+        assert isinstance(envs, VectorEnv)
+        with closing(envs):
+            return action_frequencies(envs, actor, observer_of(env), episodes, env.np_random)
 
     @cached_property
     def _observer(self) -> Observer:
@@ -271,7 +284,7 @@ class TabularProblem(TableProblem[FrozenMDP]):
     def statistics(self, policy: Policy) -> dict[str, Array]:
         return statistics_of(self.game, self.own_flow(policy))
 
-    def caveats(self, policy: Policy) -> list[str]:
+    def caveats(self, policy: Policy, scores: Mapping[str, float]) -> list[str]:
         if not self.game.scenarios.merges:
             return []
         difference, node = merge_difference(self.at_own_flow(policy), policy)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
+import gymnasium
 import numpy as np
 
 from mfg_agents import registry
@@ -21,6 +22,7 @@ from mfg_envs import list_games
 from mfg_envs._support.arguments import earlier_behaviour, inherited_parameters, parameters_of
 from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError
+from mfg_envs.games.gymnasium import PREFIX
 from mfg_envs.games.registry import AnyGame, entry_of
 
 # Two sampled returns match within this many standard errors. It is large, since the errors are rough estimates.
@@ -74,7 +76,8 @@ def name_and_arguments(kind: str, stored: StoredPart, named: object) -> tuple[An
                 f"This run's game was changed after it was made ({', '.join(stored['assigned'])}), so no name gives "
                 "it. Make it again in Python, and pass it to resume_run as game=."
             )
-        if stored["own_code"] or is_source(name) or (kind == "game" and name not in list_games()):
+        is_known = kind != "game" or name in list_games() or name.removeprefix(PREFIX) in gymnasium.registry
+        if stored["own_code"] or is_source(name) or not is_known:
             raise InputError(
                 f"This run's {kind} is your own code ({name}), and no code is imported on a folder's word. "
                 f"Name it again with --{kind} MODULE:NAME or --{kind} path/to/file.py:NAME (in Python: {kind}=...)."

@@ -18,7 +18,7 @@ from mfg_envs._support.arguments import bound_arguments, inherited_parameters, s
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.errors import InputError, match_name
 from mfg_envs.games.mfglib import from_mfglib, is_mfglib_environment
-from mfg_envs.games.registry import AnyGame, list_games, make_game
+from mfg_envs.games.registry import AnyGame, is_gymnasium_id, list_games, make_game
 
 #: The fields of a recipe that name a part.
 PARTS = ("game", "agent", "density", "solver")
@@ -120,7 +120,8 @@ def _call(kind: str, name: str, maker: Any, arguments: Mapping[str, object], sou
 def build_game(name: str, arguments: Mapping[str, object], sources: Sources) -> Any:
     """A game, or a function that makes a simulator."""
     if not is_source(name):
-        return make_game(match_name("game", name, list_games(), _OWN_CODE), **arguments)
+        id = name if is_gymnasium_id(name) else match_name("game", name, list_games(), _OWN_CODE)
+        return make_game(id, **arguments)
     maker = load_source(name)
     made = _call("game", name, maker, arguments, sources)
     if isinstance(made, gymnasium.Env):

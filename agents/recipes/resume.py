@@ -28,6 +28,7 @@ from mfg_agents.runs.loop import OnRound, as_budget
 from mfg_agents.runs.progress import as_progress
 from mfg_agents.runs.result import Result
 from mfg_agents.runs.storage import is_opaque, load_tree, reading
+from mfg_agents.solvers.fictitious_play import FictitiousPlay
 from mfg_agents.solvers.solver import Solver
 from mfg_envs._support.arguments import inherited_parameters
 from mfg_envs._support.checks import as_integer, as_number
@@ -102,6 +103,10 @@ def restore_solver(folder: Path, config: dict[str, Any], named: Mapping[str, obj
         solver._problem.steps.restore({name: int(history.last(name)) for name in COUNTS[1:] if name in history.columns})
         solver._problem.last_flow = checkpoint.get("flow")
         solver.load_state_dict(state)
+    if isinstance(solver, FictitiousPlay) and state.get("is_lost"):  # Of a user's own memory there is only the copy.
+        stored = load_run(folder)
+        solver.policy, solver._last_copy = stored.policy, (stored.policy, stored.policy, stored.copy_scores)
+        history = History.from_arrays(stored._metrics_of_policy)
     measured = solver.measure()
     logged_scores_are_wrong = warn_of_corrections(config, solver)
     if not logged_scores_are_wrong:

@@ -19,6 +19,7 @@ import cloudpickle
 
 from mfg_envs._support.text import as_path
 from mfg_envs.errors import InputError, match_name
+from mfg_envs.games.registry import is_gymnasium_id
 
 _OUR_PACKAGES = ("mfg_envs", "mfg_agents", "mfg_scripts")
 
@@ -91,7 +92,7 @@ def _compile(path: Path) -> CodeType:
 
 
 def is_source(name: str) -> bool:
-    return ":" in name or name.lower().endswith(".py")
+    return (":" in name and not is_gymnasium_id(name)) or name.lower().endswith(".py")
 
 
 def short_name(name: str) -> str:
@@ -148,7 +149,8 @@ def _import_module(name: str) -> ModuleType:
     except ModuleNotFoundError as error:
         if not f"{name}.".startswith(f"{error.name}."):
             raise  # The user's module was found, and one of its own imports was not.
-        raise InputError(f"There is no module {name!r}. Install it, or write path/to/file.py:NAME.") from None
+        hint = " For an environment of Gymnasium, give its whole id, as in gym:CartPole-v1." if name == "gym" else ""
+        raise InputError(f"There is no module {name!r}. Install it, or write path/to/file.py:NAME.{hint}") from None
 
 
 def load_source(source: str) -> Any:

@@ -22,8 +22,8 @@ from mfg_envs.errors import InputError
 from mfg_envs.game import Game, changes_of
 from mfg_envs.games.registry import origin_of
 
-#: The newest format. A run whose policy is a table is still written in format 1.
-FORMAT_VERSION = 2
+#: The newest format. A run is written in the oldest that holds it.
+FORMAT_VERSION = 3
 #: Counts the releases that corrected a result. A stored run with a lower number may resume with a warning.
 CORRECTIONS = 1
 #: What the run itself passes to a solver's constructor.
@@ -98,7 +98,7 @@ def describe_run(problem: AnyProblem, parts: Mapping[str, object], seed: int, so
         if part is not None
     }
     return {
-        "format_version": 1 if problem.kind == "tables" else 2,
+        "format_version": problem.format_version,
         "corrections": CORRECTIONS,
         "game": _describe_game(problem.game, sources.get("game", {})),
         **{kind: described.get(kind) for kind in parts},

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfg_agents.policies.network import PolicyNetwork
+from mfg_agents.policies.recurrent import network_from_tree
 from mfg_agents.runs.storage import Json
 from mfg_agents.scoring import Scoring
 from mfg_envs.arrays import Array, Flow, Policy, as_floats
@@ -150,25 +150,27 @@ class Result:
 
     def predict(
         self, observation: ArrayLike, state: object = None, episode_start: object = None, deterministic: bool = False
-    ) -> tuple[Array, None]:
+    ) -> tuple[Array, Any]:
         """Draw actions from the policy. The signature is that of a Stable-Baselines3 model's `predict`.
 
         Args:
             observation: one row `[node, state]`, or a batch of them in shape (rows, 2). On a continuous game a row is
                 `[node, *state]`. For a policy that sees the crowd it is an observation of `make_crowd_env`.
-            state: ignored, since the policy has no memory.
-            episode_start: ignored, for the same reason.
+            state: for a policy with a memory, what the last call returned. None starts every episode afresh.
+            episode_start: for such a policy, which rows begin an episode.
             deterministic: ignored. An equilibrium mixes its actions, so it always samples.
 
         Returns:
-            A pair of the actions and None. A batch gives actions in shape (rows,), or for a `Box` of actions in shape
-            (rows, action dimension) and in the game's units. A single row gives a single action. The draws follow from
-            the run's seed.
+            A pair of the actions and the next `state`, which is None without a memory. A batch gives actions in shape
+            (rows,), or for a `Box` of actions in shape (rows, action dimension) and in the game's units. A single row
+            gives a single action. The draws follow from the run's seed.
 
         Raises:
             ValueError: if the rows are not observations of the run's game.
         """
-        return np.asarray(as_actor(self, "index")(as_floats("observation", observation), self._rng)), None
+        starts = None if episode_start is None else np.asarray(episode_start)
+        actions, state = as_actor(self, "index").act(as_floats("observation", observation), state, starts, self._rng)
+        return np.asarray(actions), state
 
     @cached_property
     def _rng(self) -> np.random.Generator:
@@ -252,7 +254,7 @@ class Result:
         edges = list(map(Edge, *(stored[name].tolist() for name in Edge._fields)))
         graph = ScenarioGraph(stored["time"], stored["summary"], edges)
         grid = Grid(**tree["grid"], **tree.get("grid_labels", {}))
-        policy = tree["policy"] if kind == "tables" else PolicyNetwork.from_tree(tree["policy"])
+        policy = tree["policy"] if kind == "tables" else network_from_tree(tree["policy"])
         flow = tree["flow"] if tree.get("joint_flow") is None else tree["joint_flow"]
         own_flow = flow if kind == "crowds" else tree.get("own_flow")
         if kind == "continuous":

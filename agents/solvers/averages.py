@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from mfg_agents.estimators.densities import ExactDensity
-from mfg_agents.policies.fitting import fitted_to_particles, fitted_to_table
+from mfg_agents.policies.fitting import fitted_to_table
 from mfg_agents.policies.network import PolicyNetwork
+from mfg_agents.policies.recurrent import RecurrentNetwork, network_from_tree
 from mfg_agents.problems.base import AnyProblem
 from mfg_agents.problems.continuous import ContinuousProblem
 from mfg_agents.problems.many_starts import ManyStartsProblem, ResponseOnPaths
@@ -34,7 +35,7 @@ _UNIFORM_SHARE, _MOST_ROUNDS_SAVED = 1e-9, 1e9
 class Average(ABC):
     """The average of the responses so far, and of their flows. Each `add` replaces `policy` and `flow`."""
 
-    policy: Policy | PolicyNetwork
+    policy: Policy | Actor
     flow: Flow | Particles
 
     @abstractmethod
@@ -169,14 +170,18 @@ class ParticleAverage(Average):
     """A fixed number of particles, and a network fitted to them.
 
     A response with the weight α replaces a share α of the particles at each node. Their pairs of state and action are
-    then a sample of the average policy, so no response needs to be kept.
+    then a sample of the average policy, so no response needs to be kept. That loses a response's memory, so one that
+    has a memory and replaces all of the average stays as it is.
     """
 
-    policy: PolicyNetwork
+    policy: Actor
     flow: Particles
 
     def __init__(self, problem: ContinuousProblem, policy: PolicyNetwork) -> None:
-        self._problem, self.policy, self.flow, self._additions = problem, policy, problem.first_flow(policy), 0
+        self._problem, self.flow, self._additions = problem, problem.first_flow(policy), 0
+        self.policy = policy
+        #: While the policy is a response with a memory: the network from which the next fit goes on.
+        self._unfitted: PolicyNetwork | None = None
         self._frozen: tuple[Particles, FrozenCrowd] | None = None
 
     def crowd(self, density: Density) -> FrozenCrowd:
@@ -196,17 +201,31 @@ class ParticleAverage(Average):
         mixed = Particles(*(each.copy() for each in self.flow))
         for old, new in zip(mixed, flow, strict=True):
             old[:, places] = new[:, newcomers]
-        self.policy = fitted_to_particles(self.policy, mixed, self._problem.game.scenarios.probability, rng)
+        if self._unfitted is None and isinstance(self.policy, PolicyNetwork):
+            self._unfitted = self.policy
+        assert self._unfitted is not None
+        if step == 1 and response.has_memory:
+            self.policy = response
+        else:
+            self.policy, self._unfitted = self._problem.fitted(self._unfitted, mixed, rng), None
         self.flow, self._additions = Particles(*map(read_only, mixed)), self._additions + 1
 
     def state_dict(self) -> State:
-        return {"network": self.policy.to_tree(), "particles": tuple(self.flow), "additions": self._additions}
+        state = {"particles": tuple(self.flow), "additions": self._additions}
+        if self._unfitted is None:
+            assert isinstance(self.policy, PolicyNetwork)
+            return {"network": self.policy.to_tree(), **state}
+        recurrent = self.policy.to_tree() if isinstance(self.policy, RecurrentNetwork) else None
+        return {"network": self._unfitted.to_tree(), "recurrent": recurrent, "is_lost": recurrent is None, **state}
 
     def load_state_dict(self, state: State) -> None:
         flow = Particles(*map(read_only, state["particles"]))
         if [each.shape[::2] for each in flow] != [each.shape[::2] for each in self.flow]:
             raise InputError("The run's game has other nodes, states or actions than this one")
-        self.policy, self.flow = PolicyNetwork.from_tree(state["network"]), flow
+        self.policy = network = PolicyNetwork.from_tree(state["network"])
+        self.flow, self._unfitted = flow, network if "recurrent" in state else None
+        if state.get("recurrent"):
+            self.policy = network_from_tree(state["recurrent"])
         self._additions = int(state["additions"])
 
 

@@ -209,9 +209,13 @@ class DeepMirrorDescent(Solver):
 
         observations, masks = map(np.array, zip(*seen, strict=True))
         actions, traces, rewards, discounts, played, times = map(np.array, zip(*steps, strict=True))
-        # No action changes the time, so a baseline for each time changes no policy's rank.
+        # A baseline for each time changes no policy's rank, if a player who leaves early pays those that are to come.
         means = np.bincount(times[played], rewards[played], length) / np.bincount(times[played], None, length).clip(1)
-        return Rollout(observations, masks, actions, traces, (rewards - means[times]) * played, discounts, played)
+        to_come = np.zeros(length)
+        for t in reversed(range(length - 1)):
+            to_come[t] = discount * (means[t + 1] + to_come[t + 1])
+        centred = rewards - means[times] - to_come[times] * (discounts == 0)
+        return Rollout(observations, masks, actions, traces, centred * played, discounts, played)
 
     def _fit(self, rollout: Rollout, rng: np.random.Generator) -> None:
         """Regress q on Munchausen's targets."""

@@ -90,7 +90,7 @@ class Responder:
 
     def _env_at(self, crowd: object) -> GameEnv:
         if self._env.env is None:
-            self._env.options = _options_of(self.agent)
+            self._env.options = _options_of(self.agent, self._problem.game)
         return self._env.at(self._problem.as_crowd(crowd))
 
     def _train(self, crowd: object, first_part: int) -> Any:
@@ -156,8 +156,10 @@ class Responder:
         return row | {f"agent_{name}" if name in taken or name in row else name: x for name, x in own.items()}
 
 
-def _options_of(agent: Agent) -> EnvOptions:
+def _options_of(agent: Agent, game: object) -> EnvOptions:
     num_envs, mode = getattr(agent, "num_envs", None), getattr(agent, "autoreset_mode", None)
+    if hasattr(agent, "_resolved_arguments"):
+        num_envs = agent._resolved_arguments(game).get("num_envs", num_envs)
     if mode is not None and num_envs is None:
         raise InputError("The agent's autoreset_mode is for a vector environment: give it num_envs too")
     num_envs = None if num_envs is None else as_integer("The agent's num_envs", num_envs, 1)

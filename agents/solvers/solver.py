@@ -13,7 +13,7 @@ import numpy as np
 from gymnasium import Space
 from gymnasium.vector import AutoresetMode
 
-from mfg_agents.policies.network import PolicyNetwork
+from mfg_agents.policies.recurrent import StoredNetwork
 from mfg_agents.problems import as_problem
 from mfg_agents.problems.base import CountedEnv, EnvOptions, statistic_column
 from mfg_agents.protocols import Density, State, require_method
@@ -359,7 +359,7 @@ class Solver(ABC):
 
     def _caveats(self) -> list[str]:
         """What a user must know before trusting the result."""
-        return self._problem.caveats(self._measured_policy())
+        return self._problem.caveats(self._measured_policy(), self.history.row(-1))
 
     def _draw_seed(self, part: int) -> int:
         return self._seeds.draw(self.seed, self.iteration, part)
@@ -426,7 +426,7 @@ class Solver(ABC):
         """After a failure: the result, if the policy is still that of the last round in the history."""
         is_logged = len(self.history) > self.iteration and self._current_policy() is self._logged_policy
         # The failed round may have changed a function in place, so it is too late to copy one.
-        is_kept = isinstance(self._measured, np.ndarray | PolicyNetwork) or self._last_copy[0] is self._measured
+        is_kept = isinstance(self._measured, np.ndarray | StoredNetwork) or self._last_copy[0] is self._measured
         return self.result(config, copy=False) if is_logged and is_kept else None
 
     def _record(self, started: float) -> dict[str, float]:

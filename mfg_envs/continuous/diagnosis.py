@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from mfg_envs.arrays import Array, read_only
-from mfg_envs.continuous.particles import FrozenCrowd, Strategy, Visit, own_crowd, own_visits, uniform_strategy
+from mfg_envs.continuous.gymnasium_game import GymnasiumGame
+from mfg_envs.continuous.particles import FrozenCrowd, Strategy, Visit, own_crowd, own_visits, uniform_strategy, visits
 from mfg_envs.continuous.rules import Rules, call_rule
 from mfg_envs.continuous.scores import exact_response_to, has_exact_response, regrets, sampled_statistics
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.errors import InputError
 
-_PLAYERS, _SAMPLED_NODES, _TOLERANCE = 257, 24, 1e-5
+_PLAYERS, _SEEDED_PLAYERS, _SAMPLED_NODES, _TOLERANCE = 257, 100, 24, 1e-5
 _BATCH = "A player's result must not depend on the others in the batch: read the crowd through summarise."
 
 
@@ -21,6 +22,9 @@ def continuous_findings(game: ContinuousGame, seed: int) -> list[str]:
     The rules are tried on a crowd that acts at random, and on two that keep to the ends of the action space.
     """
     rules, rng = Rules(game), np.random.default_rng(seed)
+    if isinstance(game, GymnasiumGame):
+        ignores = "The environment gives other episodes for the same seed, so its runs cannot be repeated exactly."
+        return [ignores] if seeded_sums(game) is None else []
     _check_repeats("sample_initial", lambda noise: rules.sample_initial(_PLAYERS, noise), takes_rng=True)
     rules.sample_initial(1, rng)
     findings: list[str] = []
@@ -28,7 +32,7 @@ def continuous_findings(game: ContinuousGame, seed: int) -> list[str]:
         crowd = own_crowd(game, strategy, _PLAYERS, seed)
         seen = own_visits(crowd)
         for visit in seen:
-            rules.reward(*visit)
+            visit.rewards(rules)
         for node in sorted({0, len(seen) - 1, *rng.permutation(len(seen))[:_SAMPLED_NODES].tolist()}):
             _check_reward(rules, seen[node])
             for edge in game.scenarios.edges_from(node):
@@ -36,6 +40,18 @@ def continuous_findings(game: ContinuousGame, seed: int) -> list[str]:
         _check_repeats("statistics", lambda _, flow=crowd.flow: list(sampled_statistics(game, flow).values()))
         findings = findings or list(_exact_response(rules, crowd, seen))
     return findings
+
+
+def seeded_sums(game: ContinuousGame) -> Array | None:
+    """Weighted sums of the rewards and the states of some seeded players who act at random. None if they vary."""
+    rules, graph, weights = Rules(game), game.scenarios, np.linspace(1, 2, _SEEDED_PLAYERS)
+    sums = np.zeros((2 if isinstance(game, GymnasiumGame) else 1, 3))
+    for row in sums:
+        for visit in visits(game, uniform_strategy(game), _SEEDED_PLAYERS, 0):
+            # arcsinh keeps a huge penalty from drowning the other rewards.
+            rewards, states = np.arcsinh(visit.rewards(rules)), np.nansum(np.abs(np.arcsinh(visit.states)), axis=1)
+            row[:] += np.array([rewards, np.abs(rewards), states]) @ weights * graph.probability[visit.node]
+    return sums[0] if np.array_equal(sums[0], sums[-1]) else None
 
 
 def _always(rules: Rules, action: Array) -> Strategy:
@@ -57,8 +73,8 @@ def _check_repeats(name: str, rule: Callable[..., object], takes_rng: bool = Fal
 
 
 def _check_reward(rules: Rules, visit: Visit) -> None:
-    node, states, actions, crowd = visit
-    rewards = _check_repeats(f"reward at node {node}", lambda _: rules.reward(*visit))
+    node, states, actions, crowd, _ = visit
+    rewards = _check_repeats(f"reward at node {node}", lambda _: visit.rewards(rules))
     again = call_rule("summarise", rules.game.summarise, node, states, actions)
     if _differ(rewards, rules.reward(node, states, actions, again)):
         raise InputError(
@@ -71,7 +87,7 @@ def _check_reward(rules: Rules, visit: Visit) -> None:
 
 
 def _check_step(rules: Rules, edge: int, visit: Visit) -> None:
-    node, states, actions, crowd = visit
+    node, states, actions, crowd, _ = visit
     name = f"step at node {node}"
     moved = _check_repeats(name, lambda noise: rules.step(edge, states, actions, crowd, noise), takes_rng=True)
     rules.step(edge, states[:1], actions[:1], crowd, np.random.default_rng(0))
@@ -92,7 +108,7 @@ def _exact_response(rules: Rules, crowd: FrozenCrowd, seen: list[Visit]) -> Iter
     if not has_exact_response(rules.game):
         return
     act, regret = exact_response_to(crowd)
-    for node, states, actions, _ in seen:
+    for node, states, actions, *_ in seen:
         best = np.asarray(act(node, states))
         rules.actions.checked("The exact response's actions", best, len(states))
         if regret is not None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_envs.arrays import Array, Flow
+from mfg_envs.continuous.density import still_playing
 from mfg_envs.continuous.rules import feature_range
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.grid import Grid
@@ -47,5 +48,5 @@ def cells_of(grid: Grid, states: Array) -> Array:
 
 def histogram(grid: Grid, states: Array) -> Flow:
     """(nodes, cells): the share of each node's particles in each cell."""
-    counts = np.array([np.bincount(cells, minlength=grid.size) for cells in cells_of(grid, states)])
+    counts = np.array([np.bincount(cells_of(grid, each[still_playing(each)]), minlength=grid.size) for each in states])
     return np.asarray(counts / states.shape[1])

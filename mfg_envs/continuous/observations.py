@@ -1,12 +1,15 @@
 """What a player of a continuous game sees: its node and state as they are, or as features for a network."""
 
+import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from gymnasium import spaces
 
 from mfg_envs.arrays import Array
+from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.continuous.rules import feature_range
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.encodings import hats, node_features
@@ -16,7 +19,7 @@ from mfg_envs.scenarios import ScenarioGraph
 #: A function of (nodes, states) that gives one observation a row, for one crowd.
 Observe: TypeAlias = Callable[[Array, Array], Array]
 
-_BINS, _REACH = 32, 2
+_BINS, _REACH, _MOST_AXES_WITH_BUMPS = 32, 2, 8
 # The density that counts as empty, as a share of the uniform one.
 _EMPTY = 0.03
 
@@ -42,29 +45,55 @@ class RawObserver:
         return rows
 
 
-class OwnObserver:
+@dataclass(frozen=True, eq=False)
+class StateFeatures:
     """Floats in [−1, 1]: time and the common noise, and on each axis the position and 16 bumps over it."""
+
+    of_node: Array
+    state_range: Array
+    is_periodic: Array
+    #: "clipped" keeps to the range. "open" also tells states beyond it apart, and "one-hot" is for whole numbers.
+    encoding: str
+
+    @classmethod
+    def of(cls, game: ContinuousGame) -> Self:
+        ranges, encoding = feature_range(game), "clipped"
+        if isinstance(game, GymnasiumGame):
+            encoding = "one-hot" if game.source.is_discrete else "open"
+        return cls(node_features(game.scenarios), ranges, np.isin(np.arange(len(ranges)), game.periodic), encoding)
+
+    def place(self, states: Array) -> Array:
+        """From 0 to 1 over the range."""
+        return np.asarray((states - self.state_range[:, 0]) / (self.state_range[:, 1] - self.state_range[:, 0]))
+
+    def __call__(self, nodes: Array, states: Array) -> Array:
+        if self.encoding == "one-hot":
+            return np.concatenate([self.of_node[nodes], one_hot(states, self.state_range)], axis=1, dtype=np.float32)
+        free, is_open = self.place(states), self.encoding == "open"
+        place = free.clip(0, 1)
+        axes = () if is_open and place.shape[1] > _MOST_AXES_WITH_BUMPS else zip(place.T, self.is_periodic, strict=True)
+        parts = [np.tanh(2 * free - 1) if is_open else 2 * place - 1, *(hats(*axis) for axis in axes)]
+        return np.concatenate([self.of_node[nodes], *parts], axis=1, dtype=np.float32)
+
+
+def one_hot(states: Array, state_range: Array) -> Array:
+    """For states of one axis, which are the whole numbers within its range."""
+    return np.asarray(np.rint(states) == np.arange(math.ceil(state_range[0, 0]), state_range[0, 1]))
+
+
+class OwnObserver:
+    """A player's `StateFeatures`."""
 
     kind = "no-crowd"
 
     def __init__(self, game: ContinuousGame) -> None:
-        self._graph, self._of_node = game.scenarios, node_features(game.scenarios)
-        self._range = feature_range(game)
-        self._periodic = np.isin(np.arange(len(self._range)), game.periodic)
-        probe = self.at(self._range.mean(axis=1)[None, None])(np.zeros(1, int), self._range[None, :, 0])
+        self.features = StateFeatures.of(game)
+        ranges = self.features.state_range
+        probe = self.at(ranges.mean(axis=1)[None, None])(np.zeros(1, int), ranges[None, :, 0])
         self.space = spaces.Box(-1.0, 1.0, probe.shape[1:], np.float32)
 
-    def _place(self, states: Array) -> Array:
-        """From 0 to 1 over the range."""
-        return np.asarray((states - self._range[:, 0]) / (self._range[:, 1] - self._range[:, 0]))
-
     def at(self, crowd: Array) -> Observe:
-        return self._own_features
-
-    def _own_features(self, nodes: Array, states: Array) -> Array:
-        place = self._place(states).clip(0, 1)
-        bumps = [hats(axis, periodic) for axis, periodic in zip(place.T, self._periodic, strict=True)]
-        return np.concatenate([self._of_node[nodes], 2 * place - 1, *bumps], axis=1, dtype=np.float32)
+        return self.features
 
 
 class FeatureObserver(OwnObserver):
@@ -79,11 +108,12 @@ class FeatureObserver(OwnObserver):
     def __init__(self, game: ContinuousGame) -> None:
         axes = list(range(game.state_space.shape[0]))
         self._groups = [axes] if len(axes) <= 2 else [[axis] for axis in axes]
+        self._graph, self._periodic = game.scenarios, np.isin(axes, game.periodic)
         super().__init__(game)
 
     def at(self, crowd: Array) -> Observe:
         """`crowd` holds the particles' states at each node. A live crowd has one node, which stands for all."""
-        place = self._place(crowd)
+        place = self.features.place(crowd)
         graph = self._graph if len(crowd) > 1 else None
         means, spreads = (_now_and_later(graph, each) for each in (place.mean(axis=1), place.std(axis=1)))
         levels = [_now_and_later(graph, self._log_density(place, axes)) for axes in self._groups]
@@ -121,7 +151,7 @@ class _Features:
     def __call__(self, nodes: Array, states: Array) -> Array:
         observer = self._observer
         rows = nodes if len(self._means) > 1 else np.zeros_like(nodes)
-        free = observer._place(states)
+        free = observer.features.place(states)
         place = free.clip(0, 1)
         offsets = (self._means[rows] - free[:, :, None]) / (3 * self._spread[:, None])
         # A mean on a circle says nothing.
@@ -130,7 +160,7 @@ class _Features:
             table[rows, observer._cells(place, axes)]
             for table, axes in zip(self._tables, observer._groups, strict=True)
         ]
-        return np.concatenate([observer._own_features(nodes, states), offsets, *nearby], axis=1, dtype=np.float32)
+        return np.concatenate([observer.features(nodes, states), offsets, *nearby], axis=1, dtype=np.float32)
 
 
 def _now_and_later(graph: ScenarioGraph | None, per_node: Array) -> Array:
@@ -148,6 +178,8 @@ def _now_and_later(graph: ScenarioGraph | None, per_node: Array) -> Array:
 
 
 def make_observer(observation: str, game: ContinuousGame) -> RawObserver | OwnObserver:
-    """ "index", the default of finite games, means "raw" here."""
+    """The default of finite games, "index", means "raw" here. A Gymnasium game's features never show the crowd."""
     kinds = {each.kind: each for each in (RawObserver, FeatureObserver, OwnObserver)}
+    if isinstance(game, GymnasiumGame):
+        kinds["features"] = OwnObserver
     return kinds["raw" if observation == "index" else match_name("observation", observation, kinds)](game)

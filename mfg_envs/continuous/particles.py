@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 
 from mfg_envs._support.checks import as_integer, max_cells
 from mfg_envs.arrays import Array, as_floats, read_only
-from mfg_envs.continuous.rules import Rules, call_rule
+from mfg_envs.continuous.copies import Copies
+from mfg_envs.continuous.gymnasium_game import GymnasiumGame
+from mfg_envs.continuous.rules import Actions, Rules, call_rule
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.errors import InputError
 from mfg_envs.policy import TableActor, as_actor
@@ -18,13 +20,16 @@ Strategy: TypeAlias = Callable[[int, Array, np.random.Generator], ArrayLike]
 Seed: TypeAlias = int | tuple[int, ...]
 
 _PARTICLES_IN_ALL, _FEWEST, _MOST = 250_000, 1000, 4000
+# The same for episodes that are stepped one by one.
+_EPISODE_STEPS, _FEWEST_EPISODES = 25_000, 128
 
 
 class Particles(NamedTuple):
     """The flow of a continuous game: a sample of the crowd's states and actions at each node.
 
     Attributes:
-        states: The players' states, in shape (nodes, particles, state dimension).
+        states: The players' states, in shape (nodes, particles, state dimension). In a game from `from_gymnasium` they
+            are NaN for a player who has left, whose actions mean nothing.
         actions: Their actions, in shape (nodes, particles, action dimension), or (nodes, particles) for `Discrete`
             actions.
     """
@@ -36,10 +41,12 @@ class Particles(NamedTuple):
 def particle_count(game: ContinuousGame, particles: int | None = None) -> int:
     """`particles`, checked against the limit. By default 4,000, or as few as 1,000 where there are many nodes."""
     n_nodes = game.scenarios.n_nodes
-    if particles is None:
-        count = min(max(_PARTICLES_IN_ALL // n_nodes, _FEWEST), _MOST)
-    else:
+    if particles is not None:
         count = as_integer("particles", particles, 2)
+    elif isinstance(game, GymnasiumGame):
+        count = _FEWEST if game.is_native else min(max(_EPISODE_STEPS // n_nodes, _FEWEST_EPISODES), _FEWEST)
+    else:
+        count = min(max(_PARTICLES_IN_ALL // n_nodes, _FEWEST), _MOST)
     numbers = game.state_space.shape[0] + (game.action_space.shape or (1,))[0]
     if count * n_nodes * numbers > max_cells():
         raise InputError(
@@ -62,8 +69,10 @@ def as_particles(game: ContinuousGame, flow: object, name: str = "flow") -> Part
         )
     particle_count(game, max(states.shape[1], 2))
     count = n_nodes * states.shape[1]
+    rows = states.reshape(count, -1)
+    has_left = np.isnan(rows).all(axis=1, keepdims=True) & isinstance(game, GymnasiumGame)
     checked = (
-        rules.checked_states(f"{name}'s states", states.reshape(count, -1), count),
+        np.where(has_left, np.nan, rules.checked_states(f"{name}'s states", np.where(has_left, 0, rows), count)),
         rules.actions.checked(f"{name}'s actions", actions.reshape(count, *actions.shape[2:]), count),
     )
     return Particles(*(read_only(each.reshape(n_nodes, -1, *each.shape[1:]).copy()) for each in checked))
@@ -92,6 +101,11 @@ class Visit(NamedTuple):
     states: Array
     actions: Array
     crowd: object
+    #: What a Gymnasium environment has paid them, besides the game's `reward`.
+    paid: Array | float = 0.0
+
+    def rewards(self, rules: Rules) -> Array:
+        return rules.reward(self.node, self.states, self.actions, self.crowd) + self.paid
 
 
 def own_visits(crowd: FrozenCrowd) -> list[Visit]:
@@ -109,12 +123,19 @@ def visits(
     """
     rules, graph = Rules(game), game.scenarios
     noise, choices, routes = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(3))
+    if isinstance(game, GymnasiumGame):
+        with game.copies(count) as copies:
+            copies.start(np.ones(count, dtype=bool), noise)
+            yield from _episodes(game, copies, strategy, choices, frozen)
+        return
     arrivals: dict[int, list[Array]] = {0: [rules.sample_initial(count, noise)]}
     # Each edge carries its share of its child's players. Rounding the running total keeps their number exact.
     carried = np.zeros(graph.n_nodes)
     for node in range(graph.n_nodes):
         states = read_only(np.concatenate(arrivals.pop(node)))
         actions = rules.actions.chosen(strategy(node, states, choices), count, choices)
+        if getattr(strategy, "memory", None) is not None and graph.has_common_noise:
+            raise InputError("A policy with a memory needs a game without common noise, whose players keep one path")
         crowd = (
             call_rule("summarise", game.summarise, node, states, actions) if frozen is None else frozen.summaries[node]
         )
@@ -128,6 +149,23 @@ def visits(
                 chosen = slice(None) if movers == count else routes.choice(count, movers, replace=False)
                 moved = rules.step(edge, read_only(states[chosen]), read_only(actions[chosen]), crowd, noise)
                 arrivals.setdefault(child, []).append(moved)
+
+
+def _episodes(
+    game: GymnasiumGame, copies: Copies, strategy: Strategy, choices: np.random.Generator, frozen: FrozenCrowd | None
+) -> Iterator[Visit]:
+    """The policy answers for those who have left too, so that its memory and its draws keep their rows."""
+    count, space = len(copies.states), Actions.of(game.action_space)
+    playing, paid = np.ones(count, dtype=bool), np.zeros(count)
+    for time in range(game.horizon + 1):
+        states = read_only(np.where(playing[:, None], copies.states, np.nan))
+        if is_anyone := playing.any():
+            actions = space.chosen(strategy(time, read_only(copies.states.copy()), choices), count, choices)
+        crowd = game.summarise(time, states, actions) if frozen is None else frozen.summaries[time]
+        if is_anyone:
+            paid, ends = copies.step(np.full(count, time), actions, playing, game.preparation({time: crowd}))
+            playing = playing & ~ends
+        yield Visit(time, states, actions, crowd, paid * is_anyone)
 
 
 def _stacked(seen: list[Visit]) -> Particles:

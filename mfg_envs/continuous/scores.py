@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from mfg_envs._support.checks import as_integer
 from mfg_envs.arrays import Array, as_floats
 from mfg_envs.continuous.grid_response import grid_response, has_grid_response
+from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.continuous.particles import (
     FrozenCrowd,
     Particles,
@@ -73,7 +74,7 @@ def _node_weight(game: ContinuousGame) -> Array:
 
 def mean_return(game: ContinuousGame, seen: Iterable[Visit]) -> float:
     rules, weight = Rules(game), _node_weight(game)
-    return float(sum(weight[visit.node] * rules.reward(*visit).mean() for visit in seen))
+    return float(sum(weight[visit.node] * visit.rewards(rules).mean() for visit in seen))
 
 
 def exact_response_to(crowd: FrozenCrowd) -> ExactResponse:
@@ -168,24 +169,39 @@ def _best_deviation(
 
 
 def sample_scores(
-    game: ContinuousGame, strategy: Strategy, count: int, crowds: int, seed: int, response: Strategy | None = None
+    game: ContinuousGame,
+    strategy: Strategy,
+    count: int,
+    crowds: int,
+    seed: int,
+    response: Strategy | None = None,
+    is_split: bool = False,
 ) -> tuple[Scores, FrozenCrowd]:
-    """The scores, and the first of the crowds. `response` serves only where the game gives no exact one."""
+    """The scores, and the first of the crowds. `response` serves only where the game gives no exact one.
+
+    With `is_split` the crowds are parts of that first one, which costs fewer steps.
+    """
     first, samples = own_crowd(game, strategy, count, (seed, 0)), np.full((crowds, 2), np.nan)
     is_exact = has_exact_response(game)
     if is_exact and _bounds_bind(first, _exact_gain(first, own_visits(first), (seed, 0)), seed):
         # Clipped, it is one more response to try. It answers a crowd that does not score it.
         is_exact, response = False, _exact_strategy(own_crowd(game, strategy, count, (seed, crowds + 1)))
     deviation = None if is_exact else _best_deviation(game, strategy, count, (seed, crowds), response)
+    if is_split:
+        count = max(count // crowds, 1)
     for index in range(crowds):
-        crowd = own_crowd(game, strategy, count, (seed, index)) if index else first
+        if is_split:
+            part = index * count % first.flow.states.shape[1]
+            crowd = FrozenCrowd(game, Particles(*(each[:, part : part + count] for each in first.flow)))
+        else:
+            crowd = own_crowd(game, strategy, count, (seed, index)) if index else first
         seen = own_visits(crowd)
         if is_exact:
             samples[index, 0] = _exact_gain(crowd, seen, (seed, index))
-        elif deviation is not None:
+        elif deviation is not None or isinstance(game, GymnasiumGame):  # Its flows do not hold what was paid.
             # Fresh players, since a particle feels its own weight in the crowd and a deviator would not.
             seen = list(visits(game, strategy, count, (seed, index, 1), crowd))
-            samples[index, 0] = _gain(crowd, seen, (seed, index, 1), deviation)
+            samples[index, 0] = np.nan if deviation is None else _gain(crowd, seen, (seed, index, 1), deviation)
         samples[index, 1] = mean_return(game, seen)
     gain, earned = samples.mean(axis=0).tolist()
     gain_error, earned_error = (samples.std(axis=0, ddof=1) / np.sqrt(crowds)).tolist()

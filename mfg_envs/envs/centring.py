@@ -42,12 +42,15 @@ class RewardStatistics:
         """The standard deviation of the centred rewards, or 1 while that is 0."""
         return float(np.sqrt(self.variance[0])) or 1.0
 
-    def centre(self, nodes: Array, rewards: Array) -> Array:
+    def centre(self, nodes: Array, rewards: Array, ends: Array | None = None, discount: float = 1.0) -> Array:
         """Update the statistics with a batch of rewards, and centre that batch.
 
         Args:
             nodes: The node at which each reward was paid, in shape (batch,).
             rewards: The rewards, in shape (batch,).
+            ends: Where the nodes are times and players may leave: whose episodes end, in shape (batch,). They pay the
+                means of all later times at once, so that leaving is worth what it was.
+            discount: The discount of those means.
 
         Returns:
             Each reward less its node's mean and divided by `scale`, in shape (batch,).
@@ -57,6 +60,10 @@ class RewardStatistics:
         self.count = np.minimum(self.count + seen, np.maximum(seen, _MEMORY))
         self.mean += np.bincount(nodes, rewards - self.mean[nodes], size) / np.maximum(self.count, 1)
         centred = rewards - self.mean[nodes]
+        if ends is not None:
+            for index in np.flatnonzero(ends):
+                later = self.mean[nodes[index] + 1 :]
+                centred[index] -= later @ discount ** np.arange(1, len(later) + 1)
         if len(centred):
             count = self.variance[1] = min(self.variance[1] + len(centred), max(len(centred), 16 * _MEMORY))
             self.variance[0] += (centred @ centred - len(centred) * self.variance[0]) / count
@@ -125,10 +132,11 @@ class _Baselines:
             np.column_stack([nodes, self._inner._copies]) if isinstance(self._inner, CrowdEpisodes) else nodes[:, None]
         )
 
-    def centre(self, statistics: RewardStatistics, places: Array, rewards: Array) -> Array:
+    def centre(self, statistics: RewardStatistics, places: Array, rewards: Array, ends: Array) -> Array:
         if self._offsets is not None:
             rewards = self._offsets.subtract(places[:, 1], rewards)
-        return statistics.centre(places[:, 0], rewards)
+        leaving = (ends, self._inner.discount) if self._inner.players_leave else ()
+        return statistics.centre(places[:, 0], rewards, *leaving)
 
 
 def can_centre(env: AnyEnv) -> bool:
@@ -150,7 +158,9 @@ class _Centred(gymnasium.Wrapper[object, object, object, object], gymnasium.util
         places = self._baselines.places()
         observation, reward, terminated, truncated, info = self.env.step(action)
         if self._running:  # Else it was the step on which an Autoreset wrapper restarts.
-            reward = float(self._baselines.centre(self.statistics, places, np.array([reward]))[0])
+            reward = float(
+                self._baselines.centre(self.statistics, places, np.array([reward]), np.array([terminated]))[0]
+            )
         self._running = not (terminated or truncated)
         return observation, reward, terminated, truncated, info
 
@@ -173,7 +183,9 @@ class _CentredVector(VectorWrapper):
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         # A step that only restarts an episode is no sample, and goes on paying 0.
         centred = np.zeros(self.num_envs)
-        centred[running] = self._baselines.centre(self.statistics, places[running], rewards[running])
+        centred[running] = self._baselines.centre(
+            self.statistics, places[running], rewards[running], terminated[running]
+        )
         self._running = ~(terminated | truncated) | self._restarts_at_once
         return observations, centred, terminated, truncated, info
 

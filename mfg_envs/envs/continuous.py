@@ -27,7 +27,7 @@ from mfg_envs.envs.shell import Episodes, SingleShell, VectorShell
 from mfg_envs.errors import InputError
 
 
-def _groups(keys: Array) -> Iterator[tuple[int, Array | slice]]:
+def groups(keys: Array) -> Iterator[tuple[int, Array | slice]]:
     """Each distinct key, and the index of its entries."""
     if not len(keys):
         return
@@ -136,7 +136,7 @@ class ParticleEnv(Episodes[FrozenCrowd]):
         """Step these players in place, grouped by node and shock. Returns their rewards, and who has finished."""
         graph, rng = self._game.scenarios, self.np_random
         rewards, finished = np.empty(len(nodes)), np.zeros(len(nodes), dtype=bool)
-        for node, members in list(_groups(nodes)):
+        for node, members in list(groups(nodes)):
             here, acts, crowd = read_only(states[members]), read_only(actions[members]), self.crowd.summaries[node]
             rewards[members] = self._rules.reward(node, here, acts, crowd)
             first, stop = graph.first_edge[node : node + 2].tolist()
@@ -148,7 +148,7 @@ class ParticleEnv(Episodes[FrozenCrowd]):
                 thresholds = np.cumsum(graph.edge_probability[first : stop - 1])
                 edges = first + thresholds.searchsorted(rng.random(len(here)), "right")
                 following = np.empty(here.shape)
-                for edge, movers in _groups(edges):
+                for edge, movers in groups(edges):
                     following[movers] = self._rules.step(
                         edge, read_only(here[movers]), read_only(acts[movers]), crowd, rng
                     )

@@ -5,9 +5,11 @@ from typing import Any
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode
 
+from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.envs.continuous import ContinuousEnv, ContinuousVectorEnv
 from mfg_envs.envs.conventions import new_metadata
+from mfg_envs.envs.gymnasium_envs import GymnasiumEnv, GymnasiumVectorEnv
 from mfg_envs.envs.single import MeanFieldEnv
 from mfg_envs.envs.vector import MeanFieldVectorEnv
 from mfg_envs.game import Game
@@ -66,6 +68,15 @@ def make_vec_env(
     return vector_env(game, flow, num_envs, observation, render_mode, autoreset_mode=autoreset_mode)
 
 
+def _classes(game: object) -> tuple[Any, Any]:
+    """Of its single and its vector environments."""
+    if isinstance(game, GymnasiumGame):
+        return GymnasiumEnv, GymnasiumVectorEnv
+    if isinstance(game, ContinuousGame):
+        return ContinuousEnv, ContinuousVectorEnv
+    return MeanFieldEnv, MeanFieldVectorEnv
+
+
 def single_env(
     game: Game | ContinuousGame | str,
     flow: object = None,
@@ -75,8 +86,7 @@ def single_env(
 ) -> Any:
     """Gymnasium's entry point for a game of either kind, or its id."""
     made = game_from(game, game_arguments)
-    kind: Any = ContinuousEnv if isinstance(made, ContinuousGame) else MeanFieldEnv
-    return kind(made, flow, observation, render_mode)
+    return _classes(made)[0](made, flow, observation, render_mode)
 
 
 # `gymnasium.make` reads the modes of rendering from the entry point.
@@ -96,8 +106,7 @@ def vector_env(
 ) -> Any:
     """Likewise for a vector environment."""
     made = game_from(game, game_arguments)
-    kind: Any = ContinuousVectorEnv if isinstance(made, ContinuousGame) else MeanFieldVectorEnv
-    return kind(
+    return _classes(made)[1](
         made,
         flow,
         num_envs,

@@ -72,19 +72,19 @@ class PlayersEnv(ParallelEnv, ABC):  # type: ignore[misc]
         """Draw the players' first states."""
 
     @abstractmethod
-    def _advance(self, actions: list[object]) -> tuple[Array, bool]:
-        """Each player's reward, and whether the game is over."""
+    def _advance(self, actions: list[object]) -> tuple[Array, Array | bool]:
+        """The reward of each of `agents`, and whether the game is over: for each of them, or for all."""
 
     @abstractmethod
     def _observe(self) -> Array:
-        """A row for each player."""
+        """A row for each of `agents`."""
 
     @abstractmethod
     def _frame(self) -> Array:
         """A picture of the crowd."""
 
     def _infos(self) -> dict[str, Info]:
-        return {agent: {} for agent in self.possible_agents}
+        return {agent: {} for agent in self.agents}
 
     def reset(self, seed: int | None = None, options: Options = None) -> tuple[dict[str, Array], dict[str, Info]]:
         """Start an episode at time 0, with each player's state drawn from the game's start.
@@ -114,7 +114,7 @@ class PlayersEnv(ParallelEnv, ABC):  # type: ignore[misc]
 
         Returns:
             Five dicts by player: the observations, the undiscounted rewards, `terminated`, `truncated` and the infos.
-            All players end together.
+            All players end together, except in a game from `from_gymnasium`.
 
         Raises:
             InputError: If a player is missing or unknown, or an action has the wrong form.
@@ -122,15 +122,10 @@ class PlayersEnv(ParallelEnv, ABC):  # type: ignore[misc]
         """
         players = self.agents
         rewards, is_over = self._advance(self._in_player_order(actions))
-        if is_over:
-            self.agents = []
-        return (
-            dict(zip(players, self._observe(), strict=True)),
-            dict(zip(players, rewards.tolist(), strict=True)),
-            dict.fromkeys(players, is_over),
-            dict.fromkeys(players, False),
-            self._infos(),
-        )
+        ends = dict(zip(players, np.broadcast_to(is_over, len(players)).tolist(), strict=True))
+        seen, infos = dict(zip(players, self._observe(), strict=True)), self._infos()
+        self.agents = [agent for agent in players if not ends[agent]]
+        return seen, dict(zip(players, rewards.tolist(), strict=True)), ends, dict.fromkeys(players, False), infos
 
     def _in_player_order(self, actions: object) -> list[object]:
         """The actions that `step` was given, one for each player."""

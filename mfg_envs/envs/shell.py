@@ -57,6 +57,8 @@ class Episodes(ABC, Generic[Frozen]):
     metadata: dict[str, object]
     #: The steps after which an episode is truncated, or −1.
     step_limit = -1
+    #: Whether an episode may terminate before the horizon, after which its player earns 0.
+    players_leave = False
     #: What one episode of a vector weighs against the limit on cells, besides its observation.
     _cells_per_episode = 0
 

@@ -1,4 +1,4 @@
-"""The built-in games, and the two ways to make one from functions: `CustomGame` and `from_mfglib`.
+"""The built-in games, and the ways to make one from your own: `CustomGame`, `from_gymnasium` and `from_mfglib`.
 
 Each game's description has the same headings. In all of them μ is the crowd's distribution over states at the present
 time and scenario, a prime marks the next time, and log μ is floored as in `log_density`. A constructor raises
@@ -12,6 +12,7 @@ from mfg_envs.games.custom import CustomGame
 from mfg_envs.games.execution import Execution
 from mfg_envs.games.flocking import Flocking
 from mfg_envs.games.four_rooms import FourRooms
+from mfg_envs.games.gymnasium import from_gymnasium
 from mfg_envs.games.left_right import LeftRight
 from mfg_envs.games.linear_quadratic import LinearQuadratic
 from mfg_envs.games.maze import Maze
@@ -44,5 +45,6 @@ __all__ = [
     "Routing",
     "SISOutbreak",
     "SystemicRisk",
+    "from_gymnasium",
     "from_mfglib",
 ]

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import cloudpickle
@@ -13,6 +14,7 @@ from mfg_envs._support.arguments import bound_arguments, spell_arguments
 from mfg_envs.continuous_game import ContinuousGame, as_continuous_game
 from mfg_envs.errors import InputError, match_name
 from mfg_envs.game import Game, as_game, changes_of, is_given_by_arguments
+from mfg_envs.games.gymnasium import PREFIX
 
 AnyGame: TypeAlias = Game | ContinuousGame
 
@@ -107,8 +109,17 @@ def list_games() -> list[str]:
     return list(_ENTRIES)
 
 
+def is_gymnasium_id(name: str) -> bool:
+    """Whether it is `gym:` and then an id. Any other name with a colon is MODULE:NAME, whose NAME has no `-`."""
+    rest = name[len(PREFIX) :]
+    return name.lower().startswith(PREFIX) and (rest in gymnasium.registry or not rest.isidentifier())
+
+
 def entry_of(id: str) -> tuple[str, Entry]:
     """The id as it is registered, and its entry."""
+    if isinstance(id, str) and id.lower().startswith(PREFIX):
+        known = match_name("Gymnasium environment", id[len(PREFIX) :], gymnasium.registry, lists_all=False)
+        return PREFIX + known, Entry(partial(games.from_gymnasium, known), {})
     id = match_name("game", id, _ENTRIES)
     return id, _ENTRIES[id]
 
@@ -117,7 +128,8 @@ def make_game(id: str, /, **arguments: object) -> Any:
     """Make a registered game.
 
     Args:
-        id: One of `list_games()`, such as `"BeachBar-v0"`. Case does not matter.
+        id: One of `list_games()`, such as `"BeachBar-v0"`, or `"gym:"` and an id of Gymnasium for `from_gymnasium`.
+            Case does not matter.
         **arguments: Arguments of the game's class or function. They replace the id's defaults.
 
     Returns:

@@ -29,7 +29,7 @@ class Command:
     """Its arguments."""
     rounds: Count = 10
     """The rounds that it trains for."""
-    episodes: Count = 10_000
+    episodes: Annotated[int | float | None, default_is("10,000, or a Gymnasium game's particles", "INT")] = None
     """The episodes behind the sampled figures. In a continuous game, the players of each of eight crowds."""
     seed: Count = 0
     """The seed of the sampling."""
@@ -45,7 +45,7 @@ class Command:
             agent=self.agent,
             agent_args=read_pairs("--agent-args", self.agent_args),
             rounds=as_integer("rounds", self.rounds, 1),
-            episodes=as_integer("episodes", self.episodes, 2),
+            episodes=None if self.episodes is None else as_integer("episodes", self.episodes, 2),
             seed=as_integer("seed", self.seed, 0),
             sizes=[as_integer("n_players", size, 1) for size in self.players],
             skipped={match_name("part to skip", part, SKIPPABLE) for part in self.skip},

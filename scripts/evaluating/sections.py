@@ -16,6 +16,7 @@ from mfg_agents.recipes.recipe import build_part
 from mfg_agents.runs.folder import CHECKPOINT
 from mfg_agents.runs.storage import load_tree
 from mfg_envs import ContinuousGame, Game, GameWarning, sample_flow, score_policy
+from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.continuous.particles import particle_count
 from mfg_envs.errors import InputError
 from mfg_envs.finite.crowd import Crowd
@@ -27,7 +28,7 @@ from mfg_scripts.run_report import MERGED_NOTE
 SKIPPABLE = ("true-flow", "sampled", "bounds", "deviator")
 # One run is worth more work on its bounds than each run of a sweep.
 _EFFORT = 5
-_CROWDS = 8
+_CROWDS, _EPISODES = 8, 10_000
 _LOWER, _UPPER = "lower bound on exploitability", "upper bound on exploitability"
 _INTERVALS = "95% confidence intervals"
 
@@ -43,7 +44,7 @@ class Evaluation:
     agent: str | None
     agent_args: Mapping[str, object]
     rounds: int
-    episodes: int
+    episodes: int | None
     seed: int
     sizes: Sequence[int]
     skipped: set[str]
@@ -54,6 +55,8 @@ class Evaluation:
         self._problem = as_problem(restore_part("game", config, self.named_game), discount)
         if (self.result.kind == "continuous") != isinstance(self._problem.game, ContinuousGame):
             raise self._another_game("only one of them is continuous")
+        game = self._problem.game
+        self._episodes = self.episodes or (particle_count(game) if isinstance(game, GymnasiumGame) else _EPISODES)
         of_kind = {"tables": self._of_table, "continuous": self._of_particles, "crowds": self._of_test_starts}
         sections = [each for each in of_kind[self.result.kind](self._problem.game) if each.part not in self.skipped]
         if self.result.copy_scores:
@@ -145,11 +148,11 @@ class Evaluation:
         flow = self._problem.check_flow(self.result.flow, "The run's flow")
 
         def train(agent: Agent) -> list[Line]:
-            earned, gain = bounds.sampled_lower_bound(game, policy, flow, agent, self.rounds, self.episodes, self.seed)
+            earned, gain = bounds.sampled_lower_bound(game, policy, flow, agent, self.rounds, self._episodes, self.seed)
             missed = "The sampled crowd misses moves too rare to be drawn, which the exact long run counts."
             return [(_LOWER, gain), ("return", earned), *([missed] if is_stationary(game) else [])]
 
-        title = f"Sampled, as if there were no model ({self.episodes:,} episodes, {_INTERVALS})"
+        title = f"Sampled, as if there were no model ({self._episodes:,} episodes, {_INTERVALS})"
         return self._fresh_response(title, "q-learning", train, has_intervals=True)
 
     # A table, or a policy that sees the crowd
@@ -224,7 +227,7 @@ class Evaluation:
     def _of_particles(self, game: object) -> Iterator[Section]:
         assert isinstance(game, ContinuousGame)
         self._require_same_episodes()
-        policy, seed, particles, earned = self.result.policy, self.seed, particle_count(game, self.episodes), math.nan
+        policy, seed, particles, earned = self.result.policy, self.seed, particle_count(game, self._episodes), math.nan
         particle_count(game, max([2, *self.sizes]))  # Refuses a crowd that is too large.
 
         def score(_: SetStatus) -> list[Line]:
@@ -239,7 +242,8 @@ class Evaluation:
 
         def train(agent: Agent) -> list[Line]:
             gain = bounds.fresh_response_gain(game, policy.strategy, agent, self.rounds, particles, _CROWDS, seed)
-            return [(_LOWER, gain)]
+            empty = "The response earns less than the policy, so this bound says nothing. Give it more --rounds."
+            return [(_LOWER, gain), *([empty] if gain < 0 else [])]
 
         def among_players(set_status: SetStatus) -> list[Line]:
             play = partial(

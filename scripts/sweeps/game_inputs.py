@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mfg_agents.problems.continuous import ContinuousProblem
+from mfg_agents.problems import as_problem
 from mfg_agents.recipes.recipe import Recipe, build_game
 from mfg_agents.recipes.user_code import forget, is_installed, is_source
 from mfg_agents.runs.storage import write_text
@@ -109,7 +109,7 @@ def observe_game(recipe: Recipe) -> GameInputs:
             if isinstance(game, Game):
                 fingerprint = _fingerprint(game)
             elif isinstance(game, ContinuousGame):
-                fingerprint = ContinuousProblem(game).fingerprint().tolist()
+                fingerprint = [] if (sums := as_problem(game).fingerprint()) is None else sums.tolist()
     finally:
         paths = _recordings.pop()
     return GameInputs(_data_digests(paths), fingerprint)

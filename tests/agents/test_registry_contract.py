@@ -23,6 +23,7 @@ GAMES = {
 }
 # Solvers meet these too.
 MORE_GAMES = {
+    "continuous from Gymnasium": ("gym:CartPole-v1", {"horizon": 12, "aversion": 0.2, "axes": 0}),
     "many starts": ("BeachBar-v0", {"n_states": 6, "horizon": 2}),
     "continuous with discrete actions": (f"{ROOT}/tests/support/continuous_games.py:Drift", {"horizon": 1}),
 }
@@ -96,6 +97,7 @@ def test_it_repeats_and_resumes_or_refuses_with_the_reason(kind, name, game, tmp
     rounds = 2 if game.startswith(("continuous", "many")) or name == "deep-mirror-descent" else 3
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
+        warnings.filterwarnings("ignore", "The last response earns no more")
         warnings.filterwarnings("ignore", "The tolerance .* was not reached")  # So few rounds seldom reach it.
         whole = recipe.build().run(rounds)
         recipe.build().run(rounds - 1, tmp_path)

@@ -15,6 +15,8 @@ from mfg_agents.responders.sb3.settings import (
     checked_settings,
     default_settings,
     find_algorithm,
+    has_memory,
+    stock_policy,
 )
 from mfg_envs import games, make_vec_env
 from mfg_envs._support.arguments import parameters_of
@@ -51,15 +53,15 @@ class SB3Agent:
     `VecNormalize` carry over. The agent needs the extra `deep`.
 
     Args:
-        algorithm: a class, or its name, such as "DQN", "PPO", "A2C", "QRDQN", "SAC" or "TD3". "MaskablePPO" chooses
-            among the legal actions. For the others, a masked action counts as the first legal one. The model sees a
-            `Box` of actions scaled to the range from −1 to 1.
+        algorithm: a class, or its name, such as "DQN", "PPO", "A2C", "QRDQN", "SAC" or "TD3". "RecurrentPPO" has a
+            memory. "MaskablePPO" chooses among the legal actions. For the others, a masked action counts as the first
+            legal one. The model sees a `Box` of actions scaled to the range from −1 to 1.
         steps: the environment steps in a round, rounded up to whole rollouts. By default they grow with the game.
         num_envs: the number of episodes that are played side by side. By default it is 128, or fewer if `steps` is
-            small.
+            small or a Gymnasium game's episodes are long.
         observation: what the network sees. It is "features", or else "index" on a finite game and "raw" on a continuous
             one. With `starts` these all mean "crowd", and another choice is "crowd-density". "no-crowd" serves on
-            every kind of game, and is what "features" means in `SelfPlay` without `starts`.
+            every kind of game, and is what "features" means with a memory, and in `SelfPlay` without `starts`.
         centre: whether to subtract each node's running mean from the rewards, and divide them by their spread.
         decay: the learning rate of round j starts at `learning_rate` · j^−`decay`, and falls linearly to a tenth of
             that within the round. With `starts` the power is doubled, and the rate is constant within a round. A
@@ -121,6 +123,9 @@ class SB3Agent:
         fitting = _DEFAULT_ENVS if self.steps is None else min(max(self.steps // 64, 1), _DEFAULT_ENVS)
         self.num_envs = fitting if num_envs is None else as_integer("num_envs", num_envs, 1)
         self.observation = match_name("observation", observation, (*OBSERVATIONS, "raw", *CROWD_OBSERVATIONS))
+        self._default_envs = fitting if num_envs is None else None
+        if has_memory(self._class) and self.observation == "features":  # So that a run can store the network.
+            self.observation = "no-crowd"
         self.centre, self.decay = as_flag("centre", centre), as_number("decay", decay, 0)
         self.dueling = as_flag("dueling", dueling)
         self.logit_range = logit_range if logit_range in (None, "auto") else as_number("logit_range", logit_range, 0)
@@ -153,8 +158,8 @@ class SB3Agent:
         defaults = default_settings(self._class, task, steps, num_envs, self.revision)
         if self._clips_by_default and task.kind is MANY_STARTS and {"max_grad_norm", "clip_range"} <= accepted.keys():
             defaults["max_grad_norm"] = _WIDE_CLIP
-        settings = {"policy": "MlpPolicy", **defaults, **self._given}
-        if settings["policy"] == "MlpPolicy" and "policy_kwargs" in defaults:
+        settings = {"policy": stock_policy(self._class), **defaults, **self._given}
+        if settings["policy"] == stock_policy(self._class) and "policy_kwargs" in defaults:
             network = self._given.get("policy_kwargs") or {}
             if "optimizer_class" in network or settings.get("use_rms_prop"):
                 defaults["policy_kwargs"].pop("optimizer_kwargs", None)  # They are Adam's.
@@ -202,6 +207,8 @@ class SB3Agent:
     def _checked_plan(self, task: Task, num_envs: int) -> Plan:
         if refusal := self._trial(task.has_box_actions).refusal:
             raise InputError(refusal)
+        if has_memory(self._class) and task.kind is MANY_STARTS:
+            raise InputError("With starts the crowd moves exactly, and only a sampled one can carry a memory. Use ppo.")
         if num_envs > 1 and "episode" in str(self._given.get("train_freq")):
             raise InputError(
                 f"A train_freq in episodes needs num_envs=1; got {num_envs}. Set that, or give train_freq in steps."
@@ -213,10 +220,15 @@ class SB3Agent:
 
     def _resolved_arguments(self, game: Game | ContinuousGame | Simulator, sees_crowd: bool = False) -> dict[str, Any]:
         """The arguments whose defaults depend on the game. It refuses a game whose actions it cannot take."""
-        plan = self._checked_plan(Task.of_game(game, sees_crowd), self.num_envs)
+        task = Task.of_game(game, sees_crowd)
+        num_envs = self.num_envs
+        if num_envs == self._default_envs:
+            num_envs = int(min(num_envs, task.most_envs(self.steps or task.default_steps)))
+        plan = self._checked_plan(task, num_envs)
         # A run leaves out the arguments that mean nothing to its algorithm.
         logit_range = plan.logit_range if self._trial(plan.task.has_box_actions).has_logits else None
-        return {"steps": plan.steps, "logit_range": logit_range, "normalize_advantage": None, **plan.settings}
+        own = {"steps": plan.steps, "num_envs": num_envs, "logit_range": logit_range, "normalize_advantage": None}
+        return own | plan.settings
 
     def _resolved_crowd_arguments(self, game: Game) -> dict[str, object]:
         """The same, for a policy that sees the crowd."""
@@ -238,6 +250,7 @@ class SB3Agent:
             On a finite game, a table of shape (nodes, states, actions). It holds an actor's probabilities, or a
             Q-network's greedy actions. On a continuous game, a function from a batch of observations to actions,
             without noise and in the game's units. With `starts`, such a function to the actions or their probabilities.
+            With a memory, an object with the library's `predict`.
 
         Raises:
             ValueError: if the algorithm cannot take the game's actions, or if the policy could not be read through a

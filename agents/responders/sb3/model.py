@@ -26,7 +26,7 @@ from stable_baselines3.dqn.policies import DQNPolicy
 
 from mfg_agents.policies.fitting import one_thread
 from mfg_agents.responders.sb3.dueling import DuelingPolicy
-from mfg_agents.responders.sb3.settings import Plan, with_classes
+from mfg_agents.responders.sb3.settings import Plan, has_memory, with_classes
 from mfg_agents.responders.sb3.vec_env import normalisers_of
 from mfg_envs._support.arguments import parameters_of
 from mfg_envs.arrays import Array
@@ -146,8 +146,8 @@ def build_model(plan: Plan, env: VecEnv, seed: int, round: int) -> BaseAlgorithm
 
 
 def has_logits(model: BaseAlgorithm) -> bool:
-    """Whether the policy is the softmax of a linear layer, as an actor-critic's is."""
-    head = getattr(model.policy, "action_net", None)
+    """Whether the policy is the softmax of a linear layer, as an actor-critic's is, of the observation alone."""
+    head = None if has_memory(type(model)) else getattr(model.policy, "action_net", None)
     is_discrete = isinstance(model.action_space, spaces.Discrete)
     return is_discrete and hasattr(model.policy, "get_distribution") and isinstance(head, torch.nn.Linear)
 

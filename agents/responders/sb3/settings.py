@@ -12,6 +12,7 @@ from gymnasium import spaces
 
 from mfg_envs._support.arguments import parameters_of, spell_arguments
 from mfg_envs._support.checks import as_integer, as_positive, as_probability
+from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.envs.continuous import ParticleEnv
 from mfg_envs.envs.frozen import TableSpec
@@ -58,6 +59,9 @@ class Kind(NamedTuple):
 
 FINITE = Kind("table", 32_768, cells=4800, growth=0.25, least_blocks=4)
 CONTINUOUS = Kind("particles", 32_768)
+#: A Gymnasium environment with a long horizon.
+LONG_EPISODES = Kind("particles", 16_384, logit_range=None)
+_LONGEST_SHORT_EPISODE = 32
 # A policy that moves far against frozen crowds overshoots once the crowds play it, so each round moves it a little.
 MANY_STARTS = Kind("paths", 8192, 1536, 0.25, 8192, decay=2.0, last_rate=1.0, logit_range=None, activation="ReLU")
 SELF_PLAY = Kind("table", 8192, 1536, 0.25, 8192, decay=2.0, logit_range=None)
@@ -79,7 +83,8 @@ class Task(NamedTuple):
         actions = game.action_space
         count = actions.shape[0] if isinstance(actions, spaces.Box) else int(actions.n)
         shape = game.scenarios.n_nodes, game.state_space.shape[0], count
-        return cls(CONTINUOUS, shape, game.discount, isinstance(actions, spaces.Box))
+        is_long = isinstance(game, GymnasiumGame) and shape[0] > _LONGEST_SHORT_EPISODE
+        return cls(LONG_EPISODES if is_long else CONTINUOUS, shape, game.discount, isinstance(actions, spaces.Box))
 
     @classmethod
     def of_env(cls, env: AnyEnv) -> Self:
@@ -91,7 +96,13 @@ class Task(NamedTuple):
     def default_steps(self) -> int:
         kind = self.kind
         steps: float = kind.steps * (math.prod(self.shape) / kind.cells) ** kind.growth
+        if kind is LONG_EPISODES:
+            steps = max(steps, 16 * self.shape[0])
         return max(round(steps / kind.block), kind.least_blocks) * kind.block
+
+    def most_envs(self, steps: int) -> float:
+        """Each round starts all episodes afresh, so with more side by side it would never see their ends."""
+        return min(max(steps // (4 * self.shape[0]), 1), 32) if self.kind is LONG_EPISODES else math.inf
 
 
 class Plan(NamedTuple):
@@ -159,6 +170,16 @@ def default_settings(
         (crowd and has_epochs, {**rollouts(math.ceil(min(steps, task.kind.block) / num_envs), 512), "n_epochs": 2}),
         (task.kind is SELF_PLAY and not replays, {"learning_rate": 2e-3, "ent_coef": 0.1}),
         (task.kind is SELF_PLAY and has_epochs, {**rollouts(32, 1024), "n_epochs": 1}),
+        (task.kind is LONG_EPISODES and has_epochs, {
+            **rollouts(max(min(steps, 4096) // num_envs, 1), 256), "n_epochs": 6, "gae_lambda": 0.9,
+            "learning_rate": 2e-3, "ent_coef": 0.0 if box else 0.01,
+        }),
+        # Returns over hundreds of steps are too noisy to learn from.
+        (task.kind is LONG_EPISODES, {"gamma": min(task.discount, 0.98)}),
+        # A memory learns only from what lies within one rollout.
+        (has_memory(algorithm) and task.kind is not LONG_EPISODES, {
+            **rollouts(min(max(task.shape[0], 16), max(steps // num_envs, 1)), 1024), "gae_lambda": 0.95,
+        }),
     ]  # fmt: skip
     settings = {name: value for applies, row in rows if applies for name, value in row.items()}
 
@@ -167,9 +188,18 @@ def default_settings(
         network["log_std_init"] = -1.0
     if revision == 1 or "top_quantiles_to_drop_per_net" not in accepted:  # That count assumes the library's quantiles.
         network["n_quantiles"] = 8
-    in_network = parameters_of(algorithm.policy_aliases.get("MlpPolicy", object))
+    network["lstm_hidden_size"] = 32
+    in_network = parameters_of(algorithm.policy_aliases.get(stock_policy(algorithm), object))
     settings["policy_kwargs"] = {name: value for name, value in network.items() if name in in_network}
     return {name: value for name, value in settings.items() if name in accepted}
+
+
+def has_memory(algorithm: "type[BaseAlgorithm]") -> bool:
+    return "MlpLstmPolicy" in algorithm.policy_aliases
+
+
+def stock_policy(algorithm: "type[BaseAlgorithm]") -> str:
+    return "MlpLstmPolicy" if has_memory(algorithm) else "MlpPolicy"
 
 
 def takes_masks(algorithm: "type[BaseAlgorithm]") -> bool:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -11,18 +11,18 @@ from gymnasium.vector import VectorEnv
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
+from mfg_agents.policies.fitting import one_thread
 from mfg_agents.policies.tables import all_observations, as_function
 from mfg_agents.responders.sb3 import model as models
 from mfg_agents.responders.sb3 import vec_env
 from mfg_agents.responders.sb3.callbacks import CurveRecorder, in_round
 from mfg_agents.responders.sb3.dueling import unit_for
-from mfg_agents.responders.sb3.settings import Plan, Task, takes_masks
+from mfg_agents.responders.sb3.settings import Plan, Task, has_memory, takes_masks
 from mfg_envs import RewardStatistics, centre_rewards
 from mfg_envs.arrays import Array, Policy, as_policy
 from mfg_envs.envs.centring import can_centre
 from mfg_envs.envs.layers import AnyEnv, single_space, spec_of
 from mfg_envs.envs.wrappers import observer_of, view_of
-from mfg_envs.errors import InputError
 from mfg_envs.finite.masks import as_played
 
 #: For each kind of game, what refuses a wrapper through which the trained policy could not be read.
@@ -31,6 +31,7 @@ _REQUIRE_READABLE: dict[str, Callable[..., object]] = {
     "paths": view_of,
     "particles": vec_env.require_transparent,
 }
+Response: TypeAlias = "Policy | Callable[..., object] | _RecurrentResponse"
 
 
 class Trainer:
@@ -44,7 +45,7 @@ class Trainer:
         self._memory: dict[str, Any] | None = None
         self._statistics = RewardStatistics()
 
-    def play_round(self, env: AnyEnv, plan: Plan, seed: int) -> tuple[BaseAlgorithm, Policy | Callable[..., object]]:
+    def play_round(self, env: AnyEnv, plan: Plan, seed: int) -> tuple[BaseAlgorithm, Response]:
         """A new model after a round on `env`, and its response."""
         task, num_envs, legal = plan.task, int(getattr(env, "num_envs", 1)), None
         if task.kind.form != "particles":
@@ -142,9 +143,25 @@ def _reward_unit(plan: Plan) -> float:
     return unit_for(plan.task.shape[2]) if models.duels(plan) else 1.0
 
 
-def _response_of(model: BaseAlgorithm, env: AnyEnv, plan: Plan, masks: Array | None) -> Policy | Callable[..., object]:
+class _RecurrentResponse:
+    """A recurrent model without noise, on the observations and in the units of the environment that it was given."""
+
+    def __init__(self, model: BaseAlgorithm, env: AnyEnv, plan: Plan) -> None:
+        self.policy, self._env, self._space = model.policy, models.env_of(model), single_space(env, "action")
+        if plan.wrap is not None:
+            vec_env.require_transparent(self._env)
+
+    def predict(self, seen: Array, state: Any = None, episode_start: Array | None = None) -> tuple[Array, object]:
+        with one_thread():
+            actions, state = self.policy.predict(vec_env.normalised(self._env, seen), state, episode_start, True)
+        return vec_env.in_game_units(self._space, actions), state
+
+
+def _response_of(model: BaseAlgorithm, env: AnyEnv, plan: Plan, masks: Array | None) -> Response:
     """The model's policy, in the form that this kind of game takes. Without `masks`, masked actions may be played."""
     training_env = models.env_of(model)
+    if has_memory(plan.algorithm):
+        return _RecurrentResponse(model, env, plan)
     if plan.task.kind.form == "particles":
         space = single_space(env, "action")
         return lambda seen: vec_env.in_game_units(
@@ -189,6 +206,4 @@ def try_out(env: AnyEnv, plan: Plan) -> Trial:
         if plan.task.has_box_actions:
             return Trial(f"{name} needs discrete actions, and this game's are a Box. Use ppo, a2c, sac or td3.", False)
         return Trial(f"{name} needs a Box of actions, and this game has discrete actions. Use dqn, ppo or a2c.", False)
-    if hasattr(model.policy, "lstm_actor"):
-        raise InputError(f"{name} needs a memory, and a policy table has none")
     return Trial(has_q_network=hasattr(model, "q_net"), has_logits=models.has_logits(model))

@@ -254,11 +254,6 @@ def test_deep_agents_resume_by_the_name_that_they_were_given(mfg, agent, more):
     assert_same_numbers(load_run("broken"), load_run("whole"))
 
 
-def test_an_algorithm_whose_policy_is_no_table_is_refused():
-    with pytest.raises(ValueError, match="needs a memory"):
-        SB3Agent("RecurrentPPO", policy="MlpLstmPolicy")
-
-
 def test_a_study_may_name_a_users_solver(mine, mfg):
     Path("study.toml").write_text(
         'games = ["SIS-v0"]\nagents = ["mine.py:Forwarding"]\nseeds = [1]\niterations = 1\ntarget = "none"'

@@ -1,0 +1,197 @@
+"""Copies of a user's Gymnasium environment, one for each player. Nothing is called but `reset` and `step`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeAlias
+
+import cloudpickle
+import gymnasium
+import numpy as np
+from gymnasium import spaces, wrappers
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.vector import AutoresetMode, VectorEnv
+
+from mfg_envs.arrays import Array
+from mfg_envs.errors import InputError
+
+UserEnv: TypeAlias = gymnasium.Env[Any, Any]
+
+
+def _unlimited(env: UserEnv) -> UserEnv:
+    """`env` without what `gymnasium.make` adds: its time limit, and checks that cost time."""
+    if isinstance(env, gymnasium.Wrapper):
+        env.env = _unlimited(env.env)
+        if type(env) in (wrappers.TimeLimit, wrappers.OrderEnforcing, wrappers.PassiveEnvChecker):
+            return env.env
+    return env
+
+
+class Source:
+    """What makes the copies, and how their observations and actions become rows of numbers."""
+
+    def __init__(self, env: str | Callable[[], UserEnv], horizon: int) -> None:
+        if not isinstance(env, str) and (isinstance(env, gymnasium.Env | VectorEnv) or not callable(env)):
+            raise InputError(
+                f"Each player needs a copy of its own, so env must be an id or a function that makes one; got {env!r}"
+            )
+        self.horizon = horizon
+        #: None for a function. A spec also serves a process in which its id is not registered.
+        self.spec = _spec_of(env) if isinstance(env, str) else None
+        self._make = partial(gymnasium.make, self.spec) if self.spec else env
+        first, second = self.make(), self.make()
+        if first.unwrapped is second.unwrapped:
+            raise InputError("Each player needs a copy of its own, so env must make a new environment at each call")
+        self.observation_space, self.action_space = first.observation_space, first.action_space
+        first.close()
+        second.close()
+        if not self.observation_space.is_np_flattenable:
+            raise InputError(f"Gymnasium cannot flatten the observations {self.observation_space} into numbers")
+        self.is_discrete = isinstance(self.observation_space, spaces.Discrete)
+        self.dimension = 1 if self.is_discrete else spaces.flatdim(self.observation_space)
+        self._is_plain = isinstance(self.observation_space, spaces.Discrete | spaces.Box)
+
+    # A function that makes environments is often a lambda, which plain pickle refuses.
+    def __getstate__(self) -> bytes:
+        return bytes(cloudpickle.dumps(vars(self)))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Source":
+        return self
+
+    def make(self) -> UserEnv:
+        assert callable(self._make)
+        if not isinstance(made := self._make(), gymnasium.Env):
+            raise InputError(f"env must make a single Gymnasium environment; got {made!r}")
+        return _unlimited(made)
+
+    def make_native(self, count: int) -> VectorEnv[Any, Any, Any] | None:
+        """The environment's own vector form, if it has one that restarts an episode on the step after its end."""
+        spec = self.spec
+        if spec is None or spec.vector_entry_point is None or spec.additional_wrappers or not self._is_plain:
+            return None
+        limit = None if spec.max_episode_steps is None else self.horizon + 1
+        native = gymnasium.make_vec(replace(spec, max_episode_steps=limit), count)
+        return native if native.metadata.get("autoreset_mode") == AutoresetMode.NEXT_STEP else None
+
+    def player_actions(self) -> "spaces.Box | spaces.Discrete[Any]":
+        """The game's space of actions: counted from 0, or along one axis."""
+        space = self.action_space
+        if isinstance(space, spaces.Discrete):
+            return spaces.Discrete(int(space.n))
+        if not (isinstance(space, spaces.Box) and space.is_bounded() and np.issubdtype(space.dtype, np.floating)):
+            raise InputError(f"The actions must be Discrete, or a bounded Box of floats; got {space}")
+        return spaces.Box(space.low.ravel(), space.high.ravel(), dtype=space.low.dtype.type)
+
+    def own_actions(self, actions: Array) -> Array:
+        """A batch of the game's actions, as the environment takes them."""
+        space = self.action_space
+        if isinstance(space, spaces.Discrete):
+            return np.asarray(actions + space.start)
+        return actions.astype(space.dtype).reshape(-1, *space.shape or ())
+
+    def rows(self, observations: Any, count: int) -> Array:
+        """(count, dimension), from the observations of `count` copies."""
+        if not self._is_plain:
+            observations = [spaces.flatten(self.observation_space, each) for each in observations]
+        try:
+            rows = np.array(observations, dtype=np.float64).reshape(count, self.dimension)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"The environment's observations do not fit {self.observation_space}: {error}") from None
+        _require_finite("an observation", rows)
+        return rows
+
+
+def _spec_of(id: str) -> EnvSpec:
+    try:
+        env = gymnasium.make(id)
+    except (gymnasium.error.Error, ImportError) as error:
+        raise InputError(f"Gymnasium cannot make {id!r}: {error}") from None
+    env.close()
+    assert env.spec is not None
+    return gymnasium.spec(env.spec.id)
+
+
+def _require_finite(what: str, numbers: Array) -> None:
+    if not np.isfinite(numbers.sum()):
+        found = "NaN" if np.isnan(numbers).any() else "an infinity"
+        raise InputError(f"The environment returned {found} in {what}. Its observations and rewards must be finite.")
+
+
+class Copies:
+    """`count` copies, whose last observations are the rows of `states`.
+
+    A native vector form serves for as long as it can. It cannot restart just some copies when asked, so those go on as
+    single environments, which `singles` keeps by their row.
+    """
+
+    def __init__(self, source: Source, count: int, may_be_native: bool, singles: dict[int, UserEnv]) -> None:
+        self._source, self._singles = source, singles
+        self._native = source.make_native(count) if may_be_native else None
+        self.states = np.zeros((count, source.dimension))
+        self._is_single, self._n_single = np.ones(count, dtype=bool), count
+        # The native copies whose episodes the last step ended, and those that it restarted.
+        self._ended = self._restarted = np.zeros(count, dtype=bool)
+
+    def start(self, rows: Array, rng: np.random.Generator) -> None:
+        if self._native is not None and rows.all():
+            self.states = self._source.rows(self._native.reset(seed=int(rng.integers(2**31)))[0], len(rows))
+            self._is_single = self._ended = ~rows
+        else:
+            chosen = np.flatnonzero(rows).tolist()
+            self._singles.update({row: self._source.make() for row in chosen if row not in self._singles})
+            seeds = rng.integers(2**31, size=len(chosen)).tolist()
+            seen = [self._singles[row].reset(seed=seed)[0] for row, seed in zip(chosen, seeds, strict=True)]
+            self.states[rows], self._is_single = self._source.rows(seen, len(seen)), self._is_single | rows
+        self._n_single = int(np.count_nonzero(self._is_single))
+
+    def start_after_step(self, rows: Array, rng: np.random.Generator) -> None:
+        """Start the copies that the last step left out, unless it has restarted them."""
+        if (waiting := rows & (self._is_single | ~self._restarted)).any():
+            self.start(waiting, rng)
+
+    def step(
+        self, times: Array, actions: Array, running: Array | None, prepare: Callable[[UserEnv, int], None] | None
+    ) -> tuple[Array, Array]:
+        """The rewards of the running copies, and whose episodes end. `prepare` first gets each, with its time."""
+        count, own = len(actions), self._source.own_actions(actions)
+        if self._native is not None and self._n_single < count:
+            seen, paid, terminated, truncated, _ = self._native.step(own)
+            rewards, terminated, truncated = np.array(paid, float), np.array(terminated), np.array(truncated)
+            self._restarted, self._ended = self._ended, terminated | truncated
+            states = self._source.rows(seen, count)
+            self.states = np.where(self._is_single[:, None], self.states, states) if self._n_single else states
+        else:
+            rewards, terminated, truncated = np.zeros(count), np.zeros(count, bool), np.zeros(count, bool)
+        if self._n_single and len(rows := np.flatnonzero(self._is_single & (True if running is None else running))):
+            answers = []
+            for row, time, action in zip(rows.tolist(), times[rows].tolist(), _listed(own[rows]), strict=True):
+                if prepare is not None:
+                    prepare(self._singles[row], time)
+                answers.append(self._singles[row].step(action))
+            seen, paid, terminated[rows], truncated[rows], _ = zip(*answers, strict=True)
+            self.states[rows], rewards[rows] = self._source.rows(seen, len(rows)), np.ravel(paid)
+        _require_finite("a reward", rewards)
+        ends = terminated | (times == self._source.horizon)
+        if running is not None:
+            rewards, ends, truncated = rewards * running, ends & running, truncated & running
+        if (is_cut := truncated & ~ends).any():
+            time = int(times[is_cut][0])
+            raise InputError(
+                f"The environment cuts its episodes short after {time + 1} steps by itself, and that limit cannot be "
+                f"lifted. Give a horizon of at most {time}, or end such episodes as terminated."
+            )
+        return rewards, ends
+
+    def close(self) -> None:
+        while self._singles:
+            self._singles.popitem()[1].close()
+        if self._native is not None:
+            self._native.close()
+
+
+def _listed(actions: Array) -> list[object]:
+    """Python's own integers, or rows."""
+    return list(actions) if actions.dtype.kind == "f" else actions.tolist()

@@ -1,0 +1,205 @@
+"""A Gymnasium environment with a crowd, as a game whose flow is a sample of episodes."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, NoReturn, TypeAlias
+
+import cloudpickle
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import ArrayLike
+
+from mfg_envs._support.checks import as_positive
+from mfg_envs.arrays import Array, as_floats, read_only
+from mfg_envs.continuous.copies import Copies, Source, UserEnv
+from mfg_envs.continuous.density import Density, as_axes, still_playing
+from mfg_envs.continuous.rules import Actions, call_rule
+from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.errors import InputError
+from mfg_envs.scenarios import ScenarioGraph
+
+#: The user's functions of (time, observations, actions, crowd), and of (env, time, crowd).
+CrowdReward: TypeAlias = Callable[[int, Array, Array, Any], ArrayLike]
+BeforeStep: TypeAlias = Callable[[Any, int, Any], object]
+#: The name of the statistic.
+PLAYING = "share_playing"
+_PROBES, _MOST_DISCRETE = 32, 10_000
+# Bounds that are this many times as wide as the range that random play reaches say nothing about the scale.
+_LOOSE = 50
+
+
+class SampledCrowd:
+    """The players of a Gymnasium game at one time, as `crowd_reward` and `before_step` get them."""
+
+    def __init__(self, states: Array, actions: Array, is_discrete: bool) -> None:
+        self._states, self._actions, self._is_discrete = states, actions, is_discrete
+        self._densities: dict[object, Density] = {}
+
+    @cached_property
+    def share(self) -> float:
+        """The share of all players who still play."""
+        return float(still_playing(self._states).mean())
+
+    @cached_property
+    def observations(self) -> Array:
+        """Theirs: flattened, in shape (players, numbers), or in shape (players,) if they are `Discrete`."""
+        return as_observations(self._states[still_playing(self._states)], self._is_discrete)
+
+    @cached_property
+    def actions(self) -> Array:
+        """Theirs, in shape (players, numbers), or in shape (players,) if they are `Discrete`."""
+        return read_only(self._actions[still_playing(self._states)])
+
+    def density_at(self, observations: ArrayLike, axes: Sequence[int] | None = None, width: float = 0.1) -> Array:
+        """Give the crowd's density, which sums or integrates to `share`.
+
+        Args:
+            observations: A batch, in the form of `self.observations`.
+            axes: The axes of the flattened observation on which it is taken. None takes all, if there are at most 3.
+            width: The standard deviation of its Gaussian kernel. `Discrete` observations need neither of these.
+
+        Returns:
+            A number for each observation.
+        """
+        dimension, given = self._states.shape[1], as_floats("observations", observations)
+        if (given.ndim > 1 or dimension > 1) and given.shape[-1:] != (dimension,):
+            raise InputError(f"density_at takes whole observations of {dimension} numbers; got shape {given.shape}")
+        key = as_axes(axes, dimension), 0.0 if self._is_discrete else as_positive("width", width)
+        if key not in self._densities:
+            self._densities[key] = Density(self._states[None], *key)
+        rows = given.reshape(-1, dimension)
+        return self._densities[key].at(np.zeros(len(rows), dtype=np.int64), rows)
+
+
+def as_observations(states: Array, is_discrete: bool) -> Array:
+    return read_only(states[:, 0].astype(np.int64) if is_discrete else states)
+
+
+def checked_crowd_reward(rule: CrowdReward, time: int, observations: Array, actions: Array, crowd: Any) -> Array:
+    rewards = as_floats("crowd_reward", call_rule("crowd_reward", rule, time, observations, actions, crowd))
+    if rewards.shape not in ((), (len(actions),)):
+        raise InputError(f"crowd_reward must have shape (count,) = ({len(actions)},); got shape {rewards.shape}")
+    if not np.isfinite(rewards.sum()):
+        hint = "" if crowd.share else " All of the crowd has left by then, so check crowd.share first."
+        raise InputError(f"crowd_reward must be finite; got NaN or an infinity at time {time}.{hint}")
+    return np.broadcast_to(rewards, len(actions))
+
+
+class GymnasiumGame(ContinuousGame):
+    """What `from_gymnasium` returns where it has no table. A state is a flattened observation.
+
+    Only whole episodes can be played, so there is no `step`. A player who has left has the state NaN.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        aversion: float,
+        axes: tuple[int, ...],
+        width: float,
+        crowd_reward: CrowdReward | None,
+        before_step: BeforeStep | None,
+        discount: float,
+    ) -> None:
+        self.source, self.aversion, self.axes, self.width = source, aversion, axes, 0.0 if source.is_discrete else width
+        self.crowd_reward, self.before_step = crowd_reward, before_step
+        # Single environments that earlier samples have made, since making one may cost more than its episode.
+        self._spare: dict[int, UserEnv] = {}
+        super().__init__(
+            spaces.Box(-np.inf, np.inf, (source.dimension,), np.float64),
+            source.player_actions(),
+            ScenarioGraph.chain(source.horizon),
+            discount,
+            feature_range=self._observed_range(),
+            state_names=["observation"]
+            if source.dimension == 1
+            else [f"observation {i}" for i in range(source.dimension)],
+        )
+
+    def _observed_range(self) -> Array:
+        """The space's bounds where they are telling, and else twice the range of random play, which also tries it."""
+        space, actions = self.source.observation_space, Actions.of(self.source.player_actions())
+        rng, playing = np.random.default_rng(0), np.ones(_PROBES, dtype=bool)
+        with self.copies(_PROBES) as copies:
+            copies.start(playing, rng)
+            seen = [copies.states.copy()]
+            for time in range(self.source.horizon + 1):
+                playing &= ~copies.step(np.full(_PROBES, time), actions.uniform(_PROBES, rng), playing.copy(), None)[1]
+                seen.append(copies.states[playing])
+                if not playing.any():
+                    break
+        if isinstance(space, spaces.Discrete):
+            if space.n > _MOST_DISCRETE:
+                raise InputError(f"A network takes at most {_MOST_DISCRETE:,} Discrete observations; got {space}")
+            return np.array([[space.start - 0.5, space.start + space.n - 0.5]])
+        box, states = spaces.flatten_space(space), np.concatenate(seen)
+        assert isinstance(box, spaces.Box)
+        low, high, bounds = states.min(axis=0), states.max(axis=0), np.column_stack([box.low, box.high]).astype(float)
+        span, widths = np.where(high > low, high - low, 1.0), np.diff(bounds)[:, 0]
+        is_telling = (widths > 0) & (widths <= _LOOSE * span)
+        return np.asarray(np.where(is_telling[:, None], bounds, np.column_stack([low - span / 2, high + span / 2])))
+
+    @property
+    def is_native(self) -> bool:
+        """Whether its players may share the environment's own vector form. `before_step` needs a copy for each."""
+        return self.before_step is None and self.source.spec is not None and bool(self.source.spec.vector_entry_point)
+
+    @contextmanager
+    def copies(self, count: int) -> Iterator[Copies]:
+        """For one sample of episodes."""
+        singles, self._spare = self._spare, {}
+        yield Copies(self.source, count, self.is_native, singles)
+        self._spare = singles
+
+    def preparation(self, crowds: Sequence[object] | Mapping[int, object]) -> Callable[[UserEnv, int], None] | None:
+        """`before_step` as `Copies.step` takes it, for the crowd of each time."""
+        rule = self.before_step
+        return None if rule is None else lambda env, time: call_rule("before_step", rule, env, time, crowds[time])
+
+    def sample_initial(self, count: int, rng: np.random.Generator) -> Array:
+        with self.copies(count) as copies:
+            copies.start(np.ones(count, dtype=bool), rng)
+        return copies.states
+
+    def summarise(self, node: int, states: Array, actions: Array) -> SampledCrowd:
+        return SampledCrowd(states, actions, self.source.is_discrete)
+
+    def reward(self, node: int, states: Array, actions: Array, crowd: SampledCrowd) -> Array:
+        """What the crowd adds to the environment's own reward."""
+        rewards, playing = np.zeros(len(states)), still_playing(states)
+        if playing.any():
+            rewards[playing] = self.own_crowd_reward(node, states[playing], actions[playing], crowd)
+            if self.aversion:
+                rewards[playing] -= self.aversion * crowd.density_at(states[playing], self.axes, self.width)
+        return rewards
+
+    def own_crowd_reward(self, time: int, states: Array, actions: Array, crowd: object) -> Array | float:
+        """The user's part of `reward`, for players who all still play."""
+        if self.crowd_reward is None:
+            return 0.0
+        observations = as_observations(states, self.source.is_discrete)
+        return checked_crowd_reward(self.crowd_reward, time, observations, read_only(actions), crowd)
+
+    def step(
+        self, node: int, shock: Any, states: Array, actions: Array, crowd: Any, rng: np.random.Generator
+    ) -> NoReturn:
+        raise InputError("A Gymnasium environment cannot be put in a state. Play it from its start, with make_env.")
+
+    def statistics(self, node: int, states: Array, actions: Array) -> dict[str, float]:
+        return {PLAYING: float(still_playing(states).mean())}
+
+    def arguments(self) -> dict[str, Any]:
+        return {"horizon": self.horizon, "aversion": self.aversion, "axes": self.axes, "discount": self.discount}
+
+    # The rules are often lambdas, which plain pickle refuses.
+    def __getstate__(self) -> bytes:
+        return bytes(cloudpickle.dumps(vars(self) | {"_spare": {}}))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "GymnasiumGame":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self) | {"_spare": {}})
+        return twin

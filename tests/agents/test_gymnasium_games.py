@@ -1,0 +1,173 @@
+"""Solving Gymnasium environments with a crowd, also with a memory."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+from continuous_games import Drift
+from gymnasium_envs import Cue, Walk, hidden
+from helpers import assert_same_numbers
+
+import mfg_envs
+from mfg_agents import FictitiousPlay, ParticleDensity, SB3Agent, SelfPlay, load_run, resume_run
+from mfg_agents.policies.recurrent import RecurrentNetwork
+from mfg_envs.games import from_gymnasium
+
+pytestmark = pytest.mark.filterwarnings("ignore:The last response earns no more")
+
+
+class Remembers:
+    """An agent whose response needs no training: it names the first thing that it saw."""
+
+    uses_model = True
+
+    def best_response(self, env, seed):
+        return self
+
+    def predict(self, observation, state=None, episode_start=None):
+        state = observation[:, 1] if state is None else np.where(episode_start, observation[:, 1], state)
+        return (state == 2).astype(int), state
+
+    def state_dict(self):
+        return {}
+
+    def load_state_dict(self, state):
+        pass
+
+
+def test_the_commands_need_no_python(mfg):
+    game = ("gym:cartpole-v1", "--game-args", "horizon=20", "aversion=0.2", "axes=0")
+    learner = ("--agent", "ppo", "--agent-args", "steps=256", "--density-args", "particles=40")
+    status, out, _ = mfg("train", *game, *learner, "--iterations", 1, "--out", "r")
+    assert status == 0
+    assert "lower bound" in out
+    assert mfg("resume", "r", "--iterations", 2)[0] == mfg("plot", "r")[0] == mfg("export", "r")[0] == 0
+    result = load_run("r")
+    assert (result.config["game"]["name"], result.config["format_version"]) == ("gym:CartPole-v1", 3)
+    assert 0 < result.metrics["share_playing"][0] < 1
+    assert Path("r/plots/statistics.png").exists()
+    with Path("r/tables/particles.csv").open() as file:
+        assert len(list(csv.DictReader(file))) == round(40 * result.statistics["share_playing"].sum())
+    status, out, _ = mfg(
+        "evaluate", "r", "--agent-args", "steps=256", "--rounds", 1, "--episodes", 20, "--players", 500
+    )
+    assert status == 0
+    assert "lower bound on exploitability" in out
+
+
+def test_a_table_is_solved_and_swept_by_its_id(mfg):
+    assert mfg("solve", "gym:FrozenLake-v1", "--game-args", "horizon=5", "aversion=0.02", "--out", "r")[0] == 0
+    assert mfg("evaluate", "r", "--skip", "sampled")[0] == mfg("plot", "r")[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("words", "reason"),
+    [
+        (("gym:CartPol-v1",), "Did you mean CartPole"),
+        (("gym:CartPole",), "whole id"),
+        (("gym:CartPole-v1",), "needs the argument horizon"),
+        (("gym:CartPole-v1", "--game-args", "horizon=5"), "no exact agent"),
+    ],
+)
+def test_mistakes_get_one_line(refused, words, reason):
+    assert reason in refused("train", *words)
+
+
+def test_a_stored_id_imports_no_module(tmp_path):
+    FictitiousPlay(from_gymnasium("FrozenLake-v1", 2)).run(1, tmp_path)
+    config = tmp_path / "config.json"
+    config.write_text(config.read_text().replace("gym:FrozenLake-v1", "gym:this:FrozenLake-v1"))
+    with pytest.raises(ValueError, match="no code is imported"):
+        resume_run(tmp_path, 2)
+
+
+def test_a_bound_from_a_worse_response_is_called_empty():
+    class Worse:
+        uses_model, rounds = True, 0
+
+        def best_response(self, env, seed):
+            self.rounds += 1
+            return lambda rows, step=self.rounds - 2.0: np.full((len(rows), 1), step)
+
+    game = from_gymnasium(Walk, 2, crowd_reward=lambda time, seen, actions, crowd: -seen[:, 0])
+    with pytest.warns(mfg_envs.GameWarning, match="says nothing"):
+        result = FictitiousPlay(game, Worse(), ParticleDensity(200)).run(2)
+    assert result.metrics["exploitability_lower_bound"][-1] < 0
+
+
+def test_a_user_s_memory_is_scored_in_self_play_and_lost_in_the_average(tmp_path):
+    game = from_gymnasium(Cue, 3)
+    whole = SelfPlay(game, Remembers(), None, density=ParticleDensity(400)).run(2)
+    assert whole.metrics["return"][-1] == 1
+    assert whole.copy_scores["return"] == pytest.approx(0.5, abs=0.15)
+    SelfPlay(game, Remembers(), None, density=ParticleDensity(400)).run(1, tmp_path)
+    assert resume_run(tmp_path, 1, game=game, agent=Remembers()).copy_scores
+    assert_same_numbers(resume_run(tmp_path, 2, game=game, agent=Remembers()), whole)
+    averaged = FictitiousPlay(game, Remembers(), ParticleDensity(400)).run(2)
+    assert averaged.metrics["return"][-1] == pytest.approx(0.5, abs=0.15)
+
+
+def test_recurrent_self_play_recalls_a_cue_and_so_does_its_stored_run(tmp_path):
+    game = from_gymnasium(lambda: Cue(1), 1)
+    agent = SB3Agent("RecurrentPPO", steps=4096, num_envs=32)
+    assert SelfPlay(game, agent, None, density=ParticleDensity(100)).run(3, tmp_path).metrics["return"][-1] > 0.9
+    result = load_run(tmp_path)
+    _, state = result.predict([[0, 1], [0, 2]])
+    assert result.predict([[1, 0], [1, 0]], state, [False, False])[0].tolist() == [0, 1]
+    assert len(set(result.predict([[1, 0], [1, 0]], state, [True, True])[0])) == 1
+    assert mfg_envs.score_policy(game, result, 50, 2).earned > 0.9
+
+
+@pytest.mark.parametrize("make", [lambda: from_gymnasium(Walk, 2), Drift])
+def test_the_stored_network_acts_as_the_library_s_and_resumes(make, tmp_path):
+    def solver():
+        network = {"n_lstm_layers": 2, "net_arch": [8], "activation_fn": "ReLU"}
+        agent = SB3Agent("RecurrentPPO", steps=128, policy_kwargs=network)
+        return SelfPlay(make(), agent, None, density=ParticleDensity(20))
+
+    whole = (unbroken := solver()).run(2)
+    assert isinstance(whole.policy, RecurrentNetwork)
+    env, ours, theirs = mfg_envs.make_env(make(), observation="no-crowd"), None, None
+    for time, place in enumerate(np.random.default_rng(0).normal(size=(3, 5, 1))):
+        actions, ours = whole.predict(np.column_stack([np.full(5, time), place]), ours)
+        others, theirs = unbroken.agent.model.predict(env.observe([time] * 5, place), theirs, deterministic=True)
+        np.testing.assert_allclose(ours, theirs, atol=1e-5)
+    assert actions.shape == others.shape
+    solver().run(1, tmp_path)
+    assert_same_numbers(resume_run(tmp_path, 2, game=make()), whole)
+
+
+def test_on_a_finite_game_a_memory_becomes_the_table_of_its_frequencies():
+    class Alternates(Remembers):
+        def predict(self, observation, state=None, episode_start=None):
+            state = observation[:, 1] % 2 if state is None else state
+            return 2 * state, state
+
+    game = mfg_envs.make_game("BeachBar-v0", n_states=6, horizon=2)
+    policy = SelfPlay(game, Alternates(), None).run(1).policy
+    np.testing.assert_array_equal(policy[0].argmax(axis=1), [0, 2] * 3)
+    assert not policy[:, :, 1].any()
+    assert ((policy[2, :, 0] > 0) & (policy[2, :, 0] < 1)).any()
+    assert FictitiousPlay(game, SB3Agent("RecurrentPPO", steps=128)).run(1).metrics["density_steps"][-1] > 0
+
+
+def test_a_memory_is_refused_where_no_sample_can_carry_it():
+    beach = mfg_envs.make_game("BeachBar-v0", n_states=6, horizon=2)
+    with pytest.raises(ValueError, match="memory"):
+        SelfPlay(beach, SB3Agent("RecurrentPPO", steps=128)).run(1)
+    with pytest.raises(ValueError, match="memory"):
+        SelfPlay(beach, Remembers()).run(1)
+    with pytest.raises(ValueError, match="without common noise"):
+        FictitiousPlay(Drift(wind=1.0), Remembers(), ParticleDensity(20)).run(1)
+
+
+def test_a_stored_policy_takes_rows_of_time_and_a_discrete_observation():
+    game = from_gymnasium(hidden("FrozenLake-v1", is_slippery=False), 3)
+
+    class Parity(Remembers):
+        def best_response(self, env, seed):
+            return lambda rows: np.where(rows[:, 1] == 1, 0, 2)  # Right, and back again.
+
+    result = FictitiousPlay(game, Parity(), ParticleDensity(20)).run(1)
+    assert (result.policy(np.array([[0, 0], [1, 1]]))[[0, 1], [2, 0]] > 0.9).all()
