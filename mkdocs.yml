@@ -61,6 +61,7 @@ nav:
   - Home: index.md
   - tutorial.md
   - Guides:
+      - gymnasium.md
       - plug-in-an-agent.md
       - write-a-game.md
       - write-a-continuous-game.md

@@ -13,7 +13,7 @@ class Command:
     """Find an equilibrium of a finite game, with nothing to tune. The exit status is 1 if it falls short."""
 
     game: Annotated[Positional[str], arg(metavar="GAME")]
-    """An id from `mfg list`, or your own as MODULE:NAME or path/to/file.py:NAME."""
+    """An id from `mfg list`, gym:ID for a Gymnasium environment, or your own as MODULE:NAME or path/to/file.py:NAME."""
     tolerance: float = 1e-6
     """The exploitability to reach, as a share of the uniform policy's or, if smaller, of its best response's."""
     out: Annotated[str | None, default_is("a new one under runs/")] = None

@@ -44,7 +44,7 @@ class Command:
     """Run a solver and an agent on a game, and store the run."""
 
     game: Annotated[Positional[str | None], default_is("the game in --config", "GAME")] = None
-    """An id from `mfg list`, or your own as MODULE:NAME or path/to/file.py:NAME."""
+    """An id from `mfg list`, gym:ID for a Gymnasium environment, or your own as MODULE:NAME or path/to/file.py:NAME."""
     agent: Annotated[
         str | None, _choices("agent"), default_is("exact; a continuous game needs one named, such as ppo")
     ] = None
