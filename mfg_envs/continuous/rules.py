@@ -41,6 +41,10 @@ class Actions:
 
     def checked(self, name: str, actions: object, count: int) -> Array:
         """`count` actions as the rules take them: clipped to the box, and read-only."""
+        if self.count and type(actions) is np.ndarray and actions.dtype.kind == "i" and actions.shape == (count,):
+            whole = actions.astype(np.int64)  # The usual case, in fewer passes.
+            if whole.view(np.uint64).max(initial=0) < self.count:  # A negative number is then a huge one.
+                return read_only(whole)
         array = as_floats(name, actions.detach().cpu() if hasattr(actions, "detach") else actions)
         if array.shape == (count,) and self.shape == (1,):
             array = array[:, None]

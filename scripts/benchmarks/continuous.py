@@ -1,4 +1,4 @@
-"""Continuous games: their vector environment, ten times the particles, and what a round adds to `learn`."""
+"""Continuous games: their vector environments, ten times the particles, and what a round adds to `learn`."""
 
 import statistics
 import time
@@ -12,6 +12,7 @@ import numpy as np
 from mfg_agents import FictitiousPlay, ParticleDensity, SB3Agent
 from mfg_envs import InputError, make_game, make_vec_env
 from mfg_envs.arrays import Array
+from mfg_envs.games import from_gymnasium
 from mfg_scripts.benchmarks.scaling import allocated
 from mfg_scripts.benchmarks.timing import Clock, Row, Work
 
@@ -38,6 +39,17 @@ def _vector_steps(clock: Clock) -> Row:
     ours, theirs = clock.seconds(_stepper(envs), _stepper(poles))
     rate, work = envs.steps_taken / (clock.repeats + 1) / ours, f"step of {_VECTOR:,} Execution environments"
     return Row(work, rate, "steps/s", "vectorised CartPole-v1", _STEPS * _VECTOR / theirs, ("at least", 1))
+
+
+def adapter(clock: Clock) -> Iterator[Row]:
+    """What `from_gymnasium` adds to the steps of the environment's own vector form."""
+    games = [from_gymnasium("CartPole-v1", 99, aversion=aversion, axes=[0]) for aversion in (0, 0.2)]
+    bare = gymnasium.make_vec("CartPole-v1", _VECTOR, vectorization_mode="vector_entry_point")
+    works = [_stepper(envs) for envs in (bare, *(make_vec_env(game, num_envs=_VECTOR) for game in games))]
+    theirs, *ours = (seconds / _STEPS for seconds in clock.least_processor_seconds(*works))
+    for seconds, term, most in zip(ours, ("no crowd term", "an aversion"), (1.5, 3), strict=True):
+        work = f"step of {_VECTOR:,} CartPoles with {term}"
+        yield Row(work, seconds, "s", "vectorised CartPole-v1", theirs, ("at most", most))
 
 
 class _Idle:

@@ -29,15 +29,23 @@ _RELATIONS = {"at least": operator.ge, "at most": operator.le}
 class Clock(NamedTuple):
     repeats: int
 
-    def seconds(self, *works: Work) -> list[float]:
-        """The median time of each. All are warmed up and then take turns, so that drift hits them alike."""
+    def _timings(self, works: tuple[Work, ...], now: Callable[[], float]) -> list[list[float]]:
+        """All are warmed up and then take turns, so that drift hits them alike."""
         times: list[list[float]] = [[] for _ in works]
         for _ in range(self.repeats + 1):
             for work, taken in zip(works, times, strict=True):
-                started = time.perf_counter()
+                started = now()
                 work()
-                taken.append(time.perf_counter() - started)
-        return [statistics.median(taken[1:]) for taken in times]
+                taken.append(now() - started)
+        return [taken[1:] for taken in times]
+
+    def seconds(self, *works: Work) -> list[float]:
+        """The median time of each."""
+        return [statistics.median(taken) for taken in self._timings(works, time.perf_counter)]
+
+    def least_processor_seconds(self, *works: Work) -> list[float]:
+        """The best time of each, for work so short that any other process would show."""
+        return [min(taken) for taken in self._timings(works, time.process_time)]
 
     def for_slow_work(self) -> "Clock":
         return Clock(min(self.repeats, 3))

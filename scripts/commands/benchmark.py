@@ -24,6 +24,7 @@ SECTIONS = {
     "sampling": comparisons.sampling,
     "deep": comparisons.deep,
     "continuous": continuous.continuous,
+    "gymnasium": continuous.adapter,
     "start-up": comparisons.start_up,
     "threads": scaling.threads,
     "growth": scaling.growth,
@@ -46,8 +47,8 @@ class Command:
     out: str = "benchmark.json"
     """The JSON file for the figures, the hardware and the versions."""
     only: Annotated[tuple[str, ...], default_is("all")] = ()
-    """Some of: rounds, stationary, mfglib, solve, solve-others, solve-mfglib, sampling, deep, continuous, start-up,
-    threads, growth, quality, workers."""
+    """Some of: rounds, stationary, mfglib, solve, solve-others, solve-mfglib, sampling, deep, continuous, gymnasium,
+    start-up, threads, growth, quality, workers."""
     repeats: Count = 5
     """Each figure is the median of this many timings; of three at most for the slow ones."""
 

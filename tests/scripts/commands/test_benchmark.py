@@ -10,6 +10,7 @@ from helpers import game_of
 from mfg_envs import exploitability, uniform_policy
 from mfg_scripts.benchmarks import peers
 from mfg_scripts.benchmarks.comparisons import beside_peer, deep
+from mfg_scripts.benchmarks.continuous import adapter
 from mfg_scripts.benchmarks.timing import Clock, Row
 
 ROW = Row("work", None, "s", "peer", target=("at least", 50), speed_up=True)
@@ -52,3 +53,7 @@ def test_a_dqn_round_is_compared_with_the_library_alone():
     pytest.importorskip("stable_baselines3")
     (row,) = deep(Clock(1), steps=256)
     assert (row.note, row.ratio is not None) == ("", True)
+
+
+def test_the_adapter_is_compared_with_the_bare_vector():
+    assert [(row.target[1], row.ratio > 0) for row in adapter(Clock(1))] == [(1.5, True), (3, True)]
