@@ -51,6 +51,12 @@ def shown_range(result: Result, axis: int) -> tuple[float, float]:
     return float(min(low, least)), float(max(high, most))
 
 
+def _bins_on_a_line(result: Result) -> int:
+    """`Discrete` observations get one each."""
+    scales = result.policy.scales
+    return round(np.ptp(scales.state_range)) if scales.is_one_hot else _BINS_ON_A_LINE
+
+
 def binned(states: Array, ranges: Sequence[tuple[float, float]], bins: int, weights: Array | None = None) -> Array:
     """The particles in each bin of the first axes, or the sum of their weights. The last axis is the state's first."""
     rows = still_playing(states)
@@ -61,7 +67,7 @@ def binned(states: Array, ranges: Sequence[tuple[float, float]], bins: int, weig
 
 
 def _draw_over_time(axes: Axes, course: Array, span: tuple[float, float], name: str, colours: Colours) -> AxesImage:
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     axes.set(xlabel="time", ylabel=literal(name))
     return axes.imshow(course.T, aspect="auto", origin="lower", extent=(-0.5, len(course) - 0.5, *span), **colours)
 
@@ -74,14 +80,14 @@ def plot_densities(result: Result, label: str, paths: Sequence[list[int]]) -> Fi
     """A row for each of the state's first few axes, and a column for each path."""
     states, names = result.own_flow.states, result.state_names[:FEW]
     figure, panels = new_figure(len(names), len(paths), 4.4, 3.2 if len(names) == 1 else 2.2)
-    mean_line = []
+    scales, bins, mean_line = result.policy.scales, _bins_on_a_line(result), []
     for axis, (name, row) in enumerate(zip(names, panels, strict=True)):
         span = shown_range(result, axis)
-        shares = np.array([binned(each[:, axis:], [span], _BINS_ON_A_LINE) for each in states]) / states.shape[1]
+        shares = np.array([binned(each[:, axis:], [span], bins) for each in states]) / states.shape[1]
         colours = SHARE.colours([shares[nodes] for nodes in paths])
         for axes, nodes in zip(row, paths, strict=True):
             image = _draw_over_time(axes, shares[nodes], span, name, colours)
-            if not result.policy.scales.is_periodic[axis]:
+            if not (scales.is_periodic[axis] or scales.is_one_hot):
                 mean_line = axes.plot(np.ma.masked_invalid(states[nodes, :, axis]).mean(axis=1), color=ACCENT)
             title(axes, *((label, outcome_of(result, nodes)) if axis == 0 else ()))
         SHARE.add_colour_bar(figure, image, row[None])
@@ -104,7 +110,7 @@ def plot_mean_actions(result: Result, paths: Sequence[list[int]]) -> Figure:
     """The mean action in each bin: over time on a line, and at a few times on a plane, for each path."""
     states, names, parts = result.own_flow.states, result.state_names, _action_parts(result)
     ranges, is_line = [shown_range(result, axis) for axis in range(len(names))], len(names) == 1
-    bins = _BINS_ON_A_LINE if is_line else _BINS_ON_A_SIDE
+    bins = _bins_on_a_line(result) if is_line else _BINS_ON_A_SIDE
     # The last time's action moves nobody.
     times = chosen_times(max(len(paths[0]) - 1, 1))
     panel_nodes = paths if is_line else [[nodes[time]] for nodes in paths for time in times]
@@ -159,6 +165,9 @@ class _Plane:
             return np.zeros_like(self._states[0, :_PARTICLES, :2])
         start = min(time, len(nodes) - 2)
         steps = self._states[nodes[start + 1], :_PARTICLES, :2] - self._states[nodes[start], :_PARTICLES, :2]
+        steps[still_playing(self._states[nodes[time], :_PARTICLES]) & ~still_playing(steps)] = (
+            0  # It is about to leave.
+        )
         shortest = (steps + self._widths / 2) % self._widths - self._widths / 2
         return np.where(self._result.policy.scales.is_periodic[:2], shortest, steps)
 

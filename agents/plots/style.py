@@ -143,7 +143,7 @@ class Quantity(NamedTuple):
         """One scale for all of `panels`."""
         norm = Normalize(*self.span(panels))
         if self is SHARE:
-            tops = [darkest(each) for each in panels]
+            tops = [darkest(each) for each in panels if np.any(each)] or [1.0]  # Everyone may have left.
             is_wide = max(tops) > _WIDE_RANGE * min(tops)
             norm = LogNorm(min(tops) / 300, max(tops), clip=True) if is_wide else PowerNorm(0.6, 0, max(tops))
         name = COLOURS if self in (SHARE, PROBABILITY) else "viridis"

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from mfg_agents.runs.folder import load_run
 from mfg_agents.runs.result import Result
 from mfg_envs._support.checks import as_number
-from mfg_envs.errors import match_name
+from mfg_envs.errors import InputError, match_name
 
 
 class WarmStart(NamedTuple):
@@ -22,6 +22,8 @@ class WarmStart(NamedTuple):
 def as_warm_start(given: object) -> WarmStart:
     if isinstance(given, str | os.PathLike):
         given = load_run(given)
+    if getattr(given.policy if isinstance(given, Result) else given, "has_memory", False):
+        raise InputError("A solver cannot start from a policy with a memory. To train its run further, resume that.")
     if not isinstance(given, Result):
         return WarmStart(given, None if given is None else "given")
     # With its digest, a sweep notices when the stored run has changed.

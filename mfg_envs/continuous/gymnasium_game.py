@@ -190,7 +190,7 @@ class GymnasiumGame(ContinuousGame):
         return {PLAYING: float(still_playing(states).mean())}
 
     def arguments(self) -> dict[str, Any]:
-        return {"horizon": self.horizon, "aversion": self.aversion, "axes": self.axes, "discount": self.discount}
+        return {name: getattr(self, name) for name in ("horizon", "aversion", "axes", "width", "discount")}
 
     # The rules are often lambdas, which plain pickle refuses.
     def __getstate__(self) -> bytes:

@@ -117,6 +117,8 @@ def _table_of(source: Source) -> tuple[Any, Array] | None:
         inner: Any = env.env if type(env) is wrappers.RecordEpisodeStatistics else env
         if inner is not env.unwrapped or not (hasattr(inner, "P") and hasattr(inner, "initial_state_distrib")):
             return None
+        if getattr(inner, "fickle_passenger", False):  # Taxi's table leaves that out, and random play seldom meets it.
+            return None
         table, start = inner.P, as_floats("initial_state_distrib", inner.initial_state_distrib)
         rng, time, state = np.random.default_rng(0), 0, 0
         for action in rng.integers(actions.n, size=_TRIAL_STEPS).tolist():

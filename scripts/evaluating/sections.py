@@ -242,8 +242,8 @@ class Evaluation:
 
         def train(agent: Agent) -> list[Line]:
             gain = bounds.fresh_response_gain(game, policy.strategy, agent, self.rounds, particles, _CROWDS, seed)
-            empty = "The response earns less than the policy, so this bound says nothing. Give it more --rounds."
-            return [(_LOWER, gain), *([empty] if gain < 0 else [])]
+            empty = "The response earns no more than the policy, so this bound says nothing. Give it more --rounds."
+            return [(_LOWER, gain), *([empty] if gain <= 0 else [])]
 
         def among_players(set_status: SetStatus) -> list[Line]:
             play = partial(

@@ -3,6 +3,7 @@
 import csv
 from pathlib import Path
 
+import gymnasium
 import numpy as np
 import pytest
 from continuous_games import Drift
@@ -10,7 +11,7 @@ from gymnasium_envs import Cue, Walk, hidden
 from helpers import assert_same_numbers
 
 import mfg_envs
-from mfg_agents import FictitiousPlay, ParticleDensity, SB3Agent, SelfPlay, load_run, resume_run
+from mfg_agents import FictitiousPlay, ParticleDensity, RandomAgent, SB3Agent, SelfPlay, load_run, plot, resume_run
 from mfg_agents.policies.recurrent import RecurrentNetwork
 from mfg_envs.games import from_gymnasium
 
@@ -56,7 +57,7 @@ def test_the_commands_need_no_python(mfg):
     assert "lower bound on exploitability" in out
 
 
-def test_a_table_is_solved_and_swept_by_its_id(mfg):
+def test_a_table_is_solved_by_its_id(mfg):
     assert mfg("solve", "gym:FrozenLake-v1", "--game-args", "horizon=5", "aversion=0.02", "--out", "r")[0] == 0
     assert mfg("evaluate", "r", "--skip", "sampled")[0] == mfg("plot", "r")[0] == 0
 
@@ -136,6 +137,8 @@ def test_the_stored_network_acts_as_the_library_s_and_resumes(make, tmp_path):
     assert actions.shape == others.shape
     solver().run(1, tmp_path)
     assert_same_numbers(resume_run(tmp_path, 2, game=make()), whole)
+    with pytest.raises(ValueError, match="cannot start from a policy with a memory"):
+        FictitiousPlay(make(), RandomAgent(), initial_policy=tmp_path)
 
 
 def test_on_a_finite_game_a_memory_becomes_the_table_of_its_frequencies():
@@ -171,3 +174,37 @@ def test_a_stored_policy_takes_rows_of_time_and_a_discrete_observation():
 
     result = FictitiousPlay(game, Parity(), ParticleDensity(20)).run(1)
     assert (result.policy(np.array([[0, 0], [1, 1]]))[[0, 1], [2, 0]] > 0.9).all()
+
+
+def test_a_sweep_takes_ids_and_reuses_its_runs(mfg):
+    Path("study.toml").write_text(
+        'games = [{name = "gym:FrozenLake-v1", horizon = 2}, {name = "gym:CartPole-v1", horizon = 2}]\n'
+        'agents = ["random"]\nseeds = [0]\niterations = 1'
+    )
+    times = []
+    for _ in range(2):
+        assert mfg("sweep", "study.toml", "--out", "s", "--workers", 1)[0] == 0
+        times.append({path.parent: path.stat().st_mtime_ns for path in Path("s").rglob("result.npz")})
+    assert times[0] == times[1]
+    assert {load_run(run).config["game"]["name"] for run in times[0]} == {"gym:FrozenLake-v1", "gym:CartPole-v1"}
+
+
+def test_a_picture_has_a_row_for_each_discrete_observation():
+    result = FictitiousPlay(from_gymnasium(Cue, 1), RandomAgent(), ParticleDensity(20)).run(0)
+    shares = plot(result, "flow").axes[0].images[0].get_array()
+    np.testing.assert_allclose([shares[0], shares[1:].sum(axis=0)], np.eye(2)[::-1])
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_picture_shows_a_crowd_that_leaves_at_once(dimension):
+    def make():
+        space = gymnasium.spaces.Box(-np.inf, np.inf, (dimension,))
+        return gymnasium.wrappers.TransformObservation(Walk(-np.inf), lambda seen: seen.repeat(dimension), space)
+
+    result = FictitiousPlay(from_gymnasium(make, 3), RandomAgent(), ParticleDensity(20)).run(0)
+    first = plot(result, "flow").axes[0]
+    if dimension == 2:
+        assert first.images[0].norm.vmin == 0  # Empty panels do not stretch the scale.
+    else:
+        assert np.isfinite(first.collections[0].get_offsets()).sum() == 2 * 20

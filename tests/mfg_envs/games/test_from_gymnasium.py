@@ -241,3 +241,56 @@ def test_the_checker_finds_an_environment_that_ignores_its_seed():
     assert not mfg_envs.check_game(from_gymnasium(Walk, 2))
     with pytest.warns(mfg_envs.GameWarning, match="same seed"):
         mfg_envs.check_game(from_gymnasium(Unseeded, 2))
+
+
+def test_a_fickle_passenger_is_sampled_since_the_table_leaves_it_out():
+    from gymnasium.envs.toy_text import TaxiEnv
+
+    if not hasattr(TaxiEnv(), "fickle_passenger"):
+        pytest.skip("This Gymnasium has no such passenger")
+    assert isinstance(from_gymnasium(lambda: TaxiEnv(fickle_passenger=True), 0), ContinuousGame)
+
+
+@pytest.mark.parametrize("dtype", [np.int8, np.int64])
+@pytest.mark.parametrize("action", [-1, 2])
+def test_integers_beyond_the_actions_are_refused(action, dtype):
+    envs = make_vec_env(from_gymnasium("CartPole-v1", 1), num_envs=2)
+    envs.reset(seed=0)
+    with pytest.raises(ValueError, match=f"from 0 to 1; got {action}"):
+        envs.step(np.array([0, action], dtype))
+
+
+class Echo(gymnasium.Env):
+    """It shows one observation, and pays the sum of its action."""
+
+    def __init__(self, observation_space, action_space, observation):
+        self.observation_space, self.action_space, self.observation = observation_space, action_space, observation
+
+    def reset(self, *, seed=None, options=None):
+        return self.observation, {}
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        return self.observation, np.sum(action), False, False, {}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "action", "row", "reward"),
+    [
+        ((spaces.Discrete(4, start=-2), spaces.Discrete(3, start=5), -1), 2, [0, -1], 7 - 1),
+        (
+            (
+                spaces.Dict(a=spaces.Box(0, 1), b=spaces.Tuple([spaces.Discrete(2)])),
+                spaces.Box(0, 9, (2, 2)),
+                {"a": np.float32([0.5]), "b": (1,)},
+            ),
+            [1, 2, 3, 4],
+            [0, 0.5, 0, 1],
+            10 - norm.pdf(0, scale=0.1),
+        ),
+    ],
+)
+def test_other_spaces_are_flattened_and_counted_from_zero(arguments, action, row, reward):
+    env = make_env(from_gymnasium(lambda: Echo(*arguments), 0, aversion=1, axes=0))
+    assert env.reset(seed=0)[0].tolist() == row
+    assert env.step(action)[1:3] == (pytest.approx(reward, abs=0.02), True)
