@@ -27,11 +27,14 @@ class Schedule(NamedTuple):
     batches: int
     rate: float
     warm_up: int
+    #: With more nodes than this, a `Box` of actions is fitted in one unit for all times. A crowd that has come to rest
+    #: has almost no spread, and in that unit a player who is late could neither see its state nor act.
+    most_nodes_apart: float = np.inf
 
 
 ON_PARTICLES, ON_TABLES, FROM_SCRATCH = Schedule(300, 5e-3, 10), Schedule(40, 3e-3, 6), Schedule(600, 1e-2, 20)
 #: Over a long episode of an unstable system, small errors compound.
-ON_EPISODES = Schedule(1000, 1e-2, 20)
+ON_EPISODES = Schedule(1000, 1e-2, 20, most_nodes_apart=32)
 
 
 @contextmanager
@@ -61,7 +64,8 @@ def fitted_to_particles(
 ) -> PolicyNetwork:
     """A network for the policy that `flow` is a sample of, trained on from `start`."""
     assert start.scales is not None
-    scales, playing, count = start.scales.centred_on(flow), still_playing(flow.states), schedule.batches * _BATCH
+    scales = start.scales.centred_on(flow, not start.n_actions and len(flow.states) > schedule.most_nodes_apart)
+    playing, count = still_playing(flow.states), schedule.batches * _BATCH
     if playing.all():
         # By the root of their probability, so that rare nodes are learned too.
         weight = np.sqrt(node_probability)

@@ -55,11 +55,16 @@ class Scales:
             of_node, ranges, features.is_periodic, bounds, actions.count, *moments, features.encoding == "one-hot"
         )
 
-    def centred_on(self, flow: Particles) -> Self:
+    def centred_on(self, flow: Particles, is_pooled: bool = False) -> Self:
+        """With `is_pooled`, every node takes the moments of all times."""
         playing = still_playing(flow.states)
 
         def moments(samples: Array, width: Array) -> Array:
-            if playing.all():
+            if is_pooled:
+                mean, spread = (
+                    np.tile(each(samples[playing], axis=0), (len(samples), 1)) for each in (np.mean, np.std)
+                )
+            elif playing.all():
                 mean, spread = samples.mean(axis=1), samples.std(axis=1)
             else:  # A time at which few still play takes those of all times.
                 pools = [

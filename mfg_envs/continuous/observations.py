@@ -19,7 +19,10 @@ from mfg_envs.scenarios import ScenarioGraph
 #: A function of (nodes, states) that gives one observation a row, for one crowd.
 Observe: TypeAlias = Callable[[Array, Array], Array]
 
-_BINS, _REACH, _MOST_AXES_WITH_BUMPS = 32, 2, 8
+_BINS, _REACH = 32, 2
+# An environment's players often start within a hundredth of its range. Unless a network can tell them apart there,
+# they all flee the crowd to the same side.
+_MAGNIFICATIONS = (1, 5, 25)
 # The density that counts as empty, as a share of the uniform one.
 _EMPTY = 0.03
 
@@ -52,7 +55,8 @@ class StateFeatures:
     of_node: Array
     state_range: Array
     is_periodic: Array
-    #: "clipped" keeps to the range. "open" also tells states beyond it apart, and "one-hot" is for whole numbers.
+    #: "clipped" is as above. "open" has no bumps: it shows the position at three magnifications about the range's
+    #: middle, and tells states beyond the range apart. "one-hot" is for whole numbers.
     encoding: str
 
     @classmethod
@@ -69,10 +73,12 @@ class StateFeatures:
     def __call__(self, nodes: Array, states: Array) -> Array:
         if self.encoding == "one-hot":
             return np.concatenate([self.of_node[nodes], one_hot(states, self.state_range)], axis=1, dtype=np.float32)
-        free, is_open = self.place(states), self.encoding == "open"
-        place = free.clip(0, 1)
-        axes = () if is_open and place.shape[1] > _MOST_AXES_WITH_BUMPS else zip(place.T, self.is_periodic, strict=True)
-        parts = [np.tanh(2 * free - 1) if is_open else 2 * place - 1, *(hats(*axis) for axis in axes)]
+        if self.encoding == "open":
+            position = 2 * self.place(states) - 1
+            parts = [np.tanh(factor * position) for factor in _MAGNIFICATIONS]
+        else:
+            place = self.place(states).clip(0, 1)
+            parts = [2 * place - 1, *(hats(*axis) for axis in zip(place.T, self.is_periodic, strict=True))]
         return np.concatenate([self.of_node[nodes], *parts], axis=1, dtype=np.float32)
 
 

@@ -59,8 +59,9 @@ class Kind(NamedTuple):
 
 FINITE = Kind("table", 32_768, cells=4800, growth=0.25, least_blocks=4)
 CONTINUOUS = Kind("particles", 32_768)
-#: A Gymnasium environment with a long horizon.
-LONG_EPISODES = Kind("particles", 16_384, logit_range=None)
+#: A Gymnasium environment with a long horizon. A policy that stays sure of itself goes on fleeing the crowd to one
+#: side, and one that is made too unsure loses its skill.
+LONG_EPISODES = Kind("particles", 32_768, logit_range=3.0)
 _LONGEST_SHORT_EPISODE = 32
 # A policy that moves far against frozen crowds overshoots once the crowds play it, so each round moves it a little.
 MANY_STARTS = Kind("paths", 8192, 1536, 0.25, 8192, decay=2.0, last_rate=1.0, logit_range=None, activation="ReLU")
@@ -102,7 +103,10 @@ class Task(NamedTuple):
 
     def most_envs(self, steps: int) -> float:
         """Each round starts all episodes afresh, so with more side by side it would never see their ends."""
-        return min(max(steps // (4 * self.shape[0]), 1), 32) if self.kind is LONG_EPISODES else math.inf
+        if self.kind is not LONG_EPISODES:
+            return math.inf
+        # A power of 2, so that whole batches fill a rollout.
+        return min(1 << max((steps // (4 * self.shape[0])).bit_length() - 1, 0), 64)
 
 
 class Plan(NamedTuple):
@@ -171,8 +175,8 @@ def default_settings(
         (task.kind is SELF_PLAY and not replays, {"learning_rate": 2e-3, "ent_coef": 0.1}),
         (task.kind is SELF_PLAY and has_epochs, {**rollouts(32, 1024), "n_epochs": 1}),
         (task.kind is LONG_EPISODES and has_epochs, {
-            **rollouts(max(min(steps, 4096) // num_envs, 1), 256), "n_epochs": 6, "gae_lambda": 0.9,
-            "learning_rate": 2e-3, "ent_coef": 0.0 if box else 0.01,
+            **rollouts(max(min(steps, 8192) // num_envs, 1), 512), "n_epochs": 6 if box else 4, "gae_lambda": 0.9,
+            "learning_rate": 3e-3 if box else 5e-3, "ent_coef": 0.0 if box else 0.03,
         }),
         # Returns over hundreds of steps are too noisy to learn from.
         (task.kind is LONG_EPISODES, {"gamma": min(task.discount, 0.98)}),
