@@ -19,6 +19,7 @@ from mfg_agents.solvers.deep_mirror_descent import DeepMirrorDescent
 from mfg_agents.solvers.fictitious_play import FictitiousPlay
 from mfg_agents.solvers.flow_estimator import FlowEstimator
 from mfg_agents.solvers.mirror_descent import MirrorDescent
+from mfg_agents.solvers.moments import MomentSolver
 from mfg_agents.solvers.responder import Responder
 from mfg_agents.solvers.self_play import SelfPlay
 from mfg_agents.solvers.solver import Solver
@@ -36,6 +37,7 @@ __all__ = [
     "FictitiousPlay",
     "FlowEstimator",
     "MirrorDescent",
+    "MomentSolver",
     "MonteCarloDensity",
     "ParticleDensity",
     "QLearningAgent",

@@ -44,6 +44,7 @@ BUILT_IN: dict[str, dict[str, BuiltIn]] = {
         "deep-mirror-descent": BuiltIn("solvers.deep_mirror_descent:DeepMirrorDescent"),
         "self-play": BuiltIn("solvers.self_play:SelfPlay"),
         "auto": BuiltIn("solvers.auto:AutoSolver"),
+        "moments": BuiltIn("solvers.moments:MomentSolver"),
         "proximal-newton": BuiltIn("solvers.proximal_newton:ProximalNewton"),
         "regret-matching": BuiltIn("solvers.regret_matching:RegretMatching"),
         "convex": BuiltIn("solvers.convex:ConvexSolver"),

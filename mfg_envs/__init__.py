@@ -8,6 +8,7 @@ from mfg_envs.continuous.particles import Particles
 from mfg_envs.continuous.scores import sample_flow, score_policy
 from mfg_envs.continuous_game import ContinuousGame, ExactResponse
 from mfg_envs.diagnosis import GameWarning, check_game
+from mfg_envs.discretisation import rouwenhorst, split_between
 from mfg_envs.envs.centring import RewardStatistics, centre_rewards
 from mfg_envs.envs.crowd_paths import make_crowd_env
 from mfg_envs.envs.layers import set_flow
@@ -64,9 +65,11 @@ __all__ = [
     "population_flow",
     "q_values",
     "register_game",
+    "rouwenhorst",
     "sample_flow",
     "score_policy",
     "set_flow",
+    "split_between",
     "uniform_policy",
 ]
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -128,6 +129,13 @@ class ScenarioGraph:
             summaries += found
             layer = range(layer.stop, len(times))
         return cls(times, summaries, edges)
+
+    @cached_property
+    def first_with_shock(self) -> Array:
+        """For each edge, the first one from its node with the very same shock. They share their transition."""
+        seen: dict[tuple[int, int], int] = {}
+        keys = zip(self.parent.tolist(), map(id, self.shock), strict=True)
+        return read_only(np.array([seen.setdefault(key, edge) for edge, key in enumerate(keys)], dtype=np.int64))
 
     def edges_from(self, node: int) -> range:
         """List the edges out of a node.

@@ -35,7 +35,7 @@ def report_run(result: Result, folder: Path) -> int:
     )
     if result.copy_scores:
         print(f"  It stores a fitted copy of that policy, with {result.scoring.text(result.copy_scores)}")
-    if len(result.populations) > 1 and not result.scoring.over_starts:  # That scores the populations together.
+    if len(result.populations) > 1 and result.kind != "crowds":  # That scores the populations together.
         for name in result.populations:
             print(f"  {name}: exploitability {last[f'exploitability_{name}']:.4g}")
     if result.config["target"] is not None and last["exploitability"] <= result.config["target"]:
@@ -50,6 +50,7 @@ def report_run(result: Result, folder: Path) -> int:
         print(MERGED_NOTE)
         if result.scoring.kind == "exact":  # The bounds need a finite game's model.
             print(f"Bound exploitability under the true noise with: mfg evaluate {shlex.quote(str(folder))}")
+            print("For a policy that suits the true noise, solve the game with: mfg solve --sees-crowd")
     print(f"See the curves with: {shlex.join([_tensorboard(), '--logdir', str(folder)])}")
     return int(result.converged is False)
 

@@ -135,7 +135,7 @@ def tidy_tables(result: Result) -> dict[str, Iterator[str]]:
         return {"particles.csv": _particle_lines(result), **statistics}
     if result.kind == "crowds":
         flow = _state_lines(result, result.flow, "share")
-        return {"flow.csv": flow, "starts.csv": _start_lines(result), "scores.csv": _score_lines(result)}
+        return {"flow.csv": flow, "starts.csv": _start_lines(result), "scores.csv": _score_lines(result), **statistics}
     tables = {
         "flow.csv": _state_lines(result, result.flow if result.own_flow is None else result.own_flow, "share"),
         "policy.csv": _state_lines(result, result.policy, "probability"),

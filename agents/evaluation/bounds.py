@@ -8,6 +8,7 @@ from mfg_agents.estimators.densities import MonteCarloDensity
 from mfg_agents.estimators.rollouts import sampled_returns
 from mfg_agents.problems import as_problem
 from mfg_agents.problems.base import AnyProblem, EnvOptions
+from mfg_agents.problems.many_starts import ManyStartsProblem
 from mfg_agents.problems.tables import TableProblem
 from mfg_agents.protocols import Agent
 from mfg_agents.runs.result import Result
@@ -112,7 +113,5 @@ def affordable_bounds(game: Game, policy: object, seed: int, effort: int = 1) ->
 
 def scores_on_test_starts(game: Game, result: Result) -> dict[str, float]:
     """The scores that the run logged for its policy, worked out again in `game`."""
-    problem = as_problem(
-        game, starts=result.test_starts, seed=result.config["seed"], observation=result.policy.observation
-    )
-    return problem.measure(result.policy)
+    starts = result.test_starts if result.scoring.over_starts else None
+    return ManyStartsProblem(game, starts, result.policy.observation, result.config["seed"]).measure(result.policy)

@@ -85,12 +85,13 @@ def _draw_score(axes: Axes, result: Result, label: str, colour: str) -> None:
 def _draw_parts(axes: Axes, result: Result, label: str, colour: str) -> None:
     """Thinner curves: the worst test start and the upper bound, or else each population."""
     scoring, metrics, rounds = result.scoring, result.metrics, result.iterations[1:]
-    if scoring.worst_column:
-        curves = [
-            (scoring.worst_column, f"worst test start{' (sampled lower bound)' if scoring.is_bound else ''}", ":")
-        ]
+    if result.kind == "crowds":
+        curves = []
+        if scoring.worst_column:
+            bound = " (sampled lower bound)" if scoring.is_bound else ""
+            curves.append((scoring.worst_column, f"worst test start{bound}", ":"))
         if scoring.has_upper_bound:
-            curves.append((UPPER_BOUND, "mean (sampled upper bound)", "-."))
+            curves.append((UPPER_BOUND, "mean (sampled upper bound)" if curves else "sampled upper bound", "-."))
         for column, name, dashes in curves:
             each = np.where(metrics[column] > 0, metrics[column], np.nan)[1:]
             _curve(axes, rounds, each, f"{label}: {name}", colour, linewidth=1, linestyle=dashes)

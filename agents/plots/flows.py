@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
+from numbers import Real
 from types import SimpleNamespace
 
 import numpy as np
@@ -55,7 +56,8 @@ def choose_paths(graph: ScenarioGraph, wanted: Sequence[str] = ()) -> list[list[
 def shock_sums(graph: ScenarioGraph, path: Sequence[int]) -> Array:
     """The running sum of the shocks along a path; NaN if they are no numbers."""
     edges = [next(e for e in graph.edges_from(a) if graph.child[e] == b) for a, b in pairwise(path)]
-    return np.cumsum([0.0, *(graph.shock[edge] for edge in edges)])
+    shocks = (graph.shock[edge] for edge in edges)
+    return np.cumsum([0.0, *(each if isinstance(each, Real) else np.nan for each in shocks)])
 
 
 def _draw_course(

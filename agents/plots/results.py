@@ -94,7 +94,8 @@ def _of_flow(result: Result, label: str, paths: list[list[int]]) -> Figures:
 
 
 def _of_test_starts(result: Result, label: str, paths: list[list[int]]) -> Figures:
-    return _of_flow(result, label, paths) | {"starts": partial(_plot_test_starts, result, paths[0])}
+    starts: Figures = {"starts": partial(_plot_test_starts, result, paths[0])} if result.scoring.over_starts else {}
+    return _of_flow(result, label, paths) | starts
 
 
 def _of_tables(result: Result, label: str, paths: list[list[int]]) -> Figures:

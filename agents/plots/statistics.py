@@ -47,12 +47,15 @@ def plot_statistics(result: Result, paths: Sequence[list[int]]) -> Figure:
             axes.plot(result.policy_round, values[0], "o", color="C0")
             title(axes, f"{values[0]:.6g} in round {result.policy_round}")
         else:
-            axes.plot(values[np.array(paths)].T, marker="o" if len(paths[0]) < 5 else None)
+            courses = result.path_statistics.get(name, values[np.array(paths)])
+            axes.plot(courses.T, marker="o" if len(paths[0]) < 5 else None)
         axes.set(xlabel="round" if graph.n_nodes == 1 else "time", ylabel=literal(name))
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         axes.grid(alpha=0.3)
         _hide_rounding(axes)
-    if graph.has_common_noise:
+    if result.path_statistics:
+        figure.suptitle("Each colour is one drawn path of the common noise", fontsize="medium")
+    elif graph.has_common_noise:
         legend_outside(figure, panels[0].get_lines(), (noise_label(graph, nodes[-1]) for nodes in paths))
     return figure
 

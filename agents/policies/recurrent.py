@@ -10,6 +10,7 @@ from mfg_envs.arrays import Array
 from mfg_envs.continuous.observations import StateFeatures, make_observer
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.errors import InputError
+from mfg_envs.paths.moments import MomentPolicy
 from mfg_envs.policy import Actor
 
 _TRIAL_ROWS, _TRIAL_STEPS = 64, 4
@@ -122,10 +123,12 @@ class RecurrentNetwork(Actor):
 
 
 #: What a run can store, besides a table.
-StoredNetwork: TypeAlias = PolicyNetwork | RecurrentNetwork
+StoredNetwork: TypeAlias = PolicyNetwork | RecurrentNetwork | MomentPolicy
 
 
 def network_from_tree(tree: dict[str, Any]) -> StoredNetwork:
+    if "moments" in tree:
+        return MomentPolicy.from_tree(tree)
     if "cells" not in tree:
         return PolicyNetwork.from_tree(tree)
     features = None if tree["features"] is None else StateFeatures(**tree["features"])

@@ -14,23 +14,36 @@ from mfg_agents.problems.base import EnvOptions, GameEnv, Problem
 from mfg_agents.protocols import Agent, Density
 from mfg_agents.scoring import LOWER_BOUND, UPPER_BOUND, Scoring
 from mfg_envs.arrays import Array, Flow, Policy
+from mfg_envs.encodings import node_features
 from mfg_envs.envs.crowd_paths import CrowdEpisodes, CrowdPaths, CrowdPathsEnv, CrowdPathsVectorEnv
 from mfg_envs.envs.observations import OBSERVATIONS
 from mfg_envs.errors import InputError, match_name
-from mfg_envs.finite.masks import uniform_over_legal
+from mfg_envs.finite.flows import flow_under
+from mfg_envs.finite.masks import legal_actions, uniform_over_legal
+from mfg_envs.finite.statistics import action_names_of, statistics_of
 from mfg_envs.game import Game
-from mfg_envs.paths.bounds import exact_scores, mean_bound, sampled_gains, tree_fits
+from mfg_envs.paths.bounds import (
+    FEWEST_CROWDS,
+    MOST_CROWDS,
+    exact_scores,
+    fitted_values,
+    mean_bound,
+    sampled_gains,
+    tree_fits,
+)
 from mfg_envs.paths.forest import drawn_paths, full_trees
+from mfg_envs.paths.moments import MomentPolicy
 from mfg_envs.paths.observations import CROWD_OBSERVATIONS
-from mfg_envs.paths.policies import SeesCrowd, as_crowd_policy, crowd_observer
+from mfg_envs.paths.policies import CrowdPolicy, SeesCrowd, as_crowd_policy, crowd_observer
+from mfg_envs.paths.samples import affordable_crowds, arrivals_in, crowds_along, crowds_at_nodes
 from mfg_envs.paths.starts import Starts
 from mfg_envs.paths.unrolling import Unrolled, as_game_with_horizon
 from mfg_envs.policy import Actor, FunctionActor, ModelActor, as_solver_actor
-from mfg_envs.score import Kind
+from mfg_envs.score import Score
 
 # With common noise a learner could tell a few paths apart by their crowds, and so learn their shocks.
 _PATHS, _NOISY_PATHS = 48, 128
-_SCORED_PATHS, _FEWEST_SCORED_PATHS = 256, 8
+_SCORED_PATHS, _FEWEST_SCORED_PATHS, _FEWEST_PATHS_A_START, _SHOWN_PATHS = 512, 32, 8, 4
 _FIRST_POLICY, _SCORES, _ROUNDS, _COPY = range(4)
 # The batches of paths that a copy is fitted on.
 _COPY_BATCHES = 4
@@ -50,7 +63,10 @@ def seen_with_starts(observation: str) -> str:
 
 
 class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
-    """A crowd is a batch of paths from drawn starts, on which everyone plays one policy."""
+    """A crowd is a batch of paths from drawn starts, on which everyone plays one policy.
+
+    With None for `starts`, the only one is the game's own.
+    """
 
     noun, kind = "a game with many starts", "crowds"
     format_version = 2
@@ -61,27 +77,33 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
         observation = match_name("observation", observation, OBSERVATIONS)
         super().__init__(as_game_with_horizon(game), seed, seen_with_starts(observation))
         self.grid, self.populations, self.observer = game.grid, game.populations, crowd_observer(game, self.observation)
-        self._starts = Starts(game, starts)
+        self._starts = Starts(game, [game.initial] if starts is None else starts)
         self.test_starts = self._starts.for_tests()
-        self.scoring = Scoring(over_starts=True)
+        self.scoring = Scoring(over_starts=starts is not None)
         if not tree_fits(game, len(self.test_starts)):
-            self.scoring = Scoring("lower bound", has_errors=True, has_upper_bound=True, over_starts=True)
+            self.scoring = self.scoring._replace(kind="lower bound", has_errors=True, has_upper_bound=True)
         # The best return on a drawn path would know its shocks.
         self.grades_responses = not game.scenarios.has_common_noise
         self._shares = node_shares(game.scenarios.probability)
         self._uniform_score: float | None = None
-        self._by_start: tuple[Actor, Array] | None = None
+        # The last policy that was measured, its score from each test start, and its row.
+        self._measured: tuple[Actor, Array, dict[str, float]] | None = None
         self._own_flow: tuple[Actor, Flow] | None = None
 
     def _rng(self, *key: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(2, *key)))
 
-    def _played(self, policy: Actor) -> SeesCrowd:
-        return SeesCrowd(self.game, policy)
+    def _played(self, policy: Actor) -> CrowdPolicy:
+        return as_crowd_policy(self.game, policy) if isinstance(policy, MomentPolicy) else SeesCrowd(self.game, policy)
 
     def _on_paths(self, policy: Actor, paths: CrowdPaths) -> Policy:
-        played = self._played(policy)
+        played = SeesCrowd(self.game, policy)
         return played.at(paths.forest.node, paths.observations(played.observer))
+
+    def draw_starts(self, count: int, rng: np.random.Generator) -> Array:
+        if len(self.test_starts) == 1:
+            return np.tile(self.test_starts, (count, 1))
+        return self._starts.draw(count, rng)
 
     def default_density(self, players: int | None = None) -> Density:
         return ExactDensity()
@@ -153,35 +175,41 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
         raise InputError("With starts there is a flow for each drawn start: use result.tabulate and population_flow")
 
     def measure(self, policy: Actor, response: Actor | None = None) -> dict[str, float]:
-        if not isinstance(policy, PolicyNetwork):
+        is_stored = isinstance(policy, PolicyNetwork | MomentPolicy)
+        if not is_stored:
             as_crowd_policy(self.game, policy)  # It refuses a function that draws its actions.
-        if self.scoring.is_bound:
-            return self._bounds(policy)
+        if not (is_stored and self._measured and self._measured[0] is policy):
+            self._measured = policy, *(self._bounds(policy) if self.scoring.is_bound else self._exact_scores(policy))
+        _, by_start, row = self._measured
+        return row | ({self.scoring.worst_column: by_start.max()} if self.scoring.worst_column else {})
+
+    def _exact_scores(self, policy: Actor) -> tuple[Array, dict[str, float]]:
         earned, gains = exact_scores(self.game, self._played(policy), self.test_starts)
-        self._by_start = policy, gains
         if self._uniform_score is None:
             uniform = as_crowd_policy(self.game, uniform_over_legal(self.game))
             self._uniform_score = float(exact_scores(self.game, uniform, self.test_starts)[1].mean())
-        row = {"exploitability": gains.mean(), "exploitability_worst": gains.max(), "return": earned.mean()}
-        return {**row, "relative_exploitability": gains.mean() / self._uniform_score if self._uniform_score else np.nan}
+        share = gains.mean() / self._uniform_score if self._uniform_score else np.nan
+        return gains, {"exploitability": gains.mean(), "return": earned.mean(), "relative_exploitability": share}
 
-    def _bounds(self, policy: Actor) -> dict[str, float]:
-        """Every round meets the same paths."""
-        paths, rng = max(_SCORED_PATHS // len(self.test_starts), _FEWEST_SCORED_PATHS), self._rng(_SCORES)
-        gains = np.array(
-            [sampled_gains(self.game, self._played(policy), start, paths, rng) for start in self.test_starts]
-        )
-        self._by_start = policy, np.maximum(gains[:, :, 1].mean(axis=1), 0)
-        # The axes of `gains` are the starts, the paths, and (return, lower bound, upper bound).
+    def _bounds(self, policy: Actor) -> tuple[Array, dict[str, float]]:
+        """Every round meets the same paths, which no learner does. The test starts share the work."""
+        game, played, rng, count = self.game, self._played(policy), self._rng(_SCORES), len(self.test_starts)
+        crowds = max(affordable_crowds(game, FEWEST_CROWDS, MOST_CROWDS) // count, FEWEST_CROWDS)
+        paths = max(affordable_crowds(game, _FEWEST_SCORED_PATHS, _SCORED_PATHS, 2) // count, _FEWEST_PATHS_A_START)
+        # The axes are the starts, the paths, and (return, lower bound, upper bound).
+        gains = np.array([
+            sampled_gains(game, played, start, fitted_values(game, played, start, crowds, rng), paths, rng)
+            for start in self.test_starts
+        ])  # fmt: skip
+        earned, lower, upper = gains.mean(axis=0).T
+        scores = {LOWER_BOUND: mean_bound(lower, "lower bound"), UPPER_BOUND: mean_bound(upper, "upper bound")}
         row: dict[str, float] = {}
-        columns: tuple[tuple[str, Kind], ...] = ((LOWER_BOUND, "lower bound"), (UPPER_BOUND, "upper bound"))
-        for index, (name, kind) in enumerate(columns, 1):
-            bound = mean_bound(gains[:, :, index].mean(axis=0), kind)
-            row |= {name: float(bound), f"{name}_se": bound.standard_error}
-        return {**row, f"{LOWER_BOUND}_worst": self._by_start[1].max(), "return": gains[:, :, 0].mean()}
+        for name, score in (scores | {"return": Score.of(earned)}).items():
+            row |= {name: float(score), f"{name}_se": score.standard_error}
+        return np.maximum(gains[:, :, 1].mean(axis=1), 0), row
 
     def fitted_copy(self, policy: Actor) -> PolicyNetwork | None:
-        if isinstance(policy, PolicyNetwork):
+        if isinstance(policy, PolicyNetwork | MomentPolicy):
             return None
         batches = [self.drawn_crowd(policy, key) for key in range(_COPY_BATCHES)]
         parts = [(each.observations(self.observer), each.policy, each.flow) for each in batches]
@@ -195,10 +223,14 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
         return gap, uniform_gap
 
     def _flow_from(self, policy: Actor, start: Array) -> Flow:
-        """Exact where the tree fits, and else the mixture over drawn paths."""
-        graph = self.game.scenarios
-        forest = full_trees(graph, 1) if tree_fits(self.game) else drawn_paths(graph, _NOISY_PATHS, self._rng(_SCORES))
-        return Unrolled(self.game, self._played(policy), start[None].repeat(forest.n_roots, axis=0), forest).mean_flow()
+        """The mixture of the crowds at each node: exact where the tree fits, and else of a sample."""
+        game, played = self.game, self._played(policy)
+        if tree_fits(game):
+            return Unrolled(game, played, start[None], full_trees(game.scenarios, 1)).mean_flow()
+        count = affordable_crowds(game, FEWEST_CROWDS, _NOISY_PATHS)
+        layers = crowds_at_nodes(game, played, np.tile(start, (count, 1)), self._rng(_SCORES))
+        flows = (flow_under(game, each.crowds, played(*each)) for each in layers)
+        return np.concatenate([each.reshape(-1, count, *each.shape[1:]).mean(axis=1) for each in flows])
 
     def own_flow(self, policy: Actor) -> Flow:
         """From the game's own start."""
@@ -206,9 +238,34 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
             self._own_flow = policy, self._flow_from(policy, self.game.initial)
         return self._own_flow[1]
 
+    def statistics(self, policy: Actor) -> dict[str, Array]:
+        return statistics_of(self.game, self.own_flow(policy))
+
+    def _path_statistics(self, policy: Actor) -> dict[str, Array]:
+        """The mixture at a merged node is no crowd that any path has, so pictures show some true paths."""
+        game, played = self.game, self._played(policy)
+        if not (game.scenarios.merges and self.statistics(policy)):
+            return {}
+        arrivals = arrivals_in(drawn_paths(game.scenarios, _SHOWN_PATHS, self._rng(_SCORES)))
+        layers = crowds_along(game, played, np.tile(game.initial, (_SHOWN_PATHS, 1)), arrivals)
+        nodes, crowds = map(np.concatenate, zip(*layers, strict=True))
+        found = statistics_of(game, flow_under(game, crowds, played(nodes, crowds)), nodes)
+        return {name: each.reshape(-1, _SHOWN_PATHS, *each.shape[1:]).swapaxes(0, 1) for name, each in found.items()}
+
     def details(self, policy: Actor) -> dict[str, Any]:
-        if self._by_start is None or self._by_start[0] is not policy:
-            self.measure(policy)
-        assert self._by_start is not None
-        flows = np.array([self._flow_from(policy, start) for start in self.test_starts[:4]])
-        return {"test_starts": self.test_starts, "test_scores": self._by_start[1], "test_flows": flows}
+        self.measure(policy)
+        assert self._measured is not None
+        flows = [
+            self.own_flow(policy) if np.array_equal(start, self.game.initial) else self._flow_from(policy, start)
+            for start in self.test_starts[:4]
+        ]
+        return {
+            "test_starts": self.test_starts,
+            "test_scores": self._measured[1],
+            "test_flows": np.array(flows),
+            "statistics": self.statistics(policy),
+            "path_statistics": self._path_statistics(policy),
+            "action_names": action_names_of(self.game),
+            "action_mask": legal_actions(self.game),
+            "node_features": node_features(self.game.scenarios),
+        }

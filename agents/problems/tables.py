@@ -293,8 +293,8 @@ class TabularProblem(TableProblem[FrozenMDP]):
         return [
             f"Under this policy, paths that merge at time {self.game.scenarios.time[node]} leave different crowds: "
             f"one is {difference:.2f} in total variation from their mixture. The figures hold for the merged graph, "
-            "which is another game than the tree. Keep more of the past in the summary, or bound the true figure "
-            "with exploitability_bounds or `mfg evaluate`."
+            "which is another game than the tree. Bound the true figure with exploitability_bounds or "
+            "`mfg evaluate`, or solve the true game with solve(game, sees_crowd=True) or `mfg solve --sees-crowd`."
         ]
 
     def details(self, policy: Policy) -> dict[str, Any]:

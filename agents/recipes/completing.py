@@ -50,7 +50,7 @@ def _optional(lacks: str, named: object) -> Iterator[None]:
 def _unrolled(result: Result, folder: Path, named: object) -> Result:
     """From the game's own start."""
     if result.scenarios.merges:
-        raise InputError("Its game merges paths, on each of which the policy acts otherwise.")
+        raise InputError("Its game merges paths, on each of which the policy acts otherwise: see result.probabilities.")
     game = as_game(restore_part("game", result.config, named))
     problem, refusal = as_problem(game), InputError(f"This is not the game of {folder}. Name the game as it was.")
     if game.shape[:2] != result.flow.shape[:2]:

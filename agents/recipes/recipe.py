@@ -13,6 +13,7 @@ from mfg_agents.recipes.user_code import is_source, load_source
 from mfg_agents.responders.exact import ExactAgent
 from mfg_agents.runs.config import SOLVER_PARTS
 from mfg_agents.runs.folder import load_run
+from mfg_agents.solvers.moments import MomentSolver
 from mfg_agents.solvers.solver import Solver
 from mfg_envs._support.arguments import bound_arguments, inherited_parameters, spell_arguments
 from mfg_envs.continuous_game import ContinuousGame
@@ -77,10 +78,10 @@ class Recipe:
                 "not fit. Start from a run of the same kind."
             )
         starts = self.solver_args.get("starts", getattr(inherited_parameters(maker).get("starts"), "default", None))
-        if result.kind == "crowds" and starts is None and not is_source(self.solver):
+        if result.kind == "crowds" and starts is None and not (is_source(self.solver) or maker is MomentSolver):
             raise InputError(
                 f"The policy of {self.init_from} sees the crowd, so it is no table. Go on from it with the solver "
-                "self-play, or give fictitious-play starts."
+                "that made it, such as self-play or `mfg solve --sees-crowd`, or give fictitious-play starts."
             )
         # The user's own solver may know nothing but tables.
         return {**self.solver_args, "initial_policy": result.policy if is_source(self.solver) else result}

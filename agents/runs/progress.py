@@ -60,7 +60,7 @@ def round_bar(last_round: int, scoring: Scoring) -> Iterator[OnRound]:
             nonlocal update
             text = scoring.text(row)
             # A search ends when it has the digits that it wants, so its rounds say nothing of what is left.
-            if row.keys() >= SOLVE_METRICS:
+            if row.keys() >= SOLVE_METRICS or row.keys() >= {"fitted_regret", "progress"}:
                 update = update or stack.enter_context(progress_bar("percent", 100))
                 update(int(100 * row["progress"]), f"{text} in round {row['iteration']:.0f}")
             else:

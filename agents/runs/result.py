@@ -10,14 +10,18 @@ from numpy.typing import ArrayLike
 from mfg_agents.policies.recurrent import network_from_tree
 from mfg_agents.runs.storage import Json
 from mfg_agents.scoring import Scoring
-from mfg_envs.arrays import Array, Flow, Policy, as_floats
+from mfg_envs._support.checks import as_integer
+from mfg_envs.arrays import Array, Flow, Policy, as_distributions, as_floats
 from mfg_envs.continuous.histograms import histogram
 from mfg_envs.continuous.particles import Particles
 from mfg_envs.errors import InputError
 from mfg_envs.finite.flows import state_flow
+from mfg_envs.finite.masks import as_played, legal_at
 from mfg_envs.game import Game
 from mfg_envs.grid import Grid
 from mfg_envs.paths.forest import full_trees
+from mfg_envs.paths.moments import MomentPolicy
+from mfg_envs.paths.observations import CrowdObserver
 from mfg_envs.paths.policies import as_crowd_policy
 from mfg_envs.paths.unrolling import Unrolled, as_game_with_horizon
 from mfg_envs.policy import as_actor
@@ -25,7 +29,17 @@ from mfg_envs.scenarios import Edge, ScenarioGraph
 
 _PREDICT_STREAM = (0, 0, 0)
 # The fields that are stored as they are. A run that lacks one gets its default.
-_DETAILS = ("values", "statistics", "action_names", "action_mask", "stationary", "state_names", "copy_scores")
+_DETAILS = (
+    "values",
+    "statistics",
+    "action_names",
+    "action_mask",
+    "stationary",
+    "state_names",
+    "copy_scores",
+    "path_statistics",
+    "node_features",
+)
 _DETAILS_OF_STARTS = ("test_starts", "test_scores", "test_flows")
 _NUMBERS = (int, float, np.number)
 #: Together they mark a run of `solve`, or of a subclass of its solver. A user's own solver may log any one of them.
@@ -58,6 +72,9 @@ class Result:
         values: the expected return of a table from each node and state on, against `own_flow`, in shape (nodes,
             states). It is None for a network, on a simulator, and if the run did not store it.
         statistics: each of the game's statistics at `own_flow`, by name and in shape (nodes,).
+        path_statistics: for a policy that sees the crowd on a merged graph, those statistics along four drawn paths of
+            the true common noise, in shape (paths, times).
+        node_features: what a network that sees the crowd is told of each node. It is None for any other policy.
         action_names: a name for each action. It is empty if the game gives none.
         action_mask: True where an action is legal, in shape (nodes or 1, states, actions). It is None if all are.
         stationary: whether the flows are long-run distributions, as in a stationary game.
@@ -93,6 +110,8 @@ class Result:
     test_flows: Array = field(default_factory=lambda: np.empty(0), repr=False)
     scoring: Scoring = field(default_factory=Scoring, repr=False)
     copy_scores: dict[str, float] = field(default_factory=dict, repr=False)
+    path_statistics: dict[str, Array] = field(default_factory=dict, repr=False)
+    node_features: Array | None = field(default=None, repr=False)
 
     @property
     def kind(self) -> str:
@@ -176,6 +195,38 @@ class Result:
     def _rng(self) -> np.random.Generator:
         # A stream of its own, so that the draws are independent of an environment with the same seed.
         return np.random.default_rng(np.random.SeedSequence(self.config["seed"], spawn_key=_PREDICT_STREAM))
+
+    def probabilities(self, node: int, density: ArrayLike) -> Array:
+        """Ask what a finite game's policy does in a given crowd.
+
+        A table gives the same answer in every crowd. Any other policy has learned only from the crowds that it met, so
+        far from those its answer means little.
+
+        Args:
+            node: a node of the scenario graph. `result.scenarios.time` and `.summary` say what each one is.
+            density: the crowd's distribution over the states, in shape (states,).
+
+        Returns:
+            The probability of each action, in shape (states, actions).
+
+        Raises:
+            ValueError: if the game is continuous, or `node` or `density` is not one of the game's.
+        """
+        if self.kind == "continuous":
+            raise InputError("A continuous game has no table of states. Call result.predict on rows [node, *state].")
+        nodes = np.array([as_integer("node", node, 0, self.scenarios.n_nodes - 1)])
+        crowds = as_distributions("density", density, ("state",), self.flow.shape[1:2])[None]
+        if self.kind == "tables":
+            return np.array(self.policy[nodes[0]])
+        if isinstance(self.policy, MomentPolicy):
+            return np.asarray(self.policy.tables(nodes, crowds)[0])
+        if self.node_features is None:
+            raise InputError("This run was stored without its game's masks and features. resume_run adds them.")
+        layout = (self.scenarios, self.grid, len(self.populations), self.node_features)
+        table = self.policy(CrowdObserver(self.policy.observation, *layout).everywhere(nodes, crowds)[0])
+        return np.asarray(
+            as_played(table[None], None if self.action_mask is None else legal_at(self.action_mask, nodes))[0]
+        )
 
     def tabulate(self, game: Game) -> Policy:
         """Unroll a finite game's policy from one initial distribution into a table, which the exact tools can score.

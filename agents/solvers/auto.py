@@ -10,13 +10,15 @@ import numpy as np
 
 from mfg_agents.runs.loop import OnRound
 from mfg_agents.runs.result import Result
+from mfg_agents.solvers.moments import MomentSolver
 from mfg_agents.solvers.proximal_newton import ProximalNewton
 from mfg_agents.solvers.regret_matching import RegretMatching
 from mfg_agents.solvers.search import Search
 from mfg_envs import uniform_policy
-from mfg_envs._support.checks import as_integer, as_number, as_positive
+from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive
 from mfg_envs.arrays import Array, Policy, read_only
 from mfg_envs.diagnosis import check_rewards_keep_to_their_node
+from mfg_envs.errors import InputError
 from mfg_envs.finite.flows import state_flow
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.tables import reward_table
@@ -303,6 +305,8 @@ def solve(
     seed: int = 0,
     on_round: OnRound | None = None,
     progress: bool | None = None,
+    sees_crowd: bool = False,
+    starts: object = None,
 ) -> Result:
     """Find a Nash equilibrium of a finite game from its model, with nothing to tune. `AutoSolver` gives the method.
 
@@ -321,6 +325,10 @@ def solve(
         seed: the seed of the random restarts.
         on_round: a function that is called with each round's metrics, as a dict.
         progress: whether to show a progress bar. None shows one in a Jupyter kernel, and nowhere else.
+        sees_crowd: whether to find a policy that reads the crowd, in place of a table. That serves a long common noise,
+            whose paths the game merges. `MomentSolver` gives the method, and its meaning of the limits. Its result has
+            an exact exploitability or two bounds on it, and its `converged` is None.
+        starts: with `sees_crowd`, the initial distributions that the one policy must serve, as in `SelfPlay`.
 
     Returns:
         The result, with the best policy that it met. `result.exploitability[-1]` is that policy's exact exploitability.
@@ -330,5 +338,8 @@ def solve(
         ValueError: if the game is not a finite one with a model, a reward reads the crowd of another node, or `out`
             already holds a run.
     """
-    solver = AutoSolver(game, tolerance, max_sweeps, max_seconds, initial_policy, seed)
+    settings = (game, tolerance, max_sweeps, max_seconds, initial_policy, seed)
+    if not as_flag("sees_crowd", sees_crowd) and starts is not None:
+        raise InputError("A table serves one start. For many, give sees_crowd=True too.")
+    solver = MomentSolver(*settings, starts) if sees_crowd else AutoSolver(*settings)
     return solver.run(ENOUGH_ROUNDS, out, on_round=on_round, progress=progress)

@@ -79,6 +79,7 @@ class Solver(ABC):
     finished = False
     _flow: object = None
     _has_agent = _is_playing = False
+    _needs_torch = True
     _earlier_behaviour: ClassVar[Mapping[str, object]] = {"starts": None, "observation": "index", "discount": None}
 
     def __init__(
@@ -249,7 +250,7 @@ class Solver(ABC):
         last = self.iteration + as_integer("iterations", iterations, 0)
         config = self.describe(last, target, checkpoint_seconds) | as_budget(budget)
         folder = None if out is None else RunFolder.unused(out)
-        if self._problem.kind != "tables":
+        if self._needs_torch and self._problem.kind != "tables":
             import_extra("torch", "deep")  # Now, and not when the result's network is fitted.
         # Round 0 comes before the folder, so that a faulty game leaves nothing behind.
         if len(self.history) <= self.iteration:

@@ -15,6 +15,7 @@ from mfg_envs.finite.flows import flow_under, has_crowd_actions, is_stationary, 
 from mfg_envs.finite.sampling import Sampler, make_sampler
 from mfg_envs.finite.tables import Dynamics, dynamics_at, edge_transition, fixed_dynamics, reward_table, stack
 from mfg_envs.game import Game
+from mfg_envs.transition import Transition
 
 _FIXED_POINT_STEPS, _FIXED_POINT_TOLERANCE = 20_000, 1e-13
 _FIRST_LEAP, _BETWEEN_LEAPS = 200, 20
@@ -58,11 +59,12 @@ class FrozenMDP:
         flow = np.zeros(game.shape[:2])
         flow[0] = game.initial
         so_far, policy, is_joint = read_only(flow), read_only(policy), has_crowd_actions(game)
-        steps = []
-        lists = (scenarios.parent.tolist(), scenarios.child.tolist(), scenarios.edge_share.tolist())
-        for node, child, share, shock in zip(*lists, scenarios.shock, strict=True):
+        steps: list[Transition] = []
+        arrays = (scenarios.parent, scenarios.child, scenarios.edge_share, scenarios.first_with_shock)
+        for node, child, share, first, shock in zip(*(each.tolist() for each in arrays), scenarios.shock, strict=True):
             density = so_far[node]
-            steps.append(edge_transition(game, node, shock, density[:, None] * policy[node] if is_joint else density))
+            crowd = density[:, None] * policy[node] if is_joint else density
+            steps.append(steps[first] if first < len(steps) else edge_transition(game, node, shock, crowd))
             induction.push(steps[-1], density, policy[node], share, flow[child])
         return cls(game, flow_under(game, flow, policy), stack(game, steps))
 

@@ -40,11 +40,11 @@ def statistics_method(game: object) -> Callable[[Array, Flow], object] | None:
     return game.statistics if is_ours else None
 
 
-def statistics_of(game: object, flow: Flow) -> dict[str, Array]:
+def statistics_of(game: object, flow: Flow, nodes: Array | None = None) -> dict[str, Array]:
     """The game's statistics at `flow`, checked: for each name, shape (nodes,). NaN stands for "undefined here"."""
     if (method := statistics_method(game)) is None:
         return {}
-    given = method(np.arange(len(flow)), read_only(flow))
+    given = method(np.arange(len(flow)) if nodes is None else nodes, read_only(flow))
     if not isinstance(given, Mapping):
         raise InputError(f"statistics must return a dict of a name to its values; got {type(given).__name__}")
     return {_as_name(name): _as_values(name, values, len(flow)) for name, values in given.items()}

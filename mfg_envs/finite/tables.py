@@ -184,5 +184,9 @@ def fixed_dynamics(game: Game) -> Dynamics:
 def dynamics_at(game: Game, flow: Flow) -> Dynamics:
     if not game.crowd_in_transitions:
         return fixed_dynamics(game)
-    edges = zip(game.scenarios.parent.tolist(), game.scenarios.shock, strict=True)
-    return stack(game, [edge_transition(game, node, shock, flow[node]) for node, shock in edges])
+    graph, firsts = game.scenarios, game.scenarios.first_with_shock.tolist()
+    nodes = graph.parent.tolist()
+    steps = {
+        edge: edge_transition(game, nodes[edge], graph.shock[edge], flow[nodes[edge]]) for edge in dict.fromkeys(firsts)
+    }
+    return stack(game, [steps[edge] for edge in firsts])

@@ -13,6 +13,7 @@ from mfg_envs.games.execution import Execution
 from mfg_envs.games.flocking import Flocking
 from mfg_envs.games.four_rooms import FourRooms
 from mfg_envs.games.gymnasium import from_gymnasium
+from mfg_envs.games.krusell_smith import KrusellSmith
 from mfg_envs.games.left_right import LeftRight
 from mfg_envs.games.linear_quadratic import LinearQuadratic
 from mfg_envs.games.maze import Maze
@@ -35,6 +36,7 @@ __all__ = [
     "Execution",
     "Flocking",
     "FourRooms",
+    "KrusellSmith",
     "LeftRight",
     "LinearQuadratic",
     "Maze",

@@ -1,8 +1,14 @@
 """Exploitability under the true common noise: exact on the tree of all paths, or else between two sampled bounds.
 
-Each bound draws paths, and moves the crowd exactly along each. The lower one is the gain of a deviation that sees no
-future shock: it is greedy for the live reward plus the merged graph's next values. The upper one is the gain of a
-player who knows the whole path, and need not vanish at an equilibrium.
+V̂(node, x, μ) is a regression of the optimal values on the crowd's moments. On a path, W(x, a) is the expected V̂ after
+the edge that came, and W̄ its mean over all of the node's edges, each with its own transition and next crowd. The
+*surprise* W − W̄ has mean 0 for a player who cannot see the future, however poor V̂ is. So, with paths of their own:
+
+- the lower bound is the gain of the deviation that is greedy for r + γ W̄;
+- the upper bound is the gain of a player who knows the whole path, but pays each discounted surprise (Brown, Smith and
+  Sun 2010, *Information Relaxations and Duality in Stochastic Dynamic Programs*). It is exact for the true values.
+
+Surprises are taken from the other returns too, the policy's by a fit of its own values. That removes most of the noise.
 """
 
 from typing import NamedTuple
@@ -10,18 +16,20 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_envs._support.checks import as_flag, as_integer, max_cells
-from mfg_envs.arrays import Array, Policy, read_only
+from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError
-from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.game import Game
 from mfg_envs.paths.forest import drawn_paths, full_trees, tree_size
+from mfg_envs.paths.moments import Moments, combine, regression
 from mfg_envs.paths.policies import CrowdPolicy, as_crowd_policy
+from mfg_envs.paths.samples import Layer, Step, affordable_crowds, arrivals_in, crowds_along, crowds_at_nodes
 from mfg_envs.paths.unrolling import Unrolled, as_game_with_horizon
 from mfg_envs.score import Kind, Score
 
-# A tree fits unasked up to this many nodes and cells. Paths are drawn in batches of about as many cells.
+# A tree fits unasked up to this many nodes and cells.
 _TREE_NODES, _CELLS = 70_000, 20_000_000
-_PATHS_FOR_VALUES, _MOST_PATHS = 200, 10**7
+_MOST_PATHS, _PATHS_AT_ONCE = 10**7, 2000
+FEWEST_CROWDS, MOST_CROWDS = 8, 256
 
 
 class Bounds(NamedTuple):
@@ -29,6 +37,39 @@ class Bounds(NamedTuple):
 
     lower: Score
     upper: Score
+
+
+class FittedValues:
+    """V̂ of a best response and of the policy itself. `fit` fills it in from the last time backward."""
+
+    def __init__(self, game: Game, moments: Moments) -> None:
+        self.moments = moments
+        self.weights = np.zeros((game.scenarios.n_nodes, moments(game.initial[None]).shape[1], 2, game.n_states))
+
+    def __call__(self, layer: Layer) -> tuple[Array, Array]:
+        """The best values and the policy's own, each in shape (crowds, states)."""
+        both = combine(self.weights, layer.nodes, self.moments(layer.crowds))
+        return both[:, 0], both[:, 1]
+
+    def fit(self, step: Step) -> tuple[Array, Array]:
+        """To a layer of `crowds_at_nodes`. Returns its two tables of Q."""
+        best, own = (step.reward + step.ahead(later, step.chance) for later in self(step.following))
+        self.add_fit(self.weights, step, np.stack([best.max(axis=2), step.mean_of(own)], axis=1))
+        return best, own
+
+    def add_fit(self, weights: Array, step: Step, targets: Array) -> None:
+        """Add to `weights` the regression of `targets`, which have a row for each crowd, at each node of the step."""
+        fitted = weights[step.nodes[0] : step.nodes[-1] + 1]
+        features = self.moments(step.crowds).reshape(len(fitted), -1, weights.shape[1])
+        fitted += (regression(features) @ targets.reshape(*features.shape[:2], -1)).reshape(fitted.shape)
+
+
+def fitted_values(game: Game, policy: CrowdPolicy, start: Array, crowds: int, rng: np.random.Generator) -> FittedValues:
+    crowds = crowds if game.scenarios.merges else 1
+    values = FittedValues(game, Moments.of(game, crowds))
+    for layer in reversed(crowds_at_nodes(game, policy, np.tile(start, (crowds, 1)), rng)):
+        values.fit(Step(game, policy, layer))
+    return values
 
 
 def tree_fits(game: Game, n_starts: int = 1) -> bool:
@@ -45,27 +86,30 @@ def exact_scores(game: Game, policy: CrowdPolicy, starts: Array) -> tuple[Array,
     return earned, np.maximum(crowd.returns(None) - earned, 0.0)
 
 
-def sampled_gains(game: Game, policy: CrowdPolicy, start: Array, paths: int, rng: np.random.Generator) -> Array:
-    """(paths, 3): on each drawn path the return, the gain of the blind deviation, and that of the clairvoyant one."""
-    batch = max(_CELLS // ((int(game.scenarios.time[-1]) + 1) * game.n_states * game.n_actions), 1)
-
-    def unrolled(count: int) -> Unrolled:
-        return Unrolled(game, policy, start[None].repeat(count, axis=0), drawn_paths(game.scenarios, count, rng))
-
-    # From paths of their own, or these values would know a little of the future.
-    merged = FrozenMDP(game, unrolled(min(_PATHS_FOR_VALUES, paths, batch)).mean_flow())
-    ahead = np.take(merged.values().ahead, merged.dynamics.row, axis=1)
-    rows = []
-    for done in range(0, paths, batch):
-        crowd = unrolled(min(batch, paths - done))
-        earned = crowd.returns(crowd.policy)
-        deviation = _greedy(crowd.reward + ahead[crowd.forest.node])
-        rows.append(np.column_stack([earned, crowd.returns(deviation) - earned, crowd.returns(None) - earned]))
-    return np.concatenate(rows)
+def sampled_gains(
+    game: Game, policy: CrowdPolicy, start: Array, values: FittedValues, paths: int, rng: np.random.Generator
+) -> Array:
+    """(paths, 3): on each drawn path the return, the gain of the greedy deviation, and that of foresight."""
+    batch = affordable_crowds(game, 1, _PATHS_AT_ONCE, nodes=1)
+    counts = [min(batch, paths - done) for done in range(0, paths, batch)]
+    return np.concatenate([_gains(game, policy, np.tile(start, (count, 1)), values, rng) for count in counts])
 
 
-def _greedy(q: Array) -> Policy:
-    return read_only(np.eye(q.shape[2])[q.argmax(axis=2)])
+def _gains(game: Game, policy: CrowdPolicy, starts: Array, values: FittedValues, rng: np.random.Generator) -> Array:
+    arrivals = arrivals_in(drawn_paths(game.scenarios, len(starts), rng))
+    taken = [*(edge for _, edge in arrivals), np.zeros(len(starts), np.int64)]
+    # From the time in hand on: the policy's return on each path, and the two deviations' in each state.
+    earned, greedy, foresight = np.zeros(len(starts)), np.zeros(starts.shape), np.zeros(starts.shape)
+    for layer, edge in zip(reversed(crowds_along(game, policy, starts, arrivals)), reversed(taken), strict=True):
+        step = Step(game, policy, layer)
+        (best, own), came = values(step.following), 1.0 * (step.edge == edge[step.parent])
+        q = step.reward + step.ahead(best, step.chance)
+        on_path = q + step.ahead(greedy[step.parent] - best, came)
+        greedy = np.take_along_axis(on_path, q.argmax(axis=2)[:, :, None], axis=2)[:, :, 0]
+        foresight = (q + step.ahead(foresight[step.parent] - best, came)).max(axis=2)
+        surprise = np.bincount(step.parent, (came - step.chance) * (step.following.crowds * own).sum(axis=1), len(q))
+        earned = (step.crowds * step.mean_of(step.reward)).sum(axis=1) + game.discount * (earned - surprise)
+    return np.column_stack([earned, *((starts * each).sum(axis=1) - earned for each in (greedy, foresight))])
 
 
 def mean_bound(gains: Array, kind: Kind) -> Score:
@@ -79,16 +123,17 @@ def exploitability_bounds(
 ) -> Bounds:
     """Bound a policy's exploitability under the true common noise, in which no paths merge.
 
-    Where the tree of all paths is small, the figure is exact. Otherwise paths are drawn, and the crowd moves exactly
-    along each. The lower bound is then the gain of a deviation that sees no future shock. The upper bound is the gain
-    of a player who knows the whole path, and need not vanish at an equilibrium.
+    Where the tree of all paths is small, the figure is exact. Otherwise it fits the best values to the crowd's moments,
+    and then draws paths and moves the crowd exactly along each. The lower bound is the gain of the deviation that is
+    greedy for those values. The upper bound is the gain of a player who knows the whole path, and pays what the fit
+    says that knowledge is worth. Both hold however poor the fit is, and a good one brings them together.
 
     Args:
         game: A finite game with a horizon. Its scenario graph may merge paths.
         policy: A table in shape (nodes, states, actions), a run's result, or a function from a batch of `"crowd"`
             observations to actions or their probabilities.
         paths: The number of paths to draw, from 2 to 10⁷.
-        seed: The seed of those draws.
+        seed: The seed of all draws.
         exact: True scores on the tree, False draws paths, and None takes the tree where it is small.
 
     Returns:
@@ -109,5 +154,7 @@ def exploitability_bounds(
             raise InputError(f"The tree of all paths is too large: it has {nodes:.3g} nodes. Leave exact at None.")
         figure = Score(exact_scores(game, played, game.initial[None])[1][0])
         return Bounds(figure, figure)
-    gains = sampled_gains(game, played, game.initial, paths, np.random.default_rng(seed))
+    rng = np.random.default_rng(seed)
+    values = fitted_values(game, played, game.initial, affordable_crowds(game, FEWEST_CROWDS, MOST_CROWDS), rng)
+    gains = sampled_gains(game, played, game.initial, values, paths, rng)
     return Bounds(mean_bound(gains[:, 1], "lower bound"), mean_bound(gains[:, 2], "upper bound"))

@@ -39,18 +39,23 @@ class Forest(NamedTuple):
         return reach
 
 
+def edges_out(graph: ScenarioGraph, nodes: Array) -> tuple[Array, Array]:
+    """Every edge out of each of `nodes`: the place of its parent among them, and its number."""
+    start, stop = graph.first_edge[nodes], graph.first_edge[nodes + 1]
+    parent = np.repeat(np.arange(len(nodes)), stop - start)
+    return parent, start[parent] + np.arange(len(parent)) - np.searchsorted(parent, parent)
+
+
 def _grow(graph: ScenarioGraph, n_roots: int, rng: np.random.Generator | None) -> Forest:
     nodes, roots, first = [np.zeros(n_roots, np.int64)], [np.arange(n_roots)], [0, n_roots]
     parents, edges = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
     # The probabilities of each node's edges sum to 1, so those of node n span n to n + 1.
     cumulative = np.cumsum(graph.edge_probability)
     for _ in range(int(graph.time[-1])):
-        start, stop = graph.first_edge[nodes[-1]], graph.first_edge[nodes[-1] + 1]
         if rng is None:
-            parent = np.repeat(np.arange(len(start)), stop - start)
-            edge = start[parent] + np.arange(len(parent)) - np.searchsorted(parent, parent)
+            parent, edge = edges_out(graph, nodes[-1])
         else:
-            parent = np.arange(n_roots)
+            parent, start, stop = np.arange(n_roots), graph.first_edge[nodes[-1]], graph.first_edge[nodes[-1] + 1]
             edge = cumulative.searchsorted(nodes[-1] + rng.random(n_roots), "right").clip(start, stop - 1)
         parents.append(first[-2] + parent)
         edges.append(edge)

@@ -11,8 +11,8 @@ from mfg_envs.finite.flows import state_flow
 from mfg_envs.grid import Grid
 from mfg_envs.scenarios import ScenarioGraph
 
-#: With the crowd near and far; with its whole density too; and without it, for comparison.
-CROWD_OBSERVATIONS = ("crowd", "crowd-density", "no-crowd")
+#: With the crowd near and far; with its whole density too; without it, for comparison; and [node, state, *density].
+CROWD_OBSERVATIONS = ("crowd", "crowd-density", "no-crowd", "index-density")
 _REACH = (-2, -1, 1, 2)
 # The density that counts as empty, as a share of the uniform one.
 _EMPTY = 1e-2
@@ -21,25 +21,32 @@ _WINDOWS = {1: 16, 2: 5}
 
 
 class CrowdObserver:
-    """Floats in [−1, 1].
+    """Floats in [−1, 1], but for "index-density".
 
     In order: time; what is known of the common noise; position and population; and for each population the log
     density at the player, its change 1 and 2 cells away, and its mean in windows that reach across the grid from
     the player's place. "crowd-density" adds the log density in every state.
     """
 
-    def __init__(self, kind: str, scenarios: ScenarioGraph, grid: Grid, n_populations: int) -> None:
+    def __init__(
+        self, kind: str, scenarios: ScenarioGraph, grid: Grid, n_populations: int, of_node: Array | None = None
+    ) -> None:
         self.kind, self._grid, self._n_populations = kind, grid, n_populations
-        self._of_node, self._of_state = node_features(scenarios), state_features(grid, n_populations)
+        self._of_node = node_features(scenarios) if of_node is None else of_node
+        self._of_state = state_features(grid, n_populations)
         steps = np.concatenate([np.outer(_REACH, axis) for axis in np.eye(len(grid.shape), dtype=int)])
         self._near = grid.shifted(steps)
         self._windows = [_windows(size, _WINDOWS[len(grid.shape)], grid.periodic) for size in grid.shape]
         n_states, zero = len(self._of_state), np.zeros(1, dtype=np.int64)
         size = self.observe(zero, zero, np.full((1, n_states), 1 / n_states), zero).shape[1]
         self.space: spaces.Space[Array] = spaces.Box(-1.0, 1.0, (size,), np.float32)
+        if kind == "index-density":
+            self.space = spaces.Box(0.0, np.r_[scenarios.n_nodes, n_states, np.ones(n_states)].astype(np.float32))
 
     def observe(self, nodes: Array, states: Array, crowds: Flow, rows: Array) -> Array:
         """One observation for each node and state. Player i is among the crowd `crowds[rows[i]]`."""
+        if self.kind == "index-density":
+            return np.column_stack([nodes, states, state_flow(crowds[rows])]).astype(np.float32)
         parts = [self._of_node[nodes], self._of_state[states]]
         if self.kind != "no-crowd":
             present, row = np.unique(rows, return_inverse=True)

@@ -11,6 +11,7 @@ from mfg_envs.arrays import Array, Flow, Policy, as_policy
 from mfg_envs.errors import InputError, match_name
 from mfg_envs.finite.masks import as_legal_policy, as_played, legal_actions, legal_at
 from mfg_envs.game import Game
+from mfg_envs.paths.moments import MomentPolicy
 from mfg_envs.paths.observations import CROWD_OBSERVATIONS, CrowdObserver
 from mfg_envs.policy import Actor, TableActor, as_actor
 
@@ -52,6 +53,12 @@ def as_crowd_policy(game: Game, policy: object) -> CrowdPolicy:
     actor = as_actor(policy, "crowd")
     if isinstance(actor, TableActor):
         return partial(_rows_of, as_legal_policy(game, actor.table))
+    if isinstance(actor, MomentPolicy):
+        legal = legal_actions(game)
+        fits = (len(actor.weights), *actor.weights.shape[2:]) == game.shape
+        if not (fits and (actor.legal == (True if legal is None else legal)).all()):
+            raise InputError("This policy is for a game with other nodes, states or legal actions than this one")
+        return actor.tables
     played = SeesCrowd(game, actor)
     _require_repeatable(game, played)
     return played

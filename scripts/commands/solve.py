@@ -1,9 +1,10 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-from tyro.conf import Positional, arg
+from tyro.conf import FlagCreatePairsOff, Positional, arg
 
 from mfg_agents.solvers.auto import ENOUGH_ROUNDS
+from mfg_envs.errors import InputError
 from mfg_scripts.commands import train
 from mfg_scripts.options import Count, InitFrom, Pairs, default_is
 
@@ -28,16 +29,23 @@ class Command:
     """Start from the policy of this stored run."""
     seed: Count = 0
     """The seed of the random restarts."""
+    sees_crowd: Annotated[bool, FlagCreatePairsOff] = False
+    """Find a policy that reads the crowd, for a long common noise, and bound its exploitability."""
+    starts: Annotated[str | None, default_is("the game's own")] = None
+    """With --sees-crowd, `bumps` makes one policy serve many starts."""
 
     def run(self) -> int:
-        settings = {"tolerance": self.tolerance, "max_sweeps": self.max_sweeps, "max_seconds": self.max_seconds}
+        if self.starts is not None and not self.sees_crowd:
+            raise InputError("A table serves one start. For many, give --sees-crowd too.")
+        settings: dict[str, object] = {"starts": self.starts} if self.sees_crowd else {}
+        settings |= {"tolerance": self.tolerance, "max_sweeps": self.max_sweeps, "max_seconds": self.max_seconds}
         return train.Command(
             self.game,
             iterations=ENOUGH_ROUNDS,
             seed=self.seed,
             out=self.out,
             game_args=self.game_args,
-            solver="auto",
+            solver="moments" if self.sees_crowd else "auto",
             solver_args=tuple(f"{name}={value}" for name, value in settings.items()),
             init_from=self.init_from,
         ).run()

@@ -169,7 +169,6 @@ class Evaluation:
                 (_LOWER, lower),
                 (_UPPER, upper),
                 f"Both are estimates from {paths:,} paths, ± one standard error.",
-                "The upper one is the gain of a player who knows the path, and need not vanish at an equilibrium.",
             ]
 
         return Section(f"From the game's own start{noise}", work, "bounds")
@@ -193,7 +192,8 @@ class Evaluation:
         if not isinstance(game, Game) or (game.scenarios.n_nodes, game.n_states) != result.flow.shape[:2]:
             raise self._another_game("it has other times or states")
         self._require_same_scores(row := bounds.scores_on_test_starts(game, result))
-        yield self._test_scores(row)
+        if result.scoring.over_starts:
+            yield self._test_scores(row)
         yield self._from_own_start(game)
 
         def play(size: int, on_games: finite_crowds.OnGames) -> list[Score]:

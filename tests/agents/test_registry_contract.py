@@ -71,6 +71,9 @@ def recipe_for(kind, name, game, seed=3):
 
 def refusal_of(kind, name, game):
     """A solver may refuse a kind of game only for want of the model, a table or discrete actions."""
+    if name == "moments":
+        reasons = {"no horizon": "horizon", "masks and a stationary crowd": "horizon", "simulator": "model"}
+        return "finite game" if game.startswith("continuous") else reasons.get(game)
     if kind == "solver":
         if name in (*NEED_THE_MODEL, "mirror-descent") and game == "many starts":
             return "a table"
@@ -103,7 +106,7 @@ def test_it_repeats_and_resumes_or_refuses_with_the_reason(kind, name, game, tmp
         recipe.build().run(rounds - 1, tmp_path)
         assert_same_numbers(resume_run(tmp_path, rounds, **recipe.own_parts()), whole)
     assert whole.config[kind]["own_code"] is False
-    if game == "many starts":
+    if whole.kind == "crowds":
         rules = mfg_envs.make_game(recipe.game, **recipe.game_args).with_initial(whole.test_starts[0])
         assert whole.test_scores[0] == pytest.approx(mfg_envs.exploitability(rules, whole.tabulate(rules)), abs=1e-4)
     elif not game.startswith(("simulator", "continuous")):

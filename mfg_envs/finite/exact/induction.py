@@ -87,14 +87,14 @@ def push(step: Transition, density: Array, policy: Array, share: float, out: Arr
 
 
 @kernel
-def _forward(d: Dynamics, policy: Policy, after: Array, flow: Flow) -> None:
+def _forward(d: Dynamics, policy: Policy, after: Array, flow: Flow, out: Flow) -> None:
     n_actions, width = len(d.actions) or d.row.shape[1], len(d.outcomes) or d.successors.shape[2]
     for node in range(len(flow)):
         if d.first_edge[node] < d.first_edge[node + 1]:
             _gather(d.row, n_actions, flow[node], policy[node], after)
         for edge in range(d.first_edge[node], d.first_edge[node + 1]):
             successors, probabilities = d.successors[d.edge_tables[edge, 0]], d.probabilities[d.edge_tables[edge, 1]]
-            _scatter(after, d.law, successors, probabilities, width, d.edge_share[edge], flow[d.child[edge]])
+            _scatter(after, d.law, successors, probabilities, width, d.edge_share[edge], out[d.child[edge]])
 
 
 def forward(game: Game, dynamics: Dynamics, policy: Policy) -> Flow:
@@ -105,8 +105,15 @@ def forward_from(starts: Array, dynamics: Dynamics, policy: Policy) -> Flow:
     """`starts` has the distribution at each root. The roots are the first nodes."""
     flow = np.zeros(policy.shape[:2])
     flow[: len(starts)] = starts
-    _forward(dynamics, read_only(policy), np.empty(len(dynamics.law)), flow)
+    _forward(dynamics, read_only(policy), np.empty(len(dynamics.law)), flow, flow)
     return flow
+
+
+def step_forward(dynamics: Dynamics, crowds: Flow, policy: Policy) -> Flow:
+    """(edges, states): the crowd after each edge, where the nodes are `crowds` and edge e has the child e."""
+    out = np.zeros((len(dynamics.child), crowds.shape[1]))
+    _forward(dynamics, read_only(policy), np.empty(len(dynamics.law)), np.array(crowds), out)
+    return out
 
 
 @inlined
@@ -122,6 +129,26 @@ def expect(d: Dynamics, node: int, discount: float, later: Array, ahead: Array) 
             for k in range(width):
                 expected += probabilities[unsigned(d.law[r]), k] * child[unsigned(successors[r, k])]
             ahead[r] += weight * expected
+
+
+@kernel
+def _step_back(d: Dynamics, edges: Array, weights: Array, later: Array, sums: Array, ahead: Array, q: Array) -> None:
+    for i in range(len(edges)):
+        for x in range(later.shape[1]):
+            sums[edges[i], x] += weights[i] * later[i, x]
+    for node in range(len(q)):
+        expect(d, node, 1.0, sums, ahead)
+        for x in range(q.shape[1]):
+            for a in range(q.shape[2]):
+                q[node, x, a] = ahead[unsigned(d.row[x, a])]
+
+
+def step_back(dynamics: Dynamics, edges: Array, weights: Array, later: Array) -> Array:
+    """(nodes, states, actions): Σ weights[i] · P later[i], over the `edges[i]` out of each node."""
+    q = np.empty((len(dynamics.first_edge) - 1, *dynamics.row.shape))
+    sums = np.zeros((len(dynamics.child), later.shape[1]))
+    _step_back(dynamics, edges, weights, np.ascontiguousarray(later), sums, np.empty(len(dynamics.law)), q)
+    return q
 
 
 @kernel

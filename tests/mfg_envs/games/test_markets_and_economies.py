@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from helpers import striped
 
+import mfg_envs
 from mfg_agents import FictitiousPlay
 from mfg_envs import expected_return, exploitability, make_game, population_flow, uniform_policy
+from mfg_envs.games import KrusellSmith
 
 TREE = {"horizon": 8, "capacity": 8, "recombine": False}
 
@@ -50,3 +52,14 @@ def test_fictitious_play_finds_the_economys_equilibrium(thrift):
     figures = game.statistics(np.array([0]), result.own_flow)
     assert figures["mean_wealth"][0] == pytest.approx(5.35282, rel=1e-3)
     assert figures["interest_rate"][0] == pytest.approx(0.021847, abs=5e-5)
+
+
+def test_krusell_smith_on_its_tree():
+    game = KrusellSmith(horizon=4, recombine=False)
+    for policy, earned, gain in [
+        (mfg_envs.uniform_policy(game), -11.139412574329691, 7.837318969866112),
+        (striped(game), -11.097781997463638, 7.7966392513974005),
+    ]:
+        flow = mfg_envs.population_flow(game, policy)
+        assert mfg_envs.expected_return(game, policy, flow) == pytest.approx(earned, rel=1e-8)
+        assert mfg_envs.exploitability(game, policy) == pytest.approx(gain, rel=1e-8)

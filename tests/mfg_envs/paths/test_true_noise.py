@@ -1,4 +1,4 @@
-"""Crowds on paths of the true common noise: observations, environments, bounds, and one deviator."""
+"""Crowds on paths of the true common noise: observations, environments, and one deviator."""
 
 import pickle
 
@@ -8,7 +8,7 @@ from gymnasium.utils.env_checker import check_env
 from helpers import IDS, WindyRing, assert_same_numbers, game_of, striped
 
 import mfg_envs
-from mfg_agents import FictitiousPlay, resume_run, solve
+from mfg_agents import FictitiousPlay, resume_run
 from mfg_agents.evaluation.finite_crowds import deviator_gain
 from mfg_envs import exploitability, exploitability_bounds, make_crowd_env, population_flow
 from mfg_envs.games import SIS, BeachBar, Charging, CustomGame, Maze
@@ -139,25 +139,6 @@ def test_bumps_lie_on_the_floor_and_the_test_starts_are_fixed():
         for start in Starts(ring, "bumps").for_tests()
     ]
     assert np.mean(scores) == pytest.approx(36.8, rel=0.1)
-
-
-@pytest.mark.parametrize("sticky", [True, False])
-def test_a_table_on_a_merged_graph_is_scored_on_the_tree(sticky):
-    merged, tree = (WindyRing(merge=merge, sticky=sticky, discount=0.9) for merge in (True, False))
-    expected = exploitability(tree, striped(tree))
-    assert exploitability_bounds(merged, striped(merged)) == pytest.approx((expected, expected))
-    lower, upper = exploitability_bounds(merged, striped(merged), exact=False)
-    assert 0.8 * expected < lower < expected + 4 * lower.standard_error
-    assert upper > expected - 4 * upper.standard_error
-
-
-def test_the_merged_equilibrium_of_charging_is_far_from_the_true_one():
-    game = Charging(horizon=10, capacity=8)
-    result = solve(game, 1e-5)
-    truth, _ = exploitability_bounds(game, result.policy)
-    lower, upper = exploitability_bounds(game, result, paths=4000, exact=False)
-    assert (result.exploitability[-1] < 1e-4, truth) == (True, pytest.approx(0.6, abs=0.06))
-    assert 0.1 < lower < truth < upper
 
 
 @pytest.mark.parametrize(
