@@ -8,17 +8,22 @@ import re
 import sys
 from pathlib import Path
 
-from mfg_agents import FictitiousPlay, SB3Agent, plot
+from mfg_agents import FictitiousPlay, SB3Agent, plot, solve
 from mfg_envs import ContinuousGame, Game, list_games, make_game
+from mfg_envs.games import Charging, KrusellSmith
 from mfg_scripts.commands.list import HEADER, facts
 from mfg_scripts.text import markdown_table
 
 FOLDER = Path(__file__).parent / "games"
-ROUNDS, CONTINUOUS_ROUNDS = 200, 30
+CONTINUOUS_ROUNDS = 30
+# Merged paths would hide what these games are about.
+SEE_THE_CROWD = (Charging, KrusellSmith)
 
 
 def shown(game: Game | ContinuousGame) -> str:
     """What a game's picture shows. With one state, the flow over states says nothing."""
+    if isinstance(game, SEE_THE_CROWD):
+        return "statistics"
     return "flow" if isinstance(game, ContinuousGame) or game.n_states > 1 else "policy"
 
 
@@ -43,11 +48,11 @@ def page(name: str) -> str:
         markdown_table([HEADER, facts(game)]),
         f"This id is `{call}`.",
     ]
-    method = f"{ROUNDS} rounds of exact fictitious play"
+    method = f"from `solve(game{', sees_crowd=True' if isinstance(game, SEE_THE_CROWD) else ''})`"
     if isinstance(game, ContinuousGame):
-        method = f"{CONTINUOUS_ROUNDS} rounds of fictitious play with PPO"
+        method = f"after {CONTINUOUS_ROUNDS} rounds of fictitious play with PPO"
     if (FOLDER / f"{name}.png").exists():
-        parts += [f"![The {shown(game)} of {name}]({name}.png)", f"The picture shows the {shown(game)} after {method}."]
+        parts += [f"![The {shown(game)} of {name}]({name}.png)", f"The picture shows the {shown(game)} {method}."]
     return "\n\n".join([*parts, *sections]) + "\n"
 
 
@@ -72,7 +77,7 @@ def main() -> None:
         if isinstance(game, ContinuousGame):
             result = FictitiousPlay(game, SB3Agent("PPO")).run(CONTINUOUS_ROUNDS)
         else:
-            result = FictitiousPlay(game).run(ROUNDS)
+            result = solve(game, sees_crowd=isinstance(game, SEE_THE_CROWD))
         plot({"flow": result}, shown(game), FOLDER / f"{name}.png")
     for file, text in pages().items():
         (FOLDER / file).write_text(text, encoding="utf-8")

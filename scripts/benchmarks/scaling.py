@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -14,9 +15,9 @@ from pathlib import Path
 import numba
 import numpy as np
 
-from mfg_agents import FictitiousPlay, MonteCarloDensity
-from mfg_envs import make_env, make_game, parallel_env, uniform_policy
-from mfg_envs.games import Maze
+from mfg_agents import FictitiousPlay, MonteCarloDensity, Result, solve
+from mfg_envs import Game, GameWarning, exploitability_bounds, make_env, make_game, parallel_env, uniform_policy
+from mfg_envs.games import Charging, Maze
 from mfg_scripts.benchmarks.timing import Clock, Row, Work
 from mfg_scripts.threads import kernel_threads
 
@@ -104,6 +105,21 @@ def growth(clock: Clock) -> Iterator[Row]:
         before, after = clock.for_slow_work().seconds(base, large)
         yield Row(f"time at 10 times the {name}", after, "s", beside, before, _TIME)
         yield Row(f"memory at 10 times the {name}", allocated(large), "kB", beside, allocated(base), memory_target)
+
+
+def _solve_for_crowds(game: Game, max_sweeps: int | None = None) -> Result:
+    with warnings.catch_warnings(action="ignore", category=GameWarning):  # Of the limit on sweeps.
+        return solve(game, sees_crowd=True, max_sweeps=max_sweeps)
+
+
+def long_noise(clock: Clock) -> Iterator[Row]:
+    short, long = Charging(horizon=24), Charging(horizon=240)
+    for name, work in {
+        "10 sweeps of solve(sees_crowd=True)": partial(_solve_for_crowds, max_sweeps=10),
+        "exploitability_bounds": lambda game: exploitability_bounds(game, uniform_policy(game)),
+    }.items():
+        before, after = clock.for_slow_work().seconds(partial(work, short), partial(work, long))
+        yield Row(f"{name}, Charging with horizon 240", after, "s", "horizon 24", before, _TIME)
 
 
 _STUDY = """

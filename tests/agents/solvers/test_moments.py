@@ -6,7 +6,7 @@ from helpers import assert_same_numbers
 
 import mfg_envs
 from mfg_agents import MomentSolver, RandomAgent, SelfPlay, load_run, plot, resume_run, solve
-from mfg_envs.games import SIS, BeachBar, Charging, KrusellSmith
+from mfg_envs.games import SIS, BeachBar, Charging
 from mfg_scripts.cli import main
 
 
@@ -49,7 +49,7 @@ def test_its_policy_plays_in_the_environments_and_from_its_folder(charging):
 
 def test_a_long_run_logs_bounds_and_resumes(tmp_path):
     def solver():
-        return MomentSolver(KrusellSmith(horizon=8, n_wealth=6, n_actions=4), seed=1)
+        return MomentSolver(Charging(horizon=17, capacity=4), seed=1)
 
     solver().run(1, tmp_path)
     result = solver().run(2)
@@ -60,8 +60,10 @@ def test_a_long_run_logs_bounds_and_resumes(tmp_path):
 
 
 def test_one_policy_serves_many_starts():
-    result = solve(BeachBar(8, 3, attraction=2.0), sees_crowd=True, starts="bumps")
-    assert result.metrics["relative_exploitability"][-1] < 0.1
+    game = BeachBar(16, 5, attraction=2.0)
+    result, table = solve(game, sees_crowd=True, starts="bumps"), solve(game).policy
+    blind = [mfg_envs.exploitability(game.with_initial(start), table) for start in result.test_starts]
+    assert result.exploitability[-1] < np.mean(blind) / 2
 
 
 def test_probabilities_of_a_table_and_of_a_stored_network(tmp_path):
