@@ -1,5 +1,6 @@
 """What the author of a game writes."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, wraps
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from mfg_envs import assignments
 from mfg_envs._support.arguments import RemembersCall, bound_arguments, parameters_of
 from mfg_envs._support.checks import as_flag, as_integer, as_names, check_size
-from mfg_envs.arrays import Array, Flow, as_distributions, read_only
+from mfg_envs.arrays import Array, Flow, Policy, as_distributions, read_only
 from mfg_envs.errors import InputError
 from mfg_envs.grid import Grid
 from mfg_envs.scenarios import ScenarioGraph
@@ -214,6 +215,26 @@ class Game(RemembersCall, ABC):
         """
         return {}
 
+    def caveats(self, flow: Flow, policy: Policy) -> Sequence[str]:
+        """Warn about a result, such as one in which a grid binds. A run raises each as a `GameWarning` when it ends.
+
+        Args:
+            flow: The policy's own flow at every node, in the game's form. An override must keep both arguments' names.
+            policy: The run's policy, in shape (nodes, states, actions).
+
+        Returns:
+            Sentences that name a cause and a remedy. By default there are none.
+        """
+        return []
+
+    def guess_equilibrium(self) -> ArrayLike | None:
+        """Offer `solve` a first policy, where the user gives none. It is checked and scored like any other.
+
+        Returns:
+            Probabilities in shape (nodes, states, actions), or None to start from the uniform policy.
+        """
+        return None
+
     def with_initial(self, distribution: ArrayLike) -> Self:
         """Make the same game with another initial distribution, and leave this one as it is.
 
@@ -280,6 +301,20 @@ def is_given_by_arguments(game: Game) -> bool:
     """
     certain = {"discount", *game._assignable} if assignments.is_built_in(type(game)) else {"discount"}
     return changes_of(game) <= certain.intersection(game.arguments())
+
+
+def hook_of(game: object, name: str) -> Callable[..., Any] | None:
+    """The game's override of an optional method of `Game`.
+
+    A subclass may be older than the method, and use its name for something else. So the parameters must match.
+    """
+    given, ours = inspect.getattr_static(game, name, None), getattr(Game, name)
+    if not isinstance(game, Game) or given is ours or not inspect.isfunction(given):
+        return None
+    method: Callable[..., Any] = getattr(game, name)
+    return (
+        method if list(inspect.signature(method).parameters) == list(inspect.signature(ours).parameters)[1:] else None
+    )
 
 
 def as_game(game: object) -> Game:

@@ -36,7 +36,7 @@ from mfg_envs.finite.masks import as_legal_policy, as_played, legal_actions, uni
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.merging import MERGE_TOLERANCE, merge_difference
 from mfg_envs.finite.statistics import action_names_of, statistics_of
-from mfg_envs.game import Game
+from mfg_envs.game import Game, hook_of
 from mfg_envs.policy import Actor, ModelActor, as_solver_actor
 
 _MAX_PASSES_WITHOUT_HORIZON = 40
@@ -285,6 +285,11 @@ class TabularProblem(TableProblem[FrozenMDP]):
         return statistics_of(self.game, self.own_flow(policy))
 
     def caveats(self, policy: Policy, scores: Mapping[str, float]) -> list[str]:
+        own = hook_of(self.game, "caveats")
+        given = [] if own is None else own(self.own_flow(policy), read_only(policy)) or []
+        return [*([given] if isinstance(given, str) else map(str, given)), *self._of_merged_paths(policy)]
+
+    def _of_merged_paths(self, policy: Policy) -> list[str]:
         if not self.game.scenarios.merges:
             return []
         difference, node = merge_difference(self.at_own_flow(policy), policy)

@@ -22,7 +22,7 @@ from mfg_envs.errors import InputError
 from mfg_envs.finite.flows import state_flow
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.tables import reward_table
-from mfg_envs.game import Game
+from mfg_envs.game import Game, hook_of
 
 _METHODS: tuple[Callable[..., Search], ...] = (ProximalNewton, RegretMatching)
 # The default limit: this many sweeps, or on a large game as many as pass over this many cells.
@@ -203,6 +203,11 @@ class AutoSolver(Search):
 
     def _begin(self) -> None:
         """A best response alone solves a game in which the crowd hardly matters."""
+        offer = hook_of(self.game, "guess_equilibrium")
+        if self._start is None and offer is not None and (given := offer()) is not None:
+            guess = self._tables.valid.add(self._tables.check_policy(given, "guess_equilibrium's policy").copy())
+            self._take(guess, self._tables.at_own_flow(guess).exploitability(guess))
+            self._start = guess
         response = self._tables.valid.add(self._tables.at_own_flow(self.policy).best_response())
         self._take(response, self._tables.at_own_flow(response).exploitability(response))
         self._attempts = [_Attempt(kind(self._tables, self._start)) for kind in _METHODS]

@@ -41,7 +41,7 @@ class Moments(NamedTuple):
             if degree < size
         ]
         across = int((crowds / _CROWDS_A_WINDOW / len(populations)) ** (1 / len(grid.shape)))
-        windows = np.ones((1, 1 if across > 2 else 0))
+        windows: Array = np.ones((1, 1 if across > 2 else 0))
         for size in grid.shape:
             count = min(max(across, 1), size)
             windows = np.kron(windows, np.eye(count)[np.arange(size) * count // size])

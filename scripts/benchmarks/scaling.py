@@ -7,7 +7,7 @@ import tempfile
 import time
 import tracemalloc
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -114,10 +114,11 @@ def _solve_for_crowds(game: Game, max_sweeps: int | None = None) -> Result:
 
 def long_noise(clock: Clock) -> Iterator[Row]:
     short, long = Charging(horizon=24), Charging(horizon=240)
-    for name, work in {
+    works: dict[str, Callable[[Game], object]] = {
         "10 sweeps of solve(sees_crowd=True)": partial(_solve_for_crowds, max_sweeps=10),
         "exploitability_bounds": lambda game: exploitability_bounds(game, uniform_policy(game)),
-    }.items():
+    }
+    for name, work in works.items():
         before, after = clock.for_slow_work().seconds(partial(work, short), partial(work, long))
         yield Row(f"{name}, Charging with horizon 240", after, "s", "horizon 24", before, _TIME)
 
