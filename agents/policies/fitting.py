@@ -10,6 +10,7 @@ import numpy as np
 from mfg_agents.policies.network import COMPONENTS, LOG_DEVIATIONS, PolicyNetwork
 from mfg_envs.arrays import Array, Policy
 from mfg_envs.continuous.density import still_playing
+from mfg_envs.continuous.gymnasium_game import LONGEST_SHORT_EPISODE
 from mfg_envs.continuous.particles import Particles
 from mfg_envs.errors import import_extra
 
@@ -19,6 +20,11 @@ if TYPE_CHECKING:
 _BATCH = 512
 # The share of a fit to a table that goes evenly to the states, so that the network also acts where few are.
 _EVEN_SHARE = 0.2
+# On long episodes, the likelihood alone sharpens the many actions at rest, and blurs the few that lead there. So the
+# squared error of the mean action is added, with this weight.
+_MEAN_WEIGHT = 50.0
+# A fit to few episodes also leans on the time, which misleads a player who is late. So the time's weights decay.
+_TIME_DECAY = 5.0
 
 
 class Schedule(NamedTuple):
@@ -34,7 +40,7 @@ class Schedule(NamedTuple):
 
 ON_PARTICLES, ON_TABLES, FROM_SCRATCH = Schedule(300, 5e-3, 10), Schedule(40, 3e-3, 6), Schedule(600, 1e-2, 20)
 #: Over a long episode of an unstable system, small errors compound.
-ON_EPISODES = Schedule(1000, 1e-2, 20, most_nodes_apart=32)
+ON_EPISODES = Schedule(1000, 1e-2, 20, most_nodes_apart=LONGEST_SHORT_EPISODE)
 
 
 @contextmanager
@@ -64,7 +70,8 @@ def fitted_to_particles(
 ) -> PolicyNetwork:
     """A network for the policy that `flow` is a sample of, trained on from `start`."""
     assert start.scales is not None
-    scales = start.scales.centred_on(flow, not start.n_actions and len(flow.states) > schedule.most_nodes_apart)
+    is_long = not start.n_actions and len(flow.states) > schedule.most_nodes_apart
+    scales = start.scales.centred_on(flow, is_long)
     playing, count = still_playing(flow.states), schedule.batches * _BATCH
     if playing.all():
         # By the root of their probability, so that rare nodes are learned too.
@@ -80,7 +87,7 @@ def fitted_to_particles(
         start = _with_parted_components(start)
         actions = ((actions - scales.action_moments[0, nodes]) / scales.action_moments[1, nodes]).astype(np.float32)
     return _trained(
-        replace(start, scales=scales), lambda rows: scales.inputs(nodes[rows], states[rows]), actions, schedule
+        replace(start, scales=scales), lambda rows: scales.inputs(nodes[rows], states[rows]), actions, schedule, is_long
     )
 
 
@@ -117,13 +124,19 @@ def _mixture_loss(outputs: "Tensor", actions: "Tensor") -> "Tensor":
     return -(outputs[:, :COMPONENTS].log_softmax(dim=1) + within).logsumexp(dim=1).mean()
 
 
+def _long_episode_loss(outputs: "Tensor", actions: "Tensor") -> "Tensor":
+    means = outputs[:, COMPONENTS:].reshape(len(outputs), COMPONENTS, -1).chunk(2, dim=2)[0]
+    mean = (outputs[:, :COMPONENTS, None].softmax(dim=1) * means).sum(dim=1)
+    return _mixture_loss(outputs, actions) + _MEAN_WEIGHT * ((mean - actions) ** 2).sum(dim=1).mean()
+
+
 def _trained(
-    network: PolicyNetwork, inputs: Callable[[slice], Array], targets: Array, schedule: Schedule
+    network: PolicyNetwork, inputs: Callable[[slice], Array], targets: Array, schedule: Schedule, is_long: bool = False
 ) -> PolicyNetwork:
     """After one pass over the rows. `inputs` makes one batch at a time, since they may be wide."""
     torch = import_extra("torch", "deep")
     activate = torch.relu if network.scales is None else torch.tanh
-    loss = torch.nn.functional.cross_entropy if network.n_actions else _mixture_loss
+    loss = torch.nn.functional.cross_entropy if network.n_actions else _long_episode_loss if is_long else _mixture_loss
     with one_thread(), torch.enable_grad():
         layers = [torch.tensor(each, requires_grad=True) for each in network.layers]
         first, first_bias, second, second_bias, last, last_bias = layers
@@ -139,4 +152,6 @@ def _trained(
             optimiser.zero_grad()
             loss(outputs, wanted[step]).backward()
             optimiser.step()
+            if is_long and network.scales is not None:
+                first.data[: network.scales.of_node.shape[1]] *= 1 - _TIME_DECAY * schedule.rate * share
         return replace(network, layers=tuple(each.detach().numpy() for each in layers))

@@ -24,6 +24,8 @@ CrowdReward: TypeAlias = Callable[[int, Array, Array, Any], ArrayLike]
 BeforeStep: TypeAlias = Callable[[Any, int, Any], object]
 #: The name of the statistic.
 PLAYING = "share_playing"
+#: A game with more nodes than this has long episodes.
+LONGEST_SHORT_EPISODE = 32
 _PROBES, _MOST_DISCRETE = 32, 10_000
 # Bounds that are this many times as wide as the range that random play reaches say nothing about the scale.
 _LOOSE = 50
@@ -138,7 +140,11 @@ class GymnasiumGame(ContinuousGame):
         low, high, bounds = states.min(axis=0), states.max(axis=0), np.column_stack([box.low, box.high]).astype(float)
         span, widths = np.where(high > low, high - low, 1.0), np.diff(bounds)[:, 0]
         is_telling = (widths > 0) & (widths <= _LOOSE * span)
-        return np.asarray(np.where(is_telling[:, None], bounds, np.column_stack([low - span / 2, high + span / 2])))
+        guess = np.column_stack([low - span / 2, high + span / 2])
+        if self.source.horizon < LONGEST_SHORT_EPISODE:
+            # The bumps of `StateFeatures` are closest in the middle, and random play may drift far from 0.
+            guess = np.where(((low < 0) & (high > 0))[:, None], np.column_stack([-span, span]), guess)
+        return np.asarray(np.where(is_telling[:, None], bounds, guess))
 
     @property
     def is_native(self) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import spaces
 
 from mfg_envs.arrays import Array
-from mfg_envs.continuous.gymnasium_game import GymnasiumGame
+from mfg_envs.continuous.gymnasium_game import LONGEST_SHORT_EPISODE, GymnasiumGame
 from mfg_envs.continuous.rules import feature_range
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.encodings import hats, node_features
@@ -23,6 +23,7 @@ _BINS, _REACH = 32, 2
 # An environment's players often start within a hundredth of its range. Unless a network can tell them apart there,
 # they all flee the crowd to the same side.
 _MAGNIFICATIONS = (1, 5, 25)
+_MOST_AXES_WITH_BUMPS = 8
 # The density that counts as empty, as a share of the uniform one.
 _EMPTY = 0.03
 
@@ -56,14 +57,16 @@ class StateFeatures:
     state_range: Array
     is_periodic: Array
     #: "clipped" is as above. "open" has no bumps: it shows the position at three magnifications about the range's
-    #: middle, and tells states beyond the range apart. "one-hot" is for whole numbers.
+    #: middle, and tells states beyond the range apart. "open-bumps" adds bumps, which are closest at the middle: short
+    #: episodes need their precision. "one-hot" is for whole numbers.
     encoding: str
 
     @classmethod
     def of(cls, game: ContinuousGame) -> Self:
         ranges, encoding = feature_range(game), "clipped"
         if isinstance(game, GymnasiumGame):
-            encoding = "one-hot" if game.source.is_discrete else "open"
+            is_small = game.scenarios.n_nodes <= LONGEST_SHORT_EPISODE and len(ranges) <= _MOST_AXES_WITH_BUMPS
+            encoding = "one-hot" if game.source.is_discrete else "open-bumps" if is_small else "open"
         return cls(node_features(game.scenarios), ranges, np.isin(np.arange(len(ranges)), game.periodic), encoding)
 
     def place(self, states: Array) -> Array:
@@ -73,9 +76,11 @@ class StateFeatures:
     def __call__(self, nodes: Array, states: Array) -> Array:
         if self.encoding == "one-hot":
             return np.concatenate([self.of_node[nodes], one_hot(states, self.state_range)], axis=1, dtype=np.float32)
-        if self.encoding == "open":
+        if self.encoding in ("open", "open-bumps"):
             position = 2 * self.place(states) - 1
             parts = [np.tanh(factor * position) for factor in _MAGNIFICATIONS]
+            if self.encoding == "open-bumps":
+                parts += [hats(axis) for axis in (parts[1].T + 1) / 2]
         else:
             place = self.place(states).clip(0, 1)
             parts = [2 * place - 1, *(hats(*axis) for axis in zip(place.T, self.is_periodic, strict=True))]

@@ -208,3 +208,22 @@ def test_a_picture_shows_a_crowd_that_leaves_at_once(dimension):
         assert first.images[0].norm.vmin == 0  # Empty panels do not stretch the scale.
     else:
         assert np.isfinite(first.collections[0].get_offsets()).sum() == 2 * 20
+
+
+class Plays(Remembers):
+    """An agent whose response is a given function of rows [time, *observation]."""
+
+    def __init__(self, policy):
+        self.policy = policy
+
+    def best_response(self, env, seed):
+        return self.policy
+
+
+def test_the_copy_of_a_response_to_long_episodes_still_reads_the_time():
+    def turns(rows):
+        return 0.5 * np.sign(np.sin((rows[:, :1] + 0.5) * np.pi / 10))
+
+    copy = SelfPlay(from_gymnasium(Walk, 39), Plays(turns), starts=None, density=ParticleDensity(64)).run(1).policy
+    rows = np.column_stack([np.repeat([5, 15, 25, 35], 100), np.full(400, 2.5)])  # One place, passed both ways.
+    assert np.abs(copy(rows, np.random.default_rng(0)) - turns(rows)).mean() < 0.15

@@ -12,7 +12,7 @@ from gymnasium import spaces
 
 from mfg_envs._support.arguments import parameters_of, spell_arguments
 from mfg_envs._support.checks import as_integer, as_positive, as_probability
-from mfg_envs.continuous.gymnasium_game import GymnasiumGame
+from mfg_envs.continuous.gymnasium_game import LONGEST_SHORT_EPISODE, GymnasiumGame
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.envs.continuous import ParticleEnv
 from mfg_envs.envs.frozen import TableSpec
@@ -62,7 +62,6 @@ CONTINUOUS = Kind("particles", 32_768)
 #: A Gymnasium environment with a long horizon. A policy that stays sure of itself goes on fleeing the crowd to one
 #: side, and one that is made too unsure loses its skill.
 LONG_EPISODES = Kind("particles", 32_768, logit_range=3.0)
-_LONGEST_SHORT_EPISODE = 32
 # A policy that moves far against frozen crowds overshoots once the crowds play it, so each round moves it a little.
 MANY_STARTS = Kind("paths", 8192, 1536, 0.25, 8192, decay=2.0, last_rate=1.0, logit_range=None, activation="ReLU")
 SELF_PLAY = Kind("table", 8192, 1536, 0.25, 8192, decay=2.0, logit_range=None)
@@ -84,7 +83,7 @@ class Task(NamedTuple):
         actions = game.action_space
         count = actions.shape[0] if isinstance(actions, spaces.Box) else int(actions.n)
         shape = game.scenarios.n_nodes, game.state_space.shape[0], count
-        is_long = isinstance(game, GymnasiumGame) and shape[0] > _LONGEST_SHORT_EPISODE
+        is_long = isinstance(game, GymnasiumGame) and shape[0] > LONGEST_SHORT_EPISODE
         return cls(LONG_EPISODES if is_long else CONTINUOUS, shape, game.discount, isinstance(actions, spaces.Box))
 
     @classmethod
