@@ -159,9 +159,8 @@ def _same_scores(logged: Mapping[str, Array], round: int, measured: Mapping[str,
         return True  # A run of format 2 logged a cruder estimate, on other paths.
     if scoring.has_errors and not scoring.has_upper_bound:  # With bounds, every round meets the same paths.
         return _same_sampled_return(logged["return"][round], logged["return_se"][round], measured)
-    precision = (
-        1e-5 if scoring.over_starts or scoring.has_upper_bound else 1e-9
-    )  # A network works in float32, which processors round apart.
+    # A policy that sees the crowd works in float32, which processors round apart.
+    precision = 1e-5 if scoring.over_starts or scoring.has_upper_bound else 1e-9
     rounding = precision * sum(abs(logged[name][index]) for name in names for index in (0, round))
     return all(
         math.isclose(logged[name][round], measured.get(name, math.nan), rel_tol=1e-6, abs_tol=rounding)

@@ -10,7 +10,6 @@ from contextvars import ContextVar
 from typing import Any
 
 from mfg_agents.runs.loop import OnRound
-from mfg_agents.runs.result import SOLVE_METRICS
 from mfg_agents.scoring import Scoring
 from mfg_envs.errors import InputError
 
@@ -60,7 +59,7 @@ def round_bar(last_round: int, scoring: Scoring) -> Iterator[OnRound]:
             nonlocal update
             text = scoring.text(row)
             # A search ends when it has the digits that it wants, so its rounds say nothing of what is left.
-            if row.keys() >= SOLVE_METRICS or row.keys() >= {"fitted_regret", "progress"}:
+            if row.keys() >= {"progress", "sweeps"}:
                 update = update or stack.enter_context(progress_bar("percent", 100))
                 update(int(100 * row["progress"]), f"{text} in round {row['iteration']:.0f}")
             else:

@@ -342,7 +342,7 @@ class ContinuousResult(Result):
 
 
 class CrowdResult(Result):
-    """The `Result` of a run with `starts`."""
+    """The `Result` of a run whose policy sees the crowd."""
 
 
 #: By `Result.kind`.

@@ -63,6 +63,9 @@ class MomentSolver(Solver):
         seed: the seed of the drawn crowds.
         starts: the initial distributions that the policy must serve, as in `SelfPlay`. None is the game's own start.
 
+    Attributes:
+        uses_model: True, since it reads the game's rules.
+
     Raises:
         ValueError: if the game is not a finite one with a model and a horizon.
 

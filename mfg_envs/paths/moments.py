@@ -101,7 +101,7 @@ def _softmax(legal: Array, nodes: Array, logits: Array) -> None:
                 if allowed[x, a]:
                     top = max(top, row[a])
             for a in range(len(row)):
-                row[a] = math.exp(row[a] - top) if allowed[x, a] and row[a] > top - 40 else 0.0
+                row[a] = math.exp(row[a] - top) if allowed[x, a] and row[a] - top > -40 else 0.0
                 total += row[a]
             for a in range(len(row)):
                 row[a] /= total

@@ -92,7 +92,8 @@ _SAME_STEPS = 1.02
 _BOUNDS = ("true_noise_lower", "true_noise_lower_se", "true_noise_upper", "true_noise_upper_se")
 _BOUNDS_NOTE = (
     "A merged graph is another game than the tree. The column for the true noise has the exact figure on the tree, or "
-    "else a sampled lower and upper bound, each ± its standard error. `mfg evaluate` draws more paths."
+    "else a sampled lower and upper bound, each ± its standard error. `mfg evaluate` draws more paths. "
+    "Compare a table with a policy that sees the crowd by that column alone."
 )
 _STARTS_NOTE = (
     "A policy that sees the crowd is scored by its mean over the test starts, and a table from the game's own start, "

@@ -20,9 +20,10 @@ from mfg_agents.problems.base import statistic_column
 from mfg_agents.recipes.recipe import build_game
 from mfg_agents.recipes.user_code import short_name
 from mfg_agents.runs.logs import as_cell, csv_text, number_cell
-from mfg_agents.scoring import LOWER_BOUND
+from mfg_agents.scoring import LOWER_BOUND, UPPER_BOUND
 from mfg_envs.errors import InputError
 from mfg_envs.paths.bounds import Bounds
+from mfg_envs.score import Score
 from mfg_scripts.outputs import discard, has_room, output, require_replaceable, starts_with, write_output
 from mfg_scripts.sweeps.jobs import Job
 from mfg_scripts.sweeps.leaderboard import (
@@ -112,8 +113,15 @@ def statistics_by_argument(runs: Runs) -> dict[str, dict[tuple[str, str], _Curve
 
 
 def _true_noise_bounds(entry: Entry, result: Result) -> Bounds | None:
-    """For a table on a merged graph. Runs with the same seed meet the same paths."""
-    if result.kind != "tables" or not result.scenarios.merges or result.scoring.is_bound:
+    """For a policy for the own start of a game that merges paths. Tables with the same seed meet the same paths."""
+    if not result.scenarios.merges or result.scoring.over_starts:
+        return None
+    if result.kind == "crowds":  # Its own scores are under the true noise.
+        row = {name: column[result.policy_round] for name, column in result.metrics.items()}
+        if not result.scoring.is_bound:
+            return Bounds(Score(row["exploitability"]), Score(row["exploitability"]))
+        return Bounds(*(Score(row[name], row[f"{name}_se"]) for name in (LOWER_BOUND, UPPER_BOUND)))
+    if result.kind != "tables" or result.scoring.is_bound:
         return None
     recipe = entry.job.recipe
     try:

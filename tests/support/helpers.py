@@ -17,7 +17,14 @@ EXAMPLES = ROOT / "examples"
 MFG = [sys.executable, "-m", "mfg_scripts"]
 STARTED = []
 
-game_of = cache(mfg_envs.make_game)
+SMALLER = {"KrusellSmith-v0": {"horizon": 8, "n_wealth": 20, "n_actions": 8, "levels": 3}}
+
+
+@cache
+def game_of(id, **arguments):
+    return mfg_envs.make_game(id, **SMALLER.get(id, {}) | arguments)
+
+
 IDS = [id for id in mfg_envs.list_games() if isinstance(game_of(id), Game)]
 CONTINUOUS_IDS = [id for id in mfg_envs.list_games() if id not in IDS]
 

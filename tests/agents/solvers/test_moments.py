@@ -1,5 +1,7 @@
 """`solve(game, sees_crowd=True)`."""
 
+import csv
+
 import numpy as np
 import pytest
 from helpers import assert_same_numbers
@@ -96,8 +98,23 @@ def test_the_commands(tmp_path, capsys):
     run = str(tmp_path / "run")
     words = ["Charging-v0", "--game-args", "horizon=17", "capacity=4", "--sees-crowd", "--max-sweeps", "3"]
     assert main(["solve", *words, "--out", run]) == 0
-    assert "sampled bounds on exploitability" in capsys.readouterr().out
+    assert "100%  sampled bounds on exploitability" in capsys.readouterr().out
     assert main(["solve", *words, "--out", f"{run}-on", "--init-from", run]) == 0
     for command in ("evaluate", "export", "plot"):
         assert not main([command, run])
     assert (tmp_path / "run/plots/statistics.png").exists()
+
+
+@pytest.mark.filterwarnings("ignore:.*reached its limit")
+def test_a_sweep_shows_its_scores_in_the_column_for_the_true_noise(tmp_path):
+    (tmp_path / "study.toml").write_text(
+        'games = [{ name = "Charging-v0", capacity = 3, grid.horizon = [3, 17] }]\n'
+        'agents = [{ name = "moments", max_sweeps = 3 }]\nseeds = [0]\niterations = 1\n'
+    )
+    assert not main(["sweep", str(tmp_path / "study.toml"), "--out", str(tmp_path / "out"), "--workers", "1"])
+    rows = csv.DictReader((tmp_path / "out/leaderboard.csv").read_text().splitlines())
+    for row, horizon in zip(rows, (3, 17), strict=True):
+        metrics = solve(Charging(horizon, 3), max_sweeps=3, sees_crowd=True).metrics
+        upper = metrics.get("exploitability_upper_bound", metrics.get("exploitability"))[-1]
+        assert float(row["true_noise_upper"]) == pytest.approx(upper)
+        assert float(row["true_noise_lower"]) == pytest.approx(float(row["median"]))

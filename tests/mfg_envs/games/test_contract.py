@@ -48,7 +48,7 @@ def test_check_game_agrees_with_what_the_game_declares(id):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mfg_envs.GameWarning)
         findings = mfg_envs.check_game(game_of(id))
-    if id == "Charging-v0":  # Its merged paths do leave different crowds.
+    if id in ("Charging-v0", "KrusellSmith-v0"):  # Their merged paths do leave different crowds.
         assert "Paths that merge" in findings.pop()
     assert ["not monotone" in finding for finding in findings] == [True] * (not game_of(id).monotone)
 
@@ -76,7 +76,7 @@ def test_sampled_densities_agree_with_exact_ones(id):
 
 @OBSERVATIONS
 def test_a_vector_of_one_plays_the_single_environments_episode(id, observation):
-    env = mfg_envs.make_env(game_of(id), observation=observation)
+    env = mfg_envs.make_env(id, observation=observation)
     envs = gymnasium.make_vec(f"mfg/{id}", num_envs=1, observation=observation)
     np.testing.assert_array_equal(env.reset(seed=3)[0], envs.reset(seed=3)[0][0])
     for action in np.random.default_rng(0).integers(env.action_space.n, size=300):
