@@ -136,3 +136,11 @@ def total_variation(first: Array, second: Array) -> Array:
     """The distance between distributions on the last axis."""
     difference = np.subtract(first, second)
     return np.asarray(np.abs(difference, out=difference).sum(axis=-1) / 2)
+
+
+def as_action_values(given: object, count: int) -> tuple[float, ...]:
+    """`count` distinct numbers. None, or an empty list, gives none."""
+    values = as_floats("action_values", () if given is None else given)
+    if values.size and not (values.shape == np.unique(values).shape == (count,) and np.isfinite(values).all()):
+        raise InputError(f"action_values must be a list of {count} distinct finite numbers; got {values}")
+    return tuple(values.ravel().tolist())

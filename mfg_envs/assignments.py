@@ -17,7 +17,7 @@ Check = Callable[[str, object], object]
 #: The attributes of every game that can be assigned, and that change it.
 GENERAL = ("discount", "initial", "crowd_in_transitions", "scenarios", "grid", "populations", "reward", "transition")
 #: They describe a game, and leave its rules as they are.
-LABELS = ("action_names", "state_names", "statistics")
+LABELS = ("action_names", "action_values", "state_names", "statistics")
 _SIZES = ("horizon", "n_states", "n_actions", "shape", "population_mass")
 
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from mfg_envs import assignments
 from mfg_envs._support.arguments import RemembersCall, bound_arguments, parameters_of
 from mfg_envs._support.checks import as_flag, as_integer, as_names, check_size
-from mfg_envs.arrays import Array, Flow, Policy, as_distributions, read_only
+from mfg_envs.arrays import Array, Flow, Policy, as_action_values, as_distributions, read_only
 from mfg_envs.errors import InputError
 from mfg_envs.grid import Grid
 from mfg_envs.scenarios import ScenarioGraph
@@ -30,6 +30,7 @@ class Extensions(NamedTuple):
     crowd_actions: bool = False
     stationary: bool = False
     action_names: tuple[str, ...] = ()
+    action_values: tuple[float, ...] = ()
 
 
 def _noting_completion(constructor: Callable[..., None]) -> Callable[..., None]:
@@ -67,6 +68,8 @@ class Game(RemembersCall, ABC):
         stationary: Whether, with no horizon, the flow is the policy's long-run distribution from `initial`, and not its
             discounted occupancy. Players still discount, and start from that flow.
         action_names: A distinct name for each action, for tables and pictures.
+        action_values: A distinct number for each action, such as an amount saved. The picture of a policy then shows
+            its mean action, and exports give these numbers for actions that have no names.
 
     Attributes:
         shape: (nodes, states, actions), which is the shape of a policy.
@@ -115,6 +118,7 @@ class Game(RemembersCall, ABC):
         crowd_actions: bool = False,
         stationary: bool = False,
         action_names: Sequence[str] | None = None,
+        action_values: ArrayLike | None = None,
     ) -> None:
         if not isinstance(scenarios, ScenarioGraph):
             raise InputError(f"scenarios must be a ScenarioGraph, such as its chain(10); got {scenarios!r}")
@@ -128,6 +132,7 @@ class Game(RemembersCall, ABC):
             as_flag("crowd_actions", crowd_actions),
             as_flag("stationary", stationary),
             as_names("action_names", action_names, self.n_actions),
+            as_action_values(action_values, self.n_actions),
         )
         if stationary and self.horizon is not None:
             raise InputError(

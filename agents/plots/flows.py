@@ -140,7 +140,7 @@ def plot_flows(
     return figure
 
 
-def plot_actions(layout: Layout, flows: Mapping[str, Flow], names: Sequence[str], paths: Sequence[list[int]]) -> Figure:
+def plot_actions(layout: Result, flows: Mapping[str, Flow], paths: Sequence[list[int]]) -> Figure:
     """The share of the crowd that takes each action, from flows of one shape (nodes, states, actions)."""
     n_nodes, _, n_actions = next(iter(flows.values())).shape
     shares = {
@@ -149,9 +149,13 @@ def plot_actions(layout: Layout, flows: Mapping[str, Flow], names: Sequence[str]
     }
     over_actions = SimpleNamespace(
         scenarios=layout.scenarios,
-        grid=Grid((n_actions,), axes=("action",), ticks=(tuple(names or range(n_actions)),)),
+        grid=Grid(
+            (n_actions,),
+            axes=("action",),
+            ticks=(tuple(layout.action_names or layout.action_values or range(n_actions)),),
+        ),
         populations=layout.populations,
-        stationary=getattr(layout, "stationary", False),
+        stationary=layout.stationary,
     )
     return plot_flows(over_actions, shares, paths)
 
@@ -167,15 +171,20 @@ def plot_profiles(grid: Grid, profiles: Mapping[str, Array], heading: str) -> Fi
 
 
 def plot_policy(result: Result, paths: Sequence[list[int]]) -> Figure:
-    """Each action's probability, drawn as a flow is. Many actions get an axis, or on a map a colour each."""
+    """Each action's probability, drawn as a flow is. Many actions get an axis, or on a map a colour each.
+
+    Actions that are numbers get their mean instead.
+    """
     n_actions, grid = result.policy.shape[2], result.grid
     is_map = len(grid.shape) == 2 and short_axis(grid) is None
-    actions = result.action_names or range(n_actions)
+    actions = result.action_names or result.action_values or range(n_actions)
     if result.policy.shape[:2] == (1, 1):
         figure, ((axes,),) = new_figure(1, 1)
         draw_profiles(axes, "action", actions, result.policy[0], bars=True)
         axes.set(ylabel=PROBABILITY.label, ylim=(0, 1), title="policy")
         return figure
+    if result.action_values:
+        return plot_flows(result, {"policy": result.policy @ result.action_values}, paths, Quantity("mean action"))
     if n_actions <= FEW and (is_map or len(paths[0]) > 1):
         labels = result.action_names or [f"action {action}" for action in actions]
         tables = {label: result.policy[:, :, action] for action, label in enumerate(labels)}

@@ -37,7 +37,8 @@ def chosen_times(count: int) -> list[int]:
 
 def short_axis(grid: Grid) -> int | None:
     """The short axis of a grid so narrow that it reads best as a few curves, such as 2 incomes by 100 wealths."""
-    is_narrow = len(grid.shape) == 2 and min(grid.shape) <= FEW and max(grid.shape) >= 4 * min(grid.shape)
+    most = 2 * FEW if grid.ticks else FEW  # Curves for rising values, such as incomes, lie in order.
+    is_narrow = len(grid.shape) == 2 and min(grid.shape) <= most and max(grid.shape) >= 4 * min(grid.shape)
     return int(np.argmin(grid.shape)) if is_narrow and not grid.walls else None
 
 

@@ -30,7 +30,7 @@ def plot(
 
     Args:
         runs: a `Result`, a run's folder, or a dict of them by their labels. Several runs can share a figure of
-            their exploitability, and one of their flows if they are on the same finite game.
+            their exploitability or their statistics, and one of their flows if they are on the same finite game.
         what: "exploitability" or "flow"; or, where the result has the numbers, "policy", "values", "statistics",
             "actions" (a crowd of actions), "densities" (each axis of a continuous state) or "starts" (the flows
             of a policy that sees the crowd, from its test starts).
@@ -126,11 +126,16 @@ def _plot_several(runs: Mapping[str, Run], what: str, wanted_paths: list[str], g
     from mfg_agents.plots.convergence import plot_convergence
     from mfg_agents.plots.flows import choose_paths
     from mfg_agents.plots.results import plot_table_flows
+    from mfg_agents.plots.statistics import plot_shared_statistics
 
-    what = match_name("figure of several runs", what, ("exploitability", "flow"), " Or draw one run at a time.")
+    what = match_name(
+        "figure of several runs", what, ("exploitability", "flow", "statistics"), " Or draw one run at a time."
+    )
     results = {label: next(_views(run, label, game)) for label, run in runs.items()}
     if what == "exploitability":
         return plot_convergence(results)
+    if what == "statistics":
+        return plot_shared_statistics(results, wanted_paths)
     first, *others = results.values()
     if not all(_have_one_layout(first, other) for other in others):
         raise InputError("Only runs on the same finite game can share a figure of their flows. Draw one at a time.")

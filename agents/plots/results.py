@@ -35,7 +35,7 @@ def figures_of(result: Result, label: str, wanted_paths: Sequence[str] = ()) -> 
 def pictures_of(result: Result, label: str, wanted_paths: Sequence[str], format: str = "png") -> dict[str, Write]:
     """By the name of its file, each figure of `result`, and the animation of a crowd that moves on a plane."""
     figures = figures_of(result, label, wanted_paths)
-    pictures: dict[str, Write] = {f"{name}.{format}": partial(_write, draw) for name, draw in figures.items()}
+    pictures: dict[str, Write] = {f"{name}.{format}": partial(write_figure, draw) for name, draw in figures.items()}
     nodes = choose_paths(result.scenarios, wanted_paths)[0]
     if len(nodes) > 1 and len(result.state_names) > 1:
         pictures["flow.gif"] = partial(animate_crowd, result, nodes)
@@ -44,7 +44,7 @@ def pictures_of(result: Result, label: str, wanted_paths: Sequence[str], format:
     return pictures
 
 
-def _write(draw: Callable[[], Figure], path: Path, opener: Opener) -> Path:
+def write_figure(draw: Callable[[], Figure], path: Path, opener: Opener) -> Path:
     return save(draw(), path, opener)
 
 
@@ -73,7 +73,7 @@ def plot_table_flows(results: Mapping[str, Result], paths: list[list[int]]) -> F
     first = next(iter(results.values()))
     if _has_only_actions(first):
         flows = {label: _joint_flow(result) for label, result in results.items()}
-        return plot_actions(first, flows, first.action_names, paths)
+        return plot_actions(first, flows, paths)
     return plot_flows(first, {label: result._shown_flow for label, result in results.items()}, paths)
 
 
@@ -89,7 +89,7 @@ def _joint_flow(result: Result) -> Flow:
 def _of_flow(result: Result, label: str, paths: list[list[int]]) -> Figures:
     figures: Figures = {"flow": partial(plot_table_flows, {label: result}, paths)}
     if result.flow.ndim == 3 and not _has_only_actions(result):
-        figures["actions"] = partial(plot_actions, result, {label: _joint_flow(result)}, result.action_names, paths)
+        figures["actions"] = partial(plot_actions, result, {label: _joint_flow(result)}, paths)
     return figures
 
 

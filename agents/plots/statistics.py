@@ -1,6 +1,7 @@
-"""A game's statistics: over time in one run, and against an argument in a study."""
+"""A game's statistics: over time in one run or several, and against an argument in a study."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -9,8 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mfg_agents import Result
+from mfg_agents.plots.flows import choose_paths
 from mfg_agents.plots.style import curve_colour, label_axis, legend_outside, literal, new_figure, title
 from mfg_agents.problems.base import statistic_column
+from mfg_envs.errors import InputError
 from mfg_envs.rendering import noise_label
 
 #: By the curve's label and then by the argument's value, the statistic of each seed.
@@ -37,6 +40,13 @@ def _hide_rounding(axes: Axes) -> None:
         axes.set_ylim(low - margin, high + margin)
 
 
+def _finish(axes: Axes, counted: str, name: str) -> None:
+    axes.set(xlabel=counted, ylabel=literal(name))
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.grid(alpha=0.3)
+    _hide_rounding(axes)
+
+
 def plot_statistics(result: Result, paths: Sequence[list[int]]) -> Figure:
     """A panel for each statistic and a curve for each path. A game of one node has no time, so it shows the rounds."""
     graph = result.scenarios
@@ -49,14 +59,43 @@ def plot_statistics(result: Result, paths: Sequence[list[int]]) -> Figure:
         else:
             courses = result.path_statistics.get(name, values[np.array(paths)])
             axes.plot(courses.T, marker="o" if len(paths[0]) < 5 else None)
-        axes.set(xlabel="round" if graph.n_nodes == 1 else "time", ylabel=literal(name))
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-        axes.grid(alpha=0.3)
-        _hide_rounding(axes)
+        _finish(axes, "round" if graph.n_nodes == 1 else "time", name)
     if result.path_statistics:
         figure.suptitle("Each colour is one drawn path of the common noise", fontsize="medium")
     elif graph.has_common_noise:
         legend_outside(figure, panels[0].get_lines(), (noise_label(graph, nodes[-1]) for nodes in paths))
+    return figure
+
+
+def shared_statistics(results: Mapping[str, Result]) -> list[str]:
+    """The names of the numbers that at least two of the runs have."""
+    counts = Counter(name for result in results.values() for name, each in result.statistics.items() if each.ndim == 1)
+    return [name for name, count in counts.items() if count > 1]
+
+
+def plot_shared_statistics(results: Mapping[str, Result], wanted_paths: Sequence[str]) -> Figure:
+    """A panel for each statistic and a colour for each run. Beside a run with a time, one with none is a level."""
+    if not (names := shared_statistics(results)):
+        raise InputError("No two of these runs have a statistic of the same name. Draw one at a time.")
+    figure, panels = _panels(len(names))
+    lines = {}
+    for name, axes in zip(names, panels, strict=True):
+        shown = {label: result for label, result in results.items() if name in result.statistics}
+        has_time = any(result.scenarios.n_nodes > 1 for result in shown.values())
+        for label, result in shown.items():
+            values, colour = result.statistics[name], curve_colour(list(results).index(label))
+            if len(values) > 1:
+                courses = result.path_statistics.get(name, values[choose_paths(result.scenarios, wanted_paths)])
+                lines[label] = axes.plot(courses.T, color=colour, marker="o" if courses.shape[1] < 5 else None)[0]
+            elif has_time:
+                lines[label] = axes.axhline(values[0], color=colour, linestyle="--")
+            else:
+                (lines[label],) = axes.plot(result.metrics.get(statistic_column(name), []), color=colour)
+                axes.plot(result.policy_round, values[0], "o", color=colour)
+        _finish(axes, "time" if has_time else "round", name)
+    legend_outside(figure, list(lines.values()), lines)
+    if any(result.scenarios.has_common_noise for result in results.values()):
+        figure.suptitle("A run has a curve for each of a few paths of its common noise", fontsize="medium")
     return figure
 
 

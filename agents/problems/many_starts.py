@@ -20,7 +20,7 @@ from mfg_envs.envs.observations import OBSERVATIONS
 from mfg_envs.errors import InputError, match_name
 from mfg_envs.finite.flows import flow_under
 from mfg_envs.finite.masks import legal_actions, uniform_over_legal
-from mfg_envs.finite.statistics import action_names_of, statistics_of
+from mfg_envs.finite.statistics import action_names_of, action_values_of, statistics_of
 from mfg_envs.game import Game
 from mfg_envs.paths.bounds import (
     FEWEST_CROWDS,
@@ -266,6 +266,7 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
             "statistics": self.statistics(policy),
             "path_statistics": self._path_statistics(policy),
             "action_names": action_names_of(self.game),
+            "action_values": action_values_of(self.game),
             "action_mask": legal_actions(self.game),
             "node_features": node_features(self.game.scenarios),
         }

@@ -39,6 +39,7 @@ _DETAILS = (
     "copy_scores",
     "path_statistics",
     "node_features",
+    "action_values",
 )
 _DETAILS_OF_STARTS = ("test_starts", "test_scores", "test_flows")
 _NUMBERS = (int, float, np.number)
@@ -76,6 +77,7 @@ class Result:
             the true common noise, in shape (paths, times).
         node_features: what a network that sees the crowd is told of each node. It is None for any other policy.
         action_names: a name for each action. It is empty if the game gives none.
+        action_values: a number for each action. It is empty if the game gives none.
         action_mask: True where an action is legal, in shape (nodes or 1, states, actions). It is None if all are.
         stationary: whether the flows are long-run distributions, as in a stationary game.
         state_names: a name for each axis of a continuous game's state.
@@ -112,6 +114,7 @@ class Result:
     copy_scores: dict[str, float] = field(default_factory=dict, repr=False)
     path_statistics: dict[str, Array] = field(default_factory=dict, repr=False)
     node_features: Array | None = field(default=None, repr=False)
+    action_values: tuple[float, ...] = field(default=(), repr=False)
 
     @property
     def kind(self) -> str:
@@ -332,7 +335,7 @@ class Result:
             and (own_flow is None or own_flow.shape == flow.shape)
             and (self.values is None or self.values.shape == cells)
             and all(each.shape == (n_nodes,) for each in self.statistics.values())
-            and len(self.action_names) in (0, shape[2])
+            and {len(self.action_names), len(self.action_values)} <= {0, shape[2]}
             and (self.action_mask is None or self.action_mask.shape in (shape, (1, *shape[1:])))
         )
 

@@ -9,7 +9,7 @@ from types import FunctionType
 import numpy as np
 
 from mfg_envs._support.checks import as_names
-from mfg_envs.arrays import Array, Flow, as_floats, read_only
+from mfg_envs.arrays import Array, Flow, as_action_values, as_floats, read_only
 from mfg_envs.errors import InputError
 from mfg_envs.game import Game
 
@@ -23,6 +23,14 @@ def action_names_of(game: object) -> tuple[str, ...]:
         if names := as_names("action_names", inspect.getattr_static(game, "action_names", None), game.n_actions):
             return names
     return game._extensions.action_names
+
+
+def action_values_of(game: Game) -> tuple[float, ...]:
+    """A number for each action, or (). As with names, a subclass's attribute counts only if it has that form."""
+    with suppress(InputError):
+        if values := as_action_values(inspect.getattr_static(game, "action_values", None), game.n_actions):
+            return values
+    return game._extensions.action_values
 
 
 def statistics_method(game: object) -> Callable[[Array, Flow], object] | None:

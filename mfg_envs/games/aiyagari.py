@@ -60,6 +60,7 @@ class Aiyagari(Game):
             discount,
             grid=Grid((2, size), axes=("income", "wealth"), ticks=(tuple(_INCOMES), tuple(self._levels))),
             stationary=True,
+            action_values=self._levels,
         )
 
         income, level = np.divmod(np.arange(2 * size), size)

@@ -46,6 +46,7 @@ class CustomGame(Game):
         action_names: A distinct name for each action.
         statistics: A function of `(time, density)` that returns a dict of named numbers, such as a price. Runs log,
             export and plot them.
+        action_values: A distinct number for each action. The picture of a policy then shows its mean action.
 
     Raises:
         InputError: If a shape does not fit, or if probabilities are negative or do not sum to 1.
@@ -61,6 +62,7 @@ class CustomGame(Game):
         "state_names": None,
         "action_names": None,
         "statistics": None,
+        "action_values": None,
     }
 
     def __init__(
@@ -77,6 +79,7 @@ class CustomGame(Game):
         state_names: Sequence[str] | Grid | None = None,
         action_names: Sequence[str] | None = None,
         statistics: Rule | None = None,
+        action_values: ArrayLike | None = None,
     ) -> None:
         if not callable(reward):
             raise InputError(f"reward must be a function of (time, density); got {type(reward).__name__}")
@@ -111,6 +114,7 @@ class CustomGame(Game):
             stationary=stationary,
             grid=state_names,
             action_names=action_names,
+            action_values=action_values,
         )
 
     def action_mask(self) -> Array | None:

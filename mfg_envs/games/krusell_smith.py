@@ -73,15 +73,21 @@ class KrusellSmith(Game):
         n_states = len(_INCOMES) * size
         check_size(scenarios.n_nodes, n_states, n_actions)
         self._levels = np.geomspace(0.25, 99.25, size) - 0.25
+        self._consumed = (np.arange(n_actions) + 0.5) / n_actions
         grid = Grid((len(_INCOMES), size), axes=("income", "wealth"), ticks=(_INCOMES, self._levels))
         super().__init__(
-            np.full(n_states, 1 / n_states), n_actions, scenarios, discount, crowd_in_transitions=True, grid=grid
+            np.full(n_states, 1 / n_states),
+            n_actions,
+            scenarios,
+            discount,
+            crowd_in_transitions=True,
+            grid=grid,
+            action_values=self._consumed,
         )
 
         self._productivity = np.exp(shocks[[known if recombine else known[-1] for known in scenarios.summary]])
         income, level = np.divmod(np.arange(n_states), size)
         self._income, self._wealth = _INCOMES[income], self._levels[level]
-        self._consumed = (np.arange(n_actions) + 0.5) / n_actions
         # Each state and action is an afterstate. Its outcomes are three incomes, at each of two wealths.
         self._afterstates = np.arange(n_states * n_actions).reshape(n_states, n_actions)
         poorest = size * (income.repeat(n_actions)[:, None] + _INCOME_STEPS).clip(0, len(_INCOMES) - 1)

@@ -1,12 +1,14 @@
 import os
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 from tyro.conf import Positional, arg
 
 from mfg_agents import load_run, plot
-from mfg_agents.plots.results import Write, pictures_of
+from mfg_agents.plots.results import Write, pictures_of, write_figure
+from mfg_agents.plots.statistics import plot_shared_statistics, shared_statistics
 from mfg_agents.plots.style import save
 from mfg_agents.recipes.completing import views_of
 from mfg_agents.runs.folder import as_folder
@@ -43,9 +45,14 @@ class Command:
         others: dict[Path, Write] = {}
         for number, (label, result) in enumerate(results.items(), 1):
             ending = "" if len(results) == 1 else f"-{number}-{slug(label)}"
-            for view in views_of(result, stored[label], self.game):
+            views = list(views_of(result, stored[label], self.game))
+            results[label] = views[0]
+            for view in views:
                 for name, draw in pictures_of(view, label, self.paths, self.format).items():
                     (flows if name.startswith("flow") else others)[out / name.replace(".", f"{ending}.")] = draw
+        if shared_statistics(results):
+            shared = partial(plot_shared_statistics, results, self.paths)
+            others[out / f"statistics.{self.format}"] = partial(write_figure, shared)
         require_replaceable([curves, *flows])
         pictures_to_draw = flows | {path: draw for path, draw in others.items() if has_room(path)}
         out.mkdir(parents=True, exist_ok=True)
