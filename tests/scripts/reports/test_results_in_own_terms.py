@@ -1,6 +1,7 @@
 """Names and statistics, from the game to the logs, the tables and the pictures."""
 
 import csv
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -159,7 +160,7 @@ def test_what_a_run_lacks_is_worked_out_or_named(tmp_path, capsys):
 
 
 def test_an_economy_is_drawn_under_its_own_names(tmp_path, figures):
-    result = FictitiousPlay(make_game("Aiyagari-v0")).run(1)
+    result = replace(FictitiousPlay(make_game("Aiyagari-v0")).run(1), action_values=())  # As in an older run.
     for name, draw in pictures_of(result, "run", ()).items():
         draw(tmp_path / name, atomic)
     (flow,) = figures["flow.png"].axes
