@@ -14,6 +14,7 @@ from mfg_agents.responders.uniform import RandomAgent
 from mfg_agents.runs.folder import load_run
 from mfg_agents.runs.result import Result
 from mfg_agents.solvers.auto import AutoSolver, solve
+from mfg_agents.solvers.calibration import Calibration, calibrate
 from mfg_agents.solvers.convex import ConvexSolver, solve_convex
 from mfg_agents.solvers.deep_mirror_descent import DeepMirrorDescent
 from mfg_agents.solvers.fictitious_play import FictitiousPlay
@@ -28,6 +29,7 @@ from mfg_envs.envs.factory import env_factory
 __all__ = [
     "Agent",
     "AutoSolver",
+    "Calibration",
     "ConvexSolver",
     "DeepMirrorDescent",
     "Density",
@@ -48,6 +50,7 @@ __all__ = [
     "SelfPlay",
     "Solver",
     "as_sb3_vec_env",
+    "calibrate",
     "env_factory",
     "load_network",
     "load_run",

@@ -1,6 +1,7 @@
 """One step of a player's dynamics, in sparse form."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -43,6 +44,29 @@ def _is_stochastic(rows: Array) -> bool:
             is_sound &= rows[i, k] >= 0
         is_sound &= abs(total - 1) <= ROUNDING
     return is_sound
+
+
+@kernel
+def _compress(rows: Array, successors: Array, probabilities: Array) -> int:
+    """Move each row's possible outcomes to its front, and its others after them. Returns the most that a row has."""
+    widest = 0
+    for i in range(len(rows)):
+        filled = 0
+        for is_possible in (True, False):
+            for k in range(rows.shape[1]):
+                if (rows[i, k] > 0) == is_possible:
+                    successors[i, filled], probabilities[i, filled] = k, rows[i, k]
+                    filled += 1
+            if is_possible:
+                widest = max(widest, filled)
+    return widest
+
+
+@lru_cache(maxsize=4)
+def _own_afterstates(states: int, actions: int) -> tuple[Array, Array]:
+    """`row` and `law`, where every state and action has its own."""
+    law = read_only(np.arange(states * actions, dtype=np.uint32))
+    return law.reshape(states, actions), law
 
 
 def _default_law(n_laws: int, n_afterstates: int) -> Array:
@@ -100,15 +124,19 @@ class Transition:
         Returns:
             A transition with an afterstate for each state and action.
         """
-        dense = as_distributions("transition", matrix, ("state", "action", "next state"))
+        # A game whose crowd moves its transitions comes here at every edge of every round, so this is lean.
+        dense = read_only(as_floats("transition", matrix))
+        if not (dense.ndim == 3 and dense.size and _is_stochastic(dense.reshape(-1, dense.shape[2]))):
+            dense = as_distributions("transition", matrix, ("state", "action", "next state"))
         states, actions, targets = dense.shape
         if targets != states:
             raise InputError(f"transition must have shape (states, actions, states); got {dense.shape}")
-        rows = dense.reshape(-1, states)
-        possible = rows > 0
-        successors = np.argsort(~possible, axis=1, kind="stable")[:, : possible.sum(axis=1).max()]
-        row = np.arange(states * actions).reshape(states, actions)
-        return cls(row, successors, np.take_along_axis(rows, successors, axis=1))
+        successors, probabilities = np.empty((states * actions, states), np.uint32), np.empty((states * actions, states))
+        width = _compress(dense.reshape(-1, states), successors, probabilities)
+        step = object.__new__(cls)
+        step.row, step.law = _own_afterstates(states, actions)
+        step.successors, step.probabilities = (read_only(each[:, :width].copy()) for each in (successors, probabilities))
+        return step
 
     @classmethod
     def from_sparse(cls, matrices: Sequence[Any]) -> Self:

@@ -9,6 +9,7 @@ from contextlib import chdir, contextmanager
 from pathlib import Path
 
 from mfg_agents import Result
+from mfg_agents.problems.base import statistic_column
 from mfg_agents.runs.folder import CONFIG
 from mfg_scripts.text import tell
 
@@ -44,6 +45,10 @@ def report_run(result: Result, folder: Path) -> int:
         print(f"It has spent its budget of {result.config['budget']:,} steps. To go on, resume with a higher --budget.")
     if last["env_steps"] and math.isfinite(last.get("response_score", math.nan)):
         print(f"  response score {last['response_score']:.3g} (the exact agent scores 1, and the uniform policy 0)")
+    if "sweeps" in last:  # A search, whose statistics are its answer.
+        for name in result.statistics:
+            if (column := statistic_column(name)) in last:
+                print(f"  {name} {last[column]:.6g}{'' if result.scenarios.n_nodes == 1 else ' (mean over time)'}")
     if result.converged is not None:
         _report_certificate(result, last)
     if result._is_for_merged_graph:

@@ -13,7 +13,12 @@ from mfg_agents.runs.result import Result
 from mfg_agents.solvers.moments import MomentSolver
 from mfg_agents.solvers.proximal_newton import ProximalNewton
 from mfg_agents.solvers.regret_matching import RegretMatching
-from mfg_agents.solvers.search import Search
+from mfg_agents.solvers.search import OutOfTime, Search
+from contextlib import suppress
+from mfg_agents.solvers.line_search import LineSearch
+from mfg_agents.solvers.settling import Settling
+from mfg_envs.finite.flows import is_stationary
+from mfg_envs.finite.statistics import statistics_of
 from mfg_envs import uniform_policy
 from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive
 from mfg_envs.arrays import Array, Policy, read_only
@@ -40,6 +45,10 @@ _FEW_DIGITS = 1e-6
 _NUDGE = 1e-3
 # A reference this many times the stakes comes from a penalty that does not bind, and gives way to them.
 _INFLATED = 100
+# The line search goes on while it halves exploitability this often, and is a warm start once it has gained this much.
+_SLOW_LINES, _WORTH_KEEPING = 60, 1e-3
+# Statistics have settled once they change by less than this many tolerances, or in any case than this share.
+_STATISTICS_SLACK, _FINEST_CHANGE = 100, 1e-8
 
 
 def _random_policy(uniform: Policy, seed: int) -> Policy:
@@ -86,10 +95,22 @@ class _Attempt:
     def sweeps(self) -> int:
         return self.earlier_sweeps + self.method._sweeps
 
-    def step(self) -> None:
-        self.method.play_round()
+    def step(self, deadline: float) -> None:
+        self.method._deadline = deadline
+        with suppress(OutOfTime):
+            self.method.play_round()
         if self.method._lowest <= self.milestone[0] / 2:
             self.milestone = (self.method._lowest, self.method._sweeps)
+
+    def state(self) -> tuple[Any, ...]:
+        return self.method.state_dict(), self.restarts, self.earlier_sweeps, self.milestone
+
+    @classmethod
+    def restored(cls, method: Search, state: tuple[Any, ...]) -> "_Attempt":
+        method.load_state_dict(state[0])
+        attempt = cls(method, *state[1:3])
+        attempt.milestone = state[3]
+        return attempt
 
     def has_waited(self, sweeps: int) -> bool:
         """Whether it has not halved its exploitability for this many sweeps, nor for as long as that last took."""
@@ -114,6 +135,13 @@ class AutoSolver(Search):
     method (Knoll and Keyes), and makes the solution the next prior. The second, `regret-matching`, is quick where an
     equilibrium is mostly pure. It is predictive regret matching+ (Farina et al.) in each node and state.
 
+    A stationary game first gets a line search, which clears the market where the crowd acts through a few prices. The
+    two methods follow only if that stalls.
+
+    Exploitability can be tiny while a statistic is still off in its third digit. So it goes on until no statistic has
+    changed by more than 100 · tolerance of its size since exploitability was four times as high. If that takes too
+    long, a warning gives those changes.
+
     The method with the lower exploitability gets most of the work. One that has long made no progress starts again, in
     turn from the best policy so far and from a random one. Work is counted in sweeps, each of which is one backward and
     one forward pass over the game.
@@ -124,7 +152,7 @@ class AutoSolver(Search):
             reached.
         max_sweeps: the limit on work, which may be passed by about 100. By default it is 80,000, or on a large game as
             many sweeps as cover 2.5·10¹⁰ cells, but at least 500.
-        max_seconds: a limit on time as well. A run that it stops cannot be repeated exactly.
+        max_seconds: a limit on time as well, set-up included. A run that it stops cannot be repeated exactly.
         initial_policy: the policy of round 0, as a table of shape (nodes, states, actions), a `Result` or a run's
             folder. By default it is the uniform policy.
         seed: the seed of the random restarts.
@@ -148,6 +176,7 @@ class AutoSolver(Search):
         initial_policy: object = None,
         seed: int = 0,
     ) -> None:
+        started = time.perf_counter()
         super().__init__(game, initial_policy, seed, "solve")
         self.tolerance = as_number("tolerance", tolerance, 0)
         affordable = min(max(int(_MOST_CELLS / math.prod(self.game.shape)), _FEWEST_SWEEPS), _MOST_SWEEPS)
@@ -155,17 +184,29 @@ class AutoSolver(Search):
         self.max_seconds = None if max_seconds is None else as_positive("max_seconds", max_seconds)
         self._start = None if initial_policy is None else self.policy
         self._attempts: list[_Attempt] = []
+        self._lines: _Attempt | None = None
+        #: The sweeps when it first reached its goal, and whether the best policy is the game's own guess.
+        self._reached_at, self._is_guess = math.inf, False
 
         uniform = uniform_policy(self.game)
-        at_uniform = FrozenMDP.at_own_flow(self.game, uniform)
+        at_start = self._tables.at_own_flow(self.policy)
+        at_uniform = at_start if initial_policy is None else FrozenMDP.at_own_flow(self.game, uniform)
         other = FrozenMDP.at_own_flow(self.game, _random_policy(uniform, 0))
         check_rewards_keep_to_their_node(self.game, at_uniform.flow, other.flow)
         response = at_uniform.best_response()
         at_response = FrozenMDP.at_own_flow(self.game, response)
         self._first_reference = min(at_uniform.exploitability(uniform), at_response.exploitability(response))
         self._sweeps += 2
+        self._settling = Settling(self.game.node_weight, statistics_of(self.game, at_uniform.flow))
+        self._note_best()
+        self.finished = self._is_done()
+        self._setup_seconds = time.perf_counter() - started
+
+    def _note_best(self) -> None:
         self._set_goal()
-        self.finished = self._has_converged()
+        self._settling.add(self._lowest, self._tables.statistics(self.policy))
+        if self._has_converged():
+            self._reached_at = min(self._reached_at, self._sweeps)
 
     def _set_goal(self) -> None:
         """Find the best policy's rounding error, and the reference that its exploitability is a share of."""
@@ -179,41 +220,60 @@ class AutoSolver(Search):
     def _has_converged(self) -> bool:
         return self._lowest <= max(self.tolerance * self._reference, self._rounding)
 
+    def _unsettled(self) -> list[str]:
+        """The statistics that have not settled."""
+        slack = max(_STATISTICS_SLACK * self.tolerance, _FINEST_CHANGE)
+        if self._is_guess or self._lowest <= max(self._rounding, (slack / 10) ** 2 * self._reference):
+            return []
+        return [name for name, change in self._settling.relative_changes().items() if change > slack]
+
+    def _is_done(self) -> bool:
+        return self._has_converged() and (not self._unsettled() or self._sweeps > 2 * self._reached_at + _STUCK)
+
     def play_round(self) -> None:
-        """Run one of the two methods for 40 sweeps plus a tenth of all sweeps so far, or until the run is over."""
-        seconds_left = (self.max_seconds or math.inf) - self.history.last("seconds")
+        """Run one of the methods for 40 sweeps plus a tenth of all sweeps so far, or until the run is over."""
+        seconds_left = (self.max_seconds or math.inf) - self.history.last("seconds") - self._setup_seconds
         deadline = time.perf_counter() + seconds_left
         last_sweep = self._sweeps * (1 + _GROWTH) + _SHORTEST_ROUND
-        if not self._attempts:
+        if not (self._attempts or self._lines):
             self._begin()
-        attempt = self._choose()
+        attempt = None
         while True:
-            self.finished = self._has_converged() or self._sweeps >= self.max_sweeps or time.perf_counter() >= deadline
+            self.finished = self._is_done() or self._sweeps >= self.max_sweeps or time.perf_counter() >= deadline
             if self.finished or self._sweeps >= last_sweep:
                 return
+            attempt = attempt or self._choose()
             before = attempt.sweeps
-            attempt.step()
+            attempt.step(deadline)
             self._sweeps += attempt.sweeps - before
             self._take(attempt.method.policy, attempt.method._lowest)
 
-    def _take(self, policy: Policy, exploitability: float) -> None:
+    def _take(self, policy: Policy, exploitability: float, is_guess: bool = False) -> None:
         if exploitability < self._lowest:
-            self.policy, self._lowest = policy, exploitability
-            self._set_goal()
+            self.policy, self._lowest, self._is_guess = policy, exploitability, is_guess
+            self._note_best()
 
     def _begin(self) -> None:
-        """A best response alone solves a game in which the crowd hardly matters."""
+        """The game's own guess may serve. A best response alone solves a game in which the crowd hardly matters."""
         offer = hook_of(self.game, "guess_equilibrium")
         if self._start is None and offer is not None and (given := offer()) is not None:
             guess = self._tables.valid.add(self._tables.check_policy(given, "guess_equilibrium's policy").copy())
-            self._take(guess, self._tables.at_own_flow(guess).exploitability(guess))
+            self._take(guess, self._tables.at_own_flow(guess).exploitability(guess), is_guess=True)
             self._start = guess
         response = self._tables.valid.add(self._tables.at_own_flow(self.policy).best_response())
         self._take(response, self._tables.at_own_flow(response).exploitability(response))
-        self._attempts = [_Attempt(kind(self._tables, self._start)) for kind in _METHODS]
-        self._sweeps += 1 + sum(attempt.sweeps for attempt in self._attempts)
+        self._sweeps += 1
 
     def _choose(self) -> _Attempt:
+        if not self._attempts and is_stationary(self.game):
+            self._lines = self._lines or _Attempt(LineSearch(self._tables, self.policy))
+            if not self._lines.has_waited(_SLOW_LINES):
+                return self._lines
+            if self._lowest < _WORTH_KEEPING * self._reference:
+                self._start = self.policy
+        if not self._attempts:
+            self._attempts, self._lines = [_Attempt(kind(self._tables, self._start)) for kind in _METHODS], None
+            self._sweeps += sum(attempt.sweeps for attempt in self._attempts)
         for index, attempt in enumerate(self._attempts):
             if attempt.has_waited(_STUCK):
                 self._attempts[index] = self._restarted(attempt)
@@ -250,13 +310,23 @@ class AutoSolver(Search):
 
     def _caveats(self) -> list[str]:
         if self._has_converged():
-            return [*super()._caveats(), *self._rounding_caveats()]
+            return [*super()._caveats(), *self._rounding_caveats(), *self._statistics_caveats()]
         shortfall = (
             f"The tolerance of {self.tolerance:g} was not reached: after {self._sweeps:,} sweeps the best policy has "
             f"an exploitability of {self._lowest:.3g}, and the goal was {self.tolerance * self._reference:.3g}. "
             + ("Solve again with higher limits, starting from this run." if self.finished else "Play more rounds.")
         )
         return [*super()._caveats(), shortfall]
+
+    def _statistics_caveats(self) -> list[str]:
+        changes = self._settling.changes()
+        if not self._settling.trail:
+            return []
+        listed = ", ".join(
+            f"{name} by {f'about {changes[name]:.2g}' if math.isfinite(changes[name]) else 'an unknown amount'}"
+            for name in self._unsettled()
+        )
+        return [f"The tolerance was reached, but statistics have not settled. They may be off: {listed}."] * bool(listed)
 
     def _rounding_caveats(self) -> list[str]:
         is_coarse = self._lowest > max(self.tolerance, _FEW_DIGITS) * self._reference
@@ -272,11 +342,10 @@ class AutoSolver(Search):
 
     def state_dict(self) -> dict[str, Any]:
         """Return all that the next round needs: the best policy, and the state of both methods."""
-        attempts = [
-            (each.method.state_dict(), each.restarts, each.earlier_sweeps, each.milestone) for each in self._attempts
-        ]
         own = {"start": self._start, "rounding": self._rounding, "finished": self.finished}
-        return {**super().state_dict(), **own, "attempts": attempts}
+        own |= {"trail": self._settling.trail, "reached_at": self._reached_at, "is_guess": self._is_guess}
+        lines = self._lines and self._lines.state()
+        return {**super().state_dict(), **own, "lines": lines, "attempts": [each.state() for each in self._attempts]}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Restore the best policy, and the state of both methods.
@@ -287,12 +356,12 @@ class AutoSolver(Search):
         super().load_state_dict(state)
         self._start, self.finished = state["start"], bool(state["finished"])
         self._set_goal()
-        self._attempts = []
-        for kind, (method, restarts, earlier_sweeps, milestone) in zip(_METHODS, state["attempts"], strict=False):
-            attempt = _Attempt(kind(self._tables), restarts, earlier_sweeps)
-            attempt.method.load_state_dict(method)
-            attempt.milestone = milestone
-            self._attempts.append(attempt)
+        # Runs of formats 1 and 2 may lack these.
+        self._settling.trail = list(state.get("trail", []))
+        self._reached_at, self._is_guess = state.get("reached_at", math.inf), state.get("is_guess", False)
+        self._lines = state.get("lines") and _Attempt.restored(LineSearch(self._tables, self.policy), state["lines"])
+        pairs = zip(_METHODS, state["attempts"], strict=False)
+        self._attempts = [_Attempt.restored(kind(self._tables), each) for kind, each in pairs]
 
 
 #: More rounds than any limit on sweeps can take, since each round is longer than the last.
@@ -324,7 +393,7 @@ def solve(
         max_sweeps: the limit on work, which may be passed by about 100. A sweep is one backward and one forward pass
             over the game. By default it is 80,000, or on a large game as many sweeps as cover 2.5·10¹⁰ cells, but at
             least 500.
-        max_seconds: a limit on time as well. A run that it stops cannot be repeated exactly.
+        max_seconds: a limit on time as well, set-up included. A run that it stops cannot be repeated exactly.
         initial_policy: where to start, as a table of shape (nodes, states, actions), a `Result` or a run's folder. By
             default it is the uniform policy.
         seed: the seed of the random restarts.

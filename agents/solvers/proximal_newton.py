@@ -109,13 +109,13 @@ class ProximalNewton(Search):
 
     def _respond(self, log_crowd: Array) -> tuple[Array, Policy]:
         """One sweep: the soft best response to a crowd, and the logarithm of its flow."""
+        self._count_sweep()
         game = self.game
         blocks = np.exp(log_crowd).reshape(game.shape[0], len(game.populations), -1)
         blocks *= game.population_mass[:, None] / blocks.sum(axis=2, keepdims=True)
         mdp = FrozenMDP(game, blocks.reshape(log_crowd.shape))
         policy, values = soft_response(mdp, self._log_prior, self._temperature, self._values)
         self._values = values if game.horizon is None else None
-        self._sweeps += 1
         flow = mdp.flow_of(policy) + _EMPTY
         return np.log(flow, out=flow), policy
 

@@ -1,13 +1,19 @@
 """What the solvers share that search a game's model for an equilibrium."""
 
 import math
+import time
 from typing import Any
 
 from mfg_agents.problems import as_tabular_problem
 from mfg_agents.solvers.solver import Solver
 from mfg_agents.solvers.warm_starts import as_warm_start
-from mfg_envs.arrays import Policy
+from mfg_envs.arrays import Array, Policy
+import numpy as np
 from mfg_envs.finite.mdp import FrozenMDP
+
+
+class OutOfTime(Exception):
+    """Ends a round early. The search can go on later."""
 
 
 class Search(Solver):
@@ -16,21 +22,32 @@ class Search(Solver):
     Its work is logged as `sweeps`. A sweep is one backward and one forward pass over the game.
     """
 
+    #: By `time.perf_counter`.
+    _deadline = math.inf
+
     def __init__(self, game: object, initial_policy: object, seed: int, name: str) -> None:
         self._tables = as_tabular_problem(game, name)
         super().__init__(self._tables, seed)
         start = as_warm_start(initial_policy)
         self.initial_policy = start.label
         self._sweeps, self._lowest = 0, math.inf
-        self._consider(self._tables.first_policy(start.policy).copy())
+        is_known = isinstance(start.policy, np.ndarray) and start.policy in self._tables.valid
+        self._consider(np.asarray(start.policy) if is_known else self._tables.first_policy(start.policy).copy())
 
-    def _consider(self, table: Policy) -> FrozenMDP:
+    def _count_sweep(self) -> None:
+        """Before one of the many in a long round."""
+        if time.perf_counter() >= self._deadline:
+            raise OutOfTime
+        self._sweeps += 1
+
+    def _consider(self, table: Policy, values: Array | None = None) -> FrozenMDP:
         """Score a valid policy that no other code will change, and keep it if it is the best so far.
 
-        Returns the game frozen at its flow.
+        Returns the game frozen at its flow. `values` is a guess of the optimal ones there.
         """
-        policy = self._tables.valid.add(table)
+        policy = table if table in self._tables.valid else self._tables.valid.add(table)
         mdp = self._tables.at_own_flow(policy)
+        mdp.guess = values
         self._sweeps += 1
         exploitability = mdp.exploitability(policy)
         if exploitability < self._lowest:

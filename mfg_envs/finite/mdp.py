@@ -36,11 +36,12 @@ def _method(game: Game) -> _Method:
 class FrozenMDP:
     """The tables of `game` at `flow`, and what follows from them. It trusts the arrays that it is given.
 
-    `flow` has the game's own form, and `state_flow` is over states alone. `start` is where a player begins.
+    `flow` has the game's own form, and `state_flow` is over states alone. `start` is where a player begins. With no
+    horizon, a `guess` of the optimal values saves work.
     """
 
-    def __init__(self, game: Game, flow: Flow, dynamics: Dynamics | None = None) -> None:
-        self.game = game
+    def __init__(self, game: Game, flow: Flow, dynamics: Dynamics | None = None, guess: Array | None = None) -> None:
+        self.game, self.guess = game, guess
         self.flow = read_only(flow)
         self.state_flow = self.flow if flow.ndim == 2 else read_only(state_flow(flow))
         self.start = self.state_flow[0] if is_stationary(game) else game.initial
@@ -83,6 +84,8 @@ class FrozenMDP:
 
     @cached_property
     def _optimal(self) -> Values:
+        if self.game.horizon is None:
+            return no_horizon.optimal(self.game, self.dynamics, self.reward, self.guess)
         return _method(self.game).backward(self.game, self.dynamics, self.reward, None)
 
     def q_values(self, policy: Policy | None = None) -> Array:

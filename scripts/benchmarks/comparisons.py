@@ -20,7 +20,7 @@ from mfg_envs import Game, InputError, make_env, make_game, make_vec_env
 from mfg_envs._support.arguments import parameters_of
 from mfg_envs.arrays import Array
 from mfg_scripts.benchmarks import peers
-from mfg_scripts.benchmarks.scaling import peak_megabytes
+from mfg_scripts.benchmarks.scaling import peak_megabytes, train
 from mfg_scripts.benchmarks.timing import Clock, Row, Work
 
 _ROUNDS, _STEPS, _VECTOR, _EPISODES = 1000, 50_000, 4096, 500_000
@@ -70,7 +70,7 @@ def rounds(clock: Clock) -> Iterator[Row]:
         if sys.platform == "win32":
             yield Row(work, None, "MB", note="not measured on Windows")
         else:
-            yield Row(work, peak_megabytes(name), "MB", target=("at most", 1000))
+            yield Row(work, peak_megabytes(partial(train, name)), "MB", target=("at most", 1000))
 
 
 def _stepper(env: "gymnasium.Env[Array, int]", n_actions: int) -> Work:

@@ -24,8 +24,12 @@ from mfg_scripts.threads import kernel_threads
 _TIME, _MEMORY = ("at most", 13), ("at most", 11)
 
 
-def _train_and_weigh(game: str) -> float:
+def train(game: str) -> None:
     FictitiousPlay(make_game(game)).run(5)
+
+
+def _weigh(work: Work) -> float:
+    work()
     status = Path("/proc/self/status")
     if status.exists():  # On Linux, getrusage would report the parent's peak.
         return (
@@ -37,10 +41,10 @@ def _train_and_weigh(game: str) -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1e-6 if sys.platform == "darwin" else 1024e-6)
 
 
-def peak_megabytes(game: str) -> float:
-    """The peak resident memory of a new process that trains the exact agent."""
+def peak_megabytes(work: Work) -> float:
+    """The peak resident memory of a new process that does `work`."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_train_and_weigh, game).result()
+        return pool.submit(_weigh, work).result()
 
 
 def allocated(work: Work) -> float:

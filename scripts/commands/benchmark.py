@@ -7,7 +7,7 @@ from mfg_agents.runs.folder import as_folder
 from mfg_envs._support.checks import as_integer
 from mfg_envs._support.text import as_path, read_text
 from mfg_envs.errors import InputError, match_name
-from mfg_scripts.benchmarks import comparisons, continuous, scaling, solving
+from mfg_scripts.benchmarks import comparisons, continuous, economies, scaling, solving
 from mfg_scripts.benchmarks.timing import Clock, machine
 from mfg_scripts.options import Count, default_is
 from mfg_scripts.outputs import require_replaceable, write_output
@@ -21,6 +21,7 @@ SECTIONS = {
     "solve": solving.built_in_games,
     "solve-others": solving.other_games,
     "solve-mfglib": solving.beside_mfglib,
+    "economies": economies.economies,
     "sampling": comparisons.sampling,
     "deep": comparisons.deep,
     "continuous": continuous.continuous,

@@ -6,6 +6,7 @@ however close γ is to 1. The method follows from the chain alone, so equal inpu
 - Few states: Gaussian elimination without subtraction (Grassmann, Taksar and Heyman 1985).
 - Moves that are local, as on a line or a map: a sparse LU factorisation.
 - Widely connected states, whose factors would be dense: BiCGSTAB (van der Vorst 1992), and LU if that fails.
+- A policy that mixes many actions, whose chain is dense: the same, on the sparser chain that stops at each afterstate.
 """
 
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from mfg_envs._support.kernels import inlined, kernel, summing_kernel
 from mfg_envs.arrays import Array
 from mfg_envs.finite.tables import Dynamics
 
-_FEW_STATES = 400
+_FEW_STATES, _MANY_ACTIONS = 400, 16
 _KRYLOV_STEPS, _KRYLOV_TOLERANCE = 1000, 1e-8
 _REFINEMENTS = 6
 # Visits this rare need no relative accuracy of their own.
@@ -37,14 +38,36 @@ def make_chain(dynamics: Dynamics, policy: Array, discount: float) -> Chain:
     """The chain of a player who follows `policy`, of shape (states, actions), in a game with one node."""
     if len(policy) <= _FEW_STATES:
         return SmallChain(dynamics, policy, discount, 1 - discount)
-    return _LargeChain(dynamics, policy, discount)
+    if is_dense(dynamics, policy):
+        return _TwoHalves(half_moves(dynamics, policy), discount)
+    return _LargeChain(sparse_moves(dynamics, policy, discount), 1 - discount)
+
+
+def is_dense(dynamics: Dynamics, policy: Array) -> bool:
+    """Whether the chain has many moves from each state, and far fewer by way of its afterstates."""
+    played, outcomes = np.count_nonzero(policy != 0), dynamics.successors[0].size
+    return bool(played > _MANY_ACTIONS * len(policy) and played + outcomes < played * dynamics.successors.shape[2] / 1.5)
+
+
+def half_moves(dynamics: Dynamics, policy: Array) -> Any:
+    """As a SciPy matrix, the chain on the states and then the afterstates. Two of its steps are one of P."""
+    from scipy.sparse import csr_array
+
+    size, is_played, (count, width) = len(policy), policy > 0, dynamics.successors.shape[1:]
+    entries = np.concatenate([policy[is_played], dynamics.probabilities[0][dynamics.law].ravel()])
+    targets = np.concatenate([size + dynamics.row[is_played], dynamics.successors[0].ravel()]).astype(np.int32)
+    starts = np.cumsum(np.r_[0, is_played.sum(axis=1), np.full(count, width)])
+    moves = csr_array((entries, targets, starts), (size + count,) * 2)
+    moves.sum_duplicates()
+    moves.eliminate_zeros()
+    return moves
 
 
 def sparse_moves(dynamics: Dynamics, policy: Array, discount: float) -> Any:
     """γ P as a SciPy matrix."""
     from scipy.sparse import csr_array
 
-    size, (states, actions) = len(policy), np.nonzero(policy)
+    size, (states, actions) = len(policy), np.divmod(np.flatnonzero(policy != 0), policy.shape[1])
     afterstates = dynamics.row[states, actions]
     targets = dynamics.successors[0][afterstates]
     entries = dynamics.probabilities[0][dynamics.law[afterstates]] * (discount * policy[states, actions, None])
@@ -187,10 +210,11 @@ def _value_residual(starts: Array, columns: Array, entries: Array, ending: float
 
 
 class _LargeChain:
-    def __init__(self, dynamics: Dynamics, policy: Array, discount: float) -> None:
-        self._moves = sparse_moves(dynamics, policy, discount)
-        self._ending = 1 - discount
-        self._use_factors = self._is_local()
+    """`moves` is γ P, and `ending` is 1 − γ."""
+
+    def __init__(self, moves: Any, ending: float, may_be_local: bool = True) -> None:
+        self._moves, self._ending = moves, ending
+        self._use_factors = may_be_local and self._is_local()
 
     def _is_local(self) -> bool:
         """Whether some order of the states gives a band no wider than a map's, so that the factors stay sparse."""
@@ -244,3 +268,21 @@ class _LargeChain:
     def visits(self, initial: Array) -> Array:
         accuracy = max(1e-12, 1e-14 / self._ending)
         return self._solve(initial, True, lambda found: accuracy * (found + _RARE / self._ending))
+
+
+class _TwoHalves:
+    """The chain of `half_moves`. Each half of a step is discounted by √γ, and the afterstates pay nothing."""
+
+    def __init__(self, moves: Any, discount: float) -> None:
+        self._size, root = moves.shape[0], np.sqrt(discount)
+        self._chain = _LargeChain(root * moves, (1 - discount) / (1 + root), may_be_local=False)
+
+    def _padded(self, vector: Array) -> Array:
+        return np.pad(vector, (0, self._size - len(vector)))
+
+    def values(self, reward: Array, magnitude: Array) -> tuple[Array, Array]:
+        values, magnitudes = self._chain.values(self._padded(reward), self._padded(magnitude))
+        return values[: len(reward)], magnitudes[: len(reward)]
+
+    def visits(self, initial: Array) -> Array:
+        return self._chain.visits(self._padded(initial))[: len(initial)]

@@ -15,10 +15,10 @@ policy which it has already tried.
 
 import numpy as np
 
-from mfg_envs._support.kernels import kernel
+from mfg_envs._support.kernels import kernel, kernel_using
 from mfg_envs.arrays import Array, Flow, Policy, read_only
 from mfg_envs.finite.exact.chains import make_chain
-from mfg_envs.finite.exact.induction import TIE, Values, backup
+from mfg_envs.finite.exact.induction import TIE, Values, backup, expect
 from mfg_envs.finite.exact.long_run import long_run
 from mfg_envs.finite.flows import is_stationary
 from mfg_envs.finite.tables import Dynamics
@@ -26,6 +26,8 @@ from mfg_envs.game import Game
 
 # Sweeps only choose the next policy to evaluate, so their number affects the speed alone.
 _MAX_SWEEPS = 24
+# From this many actions to an afterstate on, sweeps go through the afterstates.
+_SHARED = 16
 # A smaller gain is rounding. It lies below a tie, so that what is left of it breaks none.
 _LEAST_GAIN = TIE / 8
 
@@ -40,22 +42,35 @@ def forward(game: Game, dynamics: Dynamics, policy: Policy) -> Flow:
 
 def _evaluate(game: Game, dynamics: Dynamics, reward: Array, policy: Array) -> tuple[Array, Array]:
     """The values of `policy` and their magnitudes. The arguments and results have no axis of nodes."""
-    earned = policy * np.where(policy > 0, reward, 0.0)  # A masked action pays −inf.
-    chain = make_chain(dynamics, read_only(policy), game.discount)
-    return chain.values(earned.sum(axis=1), np.abs(earned).sum(axis=1))
+    earned, magnitudes = np.zeros((2, len(policy)))
+    _earn(read_only(policy), reward, earned, magnitudes)
+    return make_chain(dynamics, read_only(policy), game.discount).values(earned, magnitudes)
 
 
 @kernel
-def _improve(d: Dynamics, reward: Array, discount: float, magnitudes: Array, values: Array, choice: Array) -> None:
+def _earn(policy: Array, reward: Array, earned: Array, magnitudes: Array) -> None:
+    stride = 1 if reward.shape[1] > 1 else 0
+    for x in range(policy.shape[0]):
+        for a in range(policy.shape[1]):
+            if policy[x, a] != 0.0:  # A masked action pays −inf.
+                earned[x] += policy[x, a] * reward[x, a * stride]
+                magnitudes[x] += policy[x, a] * abs(reward[x, a * stride])
+
+
+@kernel_using(expect)
+def _improve(d: Dynamics, reward: Array, discount: float, magnitudes: Array, table: Array, choice: Array, ahead: Array) -> None:
     """Gauss-Seidel sweeps of value iteration, up and down the states in turn, until they change no action.
 
-    A greedy step passes news of a better action on by one move, and a sweep can pass it along a whole line.
+    A greedy step passes news of a better action on by one move, and a sweep can pass it along a whole line. Where
+    many actions share each afterstate, it is cheaper to value those once a sweep, in `ahead`. It is empty otherwise.
     """
-    successors, probabilities = d.successors[0], d.probabilities[0]
+    successors, probabilities, values = d.successors[0], d.probabilities[0], table[0]
     n_actions, width = len(d.actions) or d.row.shape[1], len(d.outcomes) or successors.shape[1]
     stride = 1 if reward.shape[1] > 1 else 0
     for sweep in range(_MAX_SWEEPS):
         has_changed = False
+        if len(ahead):
+            expect(d, 0, 1.0, table, ahead)
         for index in range(len(values)):
             x = len(values) - 1 - index if sweep % 2 else index
             best, best_action, current = -np.inf, 0, 0.0
@@ -63,8 +78,11 @@ def _improve(d: Dynamics, reward: Array, discount: float, magnitudes: Array, val
                 if reward[x, a * stride] == -np.inf:  # It is masked.
                     continue
                 afterstate, expected = d.row[x, a], 0.0
-                for k in range(width):
-                    expected += probabilities[d.law[afterstate], k] * values[successors[afterstate, k]]
+                if len(ahead):
+                    expected = ahead[afterstate]
+                else:
+                    for k in range(width):
+                        expected += probabilities[d.law[afterstate], k] * values[successors[afterstate, k]]
                 q = reward[x, a * stride] + discount * expected
                 if q > best:
                     best, best_action = q, a
@@ -78,14 +96,21 @@ def _improve(d: Dynamics, reward: Array, discount: float, magnitudes: Array, val
 
 
 def backward(game: Game, dynamics: Dynamics, reward: Array, policy: Policy | None) -> Values:
-    """The values of `policy`, or by policy iteration the optimal ones."""
-    if policy is not None:
-        values, magnitudes = _evaluate(game, dynamics, reward[0], policy[0])
-        return backup(dynamics, reward, game.discount, values[None], magnitudes[None], policy)
-    choice, values, magnitudes = reward[0].argmax(axis=1), reward[0].max(axis=1), np.zeros(game.n_states)
+    """The values of `policy`, or for None the optimal ones."""
+    if policy is None:
+        return optimal(game, dynamics, reward)
+    values, magnitudes = _evaluate(game, dynamics, reward[0], policy[0])
+    return backup(dynamics, reward, game.discount, values[None], magnitudes[None], policy)
+
+
+def optimal(game: Game, dynamics: Dynamics, reward: Array, guess: Array | None = None) -> Values:
+    """By policy iteration, from a `guess` of the values if there is one."""
+    choice, magnitudes = reward[0].argmax(axis=1), np.zeros(game.n_states)
+    values = reward[0].max(axis=1) if guess is None else guess[0]
+    ahead = np.empty(len(dynamics.law) if _SHARED * len(dynamics.law) <= dynamics.row.size else 0)
     tried = set()
     while True:
-        _improve(dynamics, reward[0], game.discount, magnitudes, values.copy(), choice)
+        _improve(dynamics, reward[0], game.discount, magnitudes, values[None].copy(), choice, ahead)
         # The policy stays if nothing improves. An older one comes back only through rounding.
         if choice.tobytes() in tried:
             return backup(dynamics, reward, game.discount, values[None], magnitudes[None])

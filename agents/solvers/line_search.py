@@ -1,0 +1,120 @@
+"""Market clearing along lines, for a stationary crowd that acts through a few prices."""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfg_agents.solvers.search import Search
+from mfg_envs.arrays import Array, Flow, Policy
+from mfg_envs.finite.exact.induction import backup
+from mfg_envs.finite.flows import state_flow
+from mfg_envs.finite.mdp import FrozenMDP
+from mfg_envs.game import Game
+
+# The length of a finite difference, and of the shortest move, as shares of a line.
+_NUDGE, _SHORTEST, _MOST_RESPONSES = 1e-4, 1e-11, 60
+# With several prices, a line ends once the excess across it is this many times that along it.
+_ACROSS = 10
+# Responses that differ in so few states are near enough for their indifference to be linear.
+_FEW_STATES = 8
+
+
+class _Response(NamedTuple):
+    #: Where on the line the crowd that it answered lies, and where the prices of its own flow do.
+    place: float
+    target: float
+    #: How far those prices lie off the line, in the same unit.
+    across: float
+    mdp: FrozenMDP
+    policy: Policy
+    flow: Flow
+
+    def loss_of(self, other: "_Response", mass: Array) -> float:
+        """What the other's decisions lose against this crowd."""
+        mdp, values = self.mdp, self.mdp.values().state
+        return float(np.vdot(mass, values - backup(mdp.dynamics, mdp.reward, mdp.game.discount, values, None, other.policy).state))
+
+
+def _next_place(low: _Response, high: _Response) -> float:
+    """Where the root may lie, between a response with a positive excess and one with a negative one."""
+    mass = state_flow(low.flow + high.flow)
+    if np.count_nonzero(mass * (low.policy != high.policy).any(axis=2)) > _FEW_STATES:
+        first, second = low.target - low.place, high.place - high.target
+        return low.place + (high.place - low.place) * min(max(first / (first + second), 0.2), 0.8)
+    first, second = max(low.loss_of(high, mass), 0), max(high.loss_of(low, mass), 0)
+    indifferent = low.place + (high.place - low.place) * first / (first + second or 1)
+    return min(max(indifferent, min(high.target, high.place)), max(low.target, low.place))
+
+
+class LineSearch(Search):
+    """A round clears the market along the line from a crowd μ to the flow g(μ) of its best response.
+
+    The game does not name its prices. They show in how a small move of the crowd changes what each player's action is
+    worth. By that measure, the *excess* at a point μₜ of the line is the part of g(μₜ) − μₜ that lies along the line.
+    A bracket closes on its root. Discrete choices may make the excess jump there. The root is then where players are
+    indifferent between the responses at the bracket's two ends, and the policy mixes their masses. With one price that is the equilibrium. With more, the next line starts
+    from the root.
+    """
+
+    def __init__(self, game: Game, initial_policy: object = None, seed: int = 0) -> None:
+        super().__init__(game, initial_policy, seed, "The line search")
+        mdp = self._tables.at_own_flow(self.policy)
+        self._values = mdp.values().state
+        self._line = mdp.flow, mdp.flow_of(mdp.best_response())
+
+    def play_round(self) -> None:
+        # The responses at the bracket's ends, by whether their excess is positive.
+        ends: dict[bool, _Response] = {}
+        place = 0.0
+        try:
+            for count in range(_MOST_RESPONSES):
+                found = self._respond(place)
+                ends[found.target > place] = found
+                if _ACROSS * abs(found.target - place) < max(found.across, _SHORTEST) or (count and len(ends) == 1):
+                    break
+                following = _next_place(ends[True], ends[False]) if count else float(True in ends)
+                if abs(following - place) < _SHORTEST:
+                    break
+                place = following
+        finally:  # Also when time is up.
+            if ends:
+                self._mix(list(ends.values()), place)
+
+    def _crowd_at(self, place: float) -> Flow:
+        return np.asarray((1 - place) * self._line[0] + place * self._line[1])
+
+    def _respond(self, place: float) -> _Response:
+        self._count_sweep()
+        mdp = FrozenMDP(self.game, self._crowd_at(place), guess=self._values)
+        policy, self._values = mdp.best_response(), mdp.values().state
+        flow = mdp.flow_of(policy)
+
+        def worth(at: FrozenMDP) -> Array:
+            return backup(at.dynamics, at.reward, self.game.discount, self._values, None, policy).state.ravel()
+
+        here, step = worth(mdp), _NUDGE if place < 0.5 else -_NUDGE
+        along = (worth(FrozenMDP(self.game, self._crowd_at(place + step))) - here) / step
+        onward = (worth(FrozenMDP(self.game, mdp.flow + _NUDGE * (flow - mdp.flow))) - here) / _NUDGE
+        if not along.any():  # A price is at its floor, say, and the crowds themselves must serve.
+            along, onward = (self._line[1] - self._line[0]).ravel(), (flow - mdp.flow).ravel()
+            return _Response(place, place + float(along @ onward / (along @ along or 1)), 0.0, mdp, policy, flow)
+        excess, size = float(along @ onward / (along @ along)), float(np.linalg.norm(along))
+        across = float(np.linalg.norm(onward - excess * along)) / size
+        # Less than this is the curvature of the rewards, or rounding.
+        return _Response(place, place + excess, max(across - _NUDGE * (1 + abs(excess)), 0.0), mdp, policy, flow)
+
+    def _mix(self, ends: list[_Response], place: float) -> None:
+        first, second = ends[0], ends[-1]
+        weight = min(max((first.target - place) / (first.target - second.target or 1), 0), 1)
+        # A state that neither visits takes their plain mean.
+        masses = [share * (state_flow(each.flow)[:, :, None] + 1e-300) for share, each in ((1 - weight, first), (weight, second))]
+        self._consider((masses[0] * first.policy + masses[1] * second.policy) / (masses[0] + masses[1]), self._values)
+        self._line = self._crowd_at(place), (1 - weight) * first.flow + weight * second.flow
+
+    def state_dict(self) -> dict[str, Any]:
+        return {**super().state_dict(), "line": self._line, "values": self._values}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self._line, self._values = state["line"], state["values"]
