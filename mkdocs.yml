@@ -66,6 +66,7 @@ nav:
       - write-a-game.md
       - write-a-continuous-game.md
       - write-your-own-outer-loop.md
+      - economies.md
       - common-noise.md
       - policies-that-see-the-crowd.md
   - Concepts:

@@ -164,7 +164,7 @@ class Game(RemembersCall, ABC):
                 vars(self)["population_mass"] = assignments.population_masses(value, len(self.populations))
             if name not in vars(self) or not assignments.is_same(value, vars(self)[name]):
                 vars(self)["_assigned"] = self._assigned | {name}
-        # object attribute may be a parameter of what is cached.
+        # Any attribute may be a parameter of what is cached.
         for cached in (FIXED_DYNAMICS, LEGAL_ACTIONS, "node_weight"):
             vars(self).pop(cached, None)
         super().__setattr__(name, value)

@@ -131,11 +131,16 @@ class Transition:
         states, actions, targets = dense.shape
         if targets != states:
             raise InputError(f"transition must have shape (states, actions, states); got {dense.shape}")
-        successors, probabilities = np.empty((states * actions, states), np.uint32), np.empty((states * actions, states))
+        successors, probabilities = (
+            np.empty((states * actions, states), np.uint32),
+            np.empty((states * actions, states)),
+        )
         width = _compress(dense.reshape(-1, states), successors, probabilities)
         step = object.__new__(cls)
         step.row, step.law = _own_afterstates(states, actions)
-        step.successors, step.probabilities = (read_only(each[:, :width].copy()) for each in (successors, probabilities))
+        step.successors, step.probabilities = (
+            read_only(each[:, :width].copy()) for each in (successors, probabilities)
+        )
         return step
 
     @classmethod

@@ -95,7 +95,7 @@ class Result:
     policy: Any = field(repr=False)
     flow: Any = field(repr=False)
     metrics: dict[str, Array] = field(repr=False)
-    config: Json
+    config: Json = field(repr=False)
     policy_round: int
     scenarios: ScenarioGraph = field(repr=False)
     grid: Grid = field(repr=False)

@@ -4,28 +4,27 @@ import math
 import os
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from mfg_agents.runs.loop import OnRound
 from mfg_agents.runs.result import Result
+from mfg_agents.solvers.line_search import LineSearch
 from mfg_agents.solvers.moments import MomentSolver
 from mfg_agents.solvers.proximal_newton import ProximalNewton
 from mfg_agents.solvers.regret_matching import RegretMatching
 from mfg_agents.solvers.search import OutOfTime, Search
-from contextlib import suppress
-from mfg_agents.solvers.line_search import LineSearch
 from mfg_agents.solvers.settling import Settling
-from mfg_envs.finite.flows import is_stationary
-from mfg_envs.finite.statistics import statistics_of
 from mfg_envs import uniform_policy
 from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive
 from mfg_envs.arrays import Array, Policy, read_only
 from mfg_envs.diagnosis import check_rewards_keep_to_their_node
 from mfg_envs.errors import InputError
-from mfg_envs.finite.flows import state_flow
+from mfg_envs.finite.flows import is_stationary, state_flow
 from mfg_envs.finite.mdp import FrozenMDP
+from mfg_envs.finite.statistics import statistics_of
 from mfg_envs.finite.tables import reward_table
 from mfg_envs.game import Game, hook_of
 
@@ -199,7 +198,8 @@ class AutoSolver(Search):
         self._sweeps += 2
         self._settling = Settling(self.game.node_weight, statistics_of(self.game, at_uniform.flow))
         self._note_best()
-        self.finished = self._is_done()
+        # A warm start may be within the tolerance, and yet have the statistics of another game's equilibrium.
+        self.finished = self._is_done() and (self._lowest <= self._rounding or not self._tables.statistics(self.policy))
         self._setup_seconds = time.perf_counter() - started
 
     def _note_best(self) -> None:
@@ -326,13 +326,16 @@ class AutoSolver(Search):
             f"{name} by {f'about {changes[name]:.2g}' if math.isfinite(changes[name]) else 'an unknown amount'}"
             for name in self._unsettled()
         )
-        return [f"The tolerance was reached, but statistics have not settled. They may be off: {listed}."] * bool(listed)
+        return [f"The tolerance was reached, but statistics have not settled. They may be off: {listed}."] * bool(
+            listed
+        )
 
     def _rounding_caveats(self) -> list[str]:
-        is_coarse = self._lowest > max(self.tolerance, _FEW_DIGITS) * self._reference
+        stakes = _stakes(self._tables.at_own_flow(self.policy), self.policy)
+        is_coarse = self._lowest > max(self.tolerance, _FEW_DIGITS) * max(self._reference, stakes)
         # Where the uniform policy is an equilibrium, the reference itself is only rounding.
         is_real = self._reference > self._rounding / 10
-        is_hidden = 0 < _stakes(self._tables.at_own_flow(self.policy), self.policy) < 10 * self._rounding
+        is_hidden = 0 < stakes < 10 * self._rounding
         if not ((is_coarse and is_real) or is_hidden):
             return []
         return [

@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 
 from mfg_agents.runs.result import Result
 from mfg_agents.solvers.auto import solve
-from mfg_envs import Game, GameWarning, InputError, make_game as make_registered
+from mfg_envs import Game, GameWarning, InputError
+from mfg_envs import make_game as make_registered
+from mfg_envs._support.arguments import spell_arguments
 from mfg_envs._support.checks import as_number, as_positive, as_sequence
 from mfg_envs.arrays import Array
 from mfg_envs.errors import match_name
@@ -20,7 +22,7 @@ from mfg_envs.finite.masks import as_legal_policy
 from mfg_envs.finite.statistics import mean_over_nodes
 
 # In shares of a range: the shortest bracket, and a finite difference that is long enough to span small jumps.
-_SHORTEST, _DIFFERENCE = 1e-7, 1e-2
+_SHORTEST, _DIFFERENCE = 1e-6, 1e-2
 _SCANNED, _MOST_STEPS = 9, 40
 
 
@@ -43,7 +45,13 @@ class Calibration(NamedTuple):
 class _Trials:
     """Solves the game at points of the unit cube, each from the last equilibrium."""
 
-    def __init__(self, make: Callable[..., Game], ranges: Mapping[str, Array], targets: Mapping[str, float], settings: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        make: Callable[..., Game],
+        ranges: Mapping[str, Array],
+        targets: Mapping[str, float],
+        settings: dict[str, Any],
+    ) -> None:
         self._make, self._ranges, self._targets, self._settings = make, ranges, targets, settings
         self.residuals: dict[tuple[float, ...], Array] = {}
         self._last: Result | None = None
@@ -73,16 +81,15 @@ class _Trials:
         return self.residuals[point]
 
 
-def _bracket_root(trials: _Trials) -> bool:
-    """Whether the residual changes its sign."""
+def _bracket_root(trials: _Trials) -> tuple[float] | None:
+    """Where the residual changes its sign, if it does."""
     from scipy.optimize import brentq
 
     for places in ([0.0, 1.0], np.linspace(0, 1, _SCANNED).tolist()):
         for low, high in pairwise(places):
             if trials(low)[0] * trials(high)[0] <= 0:
-                brentq(lambda share: trials(share)[0], low, high, xtol=_SHORTEST)
-                return True
-    return False
+                return (brentq(lambda share: trials(share)[0], low, high, xtol=_SHORTEST),)
+    return None
 
 
 def _least_squares(trials: _Trials, count: int) -> None:
@@ -140,17 +147,21 @@ def calibrate(
         raise InputError(f"make_game must be a function that makes a game, or an id; got {type(make_game).__name__}")
     if taken := {"out", "initial_policy"} & set(solve_args or ()):
         raise InputError(f"calibrate solves many games, so solve_args cannot hold {taken.pop()}")
+    if callable(make_game):
+        ends = spell_arguments("make_game", make_game, ends)
     make = partial(make_registered, make_game) if isinstance(make_game, str) else make_game
     tolerance, wanted = as_positive("tolerance", tolerance), {k: as_number(k, v) for k, v in targets.items()}
     trials = _Trials(make, ends, wanted, dict(solve_args or {}))
 
+    root = _bracket_root(trials) if len(ends) == 1 else None
     if len(ends) == 1:
-        cause = "The statistic jumps over its target" if _bracket_root(trials) else "The range seems to hold no root"
+        cause = "The statistic jumps over its target" if root else "The range seems to hold no root"
     else:
         _least_squares(trials, len(ends))
         cause = "No root was found within the ranges"
     spread = np.ptp(list(trials.residuals.values()), axis=0)
-    best = min(trials.residuals, key=lambda point: np.abs(trials.residuals[point] / np.where(spread, spread, 1)).max())
+    misses = {point: np.abs(each / np.where(spread, spread, 1)).max() for point, each in trials.residuals.items()}
+    best = root or min(misses, key=misses.__getitem__)
     result, residuals = trials.solve(best)
     found = Calibration(trials.arguments(best), dict(zip(wanted, residuals.tolist(), strict=True)), result, False)
     if (np.abs(residuals) <= tolerance * spread).all():

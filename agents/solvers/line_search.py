@@ -1,6 +1,5 @@
 """Market clearing along lines, for a stationary crowd that acts through a few prices."""
 
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,16 +32,23 @@ class _Response(NamedTuple):
     def loss_of(self, other: "_Response", mass: Array) -> float:
         """What the other's decisions lose against this crowd."""
         mdp, values = self.mdp, self.mdp.values().state
-        return float(np.vdot(mass, values - backup(mdp.dynamics, mdp.reward, mdp.game.discount, values, None, other.policy).state))
+        return float(
+            np.vdot(
+                mass, values - backup(mdp.dynamics, mdp.reward, mdp.game.discount, values, None, other.policy).state
+            )
+        )
 
 
-def _next_place(low: _Response, high: _Response) -> float:
-    """Where the root may lie, between a response with a positive excess and one with a negative one."""
+def _next_place(low: _Response, high: _Response, lean: float) -> float:
+    """Where the root may lie, between a response with a positive excess and one with a negative one.
+
+    It is the Illinois rule: a `lean` above 1 favours the high end, after the low one has moved several times in a row.
+    """
     mass = state_flow(low.flow + high.flow)
     if np.count_nonzero(mass * (low.policy != high.policy).any(axis=2)) > _FEW_STATES:
         first, second = low.target - low.place, high.place - high.target
         return low.place + (high.place - low.place) * min(max(first / (first + second), 0.2), 0.8)
-    first, second = max(low.loss_of(high, mass), 0), max(high.loss_of(low, mass), 0)
+    first, second = lean * max(low.loss_of(high, mass), 0), max(high.loss_of(low, mass), 0)
     indifferent = low.place + (high.place - low.place) * first / (first + second or 1)
     return min(max(indifferent, min(high.target, high.place)), max(low.target, low.place))
 
@@ -53,8 +59,8 @@ class LineSearch(Search):
     The game does not name its prices. They show in how a small move of the crowd changes what each player's action is
     worth. By that measure, the *excess* at a point μₜ of the line is the part of g(μₜ) − μₜ that lies along the line.
     A bracket closes on its root. Discrete choices may make the excess jump there. The root is then where players are
-    indifferent between the responses at the bracket's two ends, and the policy mixes their masses. With one price that is the equilibrium. With more, the next line starts
-    from the root.
+    indifferent between the responses at the bracket's two ends, and the policy mixes their masses. With one price that
+    is the equilibrium. With more, the next line starts from the root.
     """
 
     def __init__(self, game: Game, initial_policy: object = None, seed: int = 0) -> None:
@@ -66,14 +72,16 @@ class LineSearch(Search):
     def play_round(self) -> None:
         # The responses at the bracket's ends, by whether their excess is positive.
         ends: dict[bool, _Response] = {}
-        place = 0.0
+        place, lean, side = 0.0, 1.0, None
         try:
             for count in range(_MOST_RESPONSES):
                 found = self._respond(place)
-                ends[found.target > place] = found
+                lean = lean * (2 if side else 0.5) if side == (found.target > place) else 1.0
+                side = found.target > place
+                ends[side] = found
                 if _ACROSS * abs(found.target - place) < max(found.across, _SHORTEST) or (count and len(ends) == 1):
                     break
-                following = _next_place(ends[True], ends[False]) if count else float(True in ends)
+                following = _next_place(ends[True], ends[False], lean) if count else float(True in ends)
                 if abs(following - place) < _SHORTEST:
                     break
                 place = following
@@ -108,7 +116,10 @@ class LineSearch(Search):
         first, second = ends[0], ends[-1]
         weight = min(max((first.target - place) / (first.target - second.target or 1), 0), 1)
         # A state that neither visits takes their plain mean.
-        masses = [share * (state_flow(each.flow)[:, :, None] + 1e-300) for share, each in ((1 - weight, first), (weight, second))]
+        masses = [
+            share * (state_flow(each.flow)[:, :, None] + 1e-300)
+            for share, each in ((1 - weight, first), (weight, second))
+        ]
         self._consider((masses[0] * first.policy + masses[1] * second.policy) / (masses[0] + masses[1]), self._values)
         self._line = self._crowd_at(place), (1 - weight) * first.flow + weight * second.flow
 

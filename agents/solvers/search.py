@@ -4,11 +4,12 @@ import math
 import time
 from typing import Any
 
+import numpy as np
+
 from mfg_agents.problems import as_tabular_problem
 from mfg_agents.solvers.solver import Solver
 from mfg_agents.solvers.warm_starts import as_warm_start
 from mfg_envs.arrays import Array, Policy
-import numpy as np
 from mfg_envs.finite.mdp import FrozenMDP
 
 

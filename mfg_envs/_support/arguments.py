@@ -141,6 +141,7 @@ def without_earlier_behaviour(maker: object, arguments: Mapping[str, object]) ->
     earlier = earlier_behaviour(maker)
 
     def is_earlier(name: str, value: object) -> bool:
-        return name in earlier and isinstance(value, int | float | str | None) and value == earlier[name]
+        is_plain = isinstance(value, int | float | str)
+        return name in earlier and (value is earlier[name] or (is_plain and value == earlier[name]))
 
     return {name: value for name, value in arguments.items() if not is_earlier(name, value)}

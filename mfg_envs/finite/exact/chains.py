@@ -46,7 +46,9 @@ def make_chain(dynamics: Dynamics, policy: Array, discount: float) -> Chain:
 def is_dense(dynamics: Dynamics, policy: Array) -> bool:
     """Whether the chain has many moves from each state, and far fewer by way of its afterstates."""
     played, outcomes = np.count_nonzero(policy != 0), dynamics.successors[0].size
-    return bool(played > _MANY_ACTIONS * len(policy) and played + outcomes < played * dynamics.successors.shape[2] / 1.5)
+    return bool(
+        played > _MANY_ACTIONS * len(policy) and played + outcomes < played * dynamics.successors.shape[2] / 1.5
+    )
 
 
 def half_moves(dynamics: Dynamics, policy: Array) -> Any:

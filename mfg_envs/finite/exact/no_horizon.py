@@ -28,6 +28,8 @@ from mfg_envs.game import Game
 _MAX_SWEEPS = 24
 # From this many actions to an afterstate on, sweeps go through the afterstates.
 _SHARED = 16
+# Each sweep is then followed by a step of evaluation for every this many actions.
+_CHEAPER = 4
 # A smaller gain is rounding. It lies below a tie, so that what is left of it breaks none.
 _LEAST_GAIN = TIE / 8
 
@@ -58,11 +60,14 @@ def _earn(policy: Array, reward: Array, earned: Array, magnitudes: Array) -> Non
 
 
 @kernel_using(expect)
-def _improve(d: Dynamics, reward: Array, discount: float, magnitudes: Array, table: Array, choice: Array, ahead: Array) -> None:
+def _improve(
+    d: Dynamics, reward: Array, discount: float, magnitudes: Array, table: Array, choice: Array, ahead: Array
+) -> None:
     """Gauss-Seidel sweeps of value iteration, up and down the states in turn, until they change no action.
 
     A greedy step passes news of a better action on by one move, and a sweep can pass it along a whole line. Where
     many actions share each afterstate, it is cheaper to value those once a sweep, in `ahead`. It is empty otherwise.
+    Steps that keep the chosen actions then cost little, and many follow each sweep, as in modified policy iteration.
     """
     successors, probabilities, values = d.successors[0], d.probabilities[0], table[0]
     n_actions, width = len(d.actions) or d.row.shape[1], len(d.outcomes) or successors.shape[1]
@@ -93,6 +98,10 @@ def _improve(d: Dynamics, reward: Array, discount: float, magnitudes: Array, tab
             values[x] = current
         if not has_changed:
             return
+        for _ in range(n_actions // _CHEAPER if len(ahead) else 0):
+            expect(d, 0, discount, table, ahead)
+            for x in range(len(values)):
+                values[x] = reward[x, choice[x] * stride] + ahead[d.row[x, choice[x]]]
 
 
 def backward(game: Game, dynamics: Dynamics, reward: Array, policy: Policy | None) -> Values:

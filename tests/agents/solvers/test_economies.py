@@ -1,0 +1,181 @@
+"""`solve` and `calibrate` on stationary economies, and what `solve` says of its statistics."""
+
+import itertools
+import warnings
+
+import numpy as np
+import pytest
+from helpers import assert_same_numbers
+
+import mfg_envs
+from mfg_agents import AutoSolver, FictitiousPlay, calibrate, solve
+from mfg_envs import GameWarning, Transition
+from mfg_envs.games import Aiyagari, CustomGame
+from mfg_scripts.benchmarks.economies import bisected_capital, savings
+
+
+def test_the_savings_economy_has_its_known_capital():
+    result = solve(savings(100))
+    assert result.converged
+    assert result.statistics["mean_wealth"][0] == pytest.approx(6.45725, abs=1e-4)
+    assert bisected_capital(100) == pytest.approx(6.45725, abs=1e-4)
+    assert result.metrics["sweeps"][-1] < 100
+
+
+def test_aiyagari_has_all_its_digits(mfg):
+    status, output, _ = mfg("solve", "Aiyagari-v0")
+    assert status == 0
+    assert "5.35282" in output
+
+
+def test_aiyagaris_arguments_give_the_savings_economy():
+    logs, changes = mfg_envs.rouwenhorst(7, 0.9, 0.4 * np.sqrt(1 - 0.9**2))
+    incomes = np.exp(logs) / (np.exp(logs) @ [1, 6, 15, 20, 15, 6, 1] / 64)
+    game = Aiyagari(100, 60, 0.96, 0.36, 0.08, incomes, changes, risk_aversion=2, grid_power=2, max_saving=None)
+    with warnings.catch_warnings(action="error"):
+        assert solve(game).statistics["mean_wealth"][0] == pytest.approx(6.45725, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"discount": 0.99, "capital_share": 0.36, "depreciation": 0.025}, "22% of the households are at the cap"),
+        ({"max_wealth": 200}, "too coarse"),
+        ({"max_saving": 0.25}, "raise max_saving"),
+    ],
+)
+def test_a_grid_that_binds_warns(arguments, message):
+    with pytest.warns(GameWarning, match=message):
+        solve(Aiyagari(**arguments))
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [{"incomes": [1, 0.5]}, {"incomes": [0.1, 1, 2]}, {"income_changes": [[1, 1], [0, 1]]}, {"grid_power": 0}],
+)
+def test_bad_arguments_of_aiyagari_are_named(arguments):
+    with pytest.raises(ValueError, match=r"income|grid_power"):
+        Aiyagari(**arguments)
+
+
+@pytest.mark.parametrize("size", [30, 600])
+def test_a_policy_that_mixes_all_actions_is_scored_as_by_dense_algebra(size):
+    rng, width = np.random.default_rng(size), 3
+    successors, odds = rng.integers(size, size=(2 * size, width)), rng.dirichlet(np.ones(width), 2 * size)
+    row, reward = rng.integers(2 * size, size=(2 * size, 40))[:size], rng.normal(size=(size, 40))
+    policy, start = rng.dirichlet(np.ones(40), size), rng.dirichlet(np.ones(size))
+    chain = np.zeros((size, size))
+    np.add.at(chain, (np.arange(size)[:, None, None], successors[row]), policy[:, :, None] * odds[row])
+    game = CustomGame(start, None, lambda *_: reward, Transition(row, successors, odds), 0.9)
+    inverse = np.linalg.inv(np.eye(size) - 0.9 * chain)
+    np.testing.assert_allclose(mfg_envs.population_flow(game, policy[None])[0], 0.1 * start @ inverse, atol=1e-12)
+    flow = mfg_envs.population_flow(game, policy[None])
+    assert mfg_envs.expected_return(game, policy[None], flow) == pytest.approx(
+        start @ inverse @ (policy * reward).sum(1)
+    )
+
+
+def test_the_long_run_of_a_dense_policy_is_stationary():
+    game = savings(150)
+    flow = mfg_envs.population_flow(game, mfg_envs.uniform_policy(game)).reshape(7, 150)
+    np.testing.assert_allclose(flow, np.outer([1, 6, 15, 20, 15, 6, 1], np.ones(150)) / (64 * 150), rtol=1e-7)
+
+
+def test_a_line_search_resumes_to_the_same_numbers(tmp_path):
+    beach = mfg_envs.make_game("BeachBarDiscounted-v0", n_states=12)
+    game = CustomGame(
+        beach.initial, None, lambda _, density: beach.reward(np.zeros(1, int), density[None])[0],
+        beach.transition(0, None, beach.initial), 0.9, stationary=True,
+    )  # fmt: skip
+    with warnings.catch_warnings(action="ignore"):
+        whole, first, second = (AutoSolver(game) for _ in range(3))
+        first.run(1)
+        second.load_state_dict(first.state_dict())
+        second.play_round()
+        np.testing.assert_array_equal(second.policy, whole.run(2).policy)
+        assert_same_numbers(first.run(4), whole.run(3))
+    assert solve(game).converged
+
+
+def test_the_limit_on_time_ends_a_line_in_the_middle(monkeypatch):
+    ticks = itertools.count()
+    monkeypatch.setattr("time.perf_counter", lambda: float(next(ticks)))  # A clock that counts its readings.
+    with pytest.warns(GameWarning, match="was not reached"):
+        result = solve(savings(40), max_seconds=8)
+    assert result.metrics["sweeps"][-1] <= 8 + 4  # The set-up reads no clock.
+
+
+def two_roads(second=2.0, toll=0.0):
+    return CustomGame(
+        [1.0], 0, lambda _, crowd: -crowd * [1, second] - [toll, 0], np.ones((1, 2, 1)), crowd_actions=True,
+        statistics=lambda _, crowd: {"first": crowd[0, 0], "time": crowd[0] ** 2 @ [1, second]},
+    )  # fmt: skip
+
+
+def test_statistics_settle_beyond_what_the_tolerance_alone_gives():
+    result = solve(Aiyagari(n_wealth=40), tolerance=1e-4)
+    exact = solve(Aiyagari(n_wealth=40), tolerance=1e-12)
+    assert result.statistics["mean_wealth"][0] == pytest.approx(exact.statistics["mean_wealth"][0], rel=1e-2)
+
+
+def test_statistics_that_have_not_settled_are_named():
+    with pytest.warns(GameWarning, match=r"have not settled.* first by"):
+        assert solve(two_roads(), 1e-3, max_sweeps=1, initial_policy=[[[2 / 3 + 5e-5, 1 / 3 - 5e-5]]]).converged
+
+
+class Offering(mfg_envs.games.SIS):
+    offer = None
+
+    def guess_equilibrium(self):
+        return self.offer
+
+    def caveats(self, flow, policy):
+        return [f"Look at {flow.shape} and {policy.shape}."]
+
+
+def test_a_games_own_guess_and_warning_are_used():
+    game = Offering(horizon=5)
+    with pytest.warns(GameWarning, match=r"Look at \(6, 2\) and \(6, 2, 2\)"):
+        game.offer = solve(game, 1e-9).policy
+    with pytest.warns(GameWarning, match="Look at"):
+        assert solve(game).metrics["sweeps"][-1] < 10
+    with pytest.warns(GameWarning, match="Look at"):
+        FictitiousPlay(game).run(1)
+    game.offer = np.ones((6, 2, 2))
+    with pytest.raises(ValueError, match="guess_equilibrium"):
+        solve(game)
+
+
+def test_huggetts_rate_clears_the_market():
+    found = calibrate(lambda rate: savings(200, rate), {"rate": (0.02, 0.0201)}, {"mean_wealth": 0}, tolerance=0.5)
+    assert found.converged
+    assert found.arguments["rate"] == pytest.approx(0.0200394, abs=1e-5)
+    assert found.residuals["mean_wealth"] == found.result.statistics["mean_wealth"][0]
+
+
+def test_two_arguments_meet_two_targets():
+    # With a slope of 3 and a toll of 1, half take each road, and their mean time is 1.
+    found = calibrate(two_roads, {"second": (1, 6), "toll": (0, 1.5)}, {"first": 0.5, "time": 1.0})
+    assert found.converged
+    assert found.arguments == pytest.approx({"second": 3, "toll": 1}, abs=1e-3)
+
+
+def test_a_range_with_no_root_says_so():
+    with pytest.warns(GameWarning, match="no root"):
+        found = calibrate(two_roads, {"second": (1, 3)}, {"first": 0.9})
+    assert not found.converged
+    assert (found.arguments, found.residuals) == ({"second": 3}, pytest.approx({"first": -0.15}, abs=1e-4))
+
+
+@pytest.mark.parametrize(
+    ("ranges", "targets", "message"),
+    [
+        ({"second": (3, 1)}, {"first": 0.5}, "lowest, highest"),
+        ({"second": (1, 3)}, {"fist": 0.5}, "first"),
+        ({"second": (1, 3)}, {"first": 0.5, "time": 1}, "as many targets"),
+        ({"third": (1, 3)}, {"first": 0.5}, "third"),
+    ],
+)
+def test_calibrate_names_a_mistake(ranges, targets, message):
+    with pytest.raises(ValueError, match=message):
+        calibrate(two_roads, ranges, targets)
