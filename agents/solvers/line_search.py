@@ -9,7 +9,6 @@ from mfg_envs.arrays import Array, Flow, Policy
 from mfg_envs.finite.exact.induction import backup
 from mfg_envs.finite.flows import state_flow
 from mfg_envs.finite.mdp import FrozenMDP
-from mfg_envs.game import Game
 
 # The length of a finite difference, and of the shortest move, as shares of a line.
 _NUDGE, _SHORTEST, _MOST_RESPONSES = 1e-4, 1e-11, 60
@@ -63,7 +62,7 @@ class LineSearch(Search):
     is the equilibrium. With more, the next line starts from the root.
     """
 
-    def __init__(self, game: Game, initial_policy: object = None, seed: int = 0) -> None:
+    def __init__(self, game: object, initial_policy: object = None, seed: int = 0) -> None:
         super().__init__(game, initial_policy, seed, "The line search")
         mdp = self._tables.at_own_flow(self.policy)
         self._values = mdp.values().state

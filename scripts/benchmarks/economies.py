@@ -35,7 +35,7 @@ def savings(size: int, rate: float | None = None) -> CustomGame:
     return CustomGame(
         np.full(7 * size, 1 / (7 * size)),
         None,
-        lambda _, density: _utility(levels, *(_prices(density @ levels[level]) if rate is None else (rate, 1))),
+        lambda _, density: _utility(levels, *(_prices(float(density @ levels[level])) if rate is None else (rate, 1))),
         Transition(size * income[:, None] + np.arange(size), level[:, None] + size * np.arange(7), _CHANGES, income),
         _DISCOUNT,
         stationary=True,

@@ -50,7 +50,7 @@ class Command:
     """The JSON file for the figures, the hardware and the versions."""
     only: Annotated[tuple[str, ...], default_is("all")] = ()
     """Some of: rounds, stationary, mfglib, solve, solve-others, solve-mfglib, sampling, deep, continuous, gymnasium,
-    start-up, threads, growth, long-noise, quality, workers."""
+    start-up, threads, growth, long-noise, economies, quality, workers."""
     repeats: Count = 5
     """Each figure is the median of this many timings; of three at most for the slow ones."""
 
