@@ -17,7 +17,7 @@ from mfg_envs.finite.flows import flow_under, has_crowd_actions, is_stationary
 from mfg_envs.finite.masks import gives_mask, legal_actions, legal_at, uniform_over_legal
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.merging import MERGE_TOLERANCE, merge_difference
-from mfg_envs.finite.statistics import statistics_method, statistics_of
+from mfg_envs.finite.statistics import labels_of, statistics_method, statistics_of
 from mfg_envs.finite.tables import crowd_free_transition, edge_transition, reward_table
 from mfg_envs.finite.tools import uniform_policy
 from mfg_envs.game import LEGAL_ACTIONS, Game, as_game
@@ -197,13 +197,14 @@ def _check_statistics(game: Game, flow: Flow, rng: np.random.Generator) -> None:
         if "read-only" not in str(error):
             raise
         raise InputError("statistics changes its input. Work on a copy of the crowd.") from error
+    labels_of(game, first)
     if statistics_of(game, _random_flow(game, np.arange(len(flow)), 1.0, rng)).keys() != first.keys():
         raise InputError("statistics gives other names for another crowd. Give NaN where a figure is undefined.")
     for name, values in statistics_of(game, flow).items():
         differs = ~np.isclose(values, first[name], rtol=_RELATIVE_TOLERANCE, atol=0, equal_nan=True)
         if differs.any():
             raise InputError(
-                f"The statistic {name!r} gives another answer at each call, at node {differs.argmax()}. "
+                f"The statistic {name!r} gives another answer at each call, at node {np.argwhere(differs)[0, 0]}. "
                 "It must not be random."
             )
 

@@ -216,7 +216,17 @@ class Game(RemembersCall, ABC):
             flow: The crowd at each of them, as in `reward`.
 
         Returns:
-            A dict from each name to its values, in shape (batch,). NaN means that a figure is undefined at a node.
+            A dict from each name to its values, in shape (batch,), or for a vector (batch, entries). NaN means that a
+            figure is undefined at a node. A run keeps a vector for its result only, and not for each round.
+        """
+        return {}
+
+    def statistic_labels(self) -> Mapping[str, Mapping[str, ArrayLike]]:
+        """Say what the entries of vector statistics are, for `mfg export` and for pictures.
+
+        Returns:
+            For a vector's name, a dict from each column's name to a label for each entry, such as
+            `{"wealth": {"decile": range(1, 11)}}`. Without any, entries are numbered from 0.
         """
         return {}
 

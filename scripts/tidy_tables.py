@@ -6,15 +6,17 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import compress, islice, product
 from pathlib import Path
 
-import numpy as np
-
 from mfg_agents import Result
 from mfg_agents.runs.logs import as_cell
 from mfg_envs.arrays import Array
 from mfg_envs.finite.masks import legal_at
+from mfg_envs.finite.statistics import scalars
 from mfg_scripts.outputs import output
 
-FILES = ("flow.csv", "policy.csv", "values.csv", "statistics.csv", "particles.csv", "starts.csv", "scores.csv")
+FILES = (
+    *("flow.csv", "policy.csv", "values.csv", "statistics.csv", "vectors.csv"),
+    *("particles.csv", "starts.csv", "scores.csv"),
+)
 #: How each of them starts.
 OPENING = "round,node,time,"
 _OWN_COLUMNS = (
@@ -71,7 +73,7 @@ def _state_columns(result: Result) -> tuple[str, list[str]]:
     return _cells(header), cells
 
 
-def _state_lines(result: Result, table: Array, column: str) -> Iterator[str]:
+def _state_lines(result: Result, table: Array, column: str, only_played: bool = False) -> Iterator[str]:
     """`table` is (nodes, states), or (nodes, states, actions)."""
     (node_header, nodes), (state_header, states) = _node_columns(result), _state_columns(result)
     by_action = table.ndim == 3
@@ -84,17 +86,39 @@ def _state_lines(result: Result, table: Array, column: str) -> Iterator[str]:
         rows: Iterator[tuple[tuple[str, str], float]] = zip(
             product(states, actions), table[node].ravel().tolist(), strict=True
         )
-        if by_action and result.action_mask is not None:
+        if by_action and only_played:
+            rows = compress(rows, (table[node] > 0).ravel().tolist())
+        elif by_action and result.action_mask is not None:
             rows = compress(rows, legal_at(result.action_mask, node).ravel().tolist())
         yield from (f"{moment}{state}{action}{number!r}\n" for (state, action), number in rows)
+
+
+def _defined(value: float) -> str:
+    return "" if math.isnan(value) else repr(value)
 
 
 def _statistic_lines(result: Result) -> Iterator[str]:
     header, nodes = _node_columns(result)
     yield f"{header}statistic,value\n"
-    for name, values in result.statistics.items():
+    for name, values in scalars(result.statistics).items():
         for moment, value in zip(nodes, values.tolist(), strict=True):
-            yield f"{moment}{_cell(name)}{'' if np.isnan(value) else repr(value)}\n"
+            yield f"{moment}{_cell(name)}{_defined(value)}\n"
+
+
+def _vector_lines(result: Result) -> Iterator[str]:
+    """There is a column for each kind of label. It is empty for a vector without such labels."""
+    node_header, nodes = _node_columns(result)
+    columns = list(dict.fromkeys(column for labels in result.statistic_labels.values() for column in labels))
+    taken = (*_OWN_COLUMNS, "statistic", "entry")
+    yield f"{node_header}statistic,entry,{_cells(f'entry_{each}' if each in taken else each for each in columns)}value\n"
+    for name, values in result.statistics.items():
+        if values.ndim == 1:
+            continue
+        labels, size = result.statistic_labels.get(name, {}), values.shape[1]
+        cells = (labels[column].tolist() if column in labels else [""] * size for column in columns)
+        entries = [_cells((name, *row)) for row in zip(range(size), *cells, strict=True)]
+        for (moment, entry), value in zip(product(nodes, entries), values.ravel().tolist(), strict=True):
+            yield f"{moment}{entry}{_defined(value)}\n"
 
 
 def _particle_lines(result: Result) -> Iterator[str]:
@@ -130,17 +154,20 @@ def _score_lines(result: Result) -> Iterator[str]:
     yield from (f"{nodes[0]}{index},{score!r}\n" for index, score in enumerate(result.test_scores.tolist()))
 
 
-def tidy_tables(result: Result) -> dict[str, Iterator[str]]:
+def tidy_tables(result: Result, only_played: bool = False) -> dict[str, Iterator[str]]:
     """The lines of each of `FILES` that `result` has the numbers for. They are made as they are read."""
-    statistics = {"statistics.csv": _statistic_lines(result)} if result.statistics else {}
+    statistics = {"statistics.csv": _statistic_lines(result)} if scalars(result.statistics) else {}
+    if any(values.ndim == 2 for values in result.statistics.values()):
+        statistics["vectors.csv"] = _vector_lines(result)
     if result.kind == "continuous":
         return {"particles.csv": _particle_lines(result), **statistics}
     if result.kind == "crowds":
-        flow = _state_lines(result, result.flow, "share")
+        flow = _state_lines(result, result.flow, "share", only_played)
         return {"flow.csv": flow, "starts.csv": _start_lines(result), "scores.csv": _score_lines(result), **statistics}
+    own_flow = result.flow if result.own_flow is None else result.own_flow
     tables = {
-        "flow.csv": _state_lines(result, result.flow if result.own_flow is None else result.own_flow, "share"),
-        "policy.csv": _state_lines(result, result.policy, "probability"),
+        "flow.csv": _state_lines(result, own_flow, "share", only_played),
+        "policy.csv": _state_lines(result, result.policy, "probability", only_played),
     }
     if result.values is not None:
         tables["values.csv"] = _state_lines(result, result.values, "value")

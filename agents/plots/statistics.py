@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mfg_agents import Result
 from mfg_agents.plots.flows import choose_paths
-from mfg_agents.plots.style import curve_colour, label_axis, legend_outside, literal, new_figure, title
+from mfg_agents.plots.style import FEW, curve_colour, label_axis, legend_outside, literal, new_figure, title
 from mfg_agents.problems.base import statistic_column
 from mfg_envs.errors import InputError
 from mfg_envs.rendering import noise_label
@@ -47,11 +47,36 @@ def _finish(axes: Axes, counted: str, name: str) -> None:
     _hide_rounding(axes)
 
 
+def _draw_vector(axes: Axes, result: Result, name: str, path: list[int]) -> None:
+    """Bars in a game of one node, and otherwise a map of time and entry along one path."""
+    graph, labels = result.scenarios, result.statistic_labels.get(name, {})
+    values = result.path_statistics[name][0] if result.path_statistics else result.statistics[name][path]
+    size, noun, ticks = values.shape[1], "entry", list(range(values.shape[1]))
+    if len(labels) == 1 or (labels and size <= FEW):
+        noun, rows = ", ".join(labels), zip(*(each.tolist() for each in labels.values()), strict=True)
+        ticks = [row[0] if len(row) == 1 else ", ".join(map(str, row)) for row in rows]
+    if graph.n_nodes == 1:
+        axes.vlines(range(size), 0, values[0], linewidth=np.clip(120 / size, 0.3, 12))
+        axes.set(xlim=(-0.5, size - 0.5), ylabel=literal(name))
+        label_axis(axes.xaxis, noun, ticks)
+        return
+    image = axes.imshow(values.T, origin="lower", aspect="auto", interpolation="nearest")
+    axes.figure.colorbar(image, ax=axes, label=literal(name))
+    axes.set_xlabel("time")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    label_axis(axes.yaxis, noun, ticks)
+    if graph.has_common_noise:
+        title(axes, "the first drawn path" if result.path_statistics else noise_label(graph, path[-1]))
+
+
 def plot_statistics(result: Result, paths: Sequence[list[int]]) -> Figure:
     """A panel for each statistic and a curve for each path. A game of one node has no time, so it shows the rounds."""
     graph = result.scenarios
     figure, panels = _panels(len(result.statistics))
     for (name, values), axes in zip(result.statistics.items(), panels, strict=True):
+        if values.ndim == 2:
+            _draw_vector(axes, result, name, paths[0])
+            continue
         if graph.n_nodes == 1:
             axes.plot(result.metrics.get(statistic_column(name), []))
             axes.plot(result.policy_round, values[0], "o", color="C0")
@@ -62,8 +87,8 @@ def plot_statistics(result: Result, paths: Sequence[list[int]]) -> Figure:
         _finish(axes, "round" if graph.n_nodes == 1 else "time", name)
     if result.path_statistics:
         figure.suptitle("Each colour is one drawn path of the common noise", fontsize="medium")
-    elif graph.has_common_noise:
-        legend_outside(figure, panels[0].get_lines(), (noise_label(graph, nodes[-1]) for nodes in paths))
+    elif graph.has_common_noise and (curves := [axes.get_lines() for axes in panels if axes.get_lines()]):
+        legend_outside(figure, curves[0], (noise_label(graph, nodes[-1]) for nodes in paths))
     return figure
 
 

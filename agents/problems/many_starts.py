@@ -20,7 +20,7 @@ from mfg_envs.envs.observations import OBSERVATIONS
 from mfg_envs.errors import InputError, match_name
 from mfg_envs.finite.flows import flow_under
 from mfg_envs.finite.masks import legal_actions, uniform_over_legal
-from mfg_envs.finite.statistics import action_names_of, action_values_of, statistics_of
+from mfg_envs.finite.statistics import action_names_of, action_values_of, labels_of, statistics_of
 from mfg_envs.game import Game
 from mfg_envs.paths.bounds import (
     FEWEST_CROWDS,
@@ -263,7 +263,8 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
             "test_starts": self.test_starts,
             "test_scores": self._measured[1],
             "test_flows": np.array(flows),
-            "statistics": self.statistics(policy),
+            "statistics": (statistics := self.statistics(policy)),
+            "statistic_labels": labels_of(self.game, statistics),
             "path_statistics": self._path_statistics(policy),
             "action_names": action_names_of(self.game),
             "action_values": action_values_of(self.game),

@@ -35,7 +35,7 @@ from mfg_envs.finite.flows import checked_flow, flow_under, has_crowd_actions, i
 from mfg_envs.finite.masks import as_legal_policy, as_played, legal_actions, uniform_over_legal
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.merging import MERGE_TOLERANCE, merge_difference
-from mfg_envs.finite.statistics import action_names_of, action_values_of, statistics_of
+from mfg_envs.finite.statistics import action_names_of, action_values_of, labels_of, statistics_of
 from mfg_envs.game import Game, hook_of
 from mfg_envs.policy import Actor, ModelActor, as_solver_actor
 
@@ -308,7 +308,8 @@ class TabularProblem(TableProblem[FrozenMDP]):
             self._own_values = read_only(mdp.values(policy).state)
         return {
             "values": self._own_values,
-            "statistics": self.statistics(policy),
+            "statistics": (statistics := self.statistics(policy)),
+            "statistic_labels": labels_of(self.game, statistics),
             "action_names": action_names_of(self.game),
             "action_values": action_values_of(self.game),
             "action_mask": legal_actions(self.game),

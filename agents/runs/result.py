@@ -38,6 +38,7 @@ _DETAILS = (
     "state_names",
     "copy_scores",
     "path_statistics",
+    "statistic_labels",
     "node_features",
     "action_values",
 )
@@ -72,9 +73,11 @@ class Result:
             simulator, and if the run did not store it.
         values: the expected return of a table from each node and state on, against `own_flow`, in shape (nodes,
             states). It is None for a network, on a simulator, and if the run did not store it.
-        statistics: each of the game's statistics at `own_flow`, by name and in shape (nodes,).
+        statistics: each of the game's statistics at `own_flow`, by name and in shape (nodes,), or for a vector (nodes,
+            entries).
+        statistic_labels: for a vector's name, the columns of labels that the game gives its entries.
         path_statistics: for a policy that sees the crowd on a merged graph, those statistics along four drawn paths of
-            the true common noise, in shape (paths, times).
+            the true common noise, in shape (paths, times), or for a vector (paths, times, entries).
         node_features: what a network that sees the crowd is told of each node. It is None for any other policy.
         action_names: a name for each action. It is empty if the game gives none.
         action_values: a number for each action. It is empty if the game gives none.
@@ -115,6 +118,7 @@ class Result:
     path_statistics: dict[str, Array] = field(default_factory=dict, repr=False)
     node_features: Array | None = field(default=None, repr=False)
     action_values: tuple[float, ...] = field(default=(), repr=False)
+    statistic_labels: dict[str, dict[str, Array]] = field(default_factory=dict, repr=False)
 
     @property
     def kind(self) -> str:
@@ -334,7 +338,7 @@ class Result:
             flow.shape[:2] == shape[:-1] == cells
             and (own_flow is None or own_flow.shape == flow.shape)
             and (self.values is None or self.values.shape == cells)
-            and all(each.shape == (n_nodes,) for each in self.statistics.values())
+            and all(each.shape[:1] == (n_nodes,) for each in self.statistics.values())
             and {len(self.action_names), len(self.action_values)} <= {0, shape[2]}
             and (self.action_mask is None or self.action_mask.shape in (shape, (1, *shape[1:])))
         )

@@ -31,7 +31,7 @@ from mfg_envs._support.arguments import inherited_parameters, parameters_of
 from mfg_envs._support.checks import as_integer, as_number
 from mfg_envs.arrays import read_only
 from mfg_envs.errors import InputError, import_extra
-from mfg_envs.finite.statistics import mean_over_nodes
+from mfg_envs.finite.statistics import mean_over_nodes, scalars
 
 
 class Solver(ABC):
@@ -437,7 +437,7 @@ class Solver(ABC):
         try:
             statistics = {
                 statistic_column(name): mean_over_nodes(each, self.game.scenarios.probability)
-                for name, each in self._problem.statistics(self._measured_policy()).items()
+                for name, each in scalars(self._problem.statistics(self._measured_policy())).items()
             }
             row |= statistics | self._sampled_scores()
             given = dict(self.metrics())

@@ -137,7 +137,7 @@ def _floor(game: ContinuousGame, strategy: Strategy, count: int, crowds: int, se
 
 
 def sampled_statistics(game: ContinuousGame, flow: Particles) -> dict[str, Array]:
-    """Each of the game's statistics, in shape (nodes,)."""
+    """Each of the game's statistics, in shape (nodes,) or (nodes, entries)."""
     rows = [
         call_rule("statistics", game.statistics, node, *sample) for node, sample in enumerate(zip(*flow, strict=True))
     ]
@@ -145,8 +145,8 @@ def sampled_statistics(game: ContinuousGame, flow: Particles) -> dict[str, Array
         raise InputError("statistics must return a dict of numbers, with the same names at every node")
     columns = {name: as_floats(f"The statistic {name!r}", [row[name] for row in rows]) for name in rows[0]}
     for name, column in columns.items():
-        if column.ndim != 1:
-            raise InputError(f"The statistic {name!r} must be one number at each node; got shape {column.shape[1:]}")
+        if column.ndim > 2 or not column.size:
+            raise InputError(f"The statistic {name!r} must be one number or a vector; got shape {column.shape[1:]}")
     return columns
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from mfg_envs._support.checks import as_names
 from mfg_envs.arrays import Array, Flow, as_action_values, as_floats, read_only
 from mfg_envs.errors import InputError
-from mfg_envs.game import Game
+from mfg_envs.game import Game, hook_of
 
 
 def action_names_of(game: object) -> tuple[str, ...]:
@@ -49,7 +49,7 @@ def statistics_method(game: object) -> Callable[[Array, Flow], object] | None:
 
 
 def statistics_of(game: object, flow: Flow, nodes: Array | None = None) -> dict[str, Array]:
-    """The game's statistics at `flow`, checked: for each name, shape (nodes,). NaN stands for "undefined here"."""
+    """The game's statistics at `flow`, checked: each in shape (nodes,) or (nodes, entries), and NaN if undefined."""
     if (method := statistics_method(game)) is None:
         return {}
     given = method(np.arange(len(flow)) if nodes is None else nodes, read_only(flow))
@@ -67,13 +67,36 @@ def _as_name(name: object) -> str:
 def _as_values(name: str, values: object, n_nodes: int) -> Array:
     array = as_floats(f"The statistic {name!r}", values)
     # One number for many nodes is nearly always a sum over the wrong axes.
-    if array.shape != (n_nodes,) and not (array.ndim == 0 and n_nodes == 1):
+    array = array.reshape(1) if array.ndim == 0 and n_nodes == 1 else array
+    if array.shape[:1] != (n_nodes,) or array.ndim > 2 or not array.size:
         raise InputError(
-            f"The statistic {name!r} must have a number for each node, shape ({n_nodes},); got shape {array.shape}"
+            f"The statistic {name!r} must have a number for each node, shape ({n_nodes},), or a vector for each, "
+            f"shape ({n_nodes}, entries); got shape {array.shape}"
         )
     if np.isinf(array).any():
-        raise InputError(f"The statistic {name!r} is infinite at node {np.isinf(array).argmax()}. Give NaN there.")
-    return read_only(np.array(array, dtype=float).reshape(n_nodes))
+        node = np.argwhere(np.isinf(array))[0, 0]
+        raise InputError(f"The statistic {name!r} is infinite at node {node}. Give NaN there.")
+    return read_only(np.array(array, dtype=float))
+
+
+def scalars(statistics: Mapping[str, Array]) -> dict[str, Array]:
+    """Those that are one number at each node. Only these are logged."""
+    return {name: values for name, values in statistics.items() if values.ndim == 1}
+
+
+def labels_of(game: object, statistics: Mapping[str, Array]) -> dict[str, dict[str, Array]]:
+    """The game's labels for the entries of its vectors, checked."""
+    given = {} if (method := hook_of(game, "statistic_labels")) is None else method()
+    if not (isinstance(given, Mapping) and all(isinstance(each, Mapping) for each in given.values())):
+        raise InputError("statistic_labels must return a dict from a vector's name to a dict of columns of labels")
+    found: dict[str, dict[str, Array]] = {}
+    for name in filter(statistics.__contains__, given):
+        for column, each in given[name].items():
+            labels = np.array(each)
+            if labels.ndim != 1 or labels.shape != statistics[name].shape[1:] or labels.dtype.kind not in "iufU":
+                raise InputError(f"statistic_labels must give {column!r} a number or a text for each entry of {name!r}")
+            found.setdefault(name, {})[_as_name(column)] = labels
+    return found
 
 
 def mean_over_nodes(values: Array, probability: Array) -> float:

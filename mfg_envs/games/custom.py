@@ -44,8 +44,8 @@ class CustomGame(Game):
             occupancy.
         state_names: A distinct name for each state, or a `Grid` with named axes.
         action_names: A distinct name for each action.
-        statistics: A function of `(time, density)` that returns a dict of named numbers, such as a price. Runs log,
-            export and plot them.
+        statistics: A function of `(time, density)` that returns a dict of named numbers, such as a price, or
+            vectors. Runs export and plot them, and log the numbers.
         action_values: A distinct number for each action. The picture of a policy then shows its mean action.
 
     Raises:
@@ -129,11 +129,16 @@ class CustomGame(Game):
             if not isinstance(row, Mapping):
                 raise InputError(f"statistics must return a dict of named numbers; got {type(row).__name__}")
             for name, value in row.items():
-                if (number := as_floats(f"The statistic {name!r}", value)).size != 1:
-                    raise InputError(f"The statistic {name!r} must be one number; got shape {number.shape}")
+                numbers = as_floats(f"The statistic {name!r}", value)
+                numbers = numbers.reshape(()) if numbers.size == 1 else numbers
                 if name not in columns:
-                    columns[name] = np.full(len(nodes), np.nan)
-                columns[name][index] = number.item()
+                    columns[name] = np.full((len(nodes), *numbers.shape), np.nan)
+                if numbers.ndim > 1 or numbers.shape != columns[name].shape[1:]:
+                    raise InputError(
+                        f"The statistic {name!r} must be one number, or a vector of one length at all times; "
+                        f"got shape {numbers.shape} at time {time}"
+                    )
+                columns[name][index] = numbers
         return columns
 
     def reward(self, nodes: Array, flow: Flow) -> Array:

@@ -1,18 +1,22 @@
 """Drivers on a road network."""
 
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from itertools import groupby
-from typing import Any
+from itertools import pairwise
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfg_envs._support.checks import as_integer, check_size
-from mfg_envs.arrays import Array, Flow
+from mfg_envs._support.checks import as_integer, as_number, check_size
+from mfg_envs.arrays import Array, Flow, Policy
 from mfg_envs.errors import InputError
 from mfg_envs.finite.flows import checked_flow
 from mfg_envs.game import Game
-from mfg_envs.games.routes import Route, RoutesFrom
+from mfg_envs.games.cheapest_routes import CheapestRoutes, RoadGraph
+from mfg_envs.games.route_generation import generate_routes
+from mfg_envs.games.route_tables import EQUILIBRIUM, OPTIMUM, RouteTable, as_lines, from_lines
+from mfg_envs.games.routes import shortest_routes
 from mfg_envs.games.tntp import Document, Network, Source, parse_network, parse_trips
 from mfg_envs.grid import Grid
 from mfg_envs.scenarios import ScenarioGraph
@@ -21,9 +25,10 @@ from mfg_envs.transition import Transition
 _BRAESS_NETWORK = ("1 2 1 0 1 1 1", "1 3 1 0 2 0 1", "2 3 1 0 0.25 0 1", "2 4 1 0 2 0 1", "3 4 1 0 1 1 1")
 _BRAESS_TRIPS = ("Origin 1", "4 : 1")
 # The links of each route, as the search finds them. The search imports SciPy, which would slow `mfg list`.
-_BRAESS_ROUTES: list[Route] = [(0, 2, 4), (0, 3), (1, 4)]
-_BRAESS_ROUTE_NAMES = ["ABCD", "ABD", "ACD"]
+_BRAESS_ROUTES = RouteTable.of(np.zeros(3, int), np.array([3, 2, 2]), np.array([0, 2, 4, 0, 3, 1, 4]))
 _MAX_ROUTES = 10_000
+# There is a warning if missing routes add more than this to the relative gap.
+_HARMLESS_GAP = 1e-5
 
 
 class Routing(Game):
@@ -31,16 +36,19 @@ class Routing(Game):
 
     - **States.** A state is a pair of origin and destination. Pairs without demand, and trips within a zone, are left
       out.
-    - **Actions.** Action k is the pair's k-th shortest loop-free route by free-flow time, counted from 0. Ties go by
-      the routes' nodes, and missing routes are masked. No route passes through a node below the network's
+    - **Actions.** Action k is the pair's k-th route by its cost on empty roads, counted from 0, and missing routes are
+      masked. No route has a loop, takes a closed link, or passes through a node below the network's
       `<FIRST THRU NODE>`.
     - **Dynamics.** There are none: the horizon is 0, so each driver chooses once.
-    - **Reward.** It is minus the sum of the times on the route's links. A link that carries v vehicles takes t₀ (1 + b
-      (v / capacity)^power), with t₀, b, the capacity and the power from the network. Tolls and lengths cost nothing.
-      Since v depends on the routes that the crowd takes, a flow is over states and actions.
+    - **Reward.** It is minus the sum of the costs of the route's links: time + `toll_weight` · toll +
+      `distance_weight` · length. A link that carries v vehicles takes the time t₀ (1 + b (v / capacity)^power), with
+      t₀, b, the capacity and the power from the network. It is closed if t₀ is `inf`. Since v depends on the routes
+      that the crowd takes, a flow is over states and actions.
     - **Start.** Each pair has mass in proportion to its demand.
     - **Common noise.** There is none.
-    - **Statistics.** `mean_travel_time` is the mean over all drivers.
+    - **Statistics.** `mean_travel_time` is the mean over all drivers. `relative_gap` is the share of their cost that
+      they would save on the cheapest routes of the whole network, whether or not those are actions. The vectors
+      `link_flow` and `link_time` have an entry for each link.
     - **Equilibrium.** The default network has demand 1 from A to D, and the times AB = CD = 1 + v, AC = BD = 2 and
       BC = 0.25. At its equilibrium half the drivers take ABCD, and every route takes 3.75. Without the road BC they
       would take 3.5, which is Braess's paradox.
@@ -50,65 +58,101 @@ class Routing(Game):
     Args:
         network: The path of a TNTP file of links, or a list of its lines. None gives the default network.
         trips: The path of a TNTP file of demand, or a list of its lines. Give it together with `network`.
-        routes: The largest number of routes for one pair.
+        routes: "auto" finds the routes that the equilibrium and the social optimum use: give that for
+            a real network. A number lists up to that many of each pair's shortest routes, with ties
+            going by their nodes. `arguments()` has the routes that "auto" found in its place, as lines of text.
+        toll_weight: The time that one unit of toll is worth. Tolls are the network's ninth column.
+        distance_weight: The time that one unit of length is worth.
 
     Attributes:
         pairs: The (origin, destination) of each state.
-        route_nodes: `route_nodes[state][action]` lists the network's nodes along that route.
     """
 
     monotone = True
     _derived = (*Game._derived, "pairs", "route_nodes")
+    _earlier_behaviour: ClassVar[Mapping[str, Any]] = {"toll_weight": 0.0, "distance_weight": 0.0}
 
-    def __init__(self, network: Source | None = None, trips: Source | None = None, routes: int = 20) -> None:
-        count = as_integer("routes", routes, 1, _MAX_ROUTES)
+    def __init__(
+        self,
+        network: Source | None = None,
+        trips: Source | None = None,
+        routes: int | str | Sequence[str] = 20,
+        toll_weight: float = 0.0,
+        distance_weight: float = 0.0,
+    ) -> None:
         if (network is None) != (trips is None):
             raise InputError("Give both network and trips, as TNTP files, or neither for Braess's network")
+        weights = as_number("toll_weight", toll_weight, 0), as_number("distance_weight", distance_weight, 0)
         network_file = Document("network", _BRAESS_NETWORK if network is None else network)
-        self._links = links = parse_network(network_file)
+        self._links = parse_network(network_file, *weights)
         trips_file = Document("trips", _BRAESS_TRIPS if trips is None else trips)
         entries = parse_trips(trips_file)
         self._contents = {} if network is None else {"network": network_file.lines, "trips": trips_file.lines}
-        check_size(1, len(entries), count)
-        if network is None:
-            found = [_BRAESS_ROUTES[:count]]
-        else:
-            found = _find_routes(links, {pair: line for pair, (_, line) in entries.items()}, trips_file, count)
-        self.pairs = tuple(entries)
-        self.route_nodes = tuple(
-            tuple((origin, *links.head[list(route)].tolist()) for route in options)
-            for (origin, _), options in zip(self.pairs, found, strict=True)
-        )
+        self.pairs, demand = tuple(entries), np.array([amount for amount, _ in entries.values()])
+        self._vehicles, self._graph = demand.sum(), RoadGraph(self._links, self.pairs)
+        if network is not None:
+            _require_routes(self._links, self._graph, {pair: line for pair, (_, line) in entries.items()}, trips_file)
+        self._routes = table = self._find_routes(routes, demand)
 
-        demand, width = np.array([amount for amount, _ in entries.values()]), max(map(len, found))
-        self._vehicles = demand.sum()
+        counts = np.bincount(table.pair)
         if network is None:
-            pair_names, route_names = ["A to D"], _BRAESS_ROUTE_NAMES[:width]
+            pair_names = ["A to D"]
+            route_names = ["".join(" ABCD"[node] for node in nodes) for nodes in self.route_nodes[0]]
         else:
             pair_names = [f"{origin} to {end}" for origin, end in self.pairs]
-            route_names = [f"route {k}" for k in range(width)]
+            route_names = [f"route {k}" for k in range(counts.max())]
         super().__init__(
             demand / self._vehicles,
-            width,
+            len(route_names),
             ScenarioGraph.chain(0),
             grid=Grid((len(demand),), names=tuple(pair_names), axes=("pair",)),
             crowd_actions=True,
             action_names=route_names,
         )
+        self._exists = np.arange(self.n_actions) < counts[:, None]
+        #: The policies that "auto" found, or None.
+        self._equilibrium, self._optimum = self._policy(EQUILIBRIUM), self._policy(OPTIMUM)
 
-        self._exists = np.arange(width) < np.array([len(options) for options in found])[:, None]
-        # A missing route takes no link.
-        padded = [options[k] if k < len(options) else () for options in found for k in range(width)]
-        self._used_links = np.array([link for route in padded for link in route])
-        self._route_starts = np.cumsum([0, *map(len, padded)])
+    def _find_routes(self, routes: object, demand: Array) -> RouteTable:
+        if isinstance(routes, list | tuple):
+            return from_lines(routes, self._links, self.pairs)
+        if isinstance(routes, str):
+            if routes != "auto":
+                raise InputError(f"routes must be 'auto' or the number of routes for one pair; got {routes!r}")
+            return generate_routes(self._links, self._graph, demand)
+        # The command line reads 1e2 as a float.
+        whole = int(routes) if isinstance(routes, float) and routes.is_integer() else routes
+        count = as_integer("routes", whole, 1, _MAX_ROUTES)
+        check_size(1, len(demand), count)
+        if not self._contents:
+            return _BRAESS_ROUTES.take(np.arange(3)[:count])
+        return shortest_routes(self._links, self._graph, self.pairs, count)
+
+    def _policy(self, column: int) -> Policy | None:
+        if not self._routes.shares.any():
+            return None
+        shares = np.zeros(self.shape)
+        shares[0, self._exists] = self._routes.shares[:, column]
+        return np.asarray(shares / shares.sum(axis=2, keepdims=True))
+
+    @cached_property
+    def route_nodes(self) -> tuple[tuple[tuple[int, ...], ...], ...]:
+        """`route_nodes[state][action]` lists the network's nodes along that route."""
+        heads, spans = self._routes.each(self._links.head), pairwise(self._routes.pair_starts().tolist())
+        return tuple(
+            tuple((origin, *route) for route in heads[start:stop])
+            for (origin, _), (start, stop) in zip(self.pairs, spans, strict=True)
+        )
 
     @cached_property
     def _route_links(self) -> Any:
-        """(states · actions, links): 1 where the route takes the link."""
+        """(states · actions, links): 1 where the route takes the link. A missing route takes none."""
         from scipy.sparse import csr_array
 
-        used, starts = self._used_links, self._route_starts
-        return csr_array((np.ones(len(used)), used, starts), shape=(len(starts) - 1, len(self._links.tail)))
+        used, lengths = self._routes.links, np.zeros(self._exists.size + 1, int)
+        lengths[1:][self._exists.ravel()] = np.diff(self._routes.starts)
+        shape = (self._exists.size, len(self._links.tail))
+        return csr_array((np.ones(len(used)), used.copy(), np.cumsum(lengths)), shape=shape)
 
     @cached_property
     def _link_routes(self) -> Any:
@@ -118,7 +162,7 @@ class Routing(Game):
         return np.asarray(self._exists)
 
     def reward(self, nodes: Array, flow: Flow) -> Array:
-        return -self._route_times(flow)
+        return -self._along_routes(self._links.costs(self._volumes(flow)))
 
     def transition(self, node: int, shock: object, density: Array) -> Transition:
         """Keep each driver with its pair. No step is taken at a horizon of 0, so this only completes the interface.
@@ -135,7 +179,34 @@ class Routing(Game):
         return Transition(states.repeat(self.n_actions, axis=1), states, [1.0])
 
     def statistics(self, nodes: Array, flow: Flow) -> dict[str, Array]:
-        return {"mean_travel_time": (flow * self._route_times(flow)).sum(axis=(1, 2))}
+        volumes = self._volumes(flow)
+        times = self._links.times(volumes)
+        return {
+            "mean_travel_time": (flow * self._along_routes(times)).sum(axis=(1, 2)),
+            "relative_gap": np.array([self._gaps(crowd)[0] for crowd in flow]),
+            "link_flow": volumes,
+            "link_time": np.where(self._links.is_open, times, np.nan),
+        }
+
+    def statistic_labels(self) -> dict[str, dict[str, Array]]:
+        return {name: {"from": self._links.tail, "to": self._links.head} for name in ("link_flow", "link_time")}
+
+    def caveats(self, flow: Flow, policy: Policy) -> list[str]:
+        gap, listed = self._gaps(flow[0])
+        if gap - listed <= max(listed, _HARMLESS_GAP):
+            return []
+        # The equilibrium that "auto" found is on the routes, unless they were found for other costs or demand.
+        found = self._equilibrium
+        if found is not None and self._gaps(self.initial[:, None] * found[0])[0] <= _HARMLESS_GAP:
+            return []
+        return [
+            f"The relative gap is {gap:.2g} over all routes of the network, and {listed:.2g} over the game's own: "
+            "cheaper routes are missing from its actions, so this is not the network's equilibrium. "
+            "Make the game with routes='auto'."
+        ]
+
+    def guess_equilibrium(self) -> Policy | None:
+        return self._equilibrium
 
     def link_flows(self, flow: ArrayLike) -> Array:
         """Count the vehicles on each link.
@@ -150,30 +221,44 @@ class Routing(Game):
 
     def arguments(self) -> dict[str, Any]:
         # The contents, since the files may move or change.
-        return super().arguments() | {name: list(lines) for name, lines in self._contents.items()}
+        contents = {name: list(lines) for name, lines in self._contents.items()}
+        return super().arguments() | contents | ({} if self._equilibrium is None else {"routes": list(self._lines)})
+
+    @cached_property
+    def _lines(self) -> list[str]:
+        return as_lines(self._routes)
 
     def _volumes(self, flow: Flow) -> Array:
         """(batch, links)"""
         return np.asarray(self._vehicles * (self._link_routes @ flow.reshape(len(flow), -1).T).T)
 
-    def _route_times(self, flow: Flow) -> Array:
-        links = self._links
-        times = links.free_flow_time * (1 + links.b * (self._volumes(flow) / links.capacity) ** links.power)
-        return np.asarray((self._route_links @ times.T).T.reshape(flow.shape))
+    def _along_routes(self, of_links: Array) -> Array:
+        """Sums from (batch, links) to (batch, states, actions)."""
+        return np.asarray((self._route_links @ of_links.T).T.reshape(len(of_links), *self.shape[1:]))
+
+    def _marginal_costs(self, flow: Flow) -> Array:
+        """(batch, links): what one more vehicle on a link adds to the cost of all, its own included."""
+        return self._links.at_marginal_cost().costs(self._volumes(flow))
+
+    def _gaps(self, crowd: Array) -> tuple[float, float]:
+        """The relative gap of one crowd (states, actions): over all routes, and over those that are actions."""
+        link_costs = self._links.costs(self._volumes(crowd[None]))
+        costs = self._along_routes(link_costs)[0]
+        listed = costs.min(axis=1, initial=np.inf, where=self._exists)
+        cheapest = np.minimum(CheapestRoutes(self._graph, link_costs[0]).costs, listed)
+        paid = (crowd * costs).sum() or 1.0
+        over_all, over_listed = ((crowd * (costs - least[:, None])).sum() / paid for least in (cheapest, listed))
+        return float(over_all), float(over_listed)
 
 
-def _find_routes(links: Network, lines: dict[tuple[int, int], int], trips: Document, count: int) -> list[list[Route]]:
-    """The routes of each pair. `lines` says where `trips` gives its demand."""
+def _require_routes(links: Network, graph: RoadGraph, lines: dict[tuple[int, int], int], trips: Document) -> None:
+    """Refuse demand that no route serves. `lines` says where `trips` gives each pair's."""
     nodes = {*links.tail.tolist(), *links.head.tolist()}
     for pair, line in lines.items():
         if missing := set(pair) - nodes:
             raise trips.fault(line, f"zone {min(missing)} has demand, but no link of the network touches it")
-    found = []
-    for origin, pairs in groupby(lines, key=lambda pair: pair[0]):
-        search = RoutesFrom(links, origin)
-        for pair in pairs:
-            found.append(search.shortest(pair[1], count))
-            if not found[-1]:
-                rule = f" and passes no node below {links.first_thru_node}" if links.first_thru_node > 1 else ""
-                raise trips.fault(lines[pair], f"there is demand, but no route leads from {origin} to {pair[1]}{rule}")
-    return found
+    if (is_cut_off := np.isinf(CheapestRoutes(graph, links.free_flow_cost).costs)).any():
+        (origin, end), line = list(lines.items())[is_cut_off.argmax()]
+        rule = "" if links.is_open.all() else " along open links"
+        rule += f" and passes no node below {links.first_thru_node}" if links.first_thru_node > 1 else ""
+        raise trips.fault(line, f"there is demand, but no route leads from {origin} to {end}{rule}")

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from decimal import Decimal
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -20,6 +20,7 @@ _MAX_BYTES = 100_000_000
 _COLUMNS = ("init node", "term node", "capacity", "length", "free flow time", "b", "power")
 # How headers spell the column at each place, without underscores. Those that we ignore come from place 7 on.
 _SPELLINGS = {2: "capacity", 3: "length", 4: "freeflow(time)?|fftt", 5: "b", 6: "power", 7: "speed(limit)?|toll"}
+_TOLL_COLUMN = 8
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?")
 
 
@@ -33,6 +34,24 @@ class Network(NamedTuple):
     b: Array
     power: Array
     first_thru_node: int
+    #: What its toll and its length cost, in units of time.
+    charge: Array
+    #: A closed link has the free flow time 0 here, so that no sum meets an infinity.
+    is_open: Array
+
+    @property
+    def free_flow_cost(self) -> Array:
+        return np.asarray(self.free_flow_time + self.charge)
+
+    def times(self, volumes: Array) -> Array:
+        return np.asarray(self.free_flow_time * (1 + self.b * (volumes / self.capacity) ** self.power))
+
+    def costs(self, volumes: Array) -> Array:
+        return np.asarray(self.times(volumes) + self.charge)
+
+    def at_marginal_cost(self) -> Self:
+        """The network in which a link costs what one more vehicle adds to the cost of all."""
+        return self._replace(b=self.b * (1 + self.power))
 
 
 class Document:
@@ -92,11 +111,14 @@ def _plain_key(key: str) -> str:
     return " ".join(key.upper().replace("_", " ").replace("THROUGH", "THRU").split())
 
 
-def parse_network(file: Document) -> Network:
-    """A row is a link: init node, term node, capacity, length, free flow time, b, power, and columns that we ignore."""
+def parse_network(file: Document, toll_weight: float = 0.0, distance_weight: float = 0.0) -> Network:
+    """A row is a link: init node, term node, capacity, length, free flow time, b, power, and perhaps speed and toll.
+
+    The toll is read only if it has a weight. A free flow time of `inf` closes the link.
+    """
     if not file.rows:
         raise InputError(f"{file.name} has no links: give a TNTP network, such as SiouxFalls_net.tntp")
-    _check_header(file)
+    _check_header(file, bool(toll_weight))
     links, width = [], len(file.rows[0][1].rstrip(" ;").split())
     for line, text in file.rows:
         words = text.rstrip(" ;").split()
@@ -108,21 +130,27 @@ def parse_network(file: Document) -> Network:
         if len(words) != width:
             raise file.fault(line, f"the link has {len(words)} columns, but that on line {file.rows[0][0]} has {width}")
         tail, head = (file.whole(line, _COLUMNS[i], words[i]) for i in (0, 1))
-        capacity, _, time, b, power = (file.number(line, _COLUMNS[i], words[i]) for i in range(2, 7))
+        if not (is_open := words[4].lower() not in ("inf", "infinity")):
+            words[4] = "0"
+        capacity, length, time, b, power = (file.number(line, _COLUMNS[i], words[i]) for i in range(2, 7))
         if capacity == 0 and b * time > 0:
             raise file.fault(line, "capacity must be above 0 where b and the free flow time are")
-        links.append((tail, head, capacity or 1.0, time, b, power))
+        if toll_weight and width <= _TOLL_COLUMN:
+            raise file.fault(line, "toll_weight needs a toll in the ninth column, after the power and the speed")
+        toll = file.number(line, "toll", words[_TOLL_COLUMN]) if toll_weight else 0.0
+        charge = toll_weight * toll + distance_weight * length
+        links.append((tail, head, capacity or 1.0, time, b, power, charge, is_open))
     if (stated := file.count("NUMBER OF LINKS")) not in (None, len(links)):
         line = file.metadata["NUMBER OF LINKS"][0]
         raise file.fault(line, f"<NUMBER OF LINKS> is {stated}, but the file has {len(links)}")
-    tails, heads, capacities, times, bs, powers = map(np.array, zip(*links, strict=True))
+    tails, heads, capacities, times, bs, powers, charges, are_open = map(np.array, zip(*links, strict=True))
     if (stated := file.count("NUMBER OF NODES")) is not None and (found := len({*tails, *heads})) > stated:
         line = file.metadata["NUMBER OF NODES"][0]
         raise file.fault(line, f"<NUMBER OF NODES> is {stated}, but the links join {found}")
-    return Network(tails, heads, capacities, times, bs, powers, file.count("FIRST THRU NODE") or 0)
+    return Network(tails, heads, capacities, times, bs, powers, file.count("FIRST THRU NODE") or 0, charges, are_open)
 
 
-def _check_header(file: Document) -> None:
+def _check_header(file: Document, reads_tolls: bool) -> None:
     """Columns are read by their place, so a header that puts one elsewhere, or names more of them, is refused."""
     first_line, first_row = file.rows[0]
     for line, comment in file.comments:
@@ -140,6 +168,8 @@ def _check_header(file: Document) -> None:
             continue
         if any(min(place, len(_COLUMNS)) != column for column, place in places.items()):
             raise file.fault(line, f"the columns must be in the order {', '.join(_COLUMNS)}, with none left out")
+        if reads_tolls and not "".join(names[_TOLL_COLUMN:]).startswith("toll"):
+            raise file.fault(line, "toll_weight needs the ninth column to be the toll, after the power and the speed")
         if first_line in file.with_empty_cell and (width := len(first_row.rstrip(" ;").split())) < len(names):
             raise file.fault(first_line, f"a cell is empty: the link has {width} values for {len(names)} columns")
 

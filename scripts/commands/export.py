@@ -22,13 +22,15 @@ class Command:
     """The folder for the tables."""
     game: OwnCode = None
     """If the run has no values stored and the game is your own code, name it again: path/to/file.py:NAME."""
+    only_played: bool = False
+    """Leave out each action whose probability, or whose share of the flow, is 0."""
 
     def run(self) -> None:
         folder = as_folder(self.folder)
         out = as_folder(self.out or folder / "tables").absolute()  # A user's game may change the current folder.
         result, looks_released = load_run(folder), starts_with(OPENING)
         views = views_of(result, folder, self.game)
-        tables = {name: lines for view in views for name, lines in tidy_tables(view).items()}
+        tables = {name: lines for view in views for name, lines in tidy_tables(view, self.only_played).items()}
         require_replaceable((out / name for name in tables), looks_released)
         if result.own_flow is None and result.scoring.is_bound:
             warnings.warn("A simulator has no model, so there are no values, and the flow is sampled", stacklevel=2)

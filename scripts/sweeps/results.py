@@ -22,6 +22,7 @@ from mfg_agents.recipes.user_code import short_name
 from mfg_agents.runs.logs import as_cell, csv_text, number_cell
 from mfg_agents.scoring import LOWER_BOUND, UPPER_BOUND
 from mfg_envs.errors import InputError
+from mfg_envs.finite.statistics import scalars
 from mfg_envs.paths.bounds import Bounds
 from mfg_envs.score import Score
 from mfg_scripts.outputs import discard, has_room, output, require_replaceable, starts_with, write_output
@@ -150,7 +151,7 @@ def _load(entries: Sequence[Entry], references: Mapping[str, Job], out: Path) ->
         is_known = has_policy and entry.game in truths and not entry.job.sees_crowd
         distance = distance_to(*truths[entry.game], result.policy) if is_known else np.nan
         bounds = _true_noise_bounds(entry, result) if has_policy else None
-        merged, statistics = result._is_for_merged_graph, tuple(result.statistics)
+        merged, statistics = result._is_for_merged_graph, tuple(scalars(result.statistics))
         run = Run(entry, result.metrics, result.scoring, compared, distance, merged, statistics, bounds)
         runs[entry.game][entry.agent].append(run)
     return runs

@@ -1,14 +1,17 @@
 """Road networks: their equilibria, their routes against brute force, and their files."""
 
+import csv
+
 import numpy as np
 import pytest
 from helpers import assert_same_numbers
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mfg_agents import FictitiousPlay, load_run
-from mfg_envs import InputError, exploitability, make_game, population_flow, uniform_policy
-from mfg_envs.games import Routing, routing
+from mfg_agents import FictitiousPlay, load_run, solve
+from mfg_envs import GameWarning, InputError, exploitability, make_game, population_flow, uniform_policy
+from mfg_envs.games import Routing, routes, routing
+from mfg_envs.games.tntp import Document, parse_network
 
 NETWORK = """<NUMBER OF NODES> 3
 <NUMBER OF LINKS> 4\t\t
@@ -119,12 +122,22 @@ def test_routes_are_the_shortest_with_ties_broken_by_nodes(links, count, first_t
     game = Routing(lines, ["Origin 1", "2 : 1;"], count)
     taken = [np.flatnonzero(game.link_flows(only[None, None])).tolist() for only in np.eye(game.n_actions)]
     assert taken == [sorted(route) for route in expected]
+    by_yen = routes.RoutesFrom(parse_network(Document("network", lines)), 1).shortest(2, count)
+    assert by_yen == list(map(tuple, expected))
 
 
-def test_a_run_resumes_without_its_files(tmp_path, mfg):
-    game = load(tmp_path)
+def test_a_maze_of_dead_ends_does_not_hold_up_the_listing():
+    maze = [f"{a} {b} 1 1 0 0 1" for a in range(3, 20) for b in range(3, 20) if a != b]
+    game = Routing([*maze, "1 3 1 1 1 0 1", "3 20 1 1 1 0 1"], ["Origin 1", "20 : 1;"], 2)
+    assert game.route_nodes == (((1, 3, 20),),)
+
+
+@pytest.mark.parametrize("count", [20, "auto"])
+def test_a_run_resumes_without_its_files(tmp_path, mfg, count):
+    load(tmp_path)
+    game = Routing(tmp_path / "net.tntp", tmp_path / "trips.tntp", count)
     files = ("--game-args", f"network={tmp_path / 'net.tntp'}", f"trips={tmp_path / 'trips.tntp'}")
-    assert mfg("train", "Braess-v0", *files, "--iterations", 2, "--out", tmp_path / "run")[0] == 0
+    assert mfg("train", "Braess-v0", *files, f"routes={count}", "--iterations", 2, "--out", tmp_path / "run")[0] == 0
     for file in tmp_path.glob("*.tntp"):
         file.unlink()
     assert mfg("resume", tmp_path / "run", "--iterations", 5)[0] == 0
@@ -143,3 +156,101 @@ def test_the_default_network_has_the_routes_that_a_search_finds(count):
     assert given.route_nodes == searched.route_nodes
     flow = np.random.default_rng(0).dirichlet(np.ones(given.n_actions), (1, 1))
     np.testing.assert_array_equal(given.link_flows(flow), searched.link_flows(flow))
+
+
+# The 32 routes through node 2 are the shortest on empty roads, but 8.5 of 10 drivers belong on the direct one.
+DETOURS = ["1 2 1 1 1 1 1", *(f"{node} {node + 1} 1 1 0.1 0 1" for node in (2, 3, 4, 5, 6) * 2), "1 7 1 1 3 0 1"]
+TEN_TRIPS = ["Origin 1", "7 : 10;"]
+
+
+def test_routes_that_are_missing_are_found_or_warned_of():
+    with pytest.warns(GameWarning, match="routes='auto'"):
+        listed = solve(Routing(DETOURS, TEN_TRIPS))
+    assert listed.statistics["relative_gap"] == pytest.approx([1 - 3 / 11.5])
+    found = solve(Routing(DETOURS, TEN_TRIPS, "auto"))
+    assert found.statistics["mean_travel_time"] == pytest.approx([3])
+    assert found.statistics["link_flow"][0, -1] == pytest.approx(8.5)
+    assert found.statistics["relative_gap"] < 1e-9
+
+
+def test_a_route_that_only_the_optimum_uses_is_found():
+    # Pigou's example, with times 1 + v and 2.5: the marginal cost 1 + 2v reaches 2.5 at v = 0.75.
+    game = Routing(["1 2 1 1 1 1 1", "1 2 1 1 2.5 0 1"], ["Origin 1", "2 : 1;"], "auto")
+    np.testing.assert_allclose(game.guess_equilibrium(), [[[1, 0]]])
+    np.testing.assert_allclose(game._optimum, [[[0.75, 0.25]]])
+    np.testing.assert_allclose(game._marginal_costs(game._optimum), [[2.5, 2.5]])
+
+
+@settings(max_examples=100, derandomize=True, deadline=None)
+@given(st.integers(0, 10**6), st.integers(1, 3))
+def test_no_route_at_all_is_cheaper_than_those_that_auto_uses(seed, first_thru_node):
+    rng = np.random.default_rng(seed)
+    ends = [*rng.integers(1, 7, (18, 2)).tolist(), *([origin, 2] for origin in (1, 3, 4))]
+    time, b, power = rng.uniform(0, 3, 21), rng.choice([0, 0.15, 2], 21), rng.choice([0, 0.5, 1, 4], 21)
+    lines = [f"{i} {j} 1 1 {t} {x} {p}" for (i, j), t, x, p in zip(ends, time, b, power, strict=True)]
+    trips = [f"Origin {origin} 2 : 2;" for origin in (1, 3, 4)]
+    game = Routing([f"<FIRST THRU NODE> {first_thru_node}", *lines], trips, "auto")
+    links = [(i, j, 0) for i, j in ends]
+    for policy, factor in ((game.guess_equilibrium(), 1), (game._optimum, 1 + power)):
+        volumes = game.link_flows(population_flow(game, policy))
+        costs = time * (1 + factor * b * volumes**power)
+        least = [min(costs[way].sum() for way in every_route(links, [i], [], first_thru_node)) for i in (1, 3, 4)]
+        assert costs @ volumes == pytest.approx(2 * sum(least), rel=1e-6)
+
+
+@pytest.mark.parametrize("count", [20, "auto"])
+def test_nobody_takes_a_closed_link(count):
+    result = solve(Routing([*DETOURS[:-1], "1 7 1 1 inf 0 1"], TEN_TRIPS, count))
+    assert result.statistics["mean_travel_time"] == pytest.approx([11.5])
+    assert result.statistics["link_flow"][0, -1] == 0
+    assert np.isnan(result.statistics["link_time"][0, -1])
+    with pytest.raises(InputError, match="no route leads from 1 to 7 along open links"):
+        Routing(["1 7 1 1 Inf 0 1"], TEN_TRIPS, count)
+
+
+@pytest.mark.parametrize("count", [20, "auto"])
+def test_tolls_and_length_cost_but_take_no_time(count):
+    # The costs are 1 + v + 0.5 · 4 + 0.25 · 4 and 6 + 0.25 · 8, so v = 4.
+    game = Routing(["1 7 1 4 1 1 1 50 4", "1 7 1 8 6 0 1 50 0"], TEN_TRIPS, count, 0.5, 0.25)
+    result = solve(game, 1e-9)
+    np.testing.assert_allclose(result.statistics["link_flow"], [[4, 6]], atol=1e-5)
+    assert result.statistics["mean_travel_time"] == pytest.approx([0.4 * 5 + 0.6 * 6])
+    assert result.values[0] == pytest.approx([-8])
+
+
+@pytest.mark.parametrize(
+    ("network", "arguments", "message"),
+    [
+        (DETOURS, {"toll_weight": 1}, "toll in the ninth column"),
+        (["~ init term capacity length fftt b power toll type", "1 7 1 1 1 1 1 5 1"], {"toll_weight": 1}, "ninth"),
+        (DETOURS, {"distance_weight": -1}, "distance_weight"),
+        (DETOURS, {"routes": "all"}, "routes must be 'auto' or"),
+        *((DETOURS, {"routes": each}, "same links") for each in ([], [3], ["1 1: 0 11"], ["1 1: 12"], ["1 0: 11"])),
+        (["1 7 1 1 inf 0 1", "1 7 1 1 1 0 1"], {"routes": ["1 1: 0"]}, "same links"),
+    ],
+)
+def test_bad_arguments(network, arguments, message):
+    with pytest.raises(InputError, match=message):
+        Routing(network, TEN_TRIPS, **arguments)
+
+
+def test_stored_routes_are_not_found_again():
+    stored = Routing(DETOURS, TEN_TRIPS, "auto", distance_weight=1).arguments()
+    assert Routing(**stored).arguments() == stored
+    # At that weight nobody took a detour, so none was stored.
+    stale = Routing(DETOURS, ["Origin 1", "7 : 10;"], stored["routes"])
+    with pytest.warns(GameWarning, match="routes='auto'"):
+        assert solve(stale).statistics["relative_gap"] == pytest.approx([0.5])
+
+
+def test_export_gives_link_flows_with_their_ends_and_can_leave_out_unused_routes(tmp_path, mfg):
+    solve(Routing(["5 7 1 1 1 1 1", "5 6 1 1 2 0 1", "6 7 1 1 0.5 0 1"], ["Origin 5 7 : 1;"], "auto"), out=tmp_path)
+
+    def table(name, *flags):
+        assert mfg("export", tmp_path, *flags)[0] == 0
+        return list(csv.DictReader((tmp_path / "tables" / name).read_text().splitlines()))
+
+    flows = [(row["from"], row["to"], row["value"]) for row in table("vectors.csv") if row["statistic"] == "link_flow"]
+    assert flows == [("5", "7", "1.0"), ("5", "6", "0.0"), ("6", "7", "0.0")]
+    assert [len(table(name)) for name in ("policy.csv", "flow.csv")] == [2, 2]
+    assert [len(table(name, "--only-played")) for name in ("policy.csv", "flow.csv")] == [1, 1]
