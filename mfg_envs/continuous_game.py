@@ -151,7 +151,7 @@ class ContinuousGame(RemembersCall, ABC):
             A new array of next states within the state space, in shape (count, state dimension).
         """
 
-    def statistics(self, node: int, states: Array, actions: Array) -> Mapping[str, float]:
+    def statistics(self, node: int, states: Array, actions: Array) -> Mapping[str, ArrayLike]:
         """Compute named figures of the crowd at one node. Runs log, export and plot them.
 
         Args:

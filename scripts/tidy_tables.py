@@ -110,7 +110,8 @@ def _vector_lines(result: Result) -> Iterator[str]:
     node_header, nodes = _node_columns(result)
     columns = list(dict.fromkeys(column for labels in result.statistic_labels.values() for column in labels))
     taken = (*_OWN_COLUMNS, "statistic", "entry")
-    yield f"{node_header}statistic,entry,{_cells(f'entry_{each}' if each in taken else each for each in columns)}value\n"
+    header = _cells(f"entry_{each}" if each in taken else each for each in columns)
+    yield f"{node_header}statistic,entry,{header}value\n"
     for name, values in result.statistics.items():
         if values.ndim == 1:
             continue

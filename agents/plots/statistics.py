@@ -14,6 +14,7 @@ from mfg_agents.plots.flows import choose_paths
 from mfg_agents.plots.style import FEW, curve_colour, label_axis, legend_outside, literal, new_figure, title
 from mfg_agents.problems.base import statistic_column
 from mfg_envs.errors import InputError
+from mfg_envs.finite.statistics import scalars
 from mfg_envs.rendering import noise_label
 
 #: By the curve's label and then by the argument's value, the statistic of each seed.
@@ -94,7 +95,7 @@ def plot_statistics(result: Result, paths: Sequence[list[int]]) -> Figure:
 
 def shared_statistics(results: Mapping[str, Result]) -> list[str]:
     """The names of the numbers that at least two of the runs have."""
-    counts = Counter(name for result in results.values() for name, each in result.statistics.items() if each.ndim == 1)
+    counts = Counter(name for result in results.values() for name in scalars(result.statistics))
     return [name for name, count in counts.items() if count > 1]
 
 
@@ -105,7 +106,7 @@ def plot_shared_statistics(results: Mapping[str, Result], wanted_paths: Sequence
     figure, panels = _panels(len(names))
     lines = {}
     for name, axes in zip(names, panels, strict=True):
-        shown = {label: result for label, result in results.items() if name in result.statistics}
+        shown = {label: result for label, result in results.items() if name in scalars(result.statistics)}
         has_time = any(result.scenarios.n_nodes > 1 for result in shown.values())
         for label, result in shown.items():
             values, colour = result.statistics[name], curve_colour(list(results).index(label))

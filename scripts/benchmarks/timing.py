@@ -22,6 +22,7 @@ _PACKAGES = (
     "mfglib",
     "open_spiel",
     "quantecon",
+    "aequilibrae",
 )
 _RELATIONS = {"at least": operator.ge, "at most": operator.le}
 

@@ -1,5 +1,6 @@
 import json
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -7,7 +8,7 @@ from mfg_agents.runs.folder import as_folder
 from mfg_envs._support.checks import as_integer
 from mfg_envs._support.text import as_path, read_text
 from mfg_envs.errors import InputError, match_name
-from mfg_scripts.benchmarks import comparisons, continuous, economies, scaling, solving
+from mfg_scripts.benchmarks import comparisons, continuous, economies, roads, scaling, solving
 from mfg_scripts.benchmarks.timing import Clock, machine
 from mfg_scripts.options import Count, default_is
 from mfg_scripts.outputs import require_replaceable, write_output
@@ -22,6 +23,7 @@ SECTIONS = {
     "solve-others": solving.other_games,
     "solve-mfglib": solving.beside_mfglib,
     "economies": economies.economies,
+    "roads": roads.roads,
     "sampling": comparisons.sampling,
     "deep": comparisons.deep,
     "continuous": continuous.continuous,
@@ -44,19 +46,29 @@ def _is_benchmark(path: Path) -> bool:
 
 @dataclass
 class Command:
-    """Measure speed beside MFGLib, OpenSpiel, QuantEcon, Gymnasium and Stable-Baselines3. Keep the machine idle."""
+    """Measure speed beside MFGLib, OpenSpiel, QuantEcon, AequilibraE and other libraries. Keep the machine idle."""
 
     out: str = "benchmark.json"
     """The JSON file for the figures, the hardware and the versions."""
     only: Annotated[tuple[str, ...], default_is("all")] = ()
     """Some of: rounds, stationary, mfglib, solve, solve-others, solve-mfglib, sampling, deep, continuous, gymnasium,
-    start-up, threads, growth, long-noise, economies, quality, workers."""
+    start-up, threads, growth, long-noise, economies, roads, quality, workers."""
     repeats: Count = 5
     """Each figure is the median of this many timings; of three at most for the slow ones."""
+    road_files: Annotated[tuple[str, ...], default_is("a grid city")] = ()
+    """For the section roads: the paths of a TNTP network and of its trips."""
+    toll_weight: float = 0.0
+    """For the section roads: the time that one unit of toll is worth."""
+    distance_weight: float = 0.0
+    """For the section roads: the time that one unit of length is worth."""
 
     def run(self) -> None:
         names = list(dict.fromkeys(match_name("section", name, SECTIONS) for name in self.only or SECTIONS))
         clock, path = Clock(as_integer("repeats", self.repeats, 1)), as_path(self.out)
+        if len(self.road_files) not in (0, 2):
+            raise InputError("--road-files takes two paths: a TNTP network, and then its trips")
+        weights = self.toll_weight, self.distance_weight
+        sections = SECTIONS | {"roads": partial(roads.roads, files=self.road_files, weights=weights)}
         if path.is_dir():
             raise InputError(f"--out must name a JSON file; {path} is a folder")
         require_replaceable([path], _is_benchmark)
@@ -64,7 +76,7 @@ class Command:
         rows = []
         for name in names:
             with one_thread():
-                found = list(SECTIONS[name](clock))
+                found = list(sections[name](clock))
             header = ("work", "ours", "beside", "ratio", "target", "verdict")
             print(f"## {name}\n\n{markdown_table([header, *(row.cells() for row in found)])}\n", flush=True)
             rows += [{"section": name, **row.to_json()} for row in found]
