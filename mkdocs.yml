@@ -67,6 +67,7 @@ nav:
       - write-a-continuous-game.md
       - write-your-own-outer-loop.md
       - economies.md
+      - roads.md
       - common-noise.md
       - policies-that-see-the-crowd.md
   - Concepts:

@@ -161,7 +161,7 @@ class ContinuousGame(RemembersCall, ABC):
                 actions in shape (count,). They are read-only.
 
         Returns:
-            A dict from each name to one number, with the same names at every node.
+            A dict from each name to one number or a vector, with the same names at every node.
         """
         return {}
 

@@ -58,9 +58,9 @@ class Routing(Game):
     Args:
         network: The path of a TNTP file of links, or a list of its lines. None gives the default network.
         trips: The path of a TNTP file of demand, or a list of its lines. Give it together with `network`.
-        routes: "auto" finds the routes that the equilibrium and the social optimum use: give that for
-            a real network. A number lists up to that many of each pair's shortest routes, with ties
-            going by their nodes. `arguments()` has the routes that "auto" found in its place, as lines of text.
+        routes: "auto" finds the routes that the equilibrium and the social optimum use: give that for a real network.
+            A number lists up to that many of each pair's shortest routes, with ties going by their nodes.
+            `arguments()` has the routes that "auto" found in its place, as lines of text.
         toll_weight: The time that one unit of toll is worth. Tolls are the network's ninth column.
         distance_weight: The time that one unit of length is worth.
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from importlib.util import find_spec
 from itertools import permutations, product
+from pathlib import Path
 
 import numpy as np
 
@@ -84,7 +85,7 @@ def roads(clock: Clock, files: Sequence[str] = (), weights: Weights = (0, 0)) ->
     network, trips = (files[0], files[1]) if files else grid_city()
     ours, theirs = (partial(work, network, trips, weights) for work in (_solved, _assigned))
     found, links = ours().statistics, parse_network(Document("network", network), *weights)
-    name = f"{os.path.basename(files[0]) if files else 'a grid city'}, {len(links.tail):,} links"
+    name = f"{Path(files[0]).name if files else 'a grid city'}, {len(links.tail):,} links"
     gap, objective = float(found["relative_gap"][0]), beckmann(links, found["link_flow"][0])
     yield Row(f"{name}: relative gap", gap, "relative", target=("at most", _GAP))
     yield Row(f"{name}: peak memory", peak_megabytes(ours), "MB")

@@ -57,3 +57,15 @@ def test_a_dqn_round_is_compared_with_the_library_alone():
 
 def test_the_adapter_is_compared_with_the_bare_vector():
     assert [(row.target[1], row.ratio > 0) for row in adapter(Clock(1))] == [(1.5, True), (3, True)]
+
+
+def test_roads_come_from_files_with_their_weights(mfg):
+    # The costs are 2 + v and 5, so v = 3, and their integrals are 10.5 and 35.
+    Path("net").write_text("1 2 1 2 1 1 1\n1 3 1 0 4 0 1\n3 2 1 0 1 0 1")
+    Path("trips").write_text("Origin 1\n2 : 10;")
+    words = ("benchmark", "--only", "roads", "--repeats", 1, "--distance-weight", 0.5, "--road-files", "net")
+    assert mfg(*words)[0] == 2
+    assert mfg(*words, "trips")[0] == 0
+    (row,) = (row for row in json.loads(Path("benchmark.json").read_text())["results"] if "Beckmann" in row["work"])
+    assert row["ours"] == pytest.approx(45.5)
+    assert row["theirs"] in (None, pytest.approx(45.5))
