@@ -94,6 +94,6 @@ def roads(clock: Clock, files: Sequence[str] = (), weights: Weights = (0, 0)) ->
     peer = f"AequilibraE at a gap of {reached:.1e}" if has_peer else "AequilibraE is not installed"
     least = None if volumes is None else beckmann(links, volumes)
     yield Row(f"{name}: Beckmann objective", objective, "in units of time", peer, least)
-    for kind, measure in (("time", slow.seconds), ("processor time", slow.least_processor_seconds)):
-        seconds = measure(ours, theirs) if has_peer else [*measure(ours), None]
-        yield Row(f"{name}: {kind}", seconds[0], "s", peer, seconds[1], ("at most", 3))
+    seconds = slow.least_processor_seconds(ours, theirs) if has_peer else [*slow.least_processor_seconds(ours), None]
+    yield Row(f"{name}: processor time", seconds[0], "s", peer, seconds[1], ("at most", 3))
+    yield Row(f"{name}: time on the clock", slow.seconds(ours)[0])

@@ -75,7 +75,8 @@ def of_particles():
 
 def of_statistics():
     graph = coin_tosses()
-    result = SimpleNamespace(scenarios=graph, statistics=dict.fromkeys("ab", np.arange(graph.n_nodes)))
+    numbers = dict.fromkeys("ab", np.arange(graph.n_nodes))
+    result = SimpleNamespace(scenarios=graph, statistics=numbers, path_statistics={})
     return statistics.plot_statistics(result, flows.choose_paths(graph, list(map(str, range(15)))))
 
 
