@@ -55,6 +55,7 @@ class _Trials:
         self._make, self._ranges, self._targets, self._settings = make, ranges, targets, settings
         self.residuals: dict[tuple[float, ...], Array] = {}
         self._last: Result | None = None
+        self.fell_short = 0
 
     def arguments(self, point: tuple[float, ...]) -> dict[str, float]:
         pairs = zip(self._ranges.items(), point, strict=True)
@@ -66,6 +67,7 @@ class _Trials:
             with suppress(InputError):  # An argument may change the game's size or its masks.
                 start = as_legal_policy(game, self._last.policy)
         self._last = result = solve(game, **{"progress": False, **self._settings}, initial_policy=start)
+        self.fell_short += result.converged is False
         residuals = []
         for wanted, target in self._targets.items():
             values = result.statistics[match_name("statistic", wanted, result.statistics, " Targets name statistics.")]
@@ -145,26 +147,35 @@ def calibrate(
             raise InputError(f"The range of {name} must be (lowest, highest); got {ranges[name]!r}")
     if not (isinstance(make_game, str) or callable(make_game)):
         raise InputError(f"make_game must be a function that makes a game, or an id; got {type(make_game).__name__}")
-    if taken := {"out", "initial_policy"} & set(solve_args or ()):
-        raise InputError(f"calibrate solves many games, so solve_args cannot hold {taken.pop()}")
+    if not isinstance(solve_args, Mapping | None):
+        raise InputError(f'solve_args must be a dict, such as {{"max_seconds": 10}}; got {solve_args!r}')
+    settings = spell_arguments("solve_args", solve, solve_args or {}, skip=("game",))
+    if taken := {"out", "initial_policy"} & set(settings):
+        raise InputError(f"calibrate solves many games, so solve_args cannot hold {min(taken)}")
     if callable(make_game):
         ends = spell_arguments("make_game", make_game, ends)
     make = partial(make_registered, make_game) if isinstance(make_game, str) else make_game
     tolerance, wanted = as_positive("tolerance", tolerance), {k: as_number(k, v) for k, v in targets.items()}
-    trials = _Trials(make, ends, wanted, dict(solve_args or {}))
+    trials = _Trials(make, ends, wanted, settings)
 
     root = _bracket_root(trials) if len(ends) == 1 else None
     if len(ends) == 1:
-        cause = "The statistic jumps over its target" if root else "The range seems to hold no root"
+        jump = "The statistic jumps over its target within a millionth of the range"
+        cause = jump if root else "The range seems to hold no root"
     else:
         _least_squares(trials, len(ends))
         cause = "No root was found within the ranges"
-    spread = np.ptp(list(trials.residuals.values()), axis=0)
+    tried = np.array(list(trials.residuals.values()))
+    spread = np.ptp(tried, axis=0)
+    if len(ends) == 1 and not root:  # One wild end of the range must not make a wide miss look small.
+        spread = np.minimum(spread, np.median(np.abs(tried), axis=0))
     misses = {point: np.abs(each / np.where(spread, spread, 1)).max() for point, each in trials.residuals.items()}
     best = root or min(misses, key=misses.__getitem__)
     result, residuals = trials.solve(best)
     found = Calibration(trials.arguments(best), dict(zip(wanted, residuals.tolist(), strict=True)), result, False)
     if (np.abs(residuals) <= tolerance * spread).all():
         return found._replace(converged=result.converged is not False)
+    if trials.fell_short:
+        cause += f", but {trials.fell_short} trials fell short of an equilibrium. Raise the limits in solve_args"
     warnings.warn(f"{cause}. The closest is {found.arguments}, with the residuals {found.residuals}.", GameWarning, 2)
     return found

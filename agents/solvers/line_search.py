@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfg_agents.solvers.search import Search
+from mfg_envs import uniform_policy
 from mfg_envs.arrays import Array, Flow, Policy
 from mfg_envs.finite.exact.induction import backup
+from mfg_envs.finite.exact.long_run import FEW_STATES
 from mfg_envs.finite.flows import state_flow
 from mfg_envs.finite.mdp import FrozenMDP
 
@@ -15,7 +17,8 @@ _NUDGE, _SHORTEST, _MOST_RESPONSES = 1e-4, 1e-11, 60
 # With several prices, a line ends once the excess across it is this many times that along it.
 _ACROSS = 10
 # Responses that differ in so few states are near enough for their indifference to be linear.
-_FEW_STATES = 8
+_NEAR = 8
+_SAME_FLOW, _TREMBLE, _TRACE = 1e-9, 1e-20, 1e-12
 
 
 class _Response(NamedTuple):
@@ -44,7 +47,7 @@ def _next_place(low: _Response, high: _Response, lean: float) -> float:
     It is the Illinois rule: a `lean` above 1 favours the high end, after the low one has moved several times in a row.
     """
     mass = state_flow(low.flow + high.flow)
-    if np.count_nonzero(mass * (low.policy != high.policy).any(axis=2)) > _FEW_STATES:
+    if np.count_nonzero(mass * (low.policy != high.policy).any(axis=2)) > _NEAR:
         first, second = low.target - low.place, high.place - high.target
         return low.place + (high.place - low.place) * min(max(first / (first + second), 0.2), 0.8)
     first, second = lean * max(low.loss_of(high, mass), 0), max(high.loss_of(low, mass), 0)
@@ -119,8 +122,23 @@ class LineSearch(Search):
             share * (state_flow(each.flow)[:, :, None] + 1e-300)
             for share, each in ((1 - weight, first), (weight, second))
         ]
-        self._consider((masses[0] * first.policy + masses[1] * second.policy) / (masses[0] + masses[1]), self._values)
-        self._line = self._crowd_at(place), (1 - weight) * first.flow + weight * second.flow
+        mass, flow = masses[0] + masses[1], (1 - weight) * first.flow + weight * second.flow
+        policy = (masses[0] * first.policy + masses[1] * second.policy) / mass
+        mdp = self._consider(policy, self._values)
+        self._line = self._crowd_at(place), flow
+        is_cleared = np.abs(mdp.flow - flow).sum() < _SAME_FLOW
+        if not is_cleared and mdp.dynamics is first.mdp.dynamics and self.game.n_states <= FEW_STATES:
+            self._join_classes(mdp, policy, mass)
+
+    def _join_classes(self, mdp: FrozenMDP, policy: Policy, mass: Array) -> None:
+        """`mass` is stationary under `policy`, but is not its long run, since some states trap those who start there.
+
+        Stationary flows mix. With a trace of one that links all states, the mixture is its policy's only one.
+        """
+        self._count_sweep()
+        trembling = policy + _TREMBLE * uniform_policy(self.game)
+        trace = _TRACE * state_flow(mdp.flow_of(trembling))[:, :, None]
+        self._consider((mass * policy + trace * trembling) / (mass + trace), self._values)
 
     def state_dict(self) -> dict[str, Any]:
         return {**super().state_dict(), "line": self._line, "values": self._values}

@@ -132,7 +132,10 @@ class Aiyagari(Game):
                 f"{at_cap:.0%} of the households are at the cap on wealth. At an equilibrium, raise max_wealth."
             )
         if mass[self._levels > self._wealth[:, None]].sum() < _NOTICEABLE**2:
-            found.append("Nobody saves: the grid may be too coarse for that. Raise n_wealth or grid_power.")
+            is_barred = self._max_saving < self._levels[1]
+            cause = "max_saving is less than a step of the grid. Raise it"
+            coarse = "the grid may be too coarse for that. Raise n_wealth or grid_power"
+            found.append(f"Nobody saves: {cause if is_barred else coarse}.")
         elif at_limit > _NOTICEABLE:
             found.append(f"{at_limit:.0%} of the households save all they may. At an equilibrium, raise max_saving.")
         return found

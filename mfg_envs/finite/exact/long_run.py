@@ -14,7 +14,8 @@ from mfg_envs.arrays import Array
 from mfg_envs.finite.exact.chains import SmallChain, half_moves, is_dense, sparse_moves
 from mfg_envs.finite.tables import Dynamics
 
-_FEW_STATES = 1000
+#: Up to this many states, the long run is exact however rare the moves between its parts are.
+FEW_STATES = 1000
 _ACCURACY, _KRYLOV_STEPS, _RESTARTS = 1e-13, 200, 5
 # The occupancy of a chain that ends this rarely is the limit, to rounding: elimination never subtracts.
 _ENDING = 1e-150
@@ -24,7 +25,7 @@ _TRANSIENT = 1e-120
 
 def long_run(dynamics: Dynamics, policy: Array, initial: Array) -> Array:
     """(states,): where a player who follows `policy`, of shape (states, actions), spends the long run."""
-    if len(policy) <= _FEW_STATES:
+    if len(policy) <= FEW_STATES:
         shares = _ENDING * SmallChain(dynamics, policy, 1.0, _ENDING).visits(initial)
         shares[shares < _TRANSIENT] = 0.0
     elif is_dense(dynamics, policy):

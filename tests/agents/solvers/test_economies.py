@@ -36,12 +36,25 @@ def test_aiyagaris_arguments_give_the_savings_economy():
         assert solve(game).statistics["mean_wealth"][0] == pytest.approx(6.45725, abs=1e-4)
 
 
+def test_the_market_clears_where_a_level_of_wealth_traps_those_who_start_there():
+    changes = 0.1 * (np.eye(7, k=1) + np.eye(7, k=-1))
+    changes += np.diag(1 - changes.sum(axis=1))
+    incomes = [0.3, 0.5, 0.7, 1, 1.3, 1.7, 2.2]
+    game = Aiyagari(50, 40, incomes=incomes, income_changes=changes, risk_aversion=2, grid_power=2, max_saving=None)
+    result = solve(game, max_sweeps=100)
+    assert result.converged
+    assert mfg_envs.exploitability(game, result.policy) < 1e-6
+    # Also the states that nobody visits keep a best response.
+    assert result.policy.max(axis=2).min() > 0.49
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         ({"discount": 0.99, "capital_share": 0.36, "depreciation": 0.025}, "22% of the households are at the cap"),
         ({"max_wealth": 200}, "too coarse"),
         ({"max_saving": 0.25}, "raise max_saving"),
+        ({"max_saving": 0.1}, "max_saving is less than a step"),
     ],
 )
 def test_a_grid_that_binds_warns(arguments, message):
@@ -179,3 +192,23 @@ def test_a_range_with_no_root_says_so():
 def test_calibrate_names_a_mistake(ranges, targets, message):
     with pytest.raises(ValueError, match=message):
         calibrate(two_roads, ranges, targets)
+
+
+def test_a_wild_end_of_the_range_does_not_hide_a_miss():
+    def steep(gap):
+        return CustomGame([1.0], 0, lambda *_: [[0.0]], np.ones((1, 1, 1)), statistics=lambda *_: {"excess": 1 / gap})
+
+    with pytest.warns(GameWarning, match="no root"):
+        assert not calibrate(steep, {"gap": (1e-6, 1)}, {"excess": 0}).converged
+
+
+def test_trials_that_fell_short_are_named():
+    with pytest.warns(GameWarning) as caught:
+        calibrate(two_roads, {"second": (1, 3)}, {"first": 0.7}, solve_args={"max_sweeps": 1})
+    assert "fell short of an equilibrium" in str(caught[-1].message)
+
+
+@pytest.mark.parametrize("settings", [{"max_second": 1}, {"out": "run"}, {"game": 1}, 3])
+def test_bad_settings_of_calibrates_trials_are_named(settings):
+    with pytest.raises(ValueError, match="solve_args"):
+        calibrate(two_roads, {"second": (1, 3)}, {"first": 0.7}, solve_args=settings)
