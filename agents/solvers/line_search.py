@@ -18,6 +18,7 @@ _NUDGE, _SHORTEST, _MOST_RESPONSES = 1e-4, 1e-11, 60
 _ACROSS = 10
 # Responses that differ in so few states are near enough for their indifference to be linear.
 _NEAR = 8
+# A flow that differs by more is another one. The tremble links all states, and the trace is its share of the crowd.
 _SAME_FLOW, _TREMBLE, _TRACE = 1e-9, 1e-20, 1e-12
 
 
@@ -98,7 +99,10 @@ class LineSearch(Search):
         self._count_sweep()
         mdp = FrozenMDP(self.game, self._crowd_at(place), guess=self._values)
         policy, self._values = mdp.best_response(), mdp.values().state
-        flow = mdp.flow_of(policy)
+        return self._measure(place, mdp, policy, mdp.flow_of(policy))
+
+    def _measure(self, place: float, mdp: FrozenMDP, policy: Policy, flow: Flow) -> _Response:
+        """Where the prices of `flow` lie, as seen from the crowd at `place`, at which `mdp` is frozen."""
 
         def worth(at: FrozenMDP) -> Array:
             return backup(at.dynamics, at.reward, self.game.discount, self._values, None, policy).state.ravel()
@@ -116,7 +120,14 @@ class LineSearch(Search):
 
     def _mix(self, ends: list[_Response], place: float) -> None:
         first, second = ends[0], ends[-1]
-        weight = min(max((first.target - place) / (first.target - second.target or 1), 0), 1)
+        weight, span = 0.0, first.target - second.target
+        if span:
+            weight = (first.target - place) / span
+            # The rewards' curvature biases a far target. The mixture's own is near, and so corrects the weight.
+            mixed = first.flow + weight * (second.flow - first.flow)
+            if 0 < weight < 1 and abs(first.place - second.place) < _NUDGE:
+                weight += (self._measure(first.place, first.mdp, first.policy, mixed).target - place) / span
+            weight = min(max(weight, 0), 1)
         # A state that neither visits takes their plain mean.
         masses = [
             share * (state_flow(each.flow)[:, :, None] + 1e-300)
@@ -126,8 +137,8 @@ class LineSearch(Search):
         policy = (masses[0] * first.policy + masses[1] * second.policy) / mass
         mdp = self._consider(policy, self._values)
         self._line = self._crowd_at(place), flow
-        is_cleared = np.abs(mdp.flow - flow).sum() < _SAME_FLOW
-        if not is_cleared and mdp.dynamics is first.mdp.dynamics and self.game.n_states <= FEW_STATES:
+        is_trapped = not self.game.crowd_in_transitions and np.abs(mdp.flow - flow).sum() > _SAME_FLOW
+        if is_trapped and self.game.n_states <= FEW_STATES:
             self._join_classes(mdp, policy, mass)
 
     def _join_classes(self, mdp: FrozenMDP, policy: Policy, mass: Array) -> None:

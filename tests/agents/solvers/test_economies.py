@@ -9,6 +9,7 @@ from helpers import assert_same_numbers
 
 import mfg_envs
 from mfg_agents import AutoSolver, FictitiousPlay, calibrate, solve
+from mfg_agents.solvers.line_search import LineSearch
 from mfg_envs import GameWarning, Transition
 from mfg_envs.games import Aiyagari, CustomGame
 from mfg_scripts.benchmarks.economies import bisected_capital, savings
@@ -20,6 +21,13 @@ def test_the_savings_economy_has_its_known_capital():
     assert result.statistics["mean_wealth"][0] == pytest.approx(6.45725, abs=1e-4)
     assert bisected_capital(100) == pytest.approx(6.45725, abs=1e-4)
     assert result.metrics["sweeps"][-1] < 100
+
+
+def test_one_line_clears_one_price_to_rounding():
+    search = LineSearch(Aiyagari(n_wealth=50))
+    search.play_round()
+    crowd, mixture = (search.game.statistics(np.zeros(1, int), each)["mean_wealth"] for each in search._line)
+    assert mixture == pytest.approx(crowd, abs=2e-9)
 
 
 def test_aiyagari_has_all_its_digits(mfg):
@@ -41,7 +49,8 @@ def test_the_market_clears_where_a_level_of_wealth_traps_those_who_start_there()
     changes += np.diag(1 - changes.sum(axis=1))
     incomes = [0.3, 0.5, 0.7, 1, 1.3, 1.7, 2.2]
     game = Aiyagari(50, 40, incomes=incomes, income_changes=changes, risk_aversion=2, grid_power=2, max_saving=None)
-    result = solve(game, max_sweeps=100)
+    with pytest.warns(GameWarning, match="at the cap"):
+        result = solve(game, max_sweeps=100)
     assert result.converged
     assert mfg_envs.exploitability(game, result.policy) < 1e-6
     # Also the states that nobody visits keep a best response.
