@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -52,7 +53,8 @@ def _draw_vector(axes: Axes, result: Result, name: str, path: list[int]) -> None
     """Bars in a game of one node, and otherwise a map of time and entry along one path."""
     graph, labels = result.scenarios, result.statistic_labels.get(name, {})
     values = result.path_statistics[name][0] if result.path_statistics else result.statistics[name][path]
-    size, noun, ticks = values.shape[1], "entry", list(range(values.shape[1]))
+    size, noun = values.shape[1], "entry"
+    ticks: list[Any] = list(range(size))
     if len(labels) == 1 or (labels and size <= FEW):
         noun, rows = ", ".join(labels), zip(*(each.tolist() for each in labels.values()), strict=True)
         ticks = [row[0] if len(row) == 1 else ", ".join(map(str, row)) for row in rows]

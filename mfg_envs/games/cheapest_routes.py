@@ -23,10 +23,10 @@ class RoadGraph:
         def left_from(numbers: Array) -> Array:
             return np.asarray(np.searchsorted(nodes, numbers) + len(nodes) * (numbers < network.first_thru_node))
 
-        origins, destinations = np.array(pairs).T
+        ends: Array = np.array(pairs)
         #: The vertices at the ends of each link, and of each pair.
         self.tail, self.head = left_from(network.tail), np.searchsorted(nodes, network.head)
-        self.source, self.sink = left_from(origins), np.searchsorted(nodes, destinations)
+        self.source, self.sink = left_from(ends[:, 0]), np.searchsorted(nodes, ends[:, 1])
         self.open_links = np.flatnonzero(network.is_open)
 
     def matrix(self, costs: Array) -> tuple[Any, Array]:

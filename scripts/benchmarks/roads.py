@@ -21,7 +21,7 @@ _GAP = 1e-5
 Weights = tuple[float, float]
 
 
-def grid_city(side: int = 20) -> tuple[list[str], list[str]]:
+def grid_city(side: int = 16) -> tuple[list[str], list[str]]:
     """Two-way streets of random capacities and times, and trips between the crossings of every third street."""
     rng, nodes = np.random.default_rng(0), np.arange(1, side**2 + 1).reshape(side, side)
     blocks = [ends for rows in (nodes, nodes.T) for ends in zip(rows[:-1].flat, rows[1:].flat, strict=True)]
@@ -31,7 +31,7 @@ def grid_city(side: int = 20) -> tuple[list[str], list[str]]:
         for tail, head in permutations(ends)
     ]
     zones = nodes[::3, ::3].ravel()
-    return links, [f"Origin {start} {end} : {rng.integers(1, 40)};" for start, end in product(zones, zones)]
+    return links, [f"Origin {start} {end} : {rng.integers(1, 20)};" for start, end in product(zones, zones)]
 
 
 def beckmann(links: Network, volumes: Array) -> float:
@@ -83,7 +83,7 @@ def _assigned(network: Source, trips: Source, weights: Weights) -> tuple[Array, 
 
 def roads(clock: Clock, files: Sequence[str] = (), weights: Weights = (0, 0)) -> Iterator[Row]:
     network, trips = (files[0], files[1]) if files else grid_city()
-    ours, theirs = (partial(work, network, trips, weights) for work in (_solved, _assigned))
+    ours, theirs = partial(_solved, network, trips, weights), partial(_assigned, network, trips, weights)
     found, links = ours().statistics, parse_network(Document("network", network), *weights)
     name = f"{Path(files[0]).name if files else 'a grid city'}, {len(links.tail):,} links"
     gap, objective = float(found["relative_gap"][0]), beckmann(links, found["link_flow"][0])
