@@ -78,7 +78,7 @@ class LineSearch(Search):
         place, lean, side = 0.0, 1.0, None
         try:
             for count in range(_MOST_RESPONSES):
-                found = self._respond(place)
+                found = self._respond(place, list(ends.values()))
                 lean = lean * (2 if side else 0.5) if side == (found.target > place) else 1.0
                 side = found.target > place
                 ends[side] = found
@@ -95,10 +95,13 @@ class LineSearch(Search):
     def _crowd_at(self, place: float) -> Flow:
         return np.asarray((1 - place) * self._line[0] + place * self._line[1])
 
-    def _respond(self, place: float) -> _Response:
+    def _respond(self, place: float, ends: list[_Response]) -> _Response:
         self._count_sweep()
         mdp = FrozenMDP(self.game, self._crowd_at(place), guess=self._values)
         policy, self._values = mdp.best_response(), mdp.values().state
+        for end in () if self.game.crowd_in_transitions else ends:
+            if abs(end.place - place) < _NUDGE and np.array_equal(end.policy, policy):  # Its prices are known.
+                return end._replace(place=place, mdp=mdp)
         return self._measure(place, mdp, policy, mdp.flow_of(policy))
 
     def _measure(self, place: float, mdp: FrozenMDP, policy: Policy, flow: Flow) -> _Response:
