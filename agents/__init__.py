@@ -17,10 +17,12 @@ from mfg_agents.solvers.auto import AutoSolver, solve
 from mfg_agents.solvers.calibration import Calibration, calibrate
 from mfg_agents.solvers.convex import ConvexSolver, solve_convex
 from mfg_agents.solvers.deep_mirror_descent import DeepMirrorDescent
+from mfg_agents.solvers.equilibria import PriceOfAnarchy, find_equilibria, price_of_anarchy
 from mfg_agents.solvers.fictitious_play import FictitiousPlay
 from mfg_agents.solvers.flow_estimator import FlowEstimator
 from mfg_agents.solvers.mirror_descent import MirrorDescent
 from mfg_agents.solvers.moments import MomentSolver
+from mfg_agents.solvers.optimum import SocialOptimum, social_optimum
 from mfg_agents.solvers.responder import Responder
 from mfg_agents.solvers.self_play import SelfPlay
 from mfg_agents.solvers.solver import Solver
@@ -42,21 +44,26 @@ __all__ = [
     "MomentSolver",
     "MonteCarloDensity",
     "ParticleDensity",
+    "PriceOfAnarchy",
     "QLearningAgent",
     "RandomAgent",
     "Responder",
     "Result",
     "SB3Agent",
     "SelfPlay",
+    "SocialOptimum",
     "Solver",
     "as_sb3_vec_env",
     "calibrate",
     "env_factory",
+    "find_equilibria",
     "load_network",
     "load_run",
     "one_thread",
     "plot",
+    "price_of_anarchy",
     "resume_run",
+    "social_optimum",
     "solve",
     "solve_convex",
     "tabulate",

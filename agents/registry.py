@@ -47,6 +47,7 @@ BUILT_IN: dict[str, dict[str, BuiltIn]] = {
         "moments": BuiltIn("solvers.moments:MomentSolver"),
         "proximal-newton": BuiltIn("solvers.proximal_newton:ProximalNewton"),
         "regret-matching": BuiltIn("solvers.regret_matching:RegretMatching"),
+        "optimum": BuiltIn("solvers.optimum:SocialOptimum"),
         "convex": BuiltIn("solvers.convex:ConvexSolver"),
     },
 }

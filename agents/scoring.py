@@ -20,6 +20,14 @@ class Scoring(NamedTuple):
     has_upper_bound: bool = False
     #: Whether each figure is a mean over test starts, with the worst of them in the column NAME_worst.
     over_starts: bool = False
+    #: "tolled" or "regularised", if the score is for that game. The game's own is then `plain_exploitability`.
+    game: str = ""
+
+    @staticmethod
+    def beside_plain(row: Mapping[str, float], exploitability: float) -> dict[str, float]:
+        """A round's scores, with the exploitability in such a game in place of the game's own."""
+        kept = {name: value for name, value in row.items() if not name.startswith("exploitability_")}
+        return kept | {"exploitability": exploitability, "plain_exploitability": row["exploitability"]}
 
     @property
     def column(self) -> str:
@@ -58,7 +66,7 @@ class Scoring(NamedTuple):
     def text(self, row: Mapping[str, float]) -> str:
         """A round's score in words."""
         score, *upper = self.scores(row)
-        where = " over the test starts" if self.over_starts else ""
+        where = " over the test starts" if self.over_starts else self.game and f" in the {self.game} game"
         if upper:
             return f"sampled bounds on exploitability{where} {score.text()} and {upper[0].text()} (standard errors)"
         if self.is_bound and math.isnan(score):

@@ -13,6 +13,7 @@ from mfg_envs.envs.centring import RewardStatistics, centre_rewards
 from mfg_envs.envs.crowd_paths import make_crowd_env
 from mfg_envs.envs.layers import set_flow
 from mfg_envs.envs.making import make_env, make_vec_env
+from mfg_envs.envs.planner import make_planner_env
 from mfg_envs.errors import InputError
 from mfg_envs.finite.tools import (
     best_response,
@@ -60,6 +61,7 @@ __all__ = [
     "make_crowd_env",
     "make_env",
     "make_game",
+    "make_planner_env",
     "make_vec_env",
     "parallel_env",
     "population_flow",

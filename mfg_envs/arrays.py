@@ -144,3 +144,17 @@ def as_action_values(given: object, count: int) -> tuple[float, ...]:
     if values.size and not (values.shape == np.unique(values).shape == (count,) and np.isfinite(values).all()):
         raise InputError(f"action_values must be a list of {count} distinct finite numbers; got {values}")
     return tuple(values.ravel().tolist())
+
+
+def as_tolls(name: str, given: object, shape: tuple[int, int, int]) -> Array:
+    """A read-only copy in `shape`, which is (nodes, states, actions). Two axes are the nodes and the states."""
+    table = np.array(as_floats(name, given))
+    table = table[:, :, None] if table.ndim == 2 else table
+    if table.ndim != 3 or any(size not in (1, need) for size, need in zip(table.shape, shape, strict=True)):
+        raise InputError(
+            f"{name} must have shape (nodes, states), or three axes that broadcast to (nodes, states, actions) = "
+            f"{shape}; got shape {np.shape(given)}"  # type: ignore[arg-type]
+        )
+    if not np.isfinite(table).all():
+        raise InputError(f"{name} must be finite. To forbid an action, use an action_mask.")
+    return np.broadcast_to(table, shape)

@@ -95,4 +95,4 @@ def _can_replace(game: Any, name: str, value: object) -> bool:
         return isinstance(value, Grid) and value.size == game.grid.size
     if name == "populations":
         return isinstance(value, list | tuple) and len(set(value)) == len(value) == len(game.populations)
-    return callable(value)
+    return callable(value) and (name != "reward" or game._charged is None)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from mfg_envs import assignments
 from mfg_envs._support.arguments import RemembersCall, bound_arguments, parameters_of
 from mfg_envs._support.checks import as_flag, as_integer, as_names, check_size
-from mfg_envs.arrays import Array, Flow, Policy, as_action_values, as_distributions, read_only
+from mfg_envs.arrays import Array, Flow, Policy, as_action_values, as_distributions, as_tolls, read_only
 from mfg_envs.errors import InputError
 from mfg_envs.grid import Grid
 from mfg_envs.scenarios import ScenarioGraph
@@ -97,6 +97,8 @@ class Game(RemembersCall, ABC):
     _extensions = Extensions()
     # Whether `initial` came from `with_initial`, so that a run must store it beside the arguments.
     _has_other_start = False
+    # The tolls from `with_tolls`, which a run stores likewise.
+    _charged: Array | None = None
     # The names that got a new value after construction. It is None until construction ends.
     _assigned: frozenset[str] | None = None
 
@@ -250,6 +252,50 @@ class Game(RemembersCall, ABC):
         """
         return None
 
+    def marginal_costs(self, flow: Flow, policy: Policy) -> ArrayLike:
+        """Give `social_optimum` the derivatives of the rewards. A game that does not override this gets differences.
+
+        Args:
+            flow: The policy's own flow at every node, in the game's form. An override must keep both arguments' names.
+            policy: What the crowd plays, in shape (nodes, states, actions).
+
+        Returns:
+            What one more unit of mass at each node, state and action takes from the others' summed rewards at that node,
+            in a shape as of `reward`.
+        """
+        raise NotImplementedError
+
+    def with_tolls(self, tolls: ArrayLike) -> Self:
+        """Make the same game in which each decision also costs a toll, and leave this one as it is.
+
+        Tolls count in a player's reward and return, and not in a result's `welfare`. They add to any earlier ones.
+
+        Args:
+            tolls: Finite numbers in a shape as of `reward` at all nodes, such as the `tolls` of `social_optimum`.
+
+        Returns:
+            A shallow copy of the game, whose `reward` is less the tolls.
+
+        Raises:
+            InputError: If `tolls` has another shape, or is not finite.
+        """
+        table = as_tolls("tolls", tolls, self.shape)
+        if self._charged is None:
+            return self._copy_with(_charged=table, _assigned_reward=vars(self).get("reward"))
+        return self._copy_with(_charged=read_only(self._charged + table))
+
+    def _reward_less_tolls(self, nodes: Array, flow: Flow) -> Array:
+        own = vars(self)["_assigned_reward"]
+        rewards = np.asarray(type(self).reward(self, nodes, flow) if own is None else own(nodes, flow), dtype=float)
+        return np.asarray((rewards[:, :, None] if rewards.ndim == 2 else rewards) - vars(self)["_charged"][nodes])
+
+    def _copy_with(self, **attributes: object) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **attributes)
+        if other._charged is not None:
+            vars(other)["reward"] = other._reward_less_tolls
+        return other
+
     def with_initial(self, distribution: ArrayLike) -> Self:
         """Make the same game with another initial distribution, and leave this one as it is.
 
@@ -266,8 +312,7 @@ class Game(RemembersCall, ABC):
         """
         initial = as_distributions("initial", distribution, ("state",), (self.n_states,), copy=True)
         masses = assignments.population_masses(initial, len(self.populations))
-        other = object.__new__(type(self))
-        vars(other).update(vars(self), initial=initial, population_mass=masses, _has_other_start=True)
+        other = self._copy_with(initial=initial, population_mass=masses, _has_other_start=True)
         # What was cached may depend on the start.
         properties = {name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)}
         for cached in (FIXED_DYNAMICS, LEGAL_ACTIONS, *properties.difference(self._assigned or ())):

@@ -189,7 +189,11 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
             uniform = as_crowd_policy(self.game, uniform_over_legal(self.game))
             self._uniform_score = float(exact_scores(self.game, uniform, self.test_starts)[1].mean())
         share = gains.mean() / self._uniform_score if self._uniform_score else np.nan
-        return gains, {"exploitability": gains.mean(), "return": earned.mean(), "relative_exploitability": share}
+        row = {"exploitability": gains.mean(), "return": earned.mean(), "relative_exploitability": share}
+        if (tolls := self.game._charged) is not None:
+            welfare = exact_scores(self.game.with_tolls(-tolls), self._played(policy), self.test_starts)[0].mean()
+            row |= {"welfare": welfare, "tolls_paid": welfare - earned.mean()}
+        return gains, row
 
     def _bounds(self, policy: Actor) -> tuple[Array, dict[str, float]]:
         """Every round meets the same paths, which no learner does. The test starts share the work."""
@@ -269,5 +273,6 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
             "action_names": action_names_of(self.game),
             "action_values": action_values_of(self.game),
             "action_mask": legal_actions(self.game),
+            "tolls": self.game._charged,
             "node_features": node_features(self.game.scenarios),
         }

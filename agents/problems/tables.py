@@ -35,7 +35,9 @@ from mfg_envs.finite.flows import checked_flow, flow_under, has_crowd_actions, i
 from mfg_envs.finite.masks import as_legal_policy, as_played, legal_actions, uniform_over_legal
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.merging import MERGE_TOLERANCE, merge_difference
+from mfg_envs.finite.soft import regularised_exploitability, soft_response
 from mfg_envs.finite.statistics import action_names_of, action_values_of, labels_of, statistics_of
+from mfg_envs.finite.welfare import total_of
 from mfg_envs.game import Game, hook_of
 from mfg_envs.policy import Actor, ModelActor, as_solver_actor
 
@@ -213,6 +215,8 @@ class TabularProblem(TableProblem[FrozenMDP]):
 
     noun, grades_responses = "a finite game", True
     game: Game
+    #: Above 0, the problem is that of the game in which each decision also earns this times its entropy.
+    temperature = 0.0
 
     def __init__(self, game: Game, seed: int, observation: str = "index") -> None:
         super().__init__(game, seed, observation)
@@ -266,7 +270,26 @@ class TabularProblem(TableProblem[FrozenMDP]):
         return flow_against(crowd, pass_seed)
 
     def measure(self, policy: Policy, response: Policy | None = None) -> dict[str, float]:
-        return self._scores.measure(self.at_own_flow(policy), policy)
+        mdp = self.at_own_flow(policy)
+        row = self._scores.measure(mdp, policy)
+        if (tolls := self.game._charged) is not None:
+            paid = total_of(mdp, policy, tolls)
+            row |= {"welfare": row["return"] + paid, "tolls_paid": paid}
+        return Scoring.beside_plain(row, self.exploitability(policy)) if self.temperature else row
+
+    def exploitability(self, policy: Policy) -> float:
+        mdp = self.at_own_flow(policy)
+        return (
+            regularised_exploitability(mdp, policy, self.temperature)
+            if self.temperature
+            else mdp.exploitability(policy)
+        )
+
+    def response_to(self, mdp: FrozenMDP) -> Policy:
+        """The best response, as a valid policy."""
+        if self.temperature:
+            return self.valid.add(soft_response(mdp, np.zeros(self.game.shape), self.temperature)[0])
+        return self.valid.add(mdp.best_response())
 
     def grade(self, response: Policy, crowd: FrozenMDP) -> tuple[float, float]:
         return crowd.gap(response), crowd.gap(uniform_policy(self.game))
@@ -314,6 +337,7 @@ class TabularProblem(TableProblem[FrozenMDP]):
             "action_values": action_values_of(self.game),
             "action_mask": legal_actions(self.game),
             "stationary": is_stationary(self.game),
+            "tolls": self.game._charged,
         }
 
 

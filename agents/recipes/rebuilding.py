@@ -18,7 +18,7 @@ from mfg_agents.runs.config import describe_part
 from mfg_agents.runs.storage import UNKNOWN, from_json, is_opaque, to_json
 from mfg_agents.scoring import Scoring
 from mfg_agents.solvers.solver import Solver
-from mfg_envs import list_games
+from mfg_envs import Game, list_games
 from mfg_envs._support.arguments import earlier_behaviour, inherited_parameters, parameters_of
 from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError
@@ -114,7 +114,10 @@ def restore_part(kind: str, config: dict[str, Any], named: object = None) -> Any
     if kind != "game":
         return build_part(kind, name, arguments, {})
     game = build_game(name, arguments, {})
-    return game.with_initial(stored["initial"]) if "initial" in stored and hasattr(game, "with_initial") else game
+    if not isinstance(game, Game):
+        return game
+    game = game.with_initial(stored["initial"]) if "initial" in stored else game
+    return game.with_tolls(stored["tolls"]) if "tolls" in stored and game._charged is None else game
 
 
 def require_same_parts(config: dict[str, Any], solver: Solver) -> None:
@@ -154,7 +157,7 @@ def _same_sampled_return(logged: float, error: float, measured: Mapping[str, flo
 
 def _same_scores(logged: Mapping[str, Array], round: int, measured: Mapping[str, float], scoring: Scoring) -> bool:
     """Whether a policy scores now as it did in that round of a run, in whatever unit the rewards have."""
-    names = [name for name in ("exploitability", "return") if name in logged]
+    names = [name for name in ("exploitability", "return")[bool(scoring.game) :] if name in logged]
     if scoring.has_upper_bound and not np.isfinite(logged.get("return_se", np.full(round + 1, np.nan))[round]):
         return True  # A run of format 2 logged a cruder estimate, on other paths.
     if scoring.has_errors and not scoring.has_upper_bound:  # With bounds, every round meets the same paths.

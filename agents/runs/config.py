@@ -61,6 +61,8 @@ def _describe_game(game: Game | ContinuousGame | Simulator, source: Json) -> Jso
     if isinstance(game, Game):
         if getattr(game, "_has_other_start", False):
             entry["initial"] = game.initial.tolist()
+        if game._charged is not None:
+            entry["tolls"] = game._charged.tolist()
         # What was assigned to the game after its construction, and is not among its arguments.
         if assigned := sorted(changes_of(game).difference(game.arguments())):
             entry["assigned"] = to_json({name: getattr(game, name) for name in assigned})
@@ -97,10 +99,11 @@ def describe_run(problem: AnyProblem, parts: Mapping[str, object], seed: int, so
         for kind, part in parts.items()
         if part is not None
     }
+    game = _describe_game(problem.game, sources.get("game", {}))
     return {
-        "format_version": problem.format_version,
+        "format_version": 3 if "tolls" in game or problem.scoring.game else problem.format_version,
         "corrections": CORRECTIONS,
-        "game": _describe_game(problem.game, sources.get("game", {})),
+        "game": game,
         **{kind: described.get(kind) for kind in parts},
         "seed": seed,
         "merged_paths": problem.game.scenarios.merges,

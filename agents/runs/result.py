@@ -41,6 +41,9 @@ _DETAILS = (
     "statistic_labels",
     "node_features",
     "action_values",
+    "tolls",
+    "equilibrium_flow",
+    "stable",
 )
 _DETAILS_OF_STARTS = ("test_starts", "test_scores", "test_flows")
 _NUMBERS = (int, float, np.number)
@@ -88,6 +91,10 @@ class Result:
         test_scores: its exploitability from each of them, in shape (starts,). Where the tree of the common noise is too
             large to score exactly, these are lower bounds.
         test_flows: its flow from each of the first four test starts, stacked along a first axis.
+        tolls: in shape (nodes, states, actions), those that `social_optimum` found, or else those that the game charges.
+            It is None if there are none.
+        equilibrium_flow: for `social_optimum`, the flow of the equilibrium that it started from. Otherwise None.
+        stable: for `find_equilibria`, whether damped best responses came back after a nudge. Otherwise None.
         scoring: which of the metrics score the run, and whether they are exact, estimates or bounds.
         copy_scores: empty, unless the solver's policy was a function on a continuous game or with `starts`. `policy` is
             then a network that was fitted to it, and these are that copy's own scores by name. The flows, statistics
@@ -118,6 +125,9 @@ class Result:
     path_statistics: dict[str, Array] = field(default_factory=dict, repr=False)
     node_features: Array | None = field(default=None, repr=False)
     action_values: tuple[float, ...] = field(default=(), repr=False)
+    tolls: Any = field(default=None, repr=False)
+    equilibrium_flow: Array | None = field(default=None, repr=False)
+    stable: bool | None = field(default=None, repr=False)
     statistic_labels: dict[str, dict[str, Array]] = field(default_factory=dict, repr=False)
 
     @property
@@ -173,6 +183,12 @@ class Result:
     def converged(self) -> bool | None:
         """Whether `solve` reached its tolerance. It is None for a run of any other solver."""
         return bool(self.metrics["converged"][self.policy_round]) if self.metrics.keys() >= SOLVE_METRICS else None
+
+    @property
+    def welfare(self) -> float:
+        """The policy's return against its own flow, without tolls or entropy. It is NaN if the run has not measured it."""
+        column = self._metrics_of_policy.get("return" if self.tolls is None else "welfare")
+        return np.nan if column is None else float(column[self.policy_round])
 
     def predict(
         self, observation: ArrayLike, state: object = None, episode_start: object = None, deterministic: bool = False
@@ -337,6 +353,7 @@ class Result:
         return (
             flow.shape[:2] == shape[:-1] == cells
             and (own_flow is None or own_flow.shape == flow.shape)
+            and (self.tolls is None or self.tolls.shape == shape)
             and (self.values is None or self.values.shape == cells)
             and all(each.shape[:1] == (n_nodes,) for each in self.statistics.values())
             and {len(self.action_names), len(self.action_values)} <= {0, shape[2]}

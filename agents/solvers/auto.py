@@ -3,29 +3,28 @@
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, ClassVar
 
-import numpy as np
-
+from mfg_agents.problems import as_tabular_problem
 from mfg_agents.runs.loop import OnRound
 from mfg_agents.runs.result import Result
+from mfg_agents.scoring import Scoring
 from mfg_agents.solvers.line_search import LineSearch
 from mfg_agents.solvers.moments import MomentSolver
 from mfg_agents.solvers.proximal_newton import ProximalNewton
 from mfg_agents.solvers.regret_matching import RegretMatching
-from mfg_agents.solvers.search import OutOfTime, Search
+from mfg_agents.solvers.search import OutOfTime, Search, random_policy, stakes_at
 from mfg_agents.solvers.settling import Settling
 from mfg_envs import uniform_policy
 from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive
-from mfg_envs.arrays import Array, Policy, read_only
+from mfg_envs.arrays import Policy
 from mfg_envs.diagnosis import check_rewards_keep_to_their_node
 from mfg_envs.errors import InputError
-from mfg_envs.finite.flows import is_stationary, state_flow
+from mfg_envs.finite.flows import is_stationary
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.statistics import statistics_of
-from mfg_envs.finite.tables import reward_table
 from mfg_envs.game import Game, hook_of
 
 _METHODS: tuple[Callable[..., Search], ...] = (ProximalNewton, RegretMatching)
@@ -40,46 +39,12 @@ _SHARE_BEHIND = 0.1
 _ROUNDING = 1e-13
 # There is a warning if rounding stops it above this relative exploitability.
 _FEW_DIGITS = 1e-6
-# The share by which the crowd is moved, to show how much it matters.
-_NUDGE = 1e-3
 # A reference this many times the stakes comes from a penalty that does not bind, and gives way to them.
 _INFLATED = 100
 # The line search goes on while it halves exploitability this often, and is a warm start once it has gained this much.
 _SLOW_LINES, _WORTH_KEEPING = 60, 1e-3
 # Statistics have settled once they change by less than this many tolerances, or in any case than this share.
-_STATISTICS_SLACK, _FINEST_CHANGE = 100, 1e-8
-
-
-def _random_policy(uniform: Policy, seed: int) -> Policy:
-    """A policy far from even, over the legal actions."""
-    weights = np.random.default_rng(seed).exponential(size=uniform.shape) ** 3 * uniform
-    return np.asarray(weights / weights.sum(axis=2, keepdims=True))
-
-
-def _stakes(mdp: FrozenMDP, policy: Policy) -> float:
-    """How much the rewards that `policy` and its response earn differ within a node, plus their slope in the crowd.
-
-    It is summed over the nodes as a return is. An offset does not enter it, nor does a penalty that nobody pays.
-    """
-    game, nodes = mdp.game, np.arange(len(mdp.flow))
-    played = (policy + mdp.best_response()) / 2
-    mass = state_flow(mdp.flow_of(played))[:, :, None] * played
-
-    def earned(rewards: Array) -> Array:
-        return np.where(mass > 0, rewards, 0.0).reshape(len(nodes), -1)
-
-    rewards, weights = earned(mdp.reward), mass.reshape(len(nodes), -1)
-    spread = np.abs(rewards - rewards[nodes, weights.argmax(axis=1), None])
-
-    # A random move within each population. Of the two ways along it, one may run into a penalty and the other not.
-    crowd = mdp.flow.reshape(len(nodes), len(game.populations), -1)
-    move = crowd * np.random.default_rng(0).uniform(-_NUDGE, _NUDGE, crowd.shape)
-    move -= crowd * move.sum(axis=2, keepdims=True) / game.population_mass[:, None]
-    one, other = (
-        np.abs(earned(reward_table(game, nodes, read_only(moved.reshape(mdp.flow.shape)))) - rewards)
-        for moved in (crowd + move, crowd - move)
-    )
-    return float(game.node_weight @ (weights * (spread + np.minimum(one, other) / _NUDGE)).sum(axis=1))
+_STATISTICS_SLACK, _FINEST_CHANGE, _FINEST_SQUARE = 100, 1e-8, 1e-18
 
 
 class _Attempt:
@@ -155,6 +120,7 @@ class AutoSolver(Search):
         initial_policy: the policy of round 0, as a table of shape (nodes, states, actions), a `Result` or a run's
             folder. By default it is the uniform policy.
         seed: the seed of the random restarts.
+        temperature: above 0, it solves the entropy-regularised game, by proximal steps alone.
 
     Raises:
         ValueError: if the game is not a finite one with a model, or a reward reads the crowd of another node.
@@ -166,6 +132,8 @@ class AutoSolver(Search):
           Regret Matching and Mirror Descent*.
     """
 
+    _earlier_behaviour: ClassVar[Mapping[str, object]] = {"temperature": 0.0}
+
     def __init__(
         self,
         game: Game,
@@ -174,9 +142,13 @@ class AutoSolver(Search):
         max_seconds: float | None = None,
         initial_policy: object = None,
         seed: int = 0,
+        temperature: float = 0.0,
     ) -> None:
-        started = time.perf_counter()
-        super().__init__(game, initial_policy, seed, "solve")
+        started, tables = time.perf_counter(), as_tabular_problem(game, "solve")
+        self.temperature = tables.temperature = as_number("temperature", temperature, 0)
+        tables.scoring = Scoring(game="regularised" if temperature else "")
+        self._methods = _METHODS[: 1 if temperature else None]
+        super().__init__(tables, initial_policy, seed, "solve")
         self.tolerance = as_number("tolerance", tolerance, 0)
         affordable = min(max(int(_MOST_CELLS / math.prod(self.game.shape)), _FEWEST_SWEEPS), _MOST_SWEEPS)
         self.max_sweeps = affordable if max_sweeps is None else as_integer("max_sweeps", max_sweeps, 1)
@@ -187,14 +159,10 @@ class AutoSolver(Search):
         #: The sweeps when it first reached its goal, and whether the best policy is the game's own guess.
         self._reached_at, self._is_guess = math.inf, False
 
-        uniform = uniform_policy(self.game)
-        at_start = self._tables.at_own_flow(self.policy)
-        at_uniform = at_start if initial_policy is None else FrozenMDP.at_own_flow(self.game, uniform)
-        other = FrozenMDP.at_own_flow(self.game, _random_policy(uniform, 0))
+        uniform = self.policy if initial_policy is None else uniform_policy(self.game)
+        at_uniform, other = tables.at_own_flow(uniform), FrozenMDP.at_own_flow(self.game, random_policy(uniform, 0))
         check_rewards_keep_to_their_node(self.game, at_uniform.flow, other.flow)
-        response = at_uniform.best_response()
-        at_response = FrozenMDP.at_own_flow(self.game, response)
-        self._first_reference = min(at_uniform.exploitability(uniform), at_response.exploitability(response))
+        self._first_reference = min(map(tables.exploitability, (uniform, tables.response_to(at_uniform))))
         self._sweeps += 2
         self._settling = Settling(self.game.node_weight, statistics_of(self.game, at_uniform.flow))
         self._note_best()
@@ -214,7 +182,7 @@ class AutoSolver(Search):
         self._rounding = _ROUNDING * abs(float(mdp.start @ mdp.values().magnitude[0]))
         self._reference = self._first_reference
         if self._lowest and self._has_converged():
-            stakes = _stakes(mdp, self.policy)
+            stakes = stakes_at(mdp, self.policy)
             self._reference = stakes if _INFLATED * stakes < self._reference else self._reference
 
     def _has_converged(self) -> bool:
@@ -228,7 +196,13 @@ class AutoSolver(Search):
         return [name for name, change in self._settling.relative_changes().items() if change > slack]
 
     def _is_done(self) -> bool:
-        return self._has_converged() and (not self._unsettled() or self._sweeps > 2 * self._reached_at + _STUCK)
+        # With a temperature, exploitability is the square of the policy's error.
+        is_rough = (
+            self.temperature and self._lowest > max((self.tolerance / 100) ** 2, _FINEST_SQUARE) * self._reference
+        )
+        return self._has_converged() and (
+            not (is_rough or self._unsettled()) or self._sweeps > 2 * self._reached_at + _STUCK
+        )
 
     def play_round(self) -> None:
         """Run one of the methods for 40 sweeps plus a tenth of all sweeps so far, or until the run is over."""
@@ -258,26 +232,27 @@ class AutoSolver(Search):
         offer = hook_of(self.game, "guess_equilibrium")
         if self._start is None and offer is not None and (given := offer()) is not None:
             guess = self._tables.valid.add(self._tables.check_policy(given, "guess_equilibrium's policy").copy())
-            self._take(guess, self._tables.at_own_flow(guess).exploitability(guess), is_guess=True)
+            self._take(guess, self._tables.exploitability(guess), is_guess=True)
             self._start = guess
-        response = self._tables.valid.add(self._tables.at_own_flow(self.policy).best_response())
-        self._take(response, self._tables.at_own_flow(response).exploitability(response))
+        response = self._tables.response_to(self._tables.at_own_flow(self.policy))
+        self._take(response, self._tables.exploitability(response))
         self._sweeps += 1
 
     def _choose(self) -> _Attempt:
-        if not self._attempts and is_stationary(self.game):
+        if not self._attempts and is_stationary(self.game) and not self.temperature:
             self._lines = self._lines or _Attempt(LineSearch(self._tables, self.policy))
             if not self._lines.has_waited(_SLOW_LINES):
                 return self._lines
             if self._lowest < _WORTH_KEEPING * self._reference:
                 self._start = self.policy
         if not self._attempts:
-            self._attempts, self._lines = [_Attempt(kind(self._tables, self._start)) for kind in _METHODS], None
+            self._attempts, self._lines = [_Attempt(kind(self._tables, self._start)) for kind in self._methods], None
             self._sweeps += sum(attempt.sweeps for attempt in self._attempts)
         for index, attempt in enumerate(self._attempts):
             if attempt.has_waited(_STUCK):
                 self._attempts[index] = self._restarted(attempt)
-        ahead, behind = sorted(self._attempts, key=lambda attempt: attempt.method._lowest)
+        ranked = sorted(self._attempts, key=lambda attempt: attempt.method._lowest)
+        ahead, behind = ranked[0], ranked[-1]
         # A method may be slow to start, so each gets a first turn of some length.
         for attempt in self._attempts:
             if attempt.method._sweeps < _SLOW and not attempt.has_waited(_SHORTEST_ROUND):
@@ -286,7 +261,7 @@ class AutoSolver(Search):
         return behind if behind.sweeps < share * ahead.sweeps else ahead
 
     def _restarted(self, attempt: _Attempt) -> _Attempt:
-        start = _random_policy(uniform_policy(self.game), self._draw_seed(0)) if attempt.restarts % 2 else self.policy
+        start = random_policy(uniform_policy(self.game), self._draw_seed(0)) if attempt.restarts % 2 else self.policy
         method = _METHODS[self._attempts.index(attempt)](self._tables, start)
         self._sweeps += method._sweeps
         return _Attempt(method, attempt.restarts + 1, attempt.sweeps)
@@ -331,7 +306,7 @@ class AutoSolver(Search):
         )
 
     def _rounding_caveats(self) -> list[str]:
-        stakes = _stakes(self._tables.at_own_flow(self.policy), self.policy)
+        stakes = stakes_at(self._tables.at_own_flow(self.policy), self.policy)
         is_coarse = self._lowest > max(self.tolerance, _FEW_DIGITS) * max(self._reference, stakes)
         # Where the uniform policy is an equilibrium, the reference itself is only rounding.
         is_real = self._reference > self._rounding / 10
@@ -384,6 +359,7 @@ def solve(
     progress: bool | None = None,
     sees_crowd: bool = False,
     starts: object = None,
+    temperature: float = 0.0,
 ) -> Result:
     """Find a Nash equilibrium of a finite game from its model, with nothing to tune. `AutoSolver` gives the method.
 
@@ -406,6 +382,8 @@ def solve(
             whose paths the game merges. `MomentSolver` gives the method, and its meaning of the limits. Its result has
             an exact exploitability or two bounds on it, and its `converged` is None.
         starts: with `sees_crowd`, the initial distributions that the one policy must serve, as in `SelfPlay`.
+        temperature: τ. Above 0, each decision also earns τ times its entropy, so that V = τ log Σ exp(Q / τ).
+            `exploitability` is then that game's, and `metrics["plain_exploitability"]` the game's own.
 
     Returns:
         The result, with the best policy that it met. `result.exploitability[-1]` is that policy's exact exploitability.
@@ -418,5 +396,7 @@ def solve(
     settings = (game, tolerance, max_sweeps, max_seconds, initial_policy, seed)
     if not as_flag("sees_crowd", sees_crowd) and starts is not None:
         raise InputError("A table serves one start. For many, give sees_crowd=True too.")
-    solver = MomentSolver(*settings, starts) if sees_crowd else AutoSolver(*settings)
+    if sees_crowd and temperature:
+        raise InputError("A temperature needs a table, whose certificate is exact. Leave out sees_crowd.")
+    solver = MomentSolver(*settings, starts) if sees_crowd else AutoSolver(*settings, temperature)
     return solver.run(ENOUGH_ROUNDS, out, on_round=on_round, progress=progress)

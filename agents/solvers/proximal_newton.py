@@ -114,7 +114,10 @@ class ProximalNewton(Search):
         blocks = np.exp(log_crowd).reshape(game.shape[0], len(game.populations), -1)
         blocks *= game.population_mass[:, None] / blocks.sum(axis=2, keepdims=True)
         mdp = FrozenMDP(game, blocks.reshape(log_crowd.shape))
-        policy, values = soft_response(mdp, self._log_prior, self._temperature, self._values)
+        # The game's own entropy is a pull towards an even prior.
+        total = self._temperature + self._tables.temperature
+        log_prior = self._log_prior * (self._temperature / total) if self._tables.temperature else self._log_prior
+        policy, values = soft_response(mdp, log_prior, total, self._values)
         self._values = values if game.horizon is None else None
         flow = mdp.flow_of(policy) + _EMPTY
         return np.log(flow, out=flow), policy

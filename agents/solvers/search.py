@@ -9,8 +9,45 @@ import numpy as np
 from mfg_agents.problems import as_tabular_problem
 from mfg_agents.solvers.solver import Solver
 from mfg_agents.solvers.warm_starts import as_warm_start
-from mfg_envs.arrays import Array, Policy
+from mfg_envs.arrays import Array, Policy, read_only
+from mfg_envs.finite.flows import state_flow
 from mfg_envs.finite.mdp import FrozenMDP
+from mfg_envs.finite.tables import reward_table
+
+# The share by which the crowd is moved, to show how much it matters.
+_NUDGE = 1e-3
+
+
+def random_policy(uniform: Policy, seed: int | np.random.Generator) -> Policy:
+    """A policy far from even, over the legal actions."""
+    weights = np.random.default_rng(seed).exponential(size=uniform.shape) ** 3 * uniform
+    return np.asarray(weights / weights.sum(axis=2, keepdims=True))
+
+
+def stakes_at(mdp: FrozenMDP, policy: Policy) -> float:
+    """How much the rewards that `policy` and its response earn differ within a node, plus their slope in the crowd.
+
+    It is summed over the nodes as a return is. An offset does not enter it, nor does a penalty that nobody pays.
+    """
+    game, nodes = mdp.game, np.arange(len(mdp.flow))
+    played = (policy + mdp.best_response()) / 2
+    mass = state_flow(mdp.flow_of(played))[:, :, None] * played
+
+    def earned(rewards: Array) -> Array:
+        return np.where(mass > 0, rewards, 0.0).reshape(len(nodes), -1)
+
+    rewards, weights = earned(mdp.reward), mass.reshape(len(nodes), -1)
+    spread = np.abs(rewards - rewards[nodes, weights.argmax(axis=1), None])
+
+    # A random move within each population. Of the two ways along it, one may run into a penalty and the other not.
+    crowd = mdp.flow.reshape(len(nodes), len(game.populations), -1)
+    move = crowd * np.random.default_rng(0).uniform(-_NUDGE, _NUDGE, crowd.shape)
+    move -= crowd * move.sum(axis=2, keepdims=True) / game.population_mass[:, None]
+    one, other = (
+        np.abs(earned(reward_table(game, nodes, read_only(moved.reshape(mdp.flow.shape)))) - rewards)
+        for moved in (crowd + move, crowd - move)
+    )
+    return float(game.node_weight @ (weights * (spread + np.minimum(one, other) / _NUDGE)).sum(axis=1))
 
 
 class OutOfTime(Exception):
@@ -50,7 +87,7 @@ class Search(Solver):
         mdp = self._tables.at_own_flow(policy)
         mdp.guess = values
         self._sweeps += 1
-        exploitability = mdp.exploitability(policy)
+        exploitability = self._tables.exploitability(policy)
         if exploitability < self._lowest:
             self.policy, self._lowest = policy, exploitability
         return mdp

@@ -72,6 +72,12 @@ class FrozenMDP:
     def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.game, self.flow)
 
+    def charged(self, tolls: Array) -> "FrozenMDP":
+        """The same crowd, for a player who pays these tolls too."""
+        other = FrozenMDP(self.game, self.flow, self.dynamics)
+        other.reward = read_only(self.reward - tolls)
+        return other
+
     def flow_of(self, policy: Policy) -> Flow:
         """Where players go under `policy` while the crowd stays frozen."""
         return flow_under(self.game, _method(self.game).forward(self.game, self.dynamics, policy), policy)

@@ -15,7 +15,7 @@ import numpy as np
 from mfg_envs._support.kernels import inlined, kernel_using
 from mfg_envs.arrays import Array, Policy, read_only
 from mfg_envs.finite.exact.chains import make_chain
-from mfg_envs.finite.exact.induction import expect
+from mfg_envs.finite.exact.induction import backup, expect
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.tables import Dynamics
 
@@ -79,3 +79,17 @@ def soft_response(
             break
         estimate += make_chain(dynamics, read_only(policy[0]), game.discount).values(residual, np.abs(residual))[0]
     return policy, values
+
+
+def regularised_exploitability(mdp: FrozenMDP, policy: Policy, temperature: float) -> float:
+    """What a deviation gains where each decision also earns τ times its entropy. The flow must be the policy's own.
+
+    It is τ · KL(π ‖ the soft best response), summed over the decisions as a return is.
+    """
+    _, values = soft_response(mdp, np.zeros(mdp.game.shape), temperature)
+    q = backup(mdp.dynamics, mdp.reward, mdp.game.discount, values, np.abs(values)).q_table(mdp.dynamics, mdp.reward)
+    best, is_played = (q - values[:, :, None]) / temperature, policy > 1e-200
+    # Each term is π log(π / b) − π + b, which is never negative, in a form that keeps its digits.
+    excess = np.where(is_played, np.log(np.where(is_played, policy, 1)) - best, 0.0)
+    terms = np.where(is_played, policy * (excess + np.expm1(-excess)), np.exp(best)).sum(axis=2)
+    return temperature * float(mdp.game.node_weight @ (mdp.state_flow * terms).sum(axis=1))

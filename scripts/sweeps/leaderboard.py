@@ -179,7 +179,8 @@ def _score(row: Standing, scoring: Scoring) -> str:
     if np.isnan(row.median):
         return "no score"
     kind = {"estimate": " (sampled)", "lower bound": " (sampled lower bound)"}.get(scoring.kind, "")
-    return _number(row.median) + kind + (" (test starts)" if scoring.over_starts else "")
+    where = " (test starts)" if scoring.over_starts else scoring.game and f" ({scoring.game} game)"
+    return _number(row.median) + kind + where
 
 
 def _median_bounds(group: Sequence[Run]) -> Array:

@@ -1,0 +1,276 @@
+"""The policy that is best for the crowd as a whole, and the tolls that make it an equilibrium."""
+
+import math
+import os
+import time
+import warnings
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfg_agents.problems import as_tabular_problem
+from mfg_agents.runs.result import Result
+from mfg_agents.runs.storage import Json
+from mfg_agents.scoring import Scoring
+from mfg_agents.solvers.auto import solve
+from mfg_agents.solvers.search import random_policy, stakes_at
+from mfg_agents.solvers.solver import Solver
+from mfg_agents.solvers.warm_starts import as_warm_start
+from mfg_envs import Game, GameWarning, uniform_policy
+from mfg_envs._support.checks import as_integer, as_number, as_positive
+from mfg_envs.arrays import Array, Policy
+from mfg_envs.finite.mdp import FrozenMDP
+from mfg_envs.finite.welfare import require_tolls, tolls_at, welfare_of
+
+# No logit falls this far below a state's highest, so an action that was dropped can come back.
+_LEAST_LOGIT = -25.0
+_MEMORY, _MOST_STEPS, _HALVINGS, _ROUNDING = 12, 1000, 30, 1e-14
+# A climb that cannot beat the best one ends at this relative exploitability.
+_ROUGH = 1e-3
+# At the top, a probability under one of these is tried at 0.
+_SNAPS = (0.5, 1e-2, 1e-5)
+
+
+class _Point(NamedTuple):
+    policy: Policy
+    welfare: float
+    tolls: Array
+    #: These two are in the tolled game.
+    exploitability: float
+    advantage: Array
+    #: What each decision weighs in the welfare.
+    weight: Array
+
+
+def _direction(point: _Point, memory: list[tuple[Array, Array]], scale: float) -> Array:
+    """L-BFGS in Fisher's metric at `point`, from the last steps of the logits and the falls in the advantage."""
+
+    def dot(first: Array, second: Array) -> float:
+        return float(np.vdot(point.weight * (first - (point.policy * first).sum(axis=2, keepdims=True)), second))
+
+    direction, passes = point.advantage, []
+    for step, fall in reversed(memory):
+        if (curvature := dot(step, fall)) > 0:
+            share = dot(step, direction) / curvature
+            direction = direction - share * fall
+            scale = scale if passes else curvature / dot(fall, fall)
+            passes.append((step, fall, curvature, share))
+    direction = scale * direction
+    for step, fall, curvature, share in reversed(passes):
+        direction += (share - dot(fall, direction) / curvature) * step
+    return direction
+
+
+class SocialOptimum(Solver):
+    """The solver behind `social_optimum`, which describes its arguments. A round climbs from one start.
+
+    The tolls at a policy turn its Q into the natural gradient of welfare. L-BFGS follows that in the policy's logits,
+    until the policy is an equilibrium of the tolled game. The starts are the equilibrium from `solve`, the uniform
+    policy, and then in turn the best policy with noise and a random one.
+
+    Args:
+        game: a finite game.
+        tolerance: the relative exploitability to reach in the tolled game.
+        tries: the number of starts.
+        max_seconds: a limit on time.
+        initial_policy: a start in place of the uniform policy.
+        seed: the seed of the random starts.
+    """
+
+    def __init__(
+        self,
+        game: Game,
+        tolerance: float = 1e-6,
+        tries: int = 8,
+        max_seconds: float | None = None,
+        initial_policy: object = None,
+        seed: int = 0,
+    ) -> None:
+        self._tables = as_tabular_problem(game, "The social optimum")
+        super().__init__(self._tables, seed)
+        require_tolls(self.game)
+        self._tables.scoring = Scoring(game="tolled")
+        self.tolerance, self.tries = as_number("tolerance", tolerance, 0), as_integer("tries", tries, 1)
+        self.max_seconds = None if max_seconds is None else as_positive("max_seconds", max_seconds)
+        start = as_warm_start(initial_policy)
+        self.initial_policy, self._start = start.label, self._tables.first_policy(start.policy).copy()
+        self._sweeps, self._deadline = 0, math.inf
+        self._equilibrium: Policy | None = None
+        self._keep(self._point(self._start))
+
+    def _welfare(self, policy: Policy) -> float:
+        self._sweeps += 1
+        return welfare_of(FrozenMDP.at_own_flow(self.game, policy), policy)
+
+    def _point(self, policy: Policy) -> _Point:
+        self._sweeps += 1
+        mdp = FrozenMDP.at_own_flow(self.game, policy)
+        tolls = tolls_at(mdp, policy)
+        tolled = mdp.charged(tolls)
+        values = tolled.values(policy)
+        advantage = np.nan_to_num(values.q_table(mdp.dynamics, tolled.reward) - values.state[:, :, None], neginf=0)
+        weight = (self.game.node_weight[:, None] * mdp.state_flow)[:, :, None] * policy
+        return _Point(policy, welfare_of(mdp, policy), tolls, tolled.exploitability(policy), advantage, weight)
+
+    def _keep(self, point: _Point) -> None:
+        self._best, self.policy = point, self._tables.valid.add(point.policy)
+        self._stakes = stakes_at(self._tables.at_own_flow(self.policy), self.policy)
+
+    def _has_converged(self, point: _Point) -> bool:
+        return point.exploitability <= max(self.tolerance * self._stakes, 10 * _ROUNDING * abs(point.welfare))
+
+    def _consider(self, point: _Point) -> None:
+        """Within the tolerance of each other, a policy with a certificate beats one without."""
+        gain, slack = point.welfare - self._best.welfare, _ROUNDING * abs(point.welfare)
+        if gain > slack or (gain >= -slack and point.exploitability < self._best.exploitability):
+            self._keep(point)
+
+    def play_round(self) -> None:
+        """Climb from the next start."""
+        seconds_left = (self.max_seconds or math.inf) - self.history.last("seconds")
+        self._deadline = time.perf_counter() + seconds_left
+        if self._equilibrium is None:
+            with warnings.catch_warnings(action="ignore", category=GameWarning):
+                found = solve(self.game, max_seconds=self.max_seconds and max(seconds_left / 2, 1e-9), progress=False)
+            start = self._equilibrium = found.policy
+            self._consider(self._point(start))
+        elif self.iteration == 2:
+            start = self._start
+        else:
+            noise = random_policy(uniform_policy(self.game), self.round_seed())
+            start = 0.7 * self.policy + 0.3 * noise if self.iteration % 2 else noise
+        self._consider(self._snapped(self._climb(start)))
+        self.finished = self.iteration >= self.tries or time.perf_counter() >= self._deadline
+
+    def _climb(self, start: Policy) -> _Point:
+        from scipy.special import softmax
+
+        masked = np.where(uniform_policy(self.game) > 0, 0.0, -np.inf)
+
+        def floored(logits: Array) -> Array:
+            return np.clip(logits - (logits + masked).max(axis=2, keepdims=True), _LEAST_LOGIT, 0)
+
+        logits = floored(np.log(start + 1e-300))
+        point = self._point(softmax(logits + masked, axis=2))
+        memory: list[tuple[Array, Array]] = []
+        scale = 1 / (np.abs(point.advantage).max() or 1)
+        for _ in range(_MOST_STEPS):
+            is_beaten = point.welfare + 2 * point.exploitability < self._best.welfare + _ROUGH * self._stakes
+            is_rough = point.exploitability <= _ROUGH * self._stakes and self._has_converged(self._best)
+            if self._has_converged(point) or (is_beaten and is_rough) or time.perf_counter() >= self._deadline:
+                break
+            direction, least = _direction(point, memory, scale), point.welfare - _ROUNDING * abs(point.welfare)
+            for halvings in range(3 if memory else _HALVINGS):
+                moved = floored(logits + direction / 2**halvings)
+                if self._welfare(policy := softmax(moved + masked, axis=2)) >= least:
+                    break
+            else:
+                if not memory:
+                    break
+                memory = []
+                continue
+            scale *= 2.0 if not halvings else 1 if memory else 0.5**halvings
+            following = self._point(policy)
+            memory = [*memory[1 - _MEMORY :], (moved - logits, point.advantage - following.advantage)]
+            point, logits = following, moved
+        return point
+
+    def _snapped(self, point: _Point) -> _Point:
+        """Logits only approach a pure decision."""
+        for least in _SNAPS:
+            kept = np.where(point.policy >= least * point.policy.max(axis=2, keepdims=True), point.policy, 0.0)
+            if self._welfare(policy := kept / kept.sum(axis=2, keepdims=True)) >= point.welfare:
+                found = self._point(policy)
+                if self._has_converged(found) or found.exploitability <= point.exploitability:
+                    return found
+        return point
+
+    def measure(self) -> dict[str, float]:
+        """Score the best policy. `exploitability` is in the tolled game, and `plain_exploitability` in the game itself."""
+        row = super().measure()
+        return Scoring.beside_plain(row, self._best.exploitability) | {"welfare": self._best.welfare}
+
+    def metrics(self) -> dict[str, float]:
+        """Return the numbers that `solve` logs, and the `equilibrium_welfare`."""
+        start = self._equilibrium
+        return {
+            "sweeps": self._sweeps,
+            "converged": float(self._has_converged(self._best)),
+            "progress": 1.0 if self.finished else self.iteration / self.tries,
+            "relative_exploitability": self._best.exploitability / (self._stakes or 1),
+            "equilibrium_welfare": math.nan
+            if start is None
+            else welfare_of(FrozenMDP.at_own_flow(self.game, start), start),
+        }
+
+    def result(self, config: Json, copy: bool = True) -> Result:
+        """Collect the result as any solver does, with the tolls and the equilibrium's flow.
+
+        Args:
+            config: the settings for the result to hold.
+            copy: whether to copy the arrays.
+
+        Returns:
+            The result, as `run` returns it.
+        """
+        flow = None if self._equilibrium is None else FrozenMDP.at_own_flow(self.game, self._equilibrium).flow
+        return replace(super().result(config, copy), tolls=self._best.tolls.copy(), equilibrium_flow=flow)
+
+    def _caveats(self) -> list[str]:
+        shortfall = (
+            f"The tolerance of {self.tolerance:g} was not reached: in the tolled game, the best policy has an "
+            f"exploitability of {self._best.exploitability:.3g}. Welfare may have a kink there, or need more time."
+        )
+        return [*super()._caveats(), *([] if self._has_converged(self._best) else [shortfall])]
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the best policy, the starts and the work so far."""
+        policies = {"policy": self.policy, "start": self._start, "equilibrium": self._equilibrium}
+        return {**policies, "sweeps": self._sweeps, "finished": self.finished}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Restore the best policy, the starts and the work so far.
+
+        Args:
+            state: what `state_dict` returned.
+        """
+        self._keep(self._point(self._tables.check_policy(state["policy"], "The run's policy")))
+        self._start, self._equilibrium = state["start"], state["equilibrium"]
+        self._sweeps, self.finished = int(state["sweeps"]), bool(state["finished"])
+
+
+def social_optimum(
+    game: Game,
+    tolerance: float = 1e-6,
+    *,
+    tries: int = 8,
+    out: str | os.PathLike[str] | None = None,
+    max_seconds: float | None = None,
+    initial_policy: object = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Result:
+    """Find the policy with the highest welfare, which is its return against its own flow, and the tolls that support it.
+
+    The optimum may be local, unless welfare is concave. It is never worse than the equilibrium that `solve` finds.
+    Derivatives are finite differences, which need rules in float64, unless the game gives `marginal_costs`.
+
+    Args:
+        game: a finite game that is not stationary.
+        tolerance: the exploitability to reach in the tolled game, as a share of how much the rewards vary there.
+        tries: the number of starts.
+        out: a new folder for the run. None writes nothing.
+        max_seconds: a limit on time. A run that it stops cannot be repeated exactly.
+        initial_policy: a start in place of the uniform policy: a table, a `Result` or a run's folder.
+        seed: the seed of the random starts.
+        progress: whether to show a progress bar. None shows one in a Jupyter kernel, and nowhere else.
+
+    Returns:
+        The result, with its `welfare` and its `tolls`. `exploitability[-1]` is that of its policy in
+        `game.with_tolls(tolls)`: a check of first order, and `converged` says whether it reached the tolerance.
+
+    Raises:
+        ValueError: if the game is not finite, is stationary, or is too large for finite differences.
+    """
+    return SocialOptimum(game, tolerance, tries, max_seconds, initial_policy, seed).run(tries, out, progress=progress)
