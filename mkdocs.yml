@@ -67,6 +67,7 @@ nav:
       - write-a-continuous-game.md
       - write-your-own-outer-loop.md
       - economies.md
+      - welfare.md
       - roads.md
       - common-noise.md
       - policies-that-see-the-crowd.md

@@ -260,8 +260,8 @@ class Game(RemembersCall, ABC):
             policy: What the crowd plays, in shape (nodes, states, actions).
 
         Returns:
-            What one more unit of mass at each node, state and action takes from the others' summed rewards at that node,
-            in a shape as of `reward`.
+            What a unit of mass at each node, state and action takes from the others' summed rewards at that node, in
+            a shape as of `reward`.
         """
         raise NotImplementedError
 

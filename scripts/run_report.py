@@ -36,7 +36,9 @@ def report_run(result: Result, folder: Path) -> int:
     )
     if result.copy_scores:
         print(f"  It stores a fitted copy of that policy, with {result.scoring.text(result.copy_scores)}")
-    if len(result.populations) > 1 and result.kind != "crowds":  # That scores the populations together.
+    if (
+        len(result.populations) > 1 and result.kind != "crowds" and not result.scoring.game
+    ):  # They score the populations together.
         for name in result.populations:
             print(f"  {name}: exploitability {last[f'exploitability_{name}']:.4g}")
     if result.config["target"] is not None and last["exploitability"] <= result.config["target"]:
@@ -49,6 +51,11 @@ def report_run(result: Result, folder: Path) -> int:
         for name in result.statistics:
             if (column := statistic_column(name)) in last:
                 print(f"  {name} {last[column]:.6g}{'' if result.scenarios.n_nodes == 1 else ' (mean over time)'}")
+    if "equilibrium_welfare" in last and result.tolls is not None:
+        print(f"  welfare {result.welfare:.8g}, and {last['equilibrium_welfare']:.8g} at an equilibrium")
+        print("This optimum may be local. `mfg export` and `mfg plot` give its tolls.")
+    elif result.tolls is not None and "tolls_paid" in last:
+        print(f"  welfare {result.welfare:.6g}, and tolls of {last['tolls_paid']:.6g}")
     if result.converged is not None:
         _report_certificate(result, last)
     if result._is_for_merged_graph:
@@ -80,5 +87,7 @@ def _report_certificate(result: Result, last: Mapping[str, float]) -> None:
         outcome = f"It has reached {goal}"
     print(f"{outcome} in {last['sweeps']:,.0f} sweeps.")
     print("That exploitability is the certificate: exactly what a player gains, on average, by its best deviation.")
-    if share > 0:
+    if result.scoring.game:
+        print(f"In the game itself, exploitability is {last['plain_exploitability']:.4g}.")
+    elif share > 0:
         print(f"It is a share {share:.2g} of the uniform policy's or, if smaller, of its best response's.")

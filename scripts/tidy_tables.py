@@ -14,7 +14,7 @@ from mfg_envs.finite.statistics import scalars
 from mfg_scripts.outputs import output
 
 FILES = (
-    *("flow.csv", "policy.csv", "values.csv", "statistics.csv", "vectors.csv"),
+    *("flow.csv", "policy.csv", "values.csv", "statistics.csv", "vectors.csv", "tolls.csv"),
     *("particles.csv", "starts.csv", "scores.csv"),
 )
 #: How each of them starts.
@@ -170,6 +170,8 @@ def tidy_tables(result: Result, only_played: bool = False) -> dict[str, Iterator
         "flow.csv": _state_lines(result, own_flow, "share", only_played),
         "policy.csv": _state_lines(result, result.policy, "probability", only_played),
     }
+    if result.tolls is not None:
+        tables["tolls.csv"] = _state_lines(result, result.tolls, "value")
     if result.values is not None:
         tables["values.csv"] = _state_lines(result, result.values, "value")
     return tables | statistics

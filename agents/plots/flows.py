@@ -197,6 +197,23 @@ def plot_policy(result: Result, paths: Sequence[list[int]]) -> Figure:
     return _plot_states_by_actions(result, paths)
 
 
+def plot_tolls(result: Result, paths: Sequence[list[int]]) -> Figure:
+    """By state, and by action too where a few actions differ. For many, the mean that the policy pays."""
+    tolls, legal, toll = result.tolls, True if result.action_mask is None else result.action_mask, Quantity("toll")
+    actions = result.action_names or result.action_values or range(tolls.shape[2])
+    if tolls.shape[:2] == (1, 1):
+        figure, ((axes,),) = new_figure(1, 1)
+        draw_profiles(axes, "action", actions, tolls[0], bars=True)
+        axes.set(ylabel=toll.label)
+        return figure
+    shown = np.where(legal, tolls, np.nan)
+    if (is_even := (np.nanmax(shown, axis=2) == np.nanmin(shown, axis=2)).all()) or len(actions) > FEW:
+        label = "toll, whatever the action" if is_even else "mean toll that the policy pays"
+        return plot_flows(result, {label: (result.policy * tolls).sum(axis=2)}, paths, toll)
+    labels = result.action_names or [f"action {action}" for action in actions]
+    return plot_flows(result, {label: shown[:, :, action] for action, label in enumerate(labels)}, paths, toll)
+
+
 def _lines_of_states(result: Result) -> tuple[int, dict[str, Array]]:
     """The grid's long axis, and by label the states of each line along it."""
     grid, short = result.grid, short_axis(result.grid)

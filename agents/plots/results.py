@@ -1,13 +1,14 @@
 """Which pictures a result has."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfg_agents.plots.flows import choose_paths, plot_actions, plot_flows, plot_policy
+from mfg_agents.plots.flows import choose_paths, plot_actions, plot_flows, plot_policy, plot_tolls
 from mfg_agents.plots.maps import save_animation
 from mfg_agents.plots.particles import animate_crowd, plot_crowd, plot_densities, plot_mean_actions
 from mfg_agents.plots.statistics import plot_statistics
@@ -100,6 +101,12 @@ def _of_test_starts(result: Result, label: str, paths: list[list[int]]) -> Figur
 
 def _of_tables(result: Result, label: str, paths: list[list[int]]) -> Figures:
     figures = _of_flow(result, label, paths) | {"policy": partial(plot_policy, result, paths)}
+    if result.tolls is not None:
+        figures["tolls"] = partial(plot_tolls, result, paths)
+    if (flow := result.equilibrium_flow) is not None:
+        selfish = replace(result, flow=flow, own_flow=flow)
+        pair = {f"equilibrium, welfare {result.metrics['equilibrium_welfare'][-1]:.6g}": selfish}
+        figures["anarchy"] = partial(plot_table_flows, pair | {f"optimum, welfare {result.welfare:.6g}": result}, paths)
     if result.values is not None:
         figures["values"] = partial(plot_flows, result, {label: result.values}, paths, quantity=VALUE)
     return figures

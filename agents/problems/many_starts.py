@@ -1,6 +1,7 @@
 """A finite game from many starts: a policy sees the crowd, and is scored on starts that training never meets."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -13,7 +14,7 @@ from mfg_agents.policies.network import PolicyNetwork
 from mfg_agents.problems.base import EnvOptions, GameEnv, Problem
 from mfg_agents.protocols import Agent, Density
 from mfg_agents.scoring import LOWER_BOUND, UPPER_BOUND, Scoring
-from mfg_envs.arrays import Array, Flow, Policy
+from mfg_envs.arrays import Array, Flow, Policy, read_only
 from mfg_envs.encodings import node_features
 from mfg_envs.envs.crowd_paths import CrowdEpisodes, CrowdPaths, CrowdPathsEnv, CrowdPathsVectorEnv
 from mfg_envs.envs.observations import OBSERVATIONS
@@ -21,6 +22,7 @@ from mfg_envs.errors import InputError, match_name
 from mfg_envs.finite.flows import flow_under
 from mfg_envs.finite.masks import legal_actions, uniform_over_legal
 from mfg_envs.finite.statistics import action_names_of, action_values_of, labels_of, statistics_of
+from mfg_envs.finite.tables import edge_transition
 from mfg_envs.game import Game
 from mfg_envs.paths.bounds import (
     FEWEST_CROWDS,
@@ -43,6 +45,8 @@ from mfg_envs.score import Score
 
 # With common noise a learner could tell a few paths apart by their crowds, and so learn their shocks.
 _PATHS, _NOISY_PATHS = 48, 128
+# The outcomes that the transitions of a batch of paths may hold, at about 100 bytes each.
+_MOST_MOVES = 30_000_000
 _SCORED_PATHS, _FEWEST_SCORED_PATHS, _FEWEST_PATHS_A_START, _SHOWN_PATHS = 512, 32, 8, 4
 _FIRST_POLICY, _SCORES, _ROUNDS, _COPY = range(4)
 # The batches of paths that a copy is fitted on.
@@ -147,8 +151,17 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
 
     def drawn_crowd(self, policy: Actor, key: int) -> CrowdPaths:
         """Everyone plays `policy`, from the starts and along the paths that `key` draws."""
-        count = _NOISY_PATHS if self.game.scenarios.has_common_noise else _PATHS
-        return CrowdPaths(self.game, self._played(policy), self._starts, count, self._rng(_ROUNDS, key))
+        return CrowdPaths(self.game, self._played(policy), self._starts, self._n_paths, self._rng(_ROUNDS, key))
+
+    @cached_property
+    def _n_paths(self) -> int:
+        """Fewer if each step of each path has a large transition of its own."""
+        game, count = self.game, _NOISY_PATHS if self.game.scenarios.has_common_noise else _PATHS
+        if not (game.crowd_in_transitions and game.horizon):
+            return count
+        crowd = flow_under(game, game.initial, uniform_over_legal(game)[0])
+        moves = game.horizon * edge_transition(game, 0, game.scenarios.shock[0], read_only(crowd)).successors.size
+        return min(count, max(_MOST_MOVES // moves, _FEWEST_PATHS_A_START))
 
     def crowd_of(self, policy: Actor, density: Density, seed: int) -> CrowdPaths:
         return self.drawn_crowd(policy, seed)

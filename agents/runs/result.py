@@ -91,8 +91,8 @@ class Result:
         test_scores: its exploitability from each of them, in shape (starts,). Where the tree of the common noise is too
             large to score exactly, these are lower bounds.
         test_flows: its flow from each of the first four test starts, stacked along a first axis.
-        tolls: in shape (nodes, states, actions), those that `social_optimum` found, or else those that the game charges.
-            It is None if there are none.
+        tolls: in shape (nodes, states, actions), those that `social_optimum` found, or else the game's own. It is
+            None if there are none.
         equilibrium_flow: for `social_optimum`, the flow of the equilibrium that it started from. Otherwise None.
         stable: for `find_equilibria`, whether damped best responses came back after a nudge. Otherwise None.
         scoring: which of the metrics score the run, and whether they are exact, estimates or bounds.
@@ -186,7 +186,7 @@ class Result:
 
     @property
     def welfare(self) -> float:
-        """The policy's return against its own flow, without tolls or entropy. It is NaN if the run has not measured it."""
+        """The policy's return against its own flow, without tolls or entropy. It is NaN if it was not measured."""
         column = self._metrics_of_policy.get("return" if self.tolls is None else "welfare")
         return np.nan if column is None else float(column[self.policy_round])
 

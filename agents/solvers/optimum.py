@@ -187,7 +187,7 @@ class SocialOptimum(Solver):
         return point
 
     def measure(self) -> dict[str, float]:
-        """Score the best policy. `exploitability` is in the tolled game, and `plain_exploitability` in the game itself."""
+        """Score the best policy: `exploitability` in the tolled game, and `plain_exploitability` without tolls."""
         row = super().measure()
         return Scoring.beside_plain(row, self._best.exploitability) | {"welfare": self._best.welfare}
 
@@ -251,7 +251,7 @@ def social_optimum(
     seed: int = 0,
     progress: bool | None = None,
 ) -> Result:
-    """Find the policy with the highest welfare, which is its return against its own flow, and the tolls that support it.
+    """Find the policy with the highest welfare, which is its return against its own flow, and its tolls.
 
     The optimum may be local, unless welfare is concave. It is never worse than the equilibrium that `solve` finds.
     Derivatives are finite differences, which need rules in float64, unless the game gives `marginal_costs`.

@@ -193,7 +193,7 @@ class Routing(Game):
 
     def caveats(self, flow: Flow, policy: Policy) -> list[str]:
         gap, listed = self._gaps(flow[0])
-        if gap - listed <= max(listed, _HARMLESS_GAP):
+        if gap - listed <= max(listed, _HARMLESS_GAP) or self._charged is not None:
             return []
         # The equilibrium that "auto" found is on the routes, unless they were found for other costs or demand.
         found = self._equilibrium
@@ -206,7 +206,11 @@ class Routing(Game):
         ]
 
     def guess_equilibrium(self) -> Policy | None:
-        return self._equilibrium
+        return self._equilibrium if self._charged is None else self._optimum
+
+    def marginal_costs(self, flow: Flow, policy: Policy) -> Array:
+        volumes = self._volumes(flow)
+        return self._along_routes(self._links.at_marginal_cost().costs(volumes) - self._links.costs(volumes))
 
     def link_flows(self, flow: ArrayLike) -> Array:
         """Count the vehicles on each link.
@@ -235,10 +239,6 @@ class Routing(Game):
     def _along_routes(self, of_links: Array) -> Array:
         """Sums from (batch, links) to (batch, states, actions)."""
         return np.asarray((self._route_links @ of_links.T).T.reshape(len(of_links), *self.shape[1:]))
-
-    def _marginal_costs(self, flow: Flow) -> Array:
-        """(batch, links): what one more vehicle on a link adds to the cost of all, its own included."""
-        return self._links.at_marginal_cost().costs(self._volumes(flow))
 
     def _gaps(self, crowd: Array) -> tuple[float, float]:
         """The relative gap of one crowd (states, actions): over all routes, and over those that are actions."""

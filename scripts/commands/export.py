@@ -14,7 +14,7 @@ from mfg_scripts.tidy_tables import FILES, OPENING, tidy_tables, write_lines
 
 @dataclass
 class Command:
-    """Write a run's flow or particles, policy, values and statistics as tidy CSV, under the game's own names."""
+    """Write a run's flow or particles, policy, values, tolls and statistics as tidy CSV, under the game's own names."""
 
     folder: Annotated[Positional[str], arg(metavar="RUN")]
     """The run's folder."""

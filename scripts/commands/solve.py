@@ -1,12 +1,24 @@
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Annotated
 
 from tyro.conf import FlagCreatePairsOff, Positional, arg
 
+from mfg_agents import AutoSolver, find_equilibria
+from mfg_agents.recipes.recipe import Recipe
 from mfg_agents.solvers.auto import ENOUGH_ROUNDS
+from mfg_envs._support.checks import as_integer
 from mfg_envs.errors import InputError
 from mfg_scripts.commands import train
-from mfg_scripts.options import Count, InitFrom, Pairs, default_is
+from mfg_scripts.options import Count, InitFrom, Pairs, default_is, read_pairs
+from mfg_scripts.text import markdown_table
+
+# What each question takes, beside the options that all share.
+_TAKES = {
+    "--all": ("--tries",),
+    "--optimum": ("--tries", "--max-seconds", "--init-from"),
+    "--sees-crowd": ("--starts", "--max-sweeps", "--max-seconds", "--init-from"),
+    "an equilibrium": ("--temperature", "--max-sweeps", "--max-seconds", "--init-from"),
+}
 
 
 @dataclass
@@ -34,18 +46,59 @@ class Command:
     starts: Annotated[str | None, default_is("the game's own")] = None
     """With --sees-crowd, `bumps` makes one policy serve many starts."""
 
+    temperature: float = 0.0
+    """Above 0, each decision also earns this times its entropy."""
+    optimum: Annotated[bool, FlagCreatePairsOff] = False
+    """Find the social optimum and its tolls, in place of an equilibrium."""
+    all: Annotated[bool, FlagCreatePairsOff] = False
+    """Look for several equilibria, and store each as a run in a numbered folder under --out."""
+    tries: Annotated[int | float | None, default_is("8 for --optimum, and 32 for --all", "INT")] = None
+    """The number of starts of either."""
+
+    def _check_combination(self) -> None:
+        given = {
+            f"--{each.name.replace('_', '-')}" for each in fields(self) if getattr(self, each.name) != each.default
+        }
+        modes = [mode for mode in _TAKES if mode in given] or ["an equilibrium"]
+        if extra := given - {"--game", "--game-args", "--out", "--seed", "--tolerance", modes[0], *_TAKES[modes[0]]}:
+            hint = " A table serves one start: give --sees-crowd too." if "--starts" in extra else ""
+            raise InputError(f"{', '.join(sorted(extra))} cannot go with {modes[0]}.{hint}")
+
+    def _find_all(self) -> int:
+        tries = as_integer("tries", 32 if self.tries is None else self.tries, 1)
+        recipe = Recipe(self.game, read_pairs("--game-args", self.game_args), solver="auto", seed=self.seed)
+        with train.claimed_folder(recipe, self.out) as folder:
+            solver = recipe.build()
+            found = find_equilibria(solver.game, tries, solver.seed, tolerance=min(self.tolerance, 1e-8))
+            for number, each in enumerate(found, 1):
+                again = AutoSolver(solver.game, self.tolerance, initial_policy=each, seed=solver.seed)
+                again.sources = solver.sources
+                again.run(0, folder / str(number))
+            rows = [
+                (number, f"{each.welfare:.8g}", f"{each.exploitability[-1]:.2g}", "yes" if each.stable else "no")
+                for number, each in enumerate(found, 1)
+            ]
+            table = markdown_table([("run", "welfare", "exploitability", "stable"), *rows])
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / "equilibria.md").write_text(f"{table}\n", encoding="utf-8")
+        print(f"{table}\nThere may be more than these {len(found)}. Their runs are in {folder}")
+        return int(not found)
+
     def run(self) -> int:
-        if self.starts is not None and not self.sees_crowd:
-            raise InputError("A table serves one start. For many, give --sees-crowd too.")
-        settings: dict[str, object] = {"starts": self.starts} if self.sees_crowd else {}
-        settings |= {"tolerance": self.tolerance, "max_sweeps": self.max_sweeps, "max_seconds": self.max_seconds}
+        self._check_combination()
+        if self.all:
+            return self._find_all()
+        names = ("tolerance", "max_sweeps", "max_seconds", "starts", "temperature", "tries")
+        settings = {name: value for name in names if (value := getattr(self, name)) is not None}
+        if not self.temperature:
+            del settings["temperature"]
         return train.Command(
             self.game,
             iterations=ENOUGH_ROUNDS,
             seed=self.seed,
             out=self.out,
             game_args=self.game_args,
-            solver="moments" if self.sees_crowd else "auto",
+            solver="moments" if self.sees_crowd else "optimum" if self.optimum else "auto",
             solver_args=tuple(f"{name}={value}" for name, value in settings.items()),
             init_from=self.init_from,
         ).run()

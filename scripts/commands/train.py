@@ -1,6 +1,6 @@
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Annotated, Any
@@ -108,7 +108,7 @@ class Command:
         settings["seed"] = as_integer("seed", settings.get("seed", Recipe.seed), 0)
         recipe = Recipe(**settings)
         iterations = as_integer("iterations", recipe.iterations, 0)
-        with _new_folder(recipe) if out is None else nullcontext(RunFolder.unused(out).path) as folder:
+        with claimed_folder(recipe, out) as folder:
             place = folder.absolute()  # Before any plug-in can change the current folder.
             with resumable(folder):
                 solver = recipe.build()
@@ -138,8 +138,11 @@ def _claim(stem: str) -> Path:
 
 
 @contextmanager
-def _new_folder(recipe: Recipe) -> Iterator[Path]:
-    """A folder under runs/. It goes again if the run never starts."""
+def claimed_folder(recipe: Recipe, out: str | None) -> Iterator[Path]:
+    """`out`, if it holds no run. By default a new folder under runs/, which goes again if the run never starts."""
+    if out is not None:
+        yield RunFolder.unused(out).path
+        return
     parts = (recipe.game, recipe.agent or recipe.solver, time.strftime("%Y%m%d-%H%M%S"))
     had_runs = as_folder("runs").exists()
     folder = _claim("-".join(slug(short_name(part)) for part in parts))

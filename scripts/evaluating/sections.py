@@ -113,8 +113,14 @@ class Evaluation:
             Crowd(game, size)  # Refuses a size that the game cannot have.
         policy = self._problem.check_policy(self.result.policy, "The run's policy")
         self._require_same_scores(row := self._problem.measure(policy))
-        exact: list[Line] = [(name.replace("_", " of ", 1), Score(row[name])) for name in row if name != "value_change"]
+        exact: list[Line] = [
+            (name.replace("exploitability_", "exploitability of ", 1), Score(row[name]))
+            for name in row
+            if name != "value_change"
+        ]
         notes = [MERGED_NOTE] if game.scenarios.merges else []
+        if kind := self.result.scoring.game:
+            notes.append(f"These figures are for the game itself. The run logs those of the {kind} game.")
         yield Section(f"Exact, for the policy of round {self.result.policy_round}", lambda _: [*exact, *notes])
         if game.scenarios.merges:
             yield self._from_own_start(game)

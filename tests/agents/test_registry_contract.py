@@ -33,7 +33,7 @@ CASES = [
     for name in registry.names(kind)
     for game in (GAMES | MORE_GAMES if kind == "solver" else GAMES)
 ]
-NEED_THE_MODEL = ("auto", "proximal-newton", "regret-matching", "convex")
+NEED_THE_MODEL = ("auto", "proximal-newton", "regret-matching", "convex", "optimum")
 # Every other pair must work.
 REFUSALS = {
     ("solver", "convex", "crowd in transitions"): "transitions that depend on the crowd",
@@ -41,6 +41,7 @@ REFUSALS = {
     ("solver", "convex", "populations"): "declares no log_aversion",
     ("solver", "convex", "masks and a crowd of actions"): "reads the crowd's actions",
     ("solver", "convex", "masks and a stationary crowd"): "has a stationary crowd",
+    ("solver", "optimum", "masks and a stationary crowd"): "stationary game",
     ("solver", "deep-mirror-descent", "continuous"): "[Dd]iscrete",
 }
 ON_A_BOX = {
@@ -101,6 +102,7 @@ def test_it_repeats_and_resumes_or_refuses_with_the_reason(kind, name, game, tmp
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         warnings.filterwarnings("ignore", "The last response earns no more")
+        warnings.filterwarnings("ignore", "Nobody saves|.* of the households")  # The grid is tiny.
         warnings.filterwarnings("ignore", "The tolerance .* was not reached")  # So few rounds seldom reach it.
         whole = recipe.build().run(rounds)
         recipe.build().run(rounds - 1, tmp_path)
@@ -111,6 +113,7 @@ def test_it_repeats_and_resumes_or_refuses_with_the_reason(kind, name, game, tmp
         assert whole.test_scores[0] == pytest.approx(mfg_envs.exploitability(rules, whole.tabulate(rules)), abs=1e-4)
     elif not game.startswith(("simulator", "continuous")):
         rules = mfg_envs.make_game(recipe.game, **recipe.game_args)
+        rules = rules if whole.tolls is None else rules.with_tolls(whole.tolls)
         assert whole.exploitability[-1] == pytest.approx(mfg_envs.exploitability(rules, whole.policy), abs=1e-12)
         np.testing.assert_allclose(whole.own_flow, mfg_envs.population_flow(rules, whole.policy), atol=1e-12)
 
