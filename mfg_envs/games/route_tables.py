@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import chain, pairwise
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -50,7 +50,7 @@ class RouteTable(NamedTuple):
     def sums(self, of_links: Array) -> Array:
         return np.add.reduceat(of_links[self.links], self.starts[:-1])
 
-    def each(self, of_links: Array) -> list[list[int]]:
+    def each(self, of_links: Array) -> list[list[Any]]:
         """For each route, the entries of its links."""
         flat = of_links[self.links].tolist()
         return [flat[start:stop] for start, stop in pairwise(self.starts.tolist())]
@@ -60,7 +60,7 @@ def as_lines(table: RouteTable) -> list[str]:
     """A line for each route: its two shares, a colon, and its links by their place in the file from 0."""
     routes = table.each(np.arange(table.links.max() + 1).astype(str).astype(object))
     shares = table.shares.tolist()
-    return [f"{one!r} {two!r}: {' '.join(links)}" for (one, two), links in zip(shares, routes, strict=True)]  # type: ignore[arg-type]
+    return [f"{one!r} {two!r}: {' '.join(links)}" for (one, two), links in zip(shares, routes, strict=True)]
 
 
 def from_lines(lines: Sequence[str], network: Network, pairs: Sequence[tuple[int, int]]) -> RouteTable:

@@ -183,7 +183,7 @@ class Routing(Game):
         times = self._links.times(volumes)
         return {
             "mean_travel_time": (flow * self._along_routes(times)).sum(axis=(1, 2)),
-            "relative_gap": np.array([self._gaps(crowd)[0] for crowd in flow]),
+            "relative_gap": np.array([self._relative_gap(crowd) for crowd in flow]),
             "link_flow": volumes,
             "link_time": np.where(self._links.is_open, times, np.nan),
         }
@@ -193,16 +193,16 @@ class Routing(Game):
 
     def caveats(self, flow: Flow, policy: Policy) -> list[str]:
         gap, listed = self._gaps(flow[0])
-        if gap - listed <= max(listed, _HARMLESS_GAP) or self._charged is not None:
+        if gap - listed <= max(listed, _HARMLESS_GAP):
             return []
         # The equilibrium that "auto" found is on the routes, unless they were found for other costs or demand.
         found = self._equilibrium
         if found is not None and self._gaps(self.initial[:, None] * found[0])[0] <= _HARMLESS_GAP:
             return []
         return [
-            f"The relative gap is {gap:.2g} over all routes of the network, and {listed:.2g} over the game's own: "
-            "cheaper routes are missing from its actions, so this is not the network's equilibrium. "
-            "Make the game with routes='auto'."
+            f"The relative gap{'' if self._charged is None else ' before tolls'} is {gap:.2g} over all routes of the "
+            f"network, and {listed:.2g} over the game's own: cheaper routes are missing from its actions, so this is "
+            "not the network's equilibrium. Make the game with routes='auto'."
         ]
 
     def guess_equilibrium(self) -> Policy | None:
@@ -240,13 +240,19 @@ class Routing(Game):
         """Sums from (batch, links) to (batch, states, actions)."""
         return np.asarray((self._route_links @ of_links.T).T.reshape(len(of_links), *self.shape[1:]))
 
-    def _gaps(self, crowd: Array) -> tuple[float, float]:
+    def _relative_gap(self, crowd: Array) -> float:
+        # `with_tolls` charges actions, so what another route would cost is unknown.
+        return self._gaps(crowd)[0] if self._charged is None else self._gaps(crowd, self._charged[0])[1]
+
+    def _gaps(self, crowd: Array, tolls: Array | float = 0.0) -> tuple[float, float]:
         """The relative gap of one crowd (states, actions): over all routes, and over those that are actions."""
         link_costs = self._links.costs(self._volumes(crowd[None]))
         costs = self._along_routes(link_costs)[0]
+        # Without the tolls, which may be subsidies that bring it to 0.
+        paid = (crowd * costs).sum() or 1.0
+        costs = costs + tolls
         listed = costs.min(axis=1, initial=np.inf, where=self._exists)
         cheapest = np.minimum(CheapestRoutes(self._graph, link_costs[0]).costs, listed)
-        paid = (crowd * costs).sum() or 1.0
         over_all, over_listed = ((crowd * (costs - least[:, None])).sum() / paid for least in (cheapest, listed))
         return float(over_all), float(over_listed)
 

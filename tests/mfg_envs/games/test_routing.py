@@ -8,7 +8,7 @@ from helpers import assert_same_numbers
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mfg_agents import FictitiousPlay, load_run, solve
+from mfg_agents import FictitiousPlay, load_run, social_optimum, solve
 from mfg_envs import GameWarning, InputError, exploitability, make_game, population_flow, uniform_policy
 from mfg_envs.games import Routing, routes, routing
 from mfg_envs.games.tntp import Document, parse_network
@@ -178,7 +178,25 @@ def test_a_route_that_only_the_optimum_uses_is_found():
     game = Routing(["1 2 1 1 1 1 1", "1 2 1 1 2.5 0 1"], ["Origin 1", "2 : 1;"], "auto")
     np.testing.assert_allclose(game.guess_equilibrium(), [[[1, 0]]])
     np.testing.assert_allclose(game._optimum, [[[0.75, 0.25]]])
-    np.testing.assert_allclose(game._marginal_costs(game._optimum), [[2.5, 2.5]])
+    best = social_optimum(game)
+    np.testing.assert_allclose(best.policy, [[[0.75, 0.25]]], atol=1e-5)
+    np.testing.assert_allclose(best.tolls, [[[0.75, 0]]], atol=1e-5)
+
+
+def test_the_relative_gap_counts_the_tolls_of_with_tolls():
+    game = Routing(["1 2 1 1 1 1 1", "1 2 1 1 2.5 0 1"], ["Origin 1", "2 : 1;"], "auto")
+    tolled = game.with_tolls([[[0.75, 0]]])
+    found = solve(tolled).statistics
+    np.testing.assert_allclose(found["link_flow"], [[0.75, 0.25]], atol=1e-5)
+    assert found["relative_gap"] < 1e-5
+    # If all take the first road, it takes 2 and costs 2.75, where the second costs 2.5.
+    assert tolled.statistics(np.array([0]), np.array([[[1.0, 0]]]))["relative_gap"] == pytest.approx([0.25 / 2])
+
+
+def test_tolls_do_not_hide_that_routes_are_missing():
+    game = Routing(DETOURS, TEN_TRIPS)
+    with pytest.warns(GameWarning, match="before tolls.*routes='auto'"):
+        solve(game.with_tolls(np.ones(game.shape)))
 
 
 @settings(max_examples=100, derandomize=True, deadline=None)
