@@ -148,12 +148,12 @@ def as_action_values(given: object, count: int) -> tuple[float, ...]:
 
 def as_tolls(name: str, given: object, shape: tuple[int, int, int]) -> Array:
     """A read-only copy in `shape`, which is (nodes, states, actions). Two axes are the nodes and the states."""
-    table = np.array(as_floats(name, given))
-    table = table[:, :, None] if table.ndim == 2 else table
+    array = np.array(as_floats(name, given))
+    table = array[:, :, None] if array.ndim == 2 else array
     if table.ndim != 3 or any(size not in (1, need) for size, need in zip(table.shape, shape, strict=True)):
         raise InputError(
             f"{name} must have shape (nodes, states), or three axes that broadcast to (nodes, states, actions) = "
-            f"{shape}; got shape {np.shape(given)}"  # type: ignore[arg-type]
+            f"{shape}; got shape {array.shape}"
         )
     if not np.isfinite(table).all():
         raise InputError(f"{name} must be finite. To forbid an action, use an action_mask.")
