@@ -47,8 +47,8 @@ class Routing(Game):
     - **Start.** Each pair has mass in proportion to its demand.
     - **Common noise.** There is none.
     - **Statistics.** `mean_travel_time` is the mean over all drivers. `relative_gap` is the share of their cost that
-      they would save on the cheapest routes of the whole network, whether or not those are actions. The vectors
-      `link_flow` and `link_time` have an entry for each link.
+      they would save on the cheapest routes of the whole network, whether or not those are actions. After
+      `with_tolls`, only actions count. The vectors `link_flow` and `link_time` have an entry for each link.
     - **Equilibrium.** The default network has demand 1 from A to D, and the times AB = CD = 1 + v, AC = BD = 2 and
       BC = 0.25. At its equilibrium half the drivers take ABCD, and every route takes 3.75. Without the road BC they
       would take 3.5, which is Braess's paradox.
