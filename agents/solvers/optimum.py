@@ -49,7 +49,8 @@ def _direction(point: _Point, memory: list[tuple[Array, Array]], scale: float) -
     def dot(first: Array, second: Array) -> float:
         return float(np.vdot(point.weight * (first - (point.policy * first).sum(axis=2, keepdims=True)), second))
 
-    direction, passes = point.advantage, []
+    direction = point.advantage
+    passes: list[tuple[Array, Array, float, float]] = []
     for step, fall in reversed(memory):
         if (curvature := dot(step, fall)) > 0:
             share = dot(step, direction) / curvature
@@ -149,7 +150,7 @@ class SocialOptimum(Solver):
         masked = np.where(uniform_policy(self.game) > 0, 0.0, -np.inf)
 
         def floored(logits: Array) -> Array:
-            return np.clip(logits - (logits + masked).max(axis=2, keepdims=True), _LEAST_LOGIT, 0)
+            return np.asarray(np.clip(logits - (logits + masked).max(axis=2, keepdims=True), _LEAST_LOGIT, 0))
 
         logits = floored(np.log(start + 1e-300))
         point = self._point(softmax(logits + masked, axis=2))

@@ -127,4 +127,4 @@ def tolls_at(mdp: FrozenMDP, policy: Policy) -> Array:
             values[node] = (policy[node] * (q - tolls[node])).sum(axis=1)
     # A constant for each node and population changes no decision, so the least legal toll is 0.
     blocks = np.where(np.isfinite(mdp.reward), tolls, np.inf).reshape(len(tolls), len(game.populations), -1)
-    return np.nan_to_num(blocks - blocks.min(axis=2, keepdims=True), posinf=0).reshape(game.shape)
+    return np.asarray(np.nan_to_num(blocks - blocks.min(axis=2, keepdims=True), posinf=0).reshape(game.shape))

@@ -66,7 +66,8 @@ class Command:
 
     def _find_all(self) -> int:
         tries = as_integer("tries", 32 if self.tries is None else self.tries, 1)
-        recipe = Recipe(self.game, read_pairs("--game-args", self.game_args), solver="auto", seed=self.seed)
+        seed = as_integer("seed", self.seed, 0)
+        recipe = Recipe(self.game, read_pairs("--game-args", self.game_args), solver="auto", seed=seed)
         with train.claimed_folder(recipe, self.out) as folder:
             solver = recipe.build()
             found = find_equilibria(solver.game, tries, solver.seed, tolerance=min(self.tolerance, 1e-8))
