@@ -15,6 +15,7 @@ def test_a_sampled_score_below_zero_is_marked(scoring, scores):
     run = SimpleNamespace(
         metrics={scoring.column: scores, scoring.error_column: errors},
         scoring=scoring,
+        kind="continuous",
         iterations=np.arange(len(scores)),
         scenarios=ScenarioGraph.chain(1),
         populations=("crowd",),
