@@ -76,6 +76,8 @@ class PlannerEnv(gymnasium.Env[Array, Array]):
     def tabulate(self, planner: Any) -> Policy:
         """The table that a planner plays along every path: see `make_planner_env`."""
         graph, game = self.game.scenarios, self.game
+        if not (hasattr(planner, "predict") or callable(planner)):
+            raise InputError(f"planner must be a model with predict, or a function; got {type(planner).__name__}")
         if graph.merges:
             raise InputError("This game merges paths, whose crowds differ, so a planner is no table on it. Use a tree.")
         flow, table = np.tile(game.initial, (graph.n_nodes, 1)), np.empty(game.shape)

@@ -252,6 +252,11 @@ def test_the_planner_plays_probabilities_as_they_are():
     np.testing.assert_allclose(make_planner_env(game).tabulate(lambda _: [0.2, 0.8, 1, 0])[1], [[0.2, 0.8], [1, 0]])
 
 
+def test_a_table_is_no_planner():
+    with pytest.raises(ValueError, match="planner must be"):
+        make_planner_env(SIS(horizon=2)).tabulate(np.ones((3, 2, 2)))
+
+
 @pytest.mark.parametrize("name", ["PPO", "SAC"])
 def test_stock_learners_train_a_planner(name):
     import stable_baselines3
