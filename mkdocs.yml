@@ -60,31 +60,33 @@ plugins:
 nav:
   - Home: index.md
   - tutorial.md
-  - Guides:
-      - gymnasium.md
+  - I have an algorithm:
       - plug-in-an-agent.md
-      - write-a-game.md
-      - write-a-continuous-game.md
       - write-your-own-outer-loop.md
-      - economies.md
-      - welfare.md
-      - roads.md
-      - common-noise.md
-      - policies-that-see-the-crowd.md
-  - Concepts:
-      - model.md
-      - games/README.md
       - environments.md
       - agents.md
+      - policies-that-see-the-crowd.md
+  - I have an environment:
+      - gymnasium.md
+  - I have a model:
+      - write-a-game.md
+      - write-a-continuous-game.md
       - solvers.md
-  - Experiments:
-      - runs.md
-      - sweeps.md
+      - economies.md
+      - roads.md
+      - welfare.md
+      - common-noise.md
+  - I want a benchmark figure:
       - score.md
       - tune.md
-  - Evidence:
+      - sweeps.md
       - paper.md
       - performance.md
+  - Reference:
+      - games/README.md
+      - runs.md
+      - formats.md
+      - model.md
       - comparison.md
   - API reference:
       - Overview: api.md
