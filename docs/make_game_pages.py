@@ -7,6 +7,7 @@ import inspect
 import re
 import sys
 from pathlib import Path
+from typing import Any
 
 from mfg_agents import FictitiousPlay, SB3Agent, plot, solve
 from mfg_envs import ContinuousGame, Game, list_games, make_game
@@ -18,6 +19,14 @@ FOLDER = Path(__file__).parent / "games"
 CONTINUOUS_ROUNDS = 30
 # Merged paths would hide what these games are about.
 SEE_THE_CROWD = (Charging, KrusellSmith)
+# Six digits would take these many minutes.
+TOLERANCES = {"Maze-v0": 1e-3, "BeachBarRandomClosing-v0": 1e-4}
+
+
+def options_of_solve(name: str, game: Game | ContinuousGame) -> dict[str, Any]:
+    if isinstance(game, SEE_THE_CROWD):
+        return {"sees_crowd": True}
+    return {"tolerance": TOLERANCES[name]} if name in TOLERANCES else {}
 
 
 def shown(game: Game | ContinuousGame) -> str:
@@ -48,7 +57,7 @@ def page(name: str) -> str:
         markdown_table([HEADER, facts(game)]),
         f"This id is `{call}`.",
     ]
-    method = f"from `solve(game{', sees_crowd=True' if isinstance(game, SEE_THE_CROWD) else ''})`"
+    method = f"from `solve(game{''.join(f', {k}={v}' for k, v in options_of_solve(name, game).items())})`"
     if isinstance(game, ContinuousGame):
         method = f"after {CONTINUOUS_ROUNDS} rounds of fictitious play with PPO"
     if (FOLDER / f"{name}.png").exists():
@@ -77,7 +86,7 @@ def main() -> None:
         if isinstance(game, ContinuousGame):
             result = FictitiousPlay(game, SB3Agent("PPO")).run(CONTINUOUS_ROUNDS)
         else:
-            result = solve(game, sees_crowd=isinstance(game, SEE_THE_CROWD))
+            result = solve(game, **options_of_solve(name, game))
         plot({"flow": result}, shown(game), FOLDER / f"{name}.png")
     for file, text in pages().items():
         (FOLDER / file).write_text(text, encoding="utf-8")
