@@ -39,6 +39,8 @@ _SHARE_BEHIND = 0.1
 _ROUNDING = 1e-13
 # There is a warning if rounding stops it above this relative exploitability.
 _FEW_DIGITS = 1e-6
+# Rewards tie if a move of this share of the crowd shows only rounding, unless that is this large in their own unit.
+_WIDE_NUDGE, _LARGEST_TIE = 0.25, 1e-3
 # A reference this many times the stakes comes from a penalty that does not bind, and gives way to them.
 _INFLATED = 100
 # The line search goes on while it halves exploitability this often, and is a warm start once it has gained this much.
@@ -294,24 +296,24 @@ class AutoSolver(Search):
         return [*super()._caveats(), shortfall]
 
     def _statistics_caveats(self) -> list[str]:
-        changes = self._settling.changes()
-        if not self._settling.trail:
+        if not (self._settling.trail and (unsettled := self._unsettled())):
             return []
+        changes = self._settling.changes()
         listed = ", ".join(
             f"{name} by {f'about {changes[name]:.2g}' if math.isfinite(changes[name]) else 'an unknown amount'}"
-            for name in self._unsettled()
+            for name in unsettled
         )
-        return [f"The tolerance was reached, but statistics have not settled. They may be off: {listed}."] * bool(
-            listed
-        )
+        return [f"The tolerance was reached, but statistics have not settled. They may be off: {listed}."]
 
     def _rounding_caveats(self) -> list[str]:
-        stakes = stakes_at(self._tables.at_own_flow(self.policy), self.policy)
-        is_coarse = self._lowest > max(self.tolerance, _FEW_DIGITS) * max(self._reference, stakes)
-        # Where the uniform policy is an equilibrium, the reference itself is only rounding.
-        is_real = self._reference > self._rounding / 10
+        mdp, noise = self._tables.at_own_flow(self.policy), self._rounding / 10
+        stakes = stakes_at(mdp, self.policy)
+        # Where the uniform policy is an equilibrium, the reference itself is only noise.
+        is_real = self._reference > noise
+        is_coarse = is_real and self._lowest > max(self.tolerance, _FEW_DIGITS) * max(self._reference, stakes)
         is_hidden = 0 < stakes < 10 * self._rounding
-        if not ((is_coarse and is_real) or is_hidden):
+        # The slope along a short move magnifies the noise of rewards that tie, and would pass for stakes.
+        if not (is_coarse or is_hidden) or stakes_at(mdp, self.policy, _WIDE_NUDGE) <= min(noise, _LARGEST_TIE):
             return []
         return [
             f"Rounding stopped it at an exploitability of {self._lowest:.2g}, and the policy may be far from an "

@@ -14,9 +14,6 @@ from mfg_envs.finite.flows import state_flow
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.tables import reward_table
 
-# The share by which the crowd is moved, to show how much it matters.
-_NUDGE = 1e-3
-
 
 def random_policy(uniform: Policy, seed: int | np.random.Generator) -> Policy:
     """A policy far from even, over the legal actions."""
@@ -24,10 +21,11 @@ def random_policy(uniform: Policy, seed: int | np.random.Generator) -> Policy:
     return np.asarray(weights / weights.sum(axis=2, keepdims=True))
 
 
-def stakes_at(mdp: FrozenMDP, policy: Policy) -> float:
+def stakes_at(mdp: FrozenMDP, policy: Policy, nudge: float = 1e-3) -> float:
     """How much the rewards that `policy` and its response earn differ within a node, plus their slope in the crowd.
 
-    It is summed over the nodes as a return is. An offset does not enter it, nor does a penalty that nobody pays.
+    It is summed over the nodes as a return is. An offset does not enter it, nor does a penalty that nobody pays. The
+    slope is taken along a move of the share `nudge` of the crowd.
     """
     game, nodes = mdp.game, np.arange(len(mdp.flow))
     played = (policy + mdp.best_response()) / 2
@@ -41,13 +39,13 @@ def stakes_at(mdp: FrozenMDP, policy: Policy) -> float:
 
     # A random move within each population. Of the two ways along it, one may run into a penalty and the other not.
     crowd = mdp.flow.reshape(len(nodes), len(game.populations), -1)
-    move = crowd * np.random.default_rng(0).uniform(-_NUDGE, _NUDGE, crowd.shape)
+    move = crowd * np.random.default_rng(0).uniform(-nudge, nudge, crowd.shape)
     move -= crowd * move.sum(axis=2, keepdims=True) / game.population_mass[:, None]
     one, other = (
         np.abs(earned(reward_table(game, nodes, read_only(moved.reshape(mdp.flow.shape)))) - rewards)
         for moved in (crowd + move, crowd - move)
     )
-    return float(game.node_weight @ (weights * (spread + np.minimum(one, other) / _NUDGE)).sum(axis=1))
+    return float(game.node_weight @ (weights * (spread + np.minimum(one, other) / nudge)).sum(axis=1))
 
 
 class OutOfTime(Exception):

@@ -162,3 +162,16 @@ def test_a_reward_that_reads_other_times_is_refused(use, read):
 
 def test_a_reward_that_needs_the_whole_batch_is_still_solved():
     assert solve(Queue(lambda flow: flow * np.arange(5)[:, None] * [1, 2])).converged
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e6])
+@pytest.mark.parametrize("horizon", [0, 30, None])
+@pytest.mark.parametrize("lost_by_the_last", [0, 5])
+def test_actions_that_tie_but_for_rounding_get_no_warning(unit, horizon, lost_by_the_last):
+    def reward(time, crowd):
+        """Each action pays for the whole crowd, which it adds up in an order of its own."""
+        totals = np.array([sum(np.roll(11.5 * crowd[0], shift).tolist()) for shift in range(20)])
+        return [-unit * (totals + lost_by_the_last * (np.arange(20) == 19))]
+
+    assert solve(CustomGame([1], horizon, reward, np.ones((1, 20, 1)), 0.9, crowd_actions=True)).converged
