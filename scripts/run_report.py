@@ -49,7 +49,7 @@ def report_run(result: Result, folder: Path) -> int:
         print(f"  response score {last['response_score']:.3g} (the exact agent scores 1, and the uniform policy 0)")
     if "sweeps" in last:  # A search, whose statistics are its answer.
         for name in result.statistics:
-            if (column := statistic_column(name)) in last:
+            if (column := statistic_column(name, last)) in last:
                 print(f"  {name} {last[column]:.6g}{'' if result.scenarios.n_nodes == 1 else ' (mean over time)'}")
     if "equilibrium_welfare" in last and result.tolls is not None:
         print(f"  welfare {result.welfare:.8g}, and {last['equilibrium_welfare']:.8g} at an equilibrium")

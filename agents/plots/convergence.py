@@ -96,7 +96,7 @@ def _draw_parts(axes: Axes, result: Result, label: str, colour: str) -> None:
         for column, name, dashes in curves:
             each = np.where(metrics[column] > 0, metrics[column], np.nan)[1:]
             _curve(axes, rounds, each, f"{label}: {name}", colour, linewidth=1, linestyle=dashes)
-    elif len(result.populations) > 1:
+    elif len(result.populations) > 1 and not scoring.game:  # A tolled or regularised game logs only their mean.
         for index, name in enumerate(result.populations):
             each = np.maximum(metrics[f"exploitability_{name}"][1:], _FLOOR)
             _curve(axes, rounds, each, f"{label}: {name}", colour, linewidth=0.8, linestyle=(0, (1 + 2 * index, 1.5)))

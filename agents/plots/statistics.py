@@ -14,6 +14,7 @@ from mfg_agents import Result
 from mfg_agents.plots.flows import choose_paths
 from mfg_agents.plots.style import FEW, curve_colour, label_axis, legend_outside, literal, new_figure, title
 from mfg_agents.problems.base import statistic_column
+from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError
 from mfg_envs.finite.statistics import scalars
 from mfg_envs.rendering import noise_label
@@ -49,6 +50,10 @@ def _finish(axes: Axes, counted: str, name: str) -> None:
     _hide_rounding(axes)
 
 
+def _by_round(result: Result, name: str) -> Array:
+    return result.metrics.get(statistic_column(name, result.metrics), np.empty(0))
+
+
 def _draw_vector(axes: Axes, result: Result, name: str, path: list[int]) -> None:
     """Bars in a game of one node, and otherwise a map of time and entry along one path."""
     graph, labels = result.scenarios, result.statistic_labels.get(name, {})
@@ -81,7 +86,7 @@ def plot_statistics(result: Result, paths: Sequence[list[int]]) -> Figure:
             _draw_vector(axes, result, name, paths[0])
             continue
         if graph.n_nodes == 1:
-            axes.plot(result.metrics.get(statistic_column(name), []))
+            axes.plot(_by_round(result, name))
             axes.plot(result.policy_round, values[0], "o", color="C0")
             title(axes, f"{values[0]:.6g} in round {result.policy_round}")
         else:
@@ -118,7 +123,7 @@ def plot_shared_statistics(results: Mapping[str, Result], wanted_paths: Sequence
             elif has_time:
                 lines[label] = axes.axhline(values[0], color=colour, linestyle="--")
             else:
-                (lines[label],) = axes.plot(result.metrics.get(statistic_column(name), []), color=colour)
+                (lines[label],) = axes.plot(_by_round(result, name), color=colour)
                 axes.plot(result.policy_round, values[0], "o", color=colour)
         _finish(axes, "time" if has_time else "round", name)
     legend_outside(figure, list(lines.values()), lines)

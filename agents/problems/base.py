@@ -1,7 +1,7 @@
 """What a solver may ask of a game, whatever its kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -37,10 +37,13 @@ _TAKEN_NAMES = frozenset(
 )
 
 
-def statistic_column(name: str) -> str:
-    """The column of a game's statistic: its name, or `statistic_NAME` if another column may have that."""
+def statistic_column(name: str, logged: Container[str] = ()) -> str:
+    """The column of a game's statistic: its name, or `statistic_NAME` if another column may have that.
+
+    Some names, such as `welfare`, are taken in some runs only. The `logged` columns show whether one was.
+    """
     is_taken = name in _TAKEN_NAMES or name.startswith(("exploitability", "statistic_", "agent_", "agent/"))
-    return f"statistic_{name}" if is_taken else name
+    return f"statistic_{name}" if is_taken or f"statistic_{name}" in logged else name
 
 
 class EnvOptions(NamedTuple):

@@ -435,10 +435,10 @@ class Solver(ABC):
         self._own_columns.update(row)
         more: dict[str, float] = {}
         try:
-            statistics = {
-                statistic_column(name): mean_over_nodes(each, self.game.scenarios.probability)
-                for name, each in scalars(self._problem.statistics(self._measured_policy())).items()
-            }
+            statistics = {}
+            for name, each in scalars(self._problem.statistics(self._measured_policy())).items():
+                column = f"statistic_{name}" if name in row else statistic_column(name)
+                statistics[column] = mean_over_nodes(each, self.game.scenarios.probability)
             row |= statistics | self._sampled_scores()
             given = dict(self.metrics())
             if taken := (given.keys() & self._own_columns) - set(COUNTS[1:]):

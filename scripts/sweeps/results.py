@@ -103,7 +103,7 @@ def statistics_by_argument(runs: Runs) -> dict[str, dict[tuple[str, str], _Curve
         game = short_name(run.entry.job.recipe.game)
         arguments = {key.name: value for key, value in run.entry.varied.items() if key.part == "game"}
         for statistic in run.statistics:
-            column = run.metrics.get(statistic_column(statistic))
+            column = run.metrics.get(statistic_column(statistic, run.metrics))
             if column is None or np.isnan(number := column[run.compared_round]):
                 continue
             for argument, value in arguments.items():

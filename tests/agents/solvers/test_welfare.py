@@ -290,3 +290,20 @@ def test_the_commands(mfg, tmp_path):
     for flags in (("--all", "--optimum"), ("--optimum", "--temperature", "1"), ("--tries", "3")):
         status, _, error = mfg("solve", *small, *flags)
         assert (status, "cannot go with" in error) == (2, True)
+
+
+def test_a_statistic_named_welfare_leaves_the_optimums_own():
+    game = CustomGame(
+        [1], 0, lambda _, crowd: -crowd * [1, 2], np.ones((1, 2, 1)), crowd_actions=True,
+        statistics=lambda *_: {"welfare": 7.0},
+    )  # fmt: skip
+    result = social_optimum(game, tries=1)
+    assert (result.welfare, result.metrics["statistic_welfare"][-1]) == pytest.approx((-2 / 3, 7))
+    assert mfg_agents.plot(result, "statistics").axes[0].get_lines()[0].get_ydata()[-1] == 7
+    assert solve(game).metrics["welfare"][-1] == 7
+
+
+def test_several_populations_are_drawn_with_a_temperature_and_at_the_optimum():
+    game = mfg_envs.games.PredatorPrey(3, 2)
+    for result in (solve(game, temperature=1), social_optimum(game, 0.1, tries=1)):
+        assert f"in the {result.scoring.game} game" in mfg_agents.plot(result).axes[0].get_lines()[0].get_label()
