@@ -1,1 +1,1 @@
-"""Checks, arguments, text files and kernel decorators."""
+"""Checks, arguments, text files, pickling and kernel decorators."""

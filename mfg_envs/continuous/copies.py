@@ -5,13 +5,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
 
-import cloudpickle
 import gymnasium
 import numpy as np
 from gymnasium import spaces, wrappers
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, VectorEnv
 
+from mfg_envs._support.pickling import PicklesFunctions
 from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError
 
@@ -27,7 +27,7 @@ def _unlimited(env: UserEnv) -> UserEnv:
     return env
 
 
-class Source:
+class Source(PicklesFunctions):
     """What makes the copies, and how their observations and actions become rows of numbers."""
 
     def __init__(self, env: str | Callable[[], UserEnv], horizon: int) -> None:
@@ -50,13 +50,6 @@ class Source:
         self.is_discrete = isinstance(self.observation_space, spaces.Discrete)
         self.dimension = 1 if self.is_discrete else spaces.flatdim(self.observation_space)
         self._is_plain = isinstance(self.observation_space, spaces.Discrete | spaces.Box)
-
-    # A function that makes environments is often a lambda, which plain pickle refuses.
-    def __getstate__(self) -> bytes:
-        return bytes(cloudpickle.dumps(vars(self)))
-
-    def __setstate__(self, state: bytes) -> None:
-        vars(self).update(cloudpickle.loads(state))
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Source":
         return self

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, ClassVar, NoReturn, TypeAlias
 
-import cloudpickle
 import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from mfg_envs._support.checks import as_positive
+from mfg_envs._support.pickling import PicklesFunctions
 from mfg_envs.arrays import Array, as_floats, read_only
 from mfg_envs.continuous.copies import Copies, Source, UserEnv
 from mfg_envs.continuous.density import Density, as_axes, still_playing
@@ -88,11 +88,13 @@ def checked_crowd_reward(rule: CrowdReward, time: int, observations: Array, acti
     return np.broadcast_to(rewards, len(actions))
 
 
-class GymnasiumGame(ContinuousGame):
+class GymnasiumGame(PicklesFunctions, ContinuousGame):
     """What `from_gymnasium` returns where it has no table. A state is a flattened observation.
 
     Only whole episodes can be played, so there is no `step`. A player who has left has the state NaN.
     """
+
+    _fresh_in_copies: ClassVar = {"_spare": {}}
 
     def __init__(
         self,
@@ -108,15 +110,14 @@ class GymnasiumGame(ContinuousGame):
         self.crowd_reward, self.before_step = crowd_reward, before_step
         # Single environments that earlier samples have made, since making one may cost more than its episode.
         self._spare: dict[int, UserEnv] = {}
+        names = ["observation"] if source.dimension == 1 else [f"observation {i}" for i in range(source.dimension)]
         super().__init__(
             spaces.Box(-np.inf, np.inf, (source.dimension,), np.float64),
             source.player_actions(),
             ScenarioGraph.chain(source.horizon),
             discount,
             feature_range=self._observed_range(),
-            state_names=["observation"]
-            if source.dimension == 1
-            else [f"observation {i}" for i in range(source.dimension)],
+            state_names=names,
         )
 
     def _observed_range(self) -> Array:
@@ -197,13 +198,6 @@ class GymnasiumGame(ContinuousGame):
 
     def arguments(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("horizon", "aversion", "axes", "width", "discount")}
-
-    # The rules are often lambdas, which plain pickle refuses.
-    def __getstate__(self) -> bytes:
-        return bytes(cloudpickle.dumps(vars(self) | {"_spare": {}}))
-
-    def __setstate__(self, state: bytes) -> None:
-        vars(self).update(cloudpickle.loads(state))
 
     def __deepcopy__(self, memo: dict[int, object]) -> "GymnasiumGame":
         twin = object.__new__(type(self))

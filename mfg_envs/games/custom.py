@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfg_envs._support.checks import as_names
+from mfg_envs._support.pickling import PicklesFunctions
 from mfg_envs.arrays import Array, Flow, as_distributions, as_floats
 from mfg_envs.errors import InputError
 from mfg_envs.finite.masks import as_mask
@@ -21,7 +22,7 @@ Rule = Callable[[int, Array], Any]
 _MOST_ACTIONS_TRIED = 1000
 
 
-class CustomGame(Game):
+class CustomGame(PicklesFunctions, Game):
     """A finite game without common noise, given by a reward and a transition for one time at a time.
 
     The rules take `(time, density)`, where `density` is the crowd's distribution at that time, in shape (states,). For
@@ -158,13 +159,6 @@ class CustomGame(Game):
 
     def transition(self, node: int, shock: object, density: Array) -> Transition | ArrayLike:
         return self._first_step if self._transition is None else self._transition(node, density)
-
-    # The rules are often lambdas, which plain pickle refuses.
-    def __getstate__(self) -> bytes:
-        return bytes(cloudpickle.dumps(vars(self)))
-
-    def __setstate__(self, state: bytes) -> None:
-        vars(self).update(cloudpickle.loads(state))
 
     def __deepcopy__(self, memo: dict[int, object]) -> object:
         # A copy stays in this process, so it shares the functions of a user's file, whose globals may not pickle.

@@ -8,11 +8,11 @@ distribution L over states and actions, so they are called at each time, and not
 import copy
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-import cloudpickle
 import numpy as np
 
+from mfg_envs._support.pickling import PicklesFunctions
 from mfg_envs.arrays import Array, Flow
 from mfg_envs.errors import InputError
 from mfg_envs.game import Game
@@ -61,8 +61,10 @@ class _Answer(NamedTuple):
     step: Transition
 
 
-class MFGLibGame(Game):
+class MFGLibGame(PicklesFunctions, Game):
     """What `from_mfglib` returns. `environment` is MFGLib's object."""
+
+    _fresh_in_copies: ClassVar = {"_last": None}
 
     def __init__(self, environment: Any) -> None:
         import torch
@@ -142,14 +144,7 @@ class MFGLibGame(Game):
         self._last = _Answer(table.copy(), possible, stored, step)
         return step
 
-    # The rules are often lambdas, which plain pickle refuses.
-    def __getstate__(self) -> bytes:
-        return bytes(cloudpickle.dumps(vars(self) | {"_last": None}))
-
-    def __setstate__(self, state: bytes) -> None:
-        vars(self).update(cloudpickle.loads(state))
-
     def __deepcopy__(self, memo: dict[int, object]) -> object:
-        twin = object.__new__(type(self))
+        twin = memo[id(self)] = object.__new__(type(self))
         vars(twin).update(copy.deepcopy(vars(self) | {"_last": None}, memo))
         return twin

@@ -9,7 +9,7 @@ from helpers import IDS
 
 from mfg_agents import FictitiousPlay, resume_run
 from mfg_envs import InputError, exploitability, make_game, population_flow, uniform_policy
-from mfg_envs.games import SIS, BeachBar
+from mfg_envs.games import SIS, BeachBar, CustomGame
 from mfg_envs.games.registry import origin_of
 
 
@@ -82,3 +82,10 @@ def test_a_subclass_keeps_its_own_attributes():
     assert game.arguments() == {"noise": 2.0}
     with pytest.raises(InputError, match="horizon"):
         game.horizon = 9
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda game: pickle.loads(pickle.dumps(game))])
+def test_a_game_of_lambdas_can_be_copied_with_its_tolls(duplicate):
+    game = CustomGame([0.25, 0.75], 0, lambda _, density: -density, np.full((2, 1, 2), 0.5))
+    twin = duplicate(game.with_tolls([[1, 2]]))
+    assert twin.reward(np.array([0]), game.initial[None]).ravel().tolist() == [-1.25, -2.75]

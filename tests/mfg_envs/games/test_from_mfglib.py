@@ -123,3 +123,11 @@ def test_train_takes_a_function_and_resumes(mfg, name):
     assert json.loads(Path("run/config.json").read_text())["game"]["arguments"] == {"T": 3}
     assert mfg("resume", "run", "--game", source, "--iterations", 5)[0] == 0
     assert np.array_equal(load_run("run").policy, FictitiousPlay(make_converted(3)).run(5).policy)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda game: pickle.loads(pickle.dumps(game))])
+def test_a_copy_keeps_its_tolls(duplicate):
+    game = from_mfglib(Environment())
+    nodes, flow = np.arange(5), mfg_envs.population_flow(game, random_policy(game))
+    twin = duplicate(game.with_tolls(np.ones(game.shape)))
+    assert twin.reward(nodes, flow) == pytest.approx(game.reward(nodes, flow) - 1)
