@@ -11,7 +11,7 @@ import numpy as np
 from mfg_envs.arrays import Array, Flow, place, read_only, total_variation
 from mfg_envs.continuous.diagnosis import continuous_findings
 from mfg_envs.continuous_game import ContinuousGame
-from mfg_envs.errors import InputError
+from mfg_envs.errors import InputError, call_rule
 from mfg_envs.finite.exact.long_run import long_run
 from mfg_envs.finite.flows import flow_under, has_crowd_actions, is_stationary
 from mfg_envs.finite.masks import gives_mask, legal_actions, legal_at, uniform_over_legal
@@ -21,7 +21,6 @@ from mfg_envs.finite.statistics import labels_of, statistics_method, statistics_
 from mfg_envs.finite.tables import crowd_free_transition, edge_transition, reward_table
 from mfg_envs.finite.tools import uniform_policy
 from mfg_envs.game import LEGAL_ACTIONS, Game, as_game
-from mfg_envs.transition import Transition
 
 T = TypeVar("T")
 
@@ -54,22 +53,23 @@ def check_game(game: Game | ContinuousGame, seed: int = 0) -> list[str]:
         InputError: If a rule is faulty. The message says what is wrong and where.
     """
     if isinstance(game, ContinuousGame):
-        findings = continuous_findings(game, seed)
-        for finding in findings:
-            warnings.warn(finding, GameWarning, stacklevel=2)
-        return findings
-    rng = np.random.default_rng(seed)
-    _check_mask(as_game(game))
+        findings, unused = continuous_findings(game, seed), []
+    else:
+        findings, unused = _finite_findings(as_game(game), np.random.default_rng(seed)), list(unused_members(game))
+    for finding in (*findings, *unused):
+        warnings.warn(finding, GameWarning, stacklevel=2)
+    return findings
+
+
+def _finite_findings(game: Game, rng: np.random.Generator) -> list[str]:
+    _check_mask(game)
     # A thinly spread crowd, and one with empty cells, as rollouts give.
     for concentration in (1.0, 0.0):
         flow = _random_flow(game, np.arange(game.scenarios.n_nodes), concentration, rng)
         _check_reward(game, flow, rng)
         _check_transitions(game, flow)
         _check_statistics(game, flow, rng)
-    findings = [*_monotonicity(game, rng), *_merges(game), *_long_run(game, rng)]
-    for finding in (*findings, *unused_members(game)):
-        warnings.warn(finding, GameWarning, stacklevel=2)
-    return findings
+    return [*_monotonicity(game, rng), *_merges(game), *_long_run(game, rng)]
 
 
 def unused_members(game: Game) -> Iterator[str]:
@@ -113,11 +113,12 @@ def _random_states(game: Game, count: int, concentration: float, rng: np.random.
     return np.reshape(blocks * game.population_mass[:, None], (count, -1))
 
 
-def _call_on_copy(name: str, function: Callable[[Array], T], crowd: Array, nodes: Array) -> T:
+def _call_on_copy(name: str, function: Callable[[Array], T], crowd: Array, node: int | None = None) -> T:
+    """`crowd` is a whole flow, or its part at `node`."""
     copy = crowd.copy()
     result = function(copy)
     if (changed := np.argwhere(copy != crowd)).size:
-        where = place(("node", "state", "action")[: crowd.ndim], (nodes[changed[0, 0]], *changed[0, 1:]))
+        where = place(("node", "state", "action"), changed[0] if node is None else (node, *changed[0]))
         raise InputError(f"{name} changes its input{where}. Work on a copy of the crowd.")
     return result
 
@@ -134,9 +135,8 @@ def _rounding(rewards: Array) -> Array:
 
 def _change(before: Array, after: Array) -> Array:
     """The difference of two tables of rewards, with 0 for masked actions."""
-    return np.asarray(
-        np.subtract(before, after, out=np.zeros(np.broadcast(before, after).shape), where=before > -np.inf)
-    )
+    change = np.zeros(np.broadcast(before, after).shape)
+    return np.asarray(np.subtract(before, after, out=change, where=before > -np.inf))
 
 
 def _check_mask(game: Game) -> None:
@@ -172,7 +172,7 @@ def check_rewards_keep_to_their_node(game: Game, flow: Flow, other: Flow) -> Non
 
 def _check_reward(game: Game, flow: Flow, rng: np.random.Generator) -> None:
     nodes = np.arange(len(flow))
-    table = _call_on_copy("reward", partial(reward_table, game, read_only(nodes)), flow, nodes)
+    table = _call_on_copy("reward", partial(reward_table, game, read_only(nodes)), flow)
     kept = table.copy()
     other = _random_flow(game, nodes, 1.0, rng)
     reward_table(game, nodes, other)
@@ -191,12 +191,7 @@ def _check_reward(game: Game, flow: Flow, rng: np.random.Generator) -> None:
 
 
 def _check_statistics(game: Game, flow: Flow, rng: np.random.Generator) -> None:
-    try:
-        first = statistics_of(game, flow.copy())
-    except ValueError as error:
-        if "read-only" not in str(error):
-            raise
-        raise InputError("statistics changes its input. Work on a copy of the crowd.") from error
+    first = call_rule("statistics", statistics_of, game, flow.copy())
     labels_of(game, first)
     if statistics_of(game, _random_flow(game, np.arange(len(flow)), 1.0, rng)).keys() != first.keys():
         raise InputError("statistics gives other names for another crowd. Give NaN where a figure is undefined.")
@@ -209,16 +204,10 @@ def _check_statistics(game: Game, flow: Flow, rng: np.random.Generator) -> None:
             )
 
 
-def _transition_on_batch(game: Game, node: int, shock: object, flow: Flow) -> Transition:
-    return edge_transition(game, node, shock, flow[0])
-
-
 def _check_transitions(game: Game, flow: Flow) -> None:
     uniform = uniform_over_legal(game)
     for node, shock in zip(game.scenarios.parent.tolist(), game.scenarios.shock, strict=True):
-        step = _call_on_copy(
-            "transition", partial(_transition_on_batch, game, node, shock), flow[[node]], np.array([node])
-        )
+        step = _call_on_copy("transition", partial(edge_transition, game, node, shock), flow[node], node)
         if step.contents() != edge_transition(game, node, shock, flow[node].copy()).contents():
             raise InputError(f"transition gives another answer at each call, at node {node}")
         if not game.crowd_in_transitions:

@@ -9,6 +9,7 @@ from mfg_envs.grid import Grid
 from mfg_envs.scenarios import ScenarioGraph
 
 _HATS = 16
+_REACH = (-2, -1, 1, 2)
 
 
 def hats(position: Array, periodic: bool = False) -> Array:
@@ -44,6 +45,11 @@ def places(grid: Grid) -> Array:
     """(cells, axes): each cell's position, from 0 to 1."""
     gaps = np.array(grid.shape) if grid.periodic else np.array(grid.shape) - 1
     return np.asarray(grid.coordinates() / np.maximum(gaps, 1))
+
+
+def nearby_cells(grid: Grid) -> Array:
+    """(cells, 4 · axes): those that lie one and two steps away, to either side along each axis."""
+    return grid.shifted(np.concatenate([np.outer(_REACH, axis) for axis in np.eye(len(grid.shape), dtype=int)]))
 
 
 def state_features(grid: Grid, n_populations: int) -> Array:

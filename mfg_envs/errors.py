@@ -2,8 +2,9 @@
 
 import difflib
 import importlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from types import ModuleType
+from typing import Any
 
 
 class InputError(ValueError):
@@ -29,6 +30,16 @@ def match_name(kind: str, name: object, valid: Iterable[str], hint: str = "", li
     guess = f" Did you mean {' or '.join(near)}?" if near else ""
     choices = f" Choose from: {', '.join(names)}." if names else " There is none to choose from."
     raise InputError(f"Unknown {kind} {name!r}.{guess}{choices if lists_all else ''}{hint}")
+
+
+def call_rule(name: str, rule: Callable[..., Any], *arguments: Any) -> Any:
+    """Call one of a game's functions, and explain NumPy's refusal if it writes to its input."""
+    try:
+        return rule(*arguments)
+    except ValueError as error:
+        if "read-only" not in str(error):
+            raise
+        raise InputError(f"{name} changes its input. Work on a copy: write x = x + y, and not x += y.") from error
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -372,9 +372,8 @@ def hook_of(game: object, name: str) -> Callable[..., Any] | None:
     if not isinstance(game, Game) or given is ours or not inspect.isfunction(given):
         return None
     method: Callable[..., Any] = getattr(game, name)
-    return (
-        method if list(inspect.signature(method).parameters) == list(inspect.signature(ours).parameters)[1:] else None
-    )
+    is_ours = list(inspect.signature(method).parameters) == list(inspect.signature(ours).parameters)[1:]
+    return method if is_ours else None
 
 
 def as_game(game: object) -> Game:

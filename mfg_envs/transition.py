@@ -131,16 +131,13 @@ class Transition:
         states, actions, targets = dense.shape
         if targets != states:
             raise InputError(f"transition must have shape (states, actions, states); got {dense.shape}")
-        successors, probabilities = (
-            np.empty((states * actions, states), np.uint32),
-            np.empty((states * actions, states)),
-        )
+        successors = np.empty((states * actions, states), np.uint32)
+        probabilities = np.empty(successors.shape)
         width = _compress(dense.reshape(-1, states), successors, probabilities)
         step = object.__new__(cls)
         step.row, step.law = _own_afterstates(states, actions)
-        step.successors, step.probabilities = (
-            read_only(each[:, :width].copy()) for each in (successors, probabilities)
-        )
+        step.successors = read_only(successors[:, :width].copy())
+        step.probabilities = read_only(probabilities[:, :width].copy())
         return step
 
     @classmethod

@@ -1,1 +1,1 @@
-"""What follows from a continuous game: its checked rules, crowds of particles, and scores."""
+"""What follows from a continuous game: its checked rules, crowds of particles, scores, and Gymnasium games."""

@@ -7,10 +7,10 @@ import numpy as np
 from mfg_envs.arrays import Array, read_only
 from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.continuous.particles import FrozenCrowd, Strategy, Visit, own_crowd, own_visits, uniform_strategy, visits
-from mfg_envs.continuous.rules import Rules, call_rule
+from mfg_envs.continuous.rules import Rules
 from mfg_envs.continuous.scores import exact_response_to, has_exact_response, regrets, sampled_statistics
 from mfg_envs.continuous_game import ContinuousGame
-from mfg_envs.errors import InputError
+from mfg_envs.errors import InputError, call_rule
 
 _PLAYERS, _SEEDED_PLAYERS, _SAMPLED_NODES, _TOLERANCE = 257, 100, 24, 1e-5
 _BATCH = "A player's result must not depend on the others in the batch: read the crowd through summarise."

@@ -14,9 +14,9 @@ from mfg_envs._support.pickling import PicklesFunctions
 from mfg_envs.arrays import Array, as_floats, read_only
 from mfg_envs.continuous.copies import Copies, Source, UserEnv
 from mfg_envs.continuous.density import Density, as_axes, still_playing
-from mfg_envs.continuous.rules import Actions, call_rule
+from mfg_envs.continuous.rules import Actions
 from mfg_envs.continuous_game import ContinuousGame
-from mfg_envs.errors import InputError
+from mfg_envs.errors import InputError, call_rule
 from mfg_envs.scenarios import ScenarioGraph
 
 #: The user's functions of (time, observations, actions, crowd), and of (env, time, crowd).
@@ -94,7 +94,7 @@ class GymnasiumGame(PicklesFunctions, ContinuousGame):
     Only whole episodes can be played, so there is no `step`. A player who has left has the state NaN.
     """
 
-    _fresh_in_copies: ClassVar = {"_spare": {}}
+    _fresh_in_copies: ClassVar[Mapping[str, object]] = {"_spare": {}}
 
     def __init__(
         self,

@@ -10,13 +10,14 @@ from mfg_envs._support.checks import as_integer, max_cells
 from mfg_envs.arrays import Array, as_floats, read_only
 from mfg_envs.continuous.copies import Copies
 from mfg_envs.continuous.gymnasium_game import GymnasiumGame
-from mfg_envs.continuous.rules import Actions, Rules, call_rule
+from mfg_envs.continuous.rules import Actions, Rules
 from mfg_envs.continuous_game import ContinuousGame
-from mfg_envs.errors import InputError
+from mfg_envs.errors import InputError, call_rule
 from mfg_envs.policy import TableActor, as_actor
 
 #: A policy as the tools use it: a function of (node, states, rng) that gives actions.
 Strategy: TypeAlias = Callable[[int, Array, np.random.Generator], ArrayLike]
+#: What `numpy.random.SeedSequence` takes.
 Seed: TypeAlias = int | tuple[int, ...]
 
 _PARTICLES_IN_ALL, _FEWEST, _MOST = 250_000, 1000, 4000

@@ -1,6 +1,5 @@
 """A continuous game's rules, with all that goes in and comes out checked."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,22 +7,12 @@ from gymnasium import spaces
 
 from mfg_envs.arrays import Array, as_floats, as_policy, read_only
 from mfg_envs.continuous_game import ContinuousGame, as_continuous_game
-from mfg_envs.errors import InputError
+from mfg_envs.errors import InputError, call_rule
 from mfg_envs.finite.sampling import cumulate, draw_rows
 from mfg_envs.policy import as_probabilities
 
 # A Box keeps its bounds in float32, which may round them inward.
 _SLACK = 1e-6
-
-
-def call_rule(name: str, rule: Callable[..., Any], *arguments: Any) -> Any:
-    """Call one of a game's functions, and explain NumPy's refusal if it writes to its input."""
-    try:
-        return rule(*arguments)
-    except ValueError as error:
-        if "read-only" not in str(error):
-            raise
-        raise InputError(f"{name} changes its input. Work on a copy: write x = x + y, and not x += y.") from error
 
 
 class Actions:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from itertools import pairwise
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,7 @@ from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.continuous.particles import (
     FrozenCrowd,
     Particles,
+    Seed,
     Strategy,
     Visit,
     as_strategy,
@@ -24,12 +25,9 @@ from mfg_envs.continuous.particles import (
     uniform_strategy,
     visits,
 )
-from mfg_envs.continuous.rules import Rules, call_rule
+from mfg_envs.continuous.rules import Rules
 from mfg_envs.continuous_game import ContinuousGame, ExactResponse, as_continuous_game
-from mfg_envs.errors import InputError
-
-#: What `numpy.random.SeedSequence` takes.
-Seed: TypeAlias = int | tuple[int, ...]
+from mfg_envs.errors import InputError, call_rule
 
 _PROBE = 64
 # The players who try out an exact response, and the share of a gain that the bounds on actions may cost them.

@@ -1,1 +1,1 @@
-"""A frozen game as Gymnasium environments, and a live one as a PettingZoo environment."""
+"""Games as environments: Gymnasium's for one player or a planner, and PettingZoo's for a live crowd."""

@@ -35,7 +35,7 @@ class RewardStatistics:
 
     def __init__(self) -> None:
         self.mean, self.count = np.zeros(0), np.zeros(0)
-        self.variance = np.zeros(2)  # The mean square, and the number of rewards behind it.
+        self.variance = np.zeros(2)
 
     @property
     def scale(self) -> float:
@@ -128,9 +128,9 @@ class _Baselines:
     def places(self) -> Array:
         """A row for each episode: its node, and on drawn paths its copy of that node."""
         nodes = self._inner._current_nodes()
-        return (
-            np.column_stack([nodes, self._inner._copies]) if isinstance(self._inner, CrowdEpisodes) else nodes[:, None]
-        )
+        if isinstance(self._inner, CrowdEpisodes):
+            return np.column_stack([nodes, self._inner._copies])
+        return nodes[:, None]
 
     def centre(self, statistics: RewardStatistics, places: Array, rewards: Array, ends: Array) -> Array:
         if self._offsets is not None:
@@ -158,9 +158,8 @@ class _Centred(gymnasium.Wrapper[object, object, object, object], gymnasium.util
         places = self._baselines.places()
         observation, reward, terminated, truncated, info = self.env.step(action)
         if self._running:  # Else it was the step on which an Autoreset wrapper restarts.
-            reward = float(
-                self._baselines.centre(self.statistics, places, np.array([reward]), np.array([terminated]))[0]
-            )
+            centred = self._baselines.centre(self.statistics, places, np.array([reward]), np.array([terminated]))
+            reward = float(centred[0])
         self._running = not (terminated or truncated)
         return observation, reward, terminated, truncated, info
 

@@ -56,7 +56,7 @@ class ParticleEnv(Episodes[FrozenCrowd]):
         self.flow_shape = (game.scenarios.n_nodes,)
         if flow is None:
             flow = own_crowd(game, uniform_strategy(game), particle_count(game), 0)
-        self._set_crowd(flow if isinstance(flow, FrozenCrowd) else FrozenCrowd(game, as_particles(game, flow)))
+        self.set_crowd(flow if isinstance(flow, FrozenCrowd) else FrozenCrowd(game, as_particles(game, flow)))
 
     @property
     def game(self) -> ContinuousGame:
@@ -74,7 +74,7 @@ class ParticleEnv(Episodes[FrozenCrowd]):
         Args:
             flow: The crowd, as `Particles`. It is checked and copied.
         """
-        self._set_crowd(FrozenCrowd(self._game, as_particles(self._game, flow)))
+        self.set_crowd(FrozenCrowd(self._game, as_particles(self._game, flow)))
 
     def _flow_refusal(self, flow: object) -> str | None:
         """Why `set_flow` would refuse `flow`, or None. It serves a worker process, which an error would kill."""
@@ -85,9 +85,6 @@ class ParticleEnv(Episodes[FrozenCrowd]):
         return None
 
     def set_crowd(self, crowd: FrozenCrowd) -> None:
-        self._set_crowd(crowd)
-
-    def _set_crowd(self, crowd: FrozenCrowd) -> None:
         if crowd is not getattr(self, "crowd", None):
             self.crowd = crowd
             # A function of (nodes, states). It keeps this crowd when the environment gets another.

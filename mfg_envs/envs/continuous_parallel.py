@@ -9,10 +9,11 @@ from mfg_envs.continuous.copies import Copies
 from mfg_envs.continuous.density import still_playing
 from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.continuous.observations import make_observer
-from mfg_envs.continuous.rules import Rules, call_rule
+from mfg_envs.continuous.rules import Rules
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.envs.continuous import draw_particles
 from mfg_envs.envs.parallel import PlayersEnv
+from mfg_envs.errors import call_rule
 
 # A player has a name and entries in dictionaries, so it counts as many cells.
 _CELLS_PER_PLAYER = 200

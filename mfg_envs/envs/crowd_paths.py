@@ -8,13 +8,13 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from mfg_envs._support.checks import check_cells
-from mfg_envs.arrays import Array, read_only
+from mfg_envs.arrays import Array
 from mfg_envs.envs.conventions import Options
 from mfg_envs.envs.frozen import FiniteEpisodes, draw_starts, draw_steps
 from mfg_envs.envs.shell import SingleShell, VectorShell
 from mfg_envs.errors import InputError
-from mfg_envs.finite.masks import legal_actions, legal_at, played_actions
-from mfg_envs.finite.sampling import Sampler, cumulate
+from mfg_envs.finite.masks import legal_actions, legal_at
+from mfg_envs.finite.sampling import Sampler, make_sampler
 from mfg_envs.game import Game
 from mfg_envs.paths.forest import drawn_paths
 from mfg_envs.paths.observations import CrowdObserver
@@ -40,12 +40,9 @@ class CrowdPaths(Unrolled):
 
     @cached_property
     def sampler(self) -> Sampler:
-        d, legal = self.dynamics, legal_actions(self.game)
-        played = np.empty((0, 0, 0), np.int64) if legal is None else played_actions(legal_at(legal, self.forest.node))
-        return Sampler(
-            self.reward, d.row, d.law, d.successors, cumulate(d.probabilities), d.edge_tables, d.first_edge, d.child,
-            d.edge_probability, cumulate(self.starts), read_only(played),
-        )  # fmt: skip
+        legal = legal_actions(self.game)
+        legal = None if legal is None else legal_at(legal, self.forest.node)
+        return make_sampler(self.dynamics, self.reward, self.starts, legal)
 
 
 class CrowdEpisodes(FiniteEpisodes[CrowdPaths]):

@@ -1,6 +1,5 @@
 """A game from `from_gymnasium` against a frozen flow: the user's own episodes, with the crowd's terms added."""
 
-import copy
 from collections.abc import Callable
 from functools import partial
 
@@ -24,15 +23,14 @@ class GymnasiumEpisodes(ParticleEnv):
     _game: GymnasiumGame
     players_leave = True
 
-    def _set_crowd(self, crowd: FrozenCrowd) -> None:
+    def set_crowd(self, crowd: FrozenCrowd) -> None:
         if crowd is not getattr(self, "crowd", None) and (game := self._game).aversion:
             self._density = Density(crowd.flow.states, game.axes, game.width)
-        super()._set_crowd(crowd)
+        super().set_crowd(crowd)
 
     def _allocate(self, count: int) -> spaces.Space[object]:
         self._copies = Copies(self._game.source, count, self._game.is_native and count > 1, {})
-        self._nodes, self._states = np.zeros(count, dtype=np.int64), self._copies.states
-        return copy.deepcopy(self._game.action_space)
+        return super()._allocate(count)
 
     def _start(self, episodes: Array, options: Options) -> None:
         node, state = start_options(options, self.flow_shape[0])

@@ -106,12 +106,5 @@ def vector_env(
 ) -> Any:
     """Likewise for a vector environment."""
     made = game_from(game, game_arguments)
-    return _classes(made)[1](
-        made,
-        flow,
-        num_envs,
-        observation,
-        render_mode,
-        autoreset_mode=autoreset_mode,
-        max_episode_steps=max_episode_steps,
-    )
+    options = {"autoreset_mode": autoreset_mode, "max_episode_steps": max_episode_steps}
+    return _classes(made)[1](made, flow, num_envs, observation, render_mode, **options)

@@ -6,14 +6,13 @@ import numpy as np
 from gymnasium import spaces
 
 from mfg_envs.arrays import Array, Flow, log_density
-from mfg_envs.encodings import node_features, places, state_features
+from mfg_envs.encodings import nearby_cells, node_features, places, state_features
 from mfg_envs.errors import match_name
 from mfg_envs.grid import Grid
 from mfg_envs.paths.observations import CROWD_OBSERVATIONS, CrowdObserver
 from mfg_envs.scenarios import ScenarioGraph
 
 OBSERVATIONS = ("index", "features", *CROWD_OBSERVATIONS)
-_REACH = (-2, -1, 1, 2)
 # The density that counts as empty, as a share of the uniform one.
 _EMPTY = 1e-3
 # The weight that each further time keeps in the crowd's outlook.
@@ -60,8 +59,7 @@ class FeatureObserver:
         place, self._of_state = places(grid), state_features(grid, n_populations)
         self._place, self._cells, self._n_populations = place, grid.size, n_populations
 
-        steps = np.concatenate([np.outer(_REACH, axis) for axis in np.eye(len(grid.shape), dtype=int)])
-        near = grid.shifted(np.vstack([0 * steps[0], steps]))
+        near = np.column_stack([np.arange(grid.size), nearby_cells(grid)])
         self._near = near[:, None, :] + grid.size * np.arange(n_populations)[:, None]
         self._scenarios = scenarios
         size = self._of_node.shape[1] + self._of_state.shape[1] + len(grid.shape) + 3 * self._near[0].size

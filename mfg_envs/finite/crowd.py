@@ -22,14 +22,10 @@ class Crowd:
     def __init__(self, game: Game, n_players: int) -> None:
         self.game, self.n_players = as_game(game), as_integer("n_players", n_players, 1)
         check_cells("n_players", players=self.n_players, actions=game.n_actions)
-        if is_stationary(game):
-            raise InputError(
-                "A finite crowd needs a horizon: a stationary flow is the long run of a policy, "
-                "while live players feel the crowd of the moment"
-            )
         if game.horizon is None:
+            flow = "the long run of a policy" if is_stationary(game) else "an occupancy over all time"
             raise InputError(
-                "A finite crowd needs a horizon: with horizon=None the flow is an occupancy over all time, "
+                f"A finite crowd needs a horizon: with horizon=None the flow is {flow}, "
                 "while live players feel the crowd of the moment"
             )
         self.legal = legal_actions(game)

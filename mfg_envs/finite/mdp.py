@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from mfg_envs.finite.exact import induction, no_horizon
 from mfg_envs.finite.exact.induction import Values
 from mfg_envs.finite.exact.long_run import long_run
 from mfg_envs.finite.flows import flow_under, has_crowd_actions, is_stationary, state_flow
+from mfg_envs.finite.masks import legal_actions
 from mfg_envs.finite.sampling import Sampler, make_sampler
 from mfg_envs.finite.tables import Dynamics, dynamics_at, edge_transition, fixed_dynamics, reward_table, stack
 from mfg_envs.game import Game
@@ -22,15 +22,10 @@ _FIRST_LEAP, _BETWEEN_LEAPS = 200, 20
 _SAME_CROWD, _NEAR_CROWD = 1e-9, 1e-3
 
 
-class _Method(Protocol):
-    def forward(self, game: Game, dynamics: Dynamics, policy: Policy) -> Flow: ...
-    def backward(self, game: Game, dynamics: Dynamics, reward: Array, policy: Policy | None) -> Values: ...
-
-
-def _method(game: Game) -> _Method:
+def _flow_of(game: Game, dynamics: Dynamics, policy: Policy) -> Flow:
     if game.horizon is None:
-        return no_horizon
-    return induction
+        return flow_under(game, no_horizon.forward(game, dynamics, policy), policy)
+    return flow_under(game, induction.forward(game.initial[None], dynamics, policy), policy)
 
 
 class FrozenMDP:
@@ -53,7 +48,7 @@ class FrozenMDP:
         """The game as it is when the whole crowd plays `policy`."""
         if not game.crowd_in_transitions:
             dynamics = fixed_dynamics(game)
-            return cls(game, flow_under(game, _method(game).forward(game, dynamics, policy), policy), dynamics)
+            return cls(game, _flow_of(game, dynamics, policy), dynamics)
         if game.horizon is None:
             return cls(game, _stationary_flow(game, policy))
         scenarios = game.scenarios
@@ -80,19 +75,21 @@ class FrozenMDP:
 
     def flow_of(self, policy: Policy) -> Flow:
         """Where players go under `policy` while the crowd stays frozen."""
-        return flow_under(self.game, _method(self.game).forward(self.game, self.dynamics, policy), policy)
+        return _flow_of(self.game, self.dynamics, policy)
 
     def values(self, policy: Policy | None = None) -> Values:
         """The values of `policy`, or the optimal ones."""
         if policy is None:
             return self._optimal
-        return _method(self.game).backward(self.game, self.dynamics, self.reward, policy)
+        if self.game.horizon is None:
+            return no_horizon.values_of(self.game, self.dynamics, self.reward, policy)
+        return induction.backup(self.dynamics, self.reward, self.game.discount, policy=policy)
 
     @cached_property
     def _optimal(self) -> Values:
         if self.game.horizon is None:
             return no_horizon.optimal(self.game, self.dynamics, self.reward, self.guess)
-        return _method(self.game).backward(self.game, self.dynamics, self.reward, None)
+        return induction.backup(self.dynamics, self.reward, self.game.discount)
 
     def q_values(self, policy: Policy | None = None) -> Array:
         return self.values(policy).q_table(self.dynamics, self.reward)
@@ -120,7 +117,8 @@ class FrozenMDP:
 
     @cached_property
     def sampler(self) -> Sampler:
-        return make_sampler(self.game, self.state_flow, self.start, self.reward, self.dynamics)
+        starts = np.vstack([self.state_flow, self.start])
+        return make_sampler(self.dynamics, self.reward, starts, legal_actions(self.game))
 
 
 def _stationary_flow(game: Game, policy: Policy) -> Flow:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_envs._support.kernels import inlined
-from mfg_envs.arrays import Array, Flow, read_only
-from mfg_envs.finite.masks import legal_actions, played_actions
+from mfg_envs.arrays import Array, read_only
+from mfg_envs.finite.masks import played_actions
 from mfg_envs.finite.tables import Dynamics
 from mfg_envs.game import Game
 
@@ -37,7 +37,7 @@ class Sampler(NamedTuple):
     first_edge: Array
     child: Array
     edge_cumulative: Array
-    start_cumulative: Array  # the flow's rows, then the distribution that players start from
+    start_cumulative: Array  # the `starts` of `make_sampler`
     played: Array  # (nodes or 1, states, actions): the action that a step takes for each one; empty without a mask
 
 
@@ -67,9 +67,8 @@ def draw_from_rows(probabilities: Array, rows: Array, rng: np.random.Generator) 
     return low
 
 
-def make_sampler(game: Game, flow: Flow, start: Array, reward: Array, d: Dynamics) -> Sampler:
-    """`flow` is over states."""
-    legal = legal_actions(game)
+def make_sampler(d: Dynamics, reward: Array, starts: Array, legal: Array | None) -> Sampler:
+    """`starts` has a row over states for each node at which a player may start. `INITIAL` takes the last."""
     played = np.empty((0, 0, 0), np.int64) if legal is None else played_actions(legal)
     edge_cumulative = np.ones(len(d.child))
     for node in np.flatnonzero(np.diff(d.first_edge) > 1):
@@ -77,7 +76,7 @@ def make_sampler(game: Game, flow: Flow, start: Array, reward: Array, d: Dynamic
         edge_cumulative[edges] = cumulate(d.edge_probability[edges])
     return Sampler(
         reward, d.row, d.law, d.successors, cumulate(d.probabilities), d.edge_tables, d.first_edge, d.child,
-        read_only(edge_cumulative), cumulate(np.vstack([flow, start])), read_only(played),
+        read_only(edge_cumulative), cumulate(starts), read_only(played),
     )  # fmt: skip
 
 

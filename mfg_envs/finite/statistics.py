@@ -1,4 +1,4 @@
-"""A game in its author's terms: its statistics, and the names of its actions."""
+"""A game in its author's terms: its statistics, and the names and values of its actions."""
 
 import inspect
 import math

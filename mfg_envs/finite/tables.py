@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -34,6 +34,19 @@ class Dynamics(NamedTuple):
     def transition(self, edge: int) -> Transition:
         moves, law_table = self.edge_tables[edge]
         return Transition(self.row, self.successors[moves], self.probabilities[law_table], self.law)
+
+    def of_edges(self, edges: Array) -> Self:
+        """With these edges' transitions in this order, for `unmerged` to join."""
+        return self._replace(edge_tables=read_only(self.edge_tables[edges]))
+
+    def unmerged(self, first_edge: Array, probability: Array, first_child: int = 0) -> Self:
+        """The same transitions on a graph in which edge e alone leads to the node `first_child` + e."""
+        return self._replace(
+            first_edge=read_only(first_edge),
+            child=read_only(first_child + np.arange(len(probability))),
+            edge_probability=read_only(probability),
+            edge_share=read_only(np.ones(len(probability))),
+        )
 
 
 def reward_table(game: Game, nodes: Array, flow: Flow) -> Array:

@@ -99,13 +99,12 @@ def _through_rewards(mdp: FrozenMDP, policy: Policy) -> Array:
 
 def _shifts(mdp: FrozenMDP, policy: Policy) -> Array:
     """(edges, cells, states): how the others' next states change, for each unit of mass in a cell."""
-    edges = np.arange(len(mdp.dynamics.child))
 
-    def after(dynamics: Dynamics) -> Array:
-        apart = dynamics._replace(child=read_only(edges), edge_share=read_only(np.ones(len(edges))))
-        return step_forward(apart, mdp.state_flow, policy)
+    def after(d: Dynamics) -> Array:
+        return step_forward(d.unmerged(d.first_edge, d.edge_probability), mdp.state_flow, policy)
 
-    shifts, before = np.zeros((len(edges), mdp.flow[0].size, mdp.game.n_states)), after(mdp.dynamics)
+    before = after(mdp.dynamics)
+    shifts = np.zeros((len(before), mdp.flow[0].size, mdp.game.n_states))
     for cell, step in _steps(mdp):
         shifts[:, cell] = (after(dynamics_at(mdp.game, _nudged(mdp, cell, step))) - before) / _STEP
     return shifts

@@ -107,11 +107,9 @@ class _ExactCrowd:
 def _table_of(source: Source) -> tuple[Any, Array] | None:
     """`P` and the start, unless a wrapper or some seeded steps show that the environment may not keep to them."""
     states, actions = source.observation_space, source.action_space
-    if (
-        not (isinstance(states, spaces.Discrete) and isinstance(actions, spaces.Discrete))
-        or states.start
-        or actions.start
-    ):
+    if not (isinstance(states, spaces.Discrete) and isinstance(actions, spaces.Discrete)):
+        return None
+    if states.start or actions.start:
         return None
     with closing(source.make()) as env:
         inner: Any = env.env if type(env) is wrappers.RecordEpisodeStatistics else env
@@ -152,9 +150,8 @@ def _finite_game(source: Source, aversion: float, crowd_reward: CrowdReward | No
         rewards = own.copy()
         rewards[:left] -= aversion * density[:left, None]
         if crowd_reward is not None:
-            rewards[:left] += checked_crowd_reward(crowd_reward, time, states, actions, _ExactCrowd(density)).reshape(
-                left, -1
-            )
+            added = checked_crowd_reward(crowd_reward, time, states, actions, _ExactCrowd(density))
+            rewards[:left] += added.reshape(left, -1)
         return rewards
 
     try:

@@ -75,7 +75,9 @@ def register_game(id: str, maker: Callable[..., AnyGame] | AnyGame, /, **default
         raise InputError(f"A game's id must be a name and a version, such as 'MyGame-v0'; got {id!r}")
     if id in _BUILT_IN:
         raise InputError(f"The id {id} belongs to a built-in game: choose another")
-    function = as_maker(maker)
+    if not (isinstance(maker, AnyGame) or callable(maker)):
+        raise InputError(f"Expected a game, its class, or a function that returns one; got {maker!r}")
+    function = _Made(maker) if isinstance(maker, AnyGame) else maker
     known = spell_arguments(id, function, defaults, partial=True)
     _ENTRIES[id] = Entry(function, known)
     # Notebooks register again at each run of a cell.
@@ -90,14 +92,6 @@ def entry_points(maker: object) -> dict[str, Any]:
     else:
         single, vector = "making:single_env", "making:vector_env"
     return {"entry_point": f"mfg_envs.envs.{single}", "vector_entry_point": f"mfg_envs.envs.{vector}"}
-
-
-def as_maker(maker: object) -> Callable[..., AnyGame]:
-    if isinstance(maker, AnyGame):
-        return _Made(maker)
-    if not callable(maker):
-        raise InputError(f"Expected a game, its class, or a function that returns one; got {maker!r}")
-    return maker
 
 
 def list_games() -> list[str]:

@@ -120,9 +120,7 @@ class Routing(Game):
             if routes != "auto":
                 raise InputError(f"routes must be 'auto' or the number of routes for one pair; got {routes!r}")
             return generate_routes(self._links, self._graph, demand)
-        # The command line reads 1e2 as a float.
-        whole = int(routes) if isinstance(routes, float) and routes.is_integer() else routes
-        count = as_integer("routes", whole, 1, _MAX_ROUTES)
+        count = as_integer("routes", routes, 1, _MAX_ROUTES)
         check_size(1, len(demand), count)
         if not self._contents:
             return _BRAESS_ROUTES.take(np.arange(3)[:count])

@@ -143,11 +143,8 @@ def exploitability_bounds(
     Raises:
         InputError: If the game has no horizon, or `exact` is True and the tree is too large.
     """
-    game, paths, seed = (
-        as_game_with_horizon(game),
-        as_integer("paths", paths, 2, _MOST_PATHS),
-        as_integer("seed", seed, 0),
-    )
+    game = as_game_with_horizon(game)
+    paths, seed = as_integer("paths", paths, 2, _MOST_PATHS), as_integer("seed", seed, 0)
     played = as_crowd_policy(game, policy)
     if tree_fits(game) if exact is None else as_flag("exact", exact):
         if (nodes := tree_size(game.scenarios)) * game.n_states * game.n_actions > max_cells():

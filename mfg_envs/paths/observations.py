@@ -6,14 +6,13 @@ import numpy as np
 from gymnasium import spaces
 
 from mfg_envs.arrays import Array, Flow
-from mfg_envs.encodings import node_features, state_features
+from mfg_envs.encodings import nearby_cells, node_features, state_features
 from mfg_envs.finite.flows import state_flow
 from mfg_envs.grid import Grid
 from mfg_envs.scenarios import ScenarioGraph
 
 #: With the crowd near and far; with its whole density too; without it, for comparison; and [node, state, *density].
 CROWD_OBSERVATIONS = ("crowd", "crowd-density", "no-crowd", "index-density")
-_REACH = (-2, -1, 1, 2)
 # The density that counts as empty, as a share of the uniform one.
 _EMPTY = 1e-2
 # The windows that cover an axis of a line, and of a map.
@@ -34,8 +33,7 @@ class CrowdObserver:
         self.kind, self._grid, self._n_populations = kind, grid, n_populations
         self._of_node = node_features(scenarios) if of_node is None else of_node
         self._of_state = state_features(grid, n_populations)
-        steps = np.concatenate([np.outer(_REACH, axis) for axis in np.eye(len(grid.shape), dtype=int)])
-        self._near = grid.shifted(steps)
+        self._near = nearby_cells(grid)
         self._windows = [_windows(size, _WINDOWS[len(grid.shape)], grid.periodic) for size in grid.shape]
         n_states, zero = len(self._of_state), np.zeros(1, dtype=np.int64)
         size = self.observe(zero, zero, np.full((1, n_states), 1 / n_states), zero).shape[1]

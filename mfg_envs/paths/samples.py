@@ -53,15 +53,8 @@ class Step:
             steps = [edge_transition(game, int(self.nodes[i]), graph.shock[edge], self.flow[i]) for i, edge in pairs]
             tables = stack(game, steps)
         else:
-            tables = fixed_dynamics(game)
-            tables = tables._replace(edge_tables=read_only(tables.edge_tables[edges]))
-        ones = read_only(np.ones(len(first)))
-        self._dynamics = tables._replace(
-            first_edge=read_only(np.searchsorted(parents, np.arange(len(self.nodes) + 1))),
-            child=read_only(np.arange(len(first))),
-            edge_probability=ones,
-            edge_share=ones,
-        )
+            tables = fixed_dynamics(game).of_edges(edges)
+        self._dynamics = tables.unmerged(np.searchsorted(parents, np.arange(len(self.nodes) + 1)), np.ones(len(first)))
 
     @cached_property
     def reward(self) -> Array:

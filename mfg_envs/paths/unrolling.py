@@ -34,7 +34,7 @@ class Unrolled:
         flow, table = np.zeros((len(forest.node), game.n_states)), np.empty((len(forest.node), *game.shape[1:]))
         flow[: forest.n_roots] = starts
         self.flow, self.policy = read_only(flow), read_only(table)
-        first_edge = np.searchsorted(forest.parent, np.arange(len(flow) + 1))
+        self._first_edge = first_edge = np.searchsorted(forest.parent, np.arange(len(flow) + 1))
         self._steps: list[Transition] = []
         self._fixed: dict[int, Transition] = {}
         for layer in forest.layers():
@@ -43,7 +43,6 @@ class Unrolled:
                 parent = forest.parent[arrival]
                 self._steps.append(step := self._transition(int(forest.edge[arrival]), parent))
                 induction.push(step, self.flow[parent], self.policy[parent], 1.0, flow[forest.n_roots + arrival])
-        self._first_edge = first_edge
 
     def _transition(self, edge: int, copy: int) -> Transition:
         game, graph = self.game, self.game.scenarios
@@ -65,22 +64,16 @@ class Unrolled:
         if game.crowd_in_transitions or not self._steps:
             tables = stack(game, self._steps)
         else:
-            tables = fixed_dynamics(game)
-            tables = tables._replace(edge_tables=read_only(tables.edge_tables[forest.edge]))
-        return tables._replace(
-            first_edge=read_only(self._first_edge),
-            child=read_only(np.arange(forest.n_roots, len(forest.node))),
-            edge_probability=read_only(forest.chance),
-            edge_share=read_only(np.ones(len(forest.chance))),
-        )
+            tables = fixed_dynamics(game).of_edges(forest.edge)
+        return tables.unmerged(self._first_edge, forest.chance, forest.n_roots)
 
     def flow_of(self, policy: Policy) -> Flow:
         """Where players go under a table over the copies, while the crowd stays as it is."""
-        return induction.forward_from(self.starts, self.dynamics, policy)
+        return induction.forward(self.starts, self.dynamics, policy)
 
     def returns(self, policy: Policy | None) -> Array:
         """(roots,): the return of a table over the copies. For None the best one, of a player who knows the forest."""
-        values = induction.backward(self.game, self.dynamics, self.reward, policy).state
+        values = induction.backup(self.dynamics, self.reward, self.game.discount, policy=policy).state
         return np.asarray((self.starts * values[: self.forest.n_roots]).sum(axis=1))
 
     def mean_flow(self) -> Flow:

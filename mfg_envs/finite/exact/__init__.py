@@ -1,1 +1,1 @@
-"""What follows from a game's model with no sampling: flows, values, best responses, exploitability."""
+"""The kernels of the exact tools: induction over a horizon, and the Markov chains of a game with none."""

@@ -97,11 +97,7 @@ def _forward(d: Dynamics, policy: Policy, after: Array, flow: Flow, out: Flow) -
             _scatter(after, d.law, successors, probabilities, width, d.edge_share[edge], out[d.child[edge]])
 
 
-def forward(game: Game, dynamics: Dynamics, policy: Policy) -> Flow:
-    return forward_from(game.initial[None], dynamics, policy)
-
-
-def forward_from(starts: Array, dynamics: Dynamics, policy: Policy) -> Flow:
+def forward(starts: Array, dynamics: Dynamics, policy: Policy) -> Flow:
     """`starts` has the distribution at each root. The roots are the first nodes."""
     flow = np.zeros(policy.shape[:2])
     flow[: len(starts)] = starts
@@ -196,20 +192,15 @@ def _has_both_signs(rewards: Array) -> bool:
     return gains and losses
 
 
-def backward(game: Game, dynamics: Dynamics, reward: Array, policy: Policy | None) -> Values:
-    """Backward induction: the values of `policy`, or the optimal ones for None."""
-    return backup(dynamics, reward, game.discount, None, None, policy)
-
-
 def backup(
     dynamics: Dynamics,
     reward: Array,
     discount: float,
-    later: Array | None,
-    later_magnitude: Array | None,
+    later: Array | None = None,
+    later_magnitude: Array | None = None,
     policy: Policy | None = None,
 ) -> Values:
-    """One Bellman step from the values `later` and their magnitudes. With None, a node takes its children's."""
+    """The values of `policy`, or the optimal ones: by backward induction, or one Bellman step from `later`."""
     values, ahead = np.empty(reward.shape[:2]), np.empty((len(reward), len(dynamics.law)))
     source = values if later is None else np.array(later, dtype=np.float64, order="C")
     _backward(dynamics, reward, discount, _NO_POLICY if policy is None else read_only(policy), source, values, ahead)

@@ -104,10 +104,7 @@ def _improve(
                 values[x] = reward[x, choice[x] * stride] + ahead[d.row[x, choice[x]]]
 
 
-def backward(game: Game, dynamics: Dynamics, reward: Array, policy: Policy | None) -> Values:
-    """The values of `policy`, or for None the optimal ones."""
-    if policy is None:
-        return optimal(game, dynamics, reward)
+def values_of(game: Game, dynamics: Dynamics, reward: Array, policy: Policy) -> Values:
     values, magnitudes = _evaluate(game, dynamics, reward[0], policy[0])
     return backup(dynamics, reward, game.discount, values[None], magnitudes[None], policy)
 
