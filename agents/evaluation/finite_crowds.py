@@ -17,7 +17,7 @@ from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.continuous.particles import Particles, Strategy, Visit, visits
 from mfg_envs.continuous.rules import Rules, feature_range
 from mfg_envs.continuous_game import ContinuousGame
-from mfg_envs.finite.crowd import Crowd
+from mfg_envs.finite.crowd import LiveCrowd
 from mfg_envs.finite.flows import has_crowd_actions
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.sampling import cumulate, draw_from_rows, draw_rows
@@ -48,7 +48,7 @@ def play_with_players(
 
     With a crowd of actions, both are over states and actions.
     """
-    crowd, rng = Crowd(game, n_players), np.random.default_rng(seed)
+    crowd, rng = LiveCrowd(game, n_players), np.random.default_rng(seed)
     limit = population_flow(game, policy)
     times = game.scenarios.time[-1] + 1
     # Small crowds and common noise vary more from game to game, so they get more games.

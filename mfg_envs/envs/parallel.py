@@ -14,7 +14,7 @@ from mfg_envs.arrays import Array
 from mfg_envs.envs.conventions import NOT_RUNNING, Info, Options, as_actions, as_render_mode, as_seed, new_metadata
 from mfg_envs.envs.observations import make_observer
 from mfg_envs.errors import InputError
-from mfg_envs.finite.crowd import Crowd
+from mfg_envs.finite.crowd import LiveCrowd
 from mfg_envs.finite.flows import has_crowd_actions
 from mfg_envs.game import Game
 
@@ -166,7 +166,7 @@ class CrowdEnv(PlayersEnv):
     """
 
     def __init__(self, game: Game, n_players: int, observation: str, render_mode: str | None) -> None:
-        self._crowd = Crowd(game, n_players)
+        self._crowd = LiveCrowd(game, n_players)
         self.game = game
         self.state_space = spaces.Box(0.0, 1.0, (game.n_states,), np.float64)
         self._observer = make_observer(

@@ -12,7 +12,7 @@ from mfg_envs.finite.tables import edge_transition, reward_table
 from mfg_envs.game import Game, as_game
 
 
-class Crowd:
+class LiveCrowd:
     """`n_players` players at one node. Each counts in the density, and one shock hits them all.
 
     `density` is their distribution over states now. `felt` is what the rules read in the last step: the density

@@ -13,11 +13,11 @@ from mfg_envs.arrays import Array, Flow, Policy
 from mfg_envs.errors import InputError
 from mfg_envs.finite.flows import checked_flow
 from mfg_envs.game import Game
-from mfg_envs.games.cheapest_routes import CheapestRoutes, RoadGraph
-from mfg_envs.games.route_generation import generate_routes
-from mfg_envs.games.route_tables import EQUILIBRIUM, OPTIMUM, RouteTable, as_lines, from_lines
-from mfg_envs.games.routes import shortest_routes
-from mfg_envs.games.tntp import Document, Network, Source, parse_network, parse_trips
+from mfg_envs.games.roads.cheapest import CheapestRoutes, RoadGraph
+from mfg_envs.games.roads.generation import generate_routes
+from mfg_envs.games.roads.shortest import shortest_routes
+from mfg_envs.games.roads.tables import EQUILIBRIUM, OPTIMUM, RouteTable, as_lines, from_lines
+from mfg_envs.games.roads.tntp import Document, Network, Source, parse_network, parse_trips
 from mfg_envs.grid import Grid
 from mfg_envs.scenarios import ScenarioGraph
 from mfg_envs.transition import Transition

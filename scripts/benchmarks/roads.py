@@ -13,7 +13,7 @@ import numpy as np
 from mfg_agents import Result, solve
 from mfg_envs.arrays import Array
 from mfg_envs.games import Routing
-from mfg_envs.games.tntp import Document, Network, Source, parse_network, parse_trips
+from mfg_envs.games.roads.tntp import Document, Network, Source, parse_network, parse_trips
 from mfg_scripts.benchmarks.scaling import peak_megabytes
 from mfg_scripts.benchmarks.timing import Clock, Row
 

@@ -19,7 +19,7 @@ from mfg_envs import ContinuousGame, Game, GameWarning, sample_flow, score_polic
 from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.continuous.particles import particle_count
 from mfg_envs.errors import InputError
-from mfg_envs.finite.crowd import Crowd
+from mfg_envs.finite.crowd import LiveCrowd
 from mfg_envs.finite.flows import is_stationary
 from mfg_envs.score import Score
 from mfg_scripts.evaluating.report import Line, Section, SetStatus
@@ -110,7 +110,7 @@ class Evaluation:
             yield from self._sampled()
             return
         for size in self.sizes:
-            Crowd(game, size)  # Refuses a size that the game cannot have.
+            LiveCrowd(game, size)  # Refuses a size that the game cannot have.
         policy = self._problem.check_policy(self.result.policy, "The run's policy")
         self._require_same_scores(row := self._problem.measure(policy))
         exact: list[Line] = [

@@ -14,7 +14,7 @@ from helpers import MFG, ROOT
 
 from mfg_agents import load_run, registry
 from mfg_envs import make_game
-from mfg_envs.finite.crowd import Crowd
+from mfg_envs.finite.crowd import LiveCrowd
 from mfg_envs.finite.sampling import draw_from_rows
 from mfg_scripts.cli import COMMANDS, main
 from mfg_scripts.commands import train
@@ -206,7 +206,7 @@ def test_draws_from_rows_invert_the_distribution(count):
 
 def test_a_crowd_on_dense_states_needs_no_table_of_players_by_states():
     players, states = 100_000, 200
-    crowd, rng = Crowd(make_game("RandomGame-v0", n_states=states, horizon=2), players), np.random.default_rng(0)
+    crowd, rng = LiveCrowd(make_game("RandomGame-v0", n_states=states, horizon=2), players), np.random.default_rng(0)
     crowd.start(rng)
     crowd.step(np.zeros(players, int), rng)  # This one compiles.
     tracemalloc.start()

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mfg_envs.arrays import Array
-from mfg_envs.games.route_tables import RouteTable
-from mfg_envs.games.tntp import Network
+from mfg_envs.games.roads.tables import RouteTable
+from mfg_envs.games.roads.tntp import Network
 
 
 class RoadGraph:

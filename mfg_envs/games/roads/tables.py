@@ -8,7 +8,7 @@ import numpy as np
 
 from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError
-from mfg_envs.games.tntp import Network
+from mfg_envs.games.roads.tntp import Network
 
 #: The columns of `RouteTable.shares`.
 EQUILIBRIUM, OPTIMUM = 0, 1

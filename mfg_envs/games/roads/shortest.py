@@ -8,9 +8,9 @@ import numpy as np
 
 from mfg_envs._support.kernels import kernel
 from mfg_envs.arrays import Array
-from mfg_envs.games.cheapest_routes import RoadGraph
-from mfg_envs.games.route_tables import RouteTable
-from mfg_envs.games.tntp import Network
+from mfg_envs.games.roads.cheapest import RoadGraph
+from mfg_envs.games.roads.tables import RouteTable
+from mfg_envs.games.roads.tntp import Network
 
 #: The links that a route takes, by their place in the network.
 Route = tuple[int, ...]

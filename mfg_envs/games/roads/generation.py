@@ -8,9 +8,9 @@ import numpy as np
 
 from mfg_envs._support.kernels import inlined, kernel
 from mfg_envs.arrays import Array
-from mfg_envs.games.cheapest_routes import CheapestRoutes, RoadGraph
-from mfg_envs.games.route_tables import EQUILIBRIUM, OPTIMUM, RouteTable
-from mfg_envs.games.tntp import Network
+from mfg_envs.games.roads.cheapest import CheapestRoutes, RoadGraph
+from mfg_envs.games.roads.tables import EQUILIBRIUM, OPTIMUM, RouteTable
+from mfg_envs.games.roads.tntp import Network
 
 # The relative gaps to reach. The equilibrium's leaves `solve` nothing to do at its default tolerance.
 _GAPS = {EQUILIBRIUM: 1e-11, OPTIMUM: 1e-7}

@@ -1,0 +1,1 @@
+"""What `Routing` is built from: the files of a road network, and three ways to find its routes."""
