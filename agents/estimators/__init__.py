@@ -1,1 +1,1 @@
-"""Flows, values and exploitability, from the model or from rollouts."""
+"""Flows, returns and values, from the model or from rollouts, and the distances between flows."""

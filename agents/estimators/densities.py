@@ -22,6 +22,7 @@ from mfg_envs.finite.sampling import episode_length
 from mfg_envs.game import Game
 
 _MAX_PLAYER_STEPS = 5 * 10**10
+_ONLY_CONTINUOUS = "ParticleDensity is for continuous games: use the density exact or monte-carlo"
 
 
 class ExactDensity:
@@ -140,9 +141,6 @@ def _visits(env: AnyEnv, policy: Policy, episodes: int, seed: int) -> Flow:
     missed = ~visits.any(axis=1)
     visits[missed] = state_flow(inner.flow)[missed] if isinstance(inner, FrozenEnv | SimulatedEpisodes) else 1.0
     return visits
-
-
-_ONLY_CONTINUOUS = "ParticleDensity is for continuous games: use the density exact or monte-carlo"
 
 
 class ParticleDensity:

@@ -15,6 +15,7 @@ from mfg_envs.finite.sampling import cumulate, discounted_length, draw_rows
 from mfg_envs.policy import Actor, as_probabilities
 
 _BATCH = 50_000
+_EXPLORATION = 0.2
 
 
 class Steps(NamedTuple):
@@ -121,9 +122,6 @@ def action_frequencies(
                 break
     counts[counts.sum(axis=2) == 0] = 1
     return np.asarray(counts / counts.sum(axis=2, keepdims=True))
-
-
-_EXPLORATION = 0.2
 
 
 def sampled_q_values(env: AnyEnv, policy: Policy, episodes: int, seed: int) -> Array:

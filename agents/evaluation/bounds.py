@@ -9,7 +9,7 @@ from mfg_agents.estimators.rollouts import sampled_returns
 from mfg_agents.problems import as_problem
 from mfg_agents.problems.base import AnyProblem, EnvOptions
 from mfg_agents.problems.many_starts import ManyStartsProblem
-from mfg_agents.problems.tables import TableProblem
+from mfg_agents.problems.tables import BaseTableProblem
 from mfg_agents.protocols import Agent
 from mfg_agents.runs.result import Result
 from mfg_agents.solvers.flow_estimator import FlowEstimator
@@ -59,7 +59,7 @@ def sampled_lower_bound(
     bounds exploitability from below, up to the error of that estimate.
     """
     problem = as_problem(game)
-    assert isinstance(problem, TableProblem)
+    assert isinstance(problem, BaseTableProblem)
     rounds, episodes = as_integer("rounds", rounds, 1), as_integer("episodes", episodes, 2)
     challenger, n_states = _Challenger(problem, responder, seed), problem.game.shape[1]
     players, num_envs = episodes, None

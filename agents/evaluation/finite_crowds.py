@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mfg_agents.estimators.exploitability import axis_distance, sorted_states
+from mfg_agents.estimators.distances import axis_distance, sorted_states
 from mfg_envs import population_flow
 from mfg_envs._support.checks import as_integer
 from mfg_envs.arrays import Array, Policy, read_only, total_variation

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mfg_agents.estimators.exploitability import flow_distance, node_shares
+from mfg_agents.estimators.distances import flow_distance, node_shares
 from mfg_agents.runs.result import Result
 from mfg_envs import population_flow
 from mfg_envs.arrays import Flow, Policy

@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
-from mfg_agents import Result
 from mfg_agents.plots.maps import chosen_times, plot_snapshots, short_axis
 from mfg_agents.plots.style import (
     ACCENT,
@@ -20,12 +19,14 @@ from mfg_agents.plots.style import (
     SHARE,
     Panels,
     Quantity,
+    Ticks,
     draw_profiles,
     label_axis,
     legend_outside,
     new_figure,
     title,
 )
+from mfg_agents.runs.result import Result
 from mfg_envs.arrays import Array, Flow
 from mfg_envs.errors import match_name
 from mfg_envs.finite.masks import legal_at
@@ -140,6 +141,25 @@ def plot_flows(
     return figure
 
 
+def _action_ticks(result: Result, n_actions: int) -> Ticks:
+    return result.action_names or result.action_values or range(n_actions)
+
+
+def _by_action(result: Result, table: Array) -> dict[str, Array]:
+    """For each action's label, its part of a table in the policy's shape. Where it is masked, that is NaN."""
+    labels = result.action_names or [f"action {tick}" for tick in _action_ticks(result, table.shape[2])]
+    shown = table if result.action_mask is None else np.where(result.action_mask, table, np.nan)
+    return {label: shown[:, :, action] for action, label in enumerate(labels)}
+
+
+def _plot_one_decision(result: Result, table: Array, **settings: object) -> Figure:
+    """For a game of one node and one state."""
+    figure, ((axes,),) = new_figure(1, 1)
+    draw_profiles(axes, "action", _action_ticks(result, table.shape[2]), table[0], bars=True)
+    axes.set(**settings)
+    return figure
+
+
 def plot_actions(layout: Result, flows: Mapping[str, Flow], paths: Sequence[list[int]]) -> Figure:
     """The share of the crowd that takes each action, from flows of one shape (nodes, states, actions)."""
     n_nodes, _, n_actions = next(iter(flows.values())).shape
@@ -147,15 +167,9 @@ def plot_actions(layout: Result, flows: Mapping[str, Flow], paths: Sequence[list
         label: flow.reshape(n_nodes, len(layout.populations), -1, n_actions).sum(axis=2).reshape(n_nodes, -1)
         for label, flow in flows.items()
     }
+    grid = Grid((n_actions,), axes=("action",), ticks=(tuple(_action_ticks(layout, n_actions)),))
     over_actions = SimpleNamespace(
-        scenarios=layout.scenarios,
-        grid=Grid(
-            (n_actions,),
-            axes=("action",),
-            ticks=(tuple(layout.action_names or layout.action_values or range(n_actions)),),
-        ),
-        populations=layout.populations,
-        stationary=layout.stationary,
+        scenarios=layout.scenarios, grid=grid, populations=layout.populations, stationary=layout.stationary
     )
     return plot_flows(over_actions, shares, paths)
 
@@ -177,22 +191,14 @@ def plot_policy(result: Result, paths: Sequence[list[int]]) -> Figure:
     """
     n_actions, grid = result.policy.shape[2], result.grid
     is_map = len(grid.shape) == 2 and short_axis(grid) is None
-    actions = result.action_names or result.action_values or range(n_actions)
     if result.policy.shape[:2] == (1, 1):
-        figure, ((axes,),) = new_figure(1, 1)
-        draw_profiles(axes, "action", actions, result.policy[0], bars=True)
-        axes.set(ylabel=PROBABILITY.label, ylim=(0, 1), title="policy")
-        return figure
+        return _plot_one_decision(result, result.policy, ylabel=PROBABILITY.label, ylim=(0, 1), title="policy")
     if result.action_values:
         return plot_flows(result, {"policy": result.policy @ result.action_values}, paths, Quantity("mean action"))
     if n_actions <= FEW and (is_map or len(paths[0]) > 1):
-        labels = result.action_names or [f"action {action}" for action in actions]
-        tables = {label: result.policy[:, :, action] for action, label in enumerate(labels)}
-        if (legal := result.action_mask) is not None:
-            tables = {label: np.where(legal[:, :, a], table, np.nan) for a, (label, table) in enumerate(tables.items())}
-        return plot_flows(result, tables, paths, PROBABILITY)
+        return plot_flows(result, _by_action(result, result.policy), paths, PROBABILITY)
     if is_map:
-        likeliest = Quantity("most likely action", (0, n_actions - 1), actions)
+        likeliest = Quantity("most likely action", (0, n_actions - 1), _action_ticks(result, n_actions))
         return plot_flows(result, {"policy": result.policy.argmax(axis=2)}, paths, likeliest)
     return _plot_states_by_actions(result, paths)
 
@@ -200,18 +206,13 @@ def plot_policy(result: Result, paths: Sequence[list[int]]) -> Figure:
 def plot_tolls(result: Result, paths: Sequence[list[int]]) -> Figure:
     """By state, and by action too where a few actions differ. For many, the mean that the policy pays."""
     tolls, legal, toll = result.tolls, True if result.action_mask is None else result.action_mask, Quantity("toll")
-    actions = result.action_names or result.action_values or range(tolls.shape[2])
     if tolls.shape[:2] == (1, 1):
-        figure, ((axes,),) = new_figure(1, 1)
-        draw_profiles(axes, "action", actions, tolls[0], bars=True)
-        axes.set(ylabel=toll.label)
-        return figure
+        return _plot_one_decision(result, tolls, ylabel=toll.label)
     shown = np.where(legal, tolls, np.nan)
-    if (is_even := (np.nanmax(shown, axis=2) == np.nanmin(shown, axis=2)).all()) or len(actions) > FEW:
+    if (is_even := (np.nanmax(shown, axis=2) == np.nanmin(shown, axis=2)).all()) or tolls.shape[2] > FEW:
         label = "toll, whatever the action" if is_even else "mean toll that the policy pays"
         return plot_flows(result, {label: (result.policy * tolls).sum(axis=2)}, paths, toll)
-    labels = result.action_names or [f"action {action}" for action in actions]
-    return plot_flows(result, {label: shown[:, :, action] for action, label in enumerate(labels)}, paths, toll)
+    return plot_flows(result, _by_action(result, tolls), paths, toll)
 
 
 def _lines_of_states(result: Result) -> tuple[int, dict[str, Array]]:

@@ -62,7 +62,7 @@ def _draw_map(axes: Axes, grid: Grid, table: Array, colours: Colours) -> AxesIma
 
 
 def plot_snapshots(
-    layout: Layout, tables: Mapping[str, Array], paths: Sequence[list[int]], quantity: Quantity = SHARE
+    layout: Layout, tables: Mapping[str, Array], paths: Sequence[list[int]], quantity: Quantity
 ) -> Figure:
     """A column for each of a few times, and a row for each table, path and population. All share one scale."""
     grid, populations, times = layout.grid, layout.populations, chosen_times(len(paths[0]))

@@ -165,9 +165,8 @@ class _Plane:
             return np.zeros_like(self._states[0, :_PARTICLES, :2])
         start = min(time, len(nodes) - 2)
         steps = self._states[nodes[start + 1], :_PARTICLES, :2] - self._states[nodes[start], :_PARTICLES, :2]
-        steps[still_playing(self._states[nodes[time], :_PARTICLES]) & ~still_playing(steps)] = (
-            0  # It is about to leave.
-        )
+        is_leaving = still_playing(self._states[nodes[time], :_PARTICLES]) & ~still_playing(steps)
+        steps[is_leaving] = 0
         shortest = (steps + self._widths / 2) % self._widths - self._widths / 2
         return np.where(self._result.policy.scales.is_periodic[:2], shortest, steps)
 

@@ -73,8 +73,7 @@ def plot_table_flows(results: Mapping[str, Result], paths: list[list[int]]) -> F
     """The flows of runs on one finite game."""
     first = next(iter(results.values()))
     if _has_only_actions(first):
-        flows = {label: _joint_flow(result) for label, result in results.items()}
-        return plot_actions(first, flows, paths)
+        return plot_actions(first, {label: _joint_flow(result) for label, result in results.items()}, paths)
     return plot_flows(first, {label: result._shown_flow for label, result in results.items()}, paths)
 
 

@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mfg_agents import Result
 from mfg_agents.plots.flows import choose_paths
 from mfg_agents.plots.style import FEW, curve_colour, label_axis, legend_outside, literal, new_figure, title
 from mfg_agents.problems.base import statistic_column
+from mfg_agents.runs.result import Result
 from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError
 from mfg_envs.finite.statistics import scalars

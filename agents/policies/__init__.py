@@ -1,1 +1,1 @@
-"""Policies as tables: from values, from functions, and averaged."""
+"""Policies as tables and as networks, and how a network is fitted."""

@@ -76,10 +76,8 @@ def fitted_to_particles(
     if playing.all():
         # By the root of their probability, so that rare nodes are learned too.
         weight = np.sqrt(node_probability)
-        nodes, particles = (
-            rng.choice(len(weight), count, p=weight / weight.sum()),
-            rng.integers(playing.shape[1], size=count),
-        )
+        nodes = rng.choice(len(weight), count, p=weight / weight.sum())
+        particles = rng.integers(playing.shape[1], size=count)
     else:
         nodes, particles = np.divmod(rng.choice(np.flatnonzero(playing), count), playing.shape[1])
     states, actions = flow.states[nodes, particles], flow.actions[nodes, particles]

@@ -55,15 +55,14 @@ class Scales:
             of_node, ranges, features.is_periodic, bounds, actions.count, *moments, features.encoding == "one-hot"
         )
 
-    def centred_on(self, flow: Particles, is_pooled: bool = False) -> Self:
+    def centred_on(self, flow: Particles, is_pooled: bool) -> Self:
         """With `is_pooled`, every node takes the moments of all times."""
         playing = still_playing(flow.states)
 
         def moments(samples: Array, width: Array) -> Array:
             if is_pooled:
-                mean, spread = (
-                    np.tile(each(samples[playing], axis=0), (len(samples), 1)) for each in (np.mean, np.std)
-                )
+                pool, repeats = samples[playing], (len(samples), 1)
+                mean, spread = np.tile(pool.mean(axis=0), repeats), np.tile(pool.std(axis=0), repeats)
             elif playing.all():
                 mean, spread = samples.mean(axis=1), samples.std(axis=1)
             else:  # A time at which few still play takes those of all times.

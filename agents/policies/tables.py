@@ -6,16 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mfg_envs._support.checks import as_number
 from mfg_envs.arrays import Array, Policy, as_policy
 from mfg_envs.envs.layers import AnyEnv, EnvList, crowd_episodes, spec_of
 from mfg_envs.envs.wrappers import observer_of, view_of
 from mfg_envs.finite.masks import as_played
 from mfg_envs.policy import Actor, FunctionActor, as_probabilities
 
-
-def as_temperature(value: object) -> float:
-    return as_number("temperature", value, 0)
+_CHUNK = 8192
 
 
 def softmax(scores: Array, temperature: float = 1.0) -> Policy:
@@ -25,9 +22,6 @@ def softmax(scores: Array, temperature: float = 1.0) -> Policy:
         weights = np.exp(gaps / temperature, out=gaps) if temperature else (gaps == 0).astype(np.float64)
     weights /= weights.sum(axis=-1, keepdims=True)
     return np.asarray(weights)
-
-
-_CHUNK = 8192
 
 
 def all_cells(shape: tuple[int, ...]) -> Iterator[tuple[Array, Array]]:

@@ -10,7 +10,7 @@ from gymnasium import Space
 from numpy.typing import ArrayLike
 
 from mfg_agents.estimators.densities import ExactDensity, MonteCarloDensity, ParticleDensity
-from mfg_agents.estimators.exploitability import axis_distance, sorted_states
+from mfg_agents.estimators.distances import axis_distance, sorted_states
 from mfg_agents.policies.fitting import ON_EPISODES, ON_PARTICLES, fitted_to_particles
 from mfg_agents.policies.network import PolicyNetwork
 from mfg_agents.policies.recurrent import RecurrentNetwork, StoredNetwork
@@ -227,10 +227,8 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
     def own_flow(self, policy: Actor) -> Particles:
         """A sample: the first of the crowds that score the policy."""
         if self._at_own_flow is None or self._at_own_flow[0] is not policy:
-            self._at_own_flow = (
-                policy,
-                own_crowd(self.game, policy.strategy, self.particles, (self._stream(_SCORES), 0)),
-            )
+            crowd = own_crowd(self.game, policy.strategy, self.particles, (self._stream(_SCORES), 0))
+            self._at_own_flow = policy, crowd
         return self._at_own_flow[1].flow
 
     def statistics(self, policy: Actor) -> dict[str, Array]:

@@ -8,10 +8,11 @@ import numpy as np
 from gymnasium.spaces import Discrete, Space
 
 from mfg_agents.estimators.densities import ExactDensity
-from mfg_agents.estimators.exploitability import flow_distance, node_shares
+from mfg_agents.estimators.distances import flow_distance, node_shares
 from mfg_agents.policies.fitting import FROM_SCRATCH, fitted_to_table
 from mfg_agents.policies.network import PolicyNetwork
 from mfg_agents.problems.base import EnvOptions, GameEnv, Problem
+from mfg_agents.problems.tables import finite_details
 from mfg_agents.protocols import Agent, Density
 from mfg_agents.scoring import LOWER_BOUND, UPPER_BOUND, Scoring
 from mfg_envs.arrays import Array, Flow, Policy, read_only
@@ -20,8 +21,8 @@ from mfg_envs.envs.crowd_paths import CrowdEpisodes, CrowdPaths, CrowdPathsEnv, 
 from mfg_envs.envs.observations import OBSERVATIONS
 from mfg_envs.errors import InputError, match_name
 from mfg_envs.finite.flows import flow_under
-from mfg_envs.finite.masks import legal_actions, uniform_over_legal
-from mfg_envs.finite.statistics import action_names_of, action_values_of, labels_of, statistics_of
+from mfg_envs.finite.masks import uniform_over_legal
+from mfg_envs.finite.statistics import statistics_of
 from mfg_envs.finite.tables import edge_transition
 from mfg_envs.game import Game
 from mfg_envs.paths.bounds import (
@@ -276,16 +277,10 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
             self.own_flow(policy) if np.array_equal(start, self.game.initial) else self._flow_from(policy, start)
             for start in self.test_starts[:4]
         ]
-        return {
+        return finite_details(self.game, self.statistics(policy)) | {
             "test_starts": self.test_starts,
             "test_scores": self._measured[1],
             "test_flows": np.array(flows),
-            "statistics": (statistics := self.statistics(policy)),
-            "statistic_labels": labels_of(self.game, statistics),
             "path_statistics": self._path_statistics(policy),
-            "action_names": action_names_of(self.game),
-            "action_values": action_values_of(self.game),
-            "action_mask": legal_actions(self.game),
-            "tolls": self.game._charged,
             "node_features": node_features(self.game.scenarios),
         }

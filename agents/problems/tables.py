@@ -14,7 +14,7 @@ from gymnasium.spaces import Discrete, Space
 from gymnasium.vector import VectorEnv
 
 from mfg_agents.estimators.densities import ExactDensity, MonteCarloDensity
-from mfg_agents.estimators.exploitability import ExactScores, flow_distance, node_shares
+from mfg_agents.estimators.distances import absolute_gaps, flow_distance, node_shares
 from mfg_agents.estimators.rollouts import action_frequencies, sampled_gains, sampled_returns
 from mfg_agents.policies.tables import all_cells
 from mfg_agents.problems.base import CountedEnv, CrowdT, EnvOptions, GameEnv, Problem
@@ -73,8 +73,8 @@ class ValidPolicies:
         return type(self), ()
 
 
-class TableProblem(Problem[Policy, Flow, CrowdT]):
-    """A policy is (nodes, states, actions), and a flow (nodes, states)."""
+class BaseTableProblem(Problem[Policy, Flow, CrowdT]):
+    """What the two share: a policy is (nodes, states, actions), and a flow (nodes, states)."""
 
     #: `estimate_own_flow` stops when a pass moves no node's crowd by more than this, in total variation.
     flow_tolerance = 1e-3
@@ -210,7 +210,7 @@ class TableProblem(Problem[Policy, Flow, CrowdT]):
         return flow
 
 
-class TabularProblem(TableProblem[FrozenMDP]):
+class TabularProblem(BaseTableProblem[FrozenMDP]):
     """Every score is exact. A crowd is the game frozen at a flow, and the last one is kept for whoever asks next."""
 
     noun, grades_responses = "a finite game", True
@@ -222,7 +222,7 @@ class TabularProblem(TableProblem[FrozenMDP]):
         super().__init__(game, seed, observation)
         for finding in unused_members(game):
             warnings.warn(finding, GameWarning, stacklevel=2)
-        self._scores = ExactScores(game)
+        self._last_values: Array | None = None
         self._at_own_flow: tuple[Policy, FrozenMDP] | None = None
         # The values of the policy in `_at_own_flow`, once a result has asked for them.
         self._own_values: Array | None = None
@@ -271,7 +271,16 @@ class TabularProblem(TableProblem[FrozenMDP]):
 
     def measure(self, policy: Policy, response: Policy | None = None) -> dict[str, float]:
         mdp = self.at_own_flow(policy)
-        row = self._scores.measure(mdp, policy)
+        earned, gains = mdp.returns_and_gains(policy)
+        row = {"exploitability": 0.0, "return": 0.0}
+        for mass, gain, got in zip(self.game.population_mass.tolist(), gains, earned, strict=True):
+            row["exploitability"] += mass * gain
+            row["return"] += mass * got
+        values, before = mdp.values().state, self._last_values
+        row["value_change"] = 0.0 if before is None else absolute_gaps(values, before, self._shares)[0]
+        self._last_values = values
+        if len(gains) > 1:
+            row |= {f"exploitability_{name}": gain for name, gain in zip(self.populations, gains, strict=True)}
         if (tolls := self.game._charged) is not None:
             paid = total_of(mdp, policy, tolls)
             row |= {"welfare": row["return"] + paid, "tolls_paid": paid}
@@ -279,11 +288,9 @@ class TabularProblem(TableProblem[FrozenMDP]):
 
     def exploitability(self, policy: Policy) -> float:
         mdp = self.at_own_flow(policy)
-        return (
-            regularised_exploitability(mdp, policy, self.temperature)
-            if self.temperature
-            else mdp.exploitability(policy)
-        )
+        if self.temperature:
+            return regularised_exploitability(mdp, policy, self.temperature)
+        return mdp.exploitability(policy)
 
     def response_to(self, mdp: FrozenMDP) -> Policy:
         """The best response, as a valid policy."""
@@ -295,11 +302,12 @@ class TabularProblem(TableProblem[FrozenMDP]):
         return crowd.gap(response), crowd.gap(uniform_policy(self.game))
 
     def bellman_residual(self, values: object, policy: Policy) -> float:
-        """Of a learner's estimate of the optimal values, against the flow of a valid policy."""
+        """The mean absolute residual of a learner's values where a policy's crowd is. Elsewhere it has no samples."""
         table = as_floats("The agent's values", values)
         if table.shape != self.game.shape[:2]:
             raise InputError(f"The agent's values must have shape {self.game.shape[:2]}; got {table.shape}")
-        return self._scores.bellman_residual(self.at_own_flow(policy), table)
+        mdp = self.at_own_flow(policy)
+        return float(self._shares @ (np.abs(mdp.bellman_residual(table)) * mdp.state_flow).sum(axis=1))
 
     def own_flow(self, policy: Policy) -> Flow:
         return self.at_own_flow(policy).flow
@@ -329,19 +337,23 @@ class TabularProblem(TableProblem[FrozenMDP]):
         mdp = self.at_own_flow(policy)
         if self._own_values is None:
             self._own_values = read_only(mdp.values(policy).state)
-        return {
-            "values": self._own_values,
-            "statistics": (statistics := self.statistics(policy)),
-            "statistic_labels": labels_of(self.game, statistics),
-            "action_names": action_names_of(self.game),
-            "action_values": action_values_of(self.game),
-            "action_mask": legal_actions(self.game),
-            "stationary": is_stationary(self.game),
-            "tolls": self.game._charged,
-        }
+        own = {"values": self._own_values, "stationary": is_stationary(self.game)}
+        return own | finite_details(self.game, self.statistics(policy))
 
 
-class SimulatorProblem(TableProblem[Flow]):
+def finite_details(game: Game, statistics: dict[str, Array]) -> dict[str, Any]:
+    """The fields of a result that every finite game gives, whatever its policy is."""
+    return {
+        "statistics": statistics,
+        "statistic_labels": labels_of(game, statistics),
+        "action_names": action_names_of(game),
+        "action_values": action_values_of(game),
+        "action_mask": legal_actions(game),
+        "tolls": game._charged,
+    }
+
+
+class SimulatorProblem(BaseTableProblem[Flow]):
     """There is no model, so the only score is what a response gains. A crowd is a flow."""
 
     noun, needs_learner, has_model, scoring = "a simulator", _NO_MODEL, False, Scoring("lower bound")

@@ -91,8 +91,7 @@ def name_and_arguments(kind: str, stored: StoredPart, named: object) -> tuple[An
         maker = maker_of(kind, named)[0]
     # The stored arguments are those of what made the part then. Anything else is called without them.
     is_same = short_name(str(named)) == short_name(name) or getattr(maker, "__name__", None) == stored["class"]
-    takes_them = (is_same or is_sb3_class(maker)) and not is_object(maker)
-    if not takes_them:
+    if is_object(maker) or not (is_same or is_sb3_class(maker)):
         return named, {}
     return named, _with_earlier_behaviour(maker, _stored_arguments(kind, stored, maker))
 
@@ -157,7 +156,8 @@ def _same_sampled_return(logged: float, error: float, measured: Mapping[str, flo
 
 def _same_scores(logged: Mapping[str, Array], round: int, measured: Mapping[str, float], scoring: Scoring) -> bool:
     """Whether a policy scores now as it did in that round of a run, in whatever unit the rewards have."""
-    names = [name for name in ("exploitability", "return")[bool(scoring.game) :] if name in logged]
+    compared = ("return",) if scoring.game else ("exploitability", "return")
+    names = [name for name in compared if name in logged]
     if scoring.has_upper_bound and not np.isfinite(logged.get("return_se", np.full(round + 1, np.nan))[round]):
         return True  # A run of format 2 logged a cruder estimate, on other paths.
     if scoring.has_errors and not scoring.has_upper_bound:  # With bounds, every round meets the same paths.

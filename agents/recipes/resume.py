@@ -156,7 +156,7 @@ def resume_run(
     """
     folder, has_bar = as_folder(run), as_progress(progress)
     read_config(folder / CONFIG)  # Before the lock, which would leave a file in a folder that is no run.
-    opened = RunFolder(folder)
+    files = RunFolder(folder)
     with locked(folder):
         config = read_config(folder / CONFIG)
         if target is not None:
@@ -173,8 +173,8 @@ def resume_run(
             )
         # Only for its checks, such as that the game can have a target.
         restored.describe(config["iterations"], config["target"], config["checkpoint_seconds"])
-        with opened.opened(config, restored._snapshot(config), fingerprint):
-            return restored._play(config, opened, on_round, has_bar)
+        with files.opened(config, restored._snapshot(config), fingerprint):
+            return restored._play(config, files, on_round, has_bar)
 
 
 def load_network(

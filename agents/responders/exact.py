@@ -1,6 +1,7 @@
 """The best response from the model."""
 
-from mfg_agents.policies.tables import as_temperature, softmax
+from mfg_agents.policies.tables import softmax
+from mfg_envs._support.checks import as_number
 from mfg_envs.arrays import Policy
 from mfg_envs.envs.layers import AnyEnv, model_of
 
@@ -27,7 +28,7 @@ class ExactAgent:
     _needs_tables = True
 
     def __init__(self, temperature: float = 0.0) -> None:
-        self.temperature = as_temperature(temperature)
+        self.temperature = as_number("temperature", temperature, 0)
 
     def best_response(self, env: AnyEnv, seed: int) -> Policy:
         """Solve the decision process of one player against the environment's flow.

@@ -1,1 +1,1 @@
-"""A run's folder: configuration, logs, checkpoints, and how to open or continue it."""
+"""The loop over rounds, its result, and the folder with its settings, logs and checkpoint."""

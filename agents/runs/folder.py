@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 from mfg_agents.runs.config import read_config
 from mfg_agents.runs.history import History
-from mfg_agents.runs.logs import FLOW_IMAGE, EventLog, MetricsLog, read_metrics
+from mfg_agents.runs.logs import EventLog, MetricsLog, read_metrics
 from mfg_agents.runs.result import Result
 from mfg_agents.runs.storage import Json, load_tree, reading, save_tree, write_text
 from mfg_envs._support.text import as_path
@@ -142,7 +142,7 @@ class RunFolder:
         self.saved_round, self._saved_at = result.policy_round, time.monotonic()
 
     def _draw(self, result: Result) -> None:
-        self._events.image(FLOW_IMAGE, result._picture(), result.policy_round)
+        self._events.flow_picture(result._picture(), result.policy_round)
 
 
 def load_run(run: str | os.PathLike[str]) -> Result:

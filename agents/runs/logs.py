@@ -17,6 +17,7 @@ from mfg_envs._support.text import read_text
 from mfg_envs.arrays import Array
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+_FLOW_TAG = "flow"
 
 
 def as_cell(text: str) -> str:
@@ -80,9 +81,6 @@ def read_metrics(path: Path) -> dict[str, Array]:
         return History.from_arrays(dict(zip(names, table.T, strict=True))).arrays()
 
 
-FLOW_IMAGE = "flow"
-
-
 class EventLog:
     """Each opening empties the run's event files, and starts one that holds every round once."""
 
@@ -114,7 +112,7 @@ class EventLog:
 
     def scalars(self, row: Mapping[str, float], wall_time: float | None = None) -> None:
         # TensorBoard shows one kind of data under a tag.
-        tagged = {f"agent_{name}" if name == FLOW_IMAGE else name: value for name, value in row.items()}
+        tagged = {f"agent_{name}" if name == _FLOW_TAG else name: value for name, value in row.items()}
         values = [{"tag": tag, "simple_value": value} for tag, value in tagged.items() if tag != "iteration"]
         self._write(wall_time, step=int(row["iteration"]), summary={"value": values})
 
@@ -126,18 +124,13 @@ class EventLog:
                 self._write(step=int(points[index]), summary={"value": [value]})
             self._written[name] = len(points)
 
-    def image(self, tag: str, pixels: Array, step: int) -> None:
+    def flow_picture(self, pixels: Array, step: int) -> None:
         from PIL import Image
 
-        png = io.BytesIO()
+        png, (height, width) = io.BytesIO(), pixels.shape[:2]
         Image.fromarray(pixels).save(png, format="png")
-        image = {
-            "height": len(pixels),
-            "width": pixels.shape[1],
-            "colorspace": 3,
-            "encoded_image_string": png.getvalue(),
-        }
-        self._write(step=step, summary={"value": [{"tag": tag, "image": image}]})
+        image = {"height": height, "width": width, "colorspace": 3, "encoded_image_string": png.getvalue()}
+        self._write(step=step, summary={"value": [{"tag": _FLOW_TAG, "image": image}]})
 
     def close(self) -> None:
         self._writer.close()

@@ -15,6 +15,7 @@ from mfg_agents.runs.storage import Json
 from mfg_envs._support.checks import as_integer
 
 OnRound = Callable[[Mapping[str, float]], None]
+_HANG_UP = getattr(signal, "SIGHUP", None)
 
 
 class Rounds(NamedTuple):
@@ -87,9 +88,6 @@ def _report(on_round: OnRound, row: Mapping[str, float], rounds: Rounds, folder:
 def _save_if_behind(rounds: Rounds, folder: RunFolder | None) -> None:
     if folder is not None and folder.saved_round != len(rounds.history) - 1:
         folder.save(rounds.snapshot())
-
-
-_HANG_UP = getattr(signal, "SIGHUP", None)
 
 
 class Interrupts:

@@ -247,9 +247,8 @@ class Result:
             raise InputError("This run was stored without its game's masks and features. resume_run adds them.")
         layout = (self.scenarios, self.grid, len(self.populations), self.node_features)
         table = self.policy(CrowdObserver(self.policy.observation, *layout).everywhere(nodes, crowds)[0])
-        return np.asarray(
-            as_played(table[None], None if self.action_mask is None else legal_at(self.action_mask, nodes))[0]
-        )
+        legal = None if self.action_mask is None else legal_at(self.action_mask, nodes)
+        return np.asarray(as_played(table[None], legal)[0])
 
     def tabulate(self, game: Game) -> Policy:
         """Unroll a finite game's policy from one initial distribution into a table, which the exact tools can score.

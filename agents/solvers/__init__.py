@@ -1,1 +1,1 @@
-"""The run loop, the solvers and the density estimators."""
+"""The solvers, a file each, and the parts that they share."""

@@ -149,7 +149,7 @@ class AutoSolver(Search):
         started, tables = time.perf_counter(), as_tabular_problem(game, "solve")
         self.temperature = tables.temperature = as_number("temperature", temperature, 0)
         tables.scoring = Scoring(game="regularised" if temperature else "")
-        self._methods = _METHODS[: 1 if temperature else None]
+        self._methods = _METHODS[:1] if temperature else _METHODS
         super().__init__(tables, initial_policy, seed, "solve")
         self.tolerance = as_number("tolerance", tolerance, 0)
         affordable = min(max(int(_MOST_CELLS / math.prod(self.game.shape)), _FEWEST_SWEEPS), _MOST_SWEEPS)
@@ -198,13 +198,12 @@ class AutoSolver(Search):
         return [name for name, change in self._settling.relative_changes().items() if change > slack]
 
     def _is_done(self) -> bool:
+        if not self._has_converged():
+            return False
         # With a temperature, exploitability is the square of the policy's error.
-        is_rough = (
-            self.temperature and self._lowest > max((self.tolerance / 100) ** 2, _FINEST_SQUARE) * self._reference
-        )
-        return self._has_converged() and (
-            not (is_rough or self._unsettled()) or self._sweeps > 2 * self._reached_at + _STUCK
-        )
+        fine_enough = max((self.tolerance / 100) ** 2, _FINEST_SQUARE) * self._reference
+        is_rough = self.temperature > 0 and self._lowest > fine_enough
+        return not (is_rough or self._unsettled()) or self._sweeps > 2 * self._reached_at + _STUCK
 
     def play_round(self) -> None:
         """Run one of the methods for 40 sweeps plus a tenth of all sweeps so far, or until the run is over."""
@@ -264,7 +263,7 @@ class AutoSolver(Search):
 
     def _restarted(self, attempt: _Attempt) -> _Attempt:
         start = random_policy(uniform_policy(self.game), self._draw_seed(0)) if attempt.restarts % 2 else self.policy
-        method = _METHODS[self._attempts.index(attempt)](self._tables, start)
+        method = self._methods[self._attempts.index(attempt)](self._tables, start)
         self._sweeps += method._sweeps
         return _Attempt(method, attempt.restarts + 1, attempt.sweeps)
 
@@ -340,7 +339,7 @@ class AutoSolver(Search):
         self._settling.trail = list(state.get("trail", []))
         self._reached_at, self._is_guess = state.get("reached_at", math.inf), state.get("is_guess", False)
         self._lines = state.get("lines") and _Attempt.restored(LineSearch(self._tables, self.policy), state["lines"])
-        pairs = zip(_METHODS, state["attempts"], strict=False)
+        pairs = zip(self._methods, state["attempts"], strict=False)
         self._attempts = [_Attempt.restored(kind(self._tables), each) for kind, each in pairs]
 
 

@@ -158,8 +158,9 @@ def calibrate(
     tolerance, wanted = as_positive("tolerance", tolerance), {k: as_number(k, v) for k, v in targets.items()}
     trials = _Trials(make, ends, wanted, settings)
 
-    root = _bracket_root(trials) if len(ends) == 1 else None
+    root = None
     if len(ends) == 1:
+        root = _bracket_root(trials)
         jump = "The statistic jumps over its target within a millionth of the range"
         cause = jump if root else "The range seems to hold no root"
     else:

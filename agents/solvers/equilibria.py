@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_agents.estimators.exploitability import flow_distance, node_shares
+from mfg_agents.estimators.distances import flow_distance, node_shares
 from mfg_agents.problems import as_tabular_problem
 from mfg_agents.runs.result import Result
 from mfg_agents.solvers.auto import solve
@@ -83,9 +83,11 @@ def _by_newton(game: Game, start: Policy) -> Policy:
 
 def _distinct(game: Game, tries: int, rng: np.random.Generator, tolerance: float) -> list[Result]:
     first, uniform = solve(game, tolerance, progress=False), uniform_policy(game)
-    found, sweeps = [first] * bool(first.converged), _PATIENCE * int(first.metrics["sweeps"][-1]) + _SPARE_SWEEPS
+    found, sweeps = [first] if first.converged else [], _PATIENCE * int(first.metrics["sweeps"][-1]) + _SPARE_SWEEPS
+    if found and (game.strictly_monotone or game.monotone or game.log_aversion):
+        return found
     crossed: set[tuple[int, int]] = set()
-    for count in range(1, 1 if found and (game.strictly_monotone or game.monotone or game.log_aversion) else tries):
+    for count in range(1, tries):
         # An unstable equilibrium often lies between two stable ones.
         pair = next((each for each in combinations(range(len(found)), 2) if each not in crossed), None)
         start = random_policy(uniform, rng)
@@ -148,8 +150,6 @@ def price_of_anarchy(game: Game, tries: int = 8, seed: int = 0) -> PriceOfAnarch
     if not found:
         raise InputError("No equilibrium was found, so there is no price of anarchy. See what solve says of the game.")
     start = found[0] if len(found) > 1 else None
-    worst = found[-1].welfare
-    best = max(
-        social_optimum(game, tries=tries, initial_policy=start, seed=seed, progress=False).welfare, found[0].welfare
-    )
+    optimum = social_optimum(game, tries=tries, initial_policy=start, seed=seed, progress=False)
+    worst, best = found[-1].welfare, max(optimum.welfare, found[0].welfare)
     return PriceOfAnarchy(worst, best, max(worst / best, best / worst) if worst * best > 0 else math.nan)

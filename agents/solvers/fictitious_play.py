@@ -165,8 +165,7 @@ class FictitiousPlay(Solver):
 
     def metrics(self) -> dict[str, float]:
         """Return by name the step counts, the agent's own metrics, and the Bellman residual of its values."""
-        steps = self._problem.steps.totals()
-        return steps | self._responder._metrics(self._own_columns | GRADES)
+        return self._problem.steps.totals() | self._responder._metrics(self._own_columns | GRADES)
 
     def state_dict(self) -> State:
         """Return all that the next round needs: the averages, the step counts, and the agent's and density's state."""

@@ -29,9 +29,9 @@ class Grades:
         if not gaps:
             return {}
         own, uniform = self.totals
-        if uniform == 0:  # Nothing was there to gain. A response that lost has no scale to be measured on.
-            return {GAP: sum(gaps) / len(gaps), SCORE: 1.0 if own == 0 else math.nan}
-        return {GAP: sum(gaps) / len(gaps), SCORE: 1 - own / uniform}
+        # Where nothing was there to gain, a response that lost has no scale to be measured on.
+        score = 1 - own / uniform if uniform else 1.0 if own == 0 else math.nan
+        return {GAP: sum(gaps) / len(gaps), SCORE: score}
 
     def restore(self, totals: tuple[float, float] | None, rounds: int) -> None:
         """A run that was stored without its gaps has no score: the sums would lack its first rounds."""

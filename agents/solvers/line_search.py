@@ -35,11 +35,8 @@ class _Response(NamedTuple):
     def loss_of(self, other: "_Response", mass: Array) -> float:
         """What the other's decisions lose against this crowd."""
         mdp, values = self.mdp, self.mdp.values().state
-        return float(
-            np.vdot(
-                mass, values - backup(mdp.dynamics, mdp.reward, mdp.game.discount, values, None, other.policy).state
-            )
-        )
+        earned = backup(mdp.dynamics, mdp.reward, mdp.game.discount, values, None, other.policy).state
+        return float(np.vdot(mass, values - earned))
 
 
 def _next_place(low: _Response, high: _Response, lean: float) -> float:
@@ -66,8 +63,8 @@ class LineSearch(Search):
     is the equilibrium. With more, the next line starts from the root.
     """
 
-    def __init__(self, game: object, initial_policy: object = None, seed: int = 0) -> None:
-        super().__init__(game, initial_policy, seed, "The line search")
+    def __init__(self, game: object, initial_policy: Policy) -> None:
+        super().__init__(game, initial_policy, 0, "The line search")
         mdp = self._tables.at_own_flow(self.policy)
         self._values = mdp.values().state
         self._line = mdp.flow, mdp.flow_of(mdp.best_response())

@@ -149,10 +149,8 @@ class MomentSolver(Solver):
         for layer in reversed(crowds_at_nodes(game, policy.tables, self._paths.draw_starts(self._crowds, rng), rng)):
             step = Step(game, policy.tables, layer)
             best, own = values.fit(step)
-            change = np.maximum(
-                self._rate * np.where(np.isfinite(own), own - own.max(axis=2)[:, :, None], 0), -_LONGEST_STEP
-            )
-            values.add_fit(stepped.weights, step, change / damping)
+            behind = np.where(np.isfinite(own), own - own.max(axis=2)[:, :, None], 0)
+            values.add_fit(stepped.weights, step, np.maximum(self._rate * behind, -_LONGEST_STEP) / damping)
 
             mass = game.node_weight[layer.nodes, None] * layer.crowds / self._crowds
             regret += float(np.vdot(mass, step.mean_of(best.max(axis=2, keepdims=True) - best)))
@@ -190,11 +188,8 @@ class MomentSolver(Solver):
     def metrics(self) -> dict[str, float]:
         """Return the `sweeps` so far, the least `fitted_regret`, and the share of its sweeps that is spent."""
         progress = 1.0 if self.finished else min(self._sweeps / self.max_sweeps, 1.0)
-        return {
-            "sweeps": self._sweeps,
-            "fitted_regret": self._lowest if self._sweeps else math.nan,
-            "progress": progress,
-        }
+        regret = self._lowest if self._sweeps else math.nan
+        return {"sweeps": self._sweeps, "fitted_regret": regret, "progress": progress}
 
     def _caveats(self) -> list[str]:
         if self._has_settled() or not self.finished:

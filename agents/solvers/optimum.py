@@ -195,14 +195,13 @@ class SocialOptimum(Solver):
     def metrics(self) -> dict[str, float]:
         """Return the numbers that `solve` logs, and the `equilibrium_welfare`."""
         start = self._equilibrium
+        selfish = math.nan if start is None else welfare_of(FrozenMDP.at_own_flow(self.game, start), start)
         return {
             "sweeps": self._sweeps,
             "converged": float(self._has_converged(self._best)),
             "progress": 1.0 if self.finished else self.iteration / self.tries,
             "relative_exploitability": self._best.exploitability / (self._stakes or 1),
-            "equilibrium_welfare": math.nan
-            if start is None
-            else welfare_of(FrozenMDP.at_own_flow(self.game, start), start),
+            "equilibrium_welfare": selfish,
         }
 
     def result(self, config: Json, copy: bool = True) -> Result:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_agents import Result
-from mfg_agents.estimators.exploitability import flow_distance, node_shares
+from mfg_agents.estimators.distances import flow_distance, node_shares
 from mfg_envs.arrays import Array, total_variation
 from mfg_scripts.paper.experiments import (
     AS_PRINTED,

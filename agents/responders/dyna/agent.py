@@ -75,7 +75,6 @@ class DynaAgent:
         return self._round
 
     def _resolved_arguments(self, game: Game | Simulator) -> dict[str, int]:
-        """The arguments whose defaults depend on the game, as a run records them."""
         return {"steps": self.steps or default_steps(game.shape, legal_actions(game))}
 
     def best_response(self, env: AnyEnv, seed: int) -> Policy:

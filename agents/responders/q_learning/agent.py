@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
-from mfg_agents.policies.tables import as_temperature, softmax
+from mfg_agents.policies.tables import softmax
 from mfg_agents.responders.q_learning.loops import Choices, Phase, Table, learn_compiled, learn_plain
 from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive, as_probability
 from mfg_envs.arrays import Array, Policy
@@ -43,8 +43,7 @@ def _fits(table: Table, spec: TableSpec) -> bool:
         return False
     if spec.legal is None:
         return bool(table.q.min() != -np.inf)
-    was_legal = table.q != -np.inf
-    return bool((was_legal == spec.legal).all())
+    return bool(np.all((table.q != -np.inf) == spec.legal))
 
 
 class QLearningAgent:
@@ -108,7 +107,7 @@ class QLearningAgent:
         # False turns an addition off, like 0, although the checks take no flag for a number.
         self.decay = as_number("decay", 0.0 if decay is False else decay, 0)
         self.random_starts = as_probability("random_starts", 0.0 if random_starts is False else random_starts)
-        self.temperature = as_temperature(temperature)
+        self.temperature = as_number("temperature", temperature, 0)
         self.compiled = as_flag("compiled", compiled)
         self.visit_decay = as_number("visit_decay", 0.0 if visit_decay is False else visit_decay, 0)
         self.greedy_episodes = as_probability("greedy_episodes", 0.0 if greedy_episodes is False else greedy_episodes)

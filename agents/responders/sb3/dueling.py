@@ -30,9 +30,8 @@ class DuelingHead(nn.Module):
         # Q = value + scale · (advantage − mean advantage), as one product.
         self.mix: torch.Tensor
         advantages = _ADVANTAGE_SCALE * (torch.eye(actions) - 1 / actions)
-        self.register_buffer(
-            "mix", unit_for(actions) * torch.cat([torch.ones(1, actions), advantages]), persistent=False
-        )
+        mix = unit_for(actions) * torch.cat([torch.ones(1, actions), advantages])
+        self.register_buffer("mix", mix, persistent=False)
 
     def forward(self, hidden: torch.Tensor) -> torch.Tensor:
         return torch.mm(self.linear(hidden), self.mix)

@@ -13,7 +13,7 @@ from PIL import Image
 
 import mfg_envs
 from mfg_agents import load_run
-from mfg_agents.estimators.exploitability import axis_distance
+from mfg_agents.estimators.distances import axis_distance
 from mfg_agents.plots.particles import _Plane
 from mfg_agents.runs.storage import load_tree, save_tree
 from mfg_scripts.cli import main
