@@ -10,11 +10,10 @@ import warnings
 from collections.abc import Sequence
 from importlib import metadata
 from itertools import takewhile
-from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, get_args
 
 from mfg_envs.errors import InputError, match_name
-from mfg_scripts.text import accept_any_text, drop_unwritable_output, is_hang_up, tell
+from mfg_scripts.text import accept_any_text, drop_unwritable_output, is_hang_up, system_fault, tell
 
 if TYPE_CHECKING:
     from tyro.constructors import PrimitiveConstructorSpec, PrimitiveTypeInfo
@@ -89,14 +88,6 @@ def _parse(name: str, words: Sequence[str]) -> _Command:
     return parsed
 
 
-def _is_from_user_code(error: BaseException) -> bool:
-    """Whether the user's own code was running, in which case they need its traceback."""
-    frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
-    known = {"mfg_envs", "mfg_agents", "mfg_scripts", "filelock", "tensorboard", "numpy", "matplotlib", "PIL", "numba"}
-    packages = {frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames}
-    return bool(packages - known - sys.stdlib_module_names)
-
-
 def _say(kind: str, message: object) -> None:
     tell(f"mfg: {kind}: {' '.join(str(message).splitlines())}")
 
@@ -147,10 +138,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         if is_hang_up(error):
             return 141
-        if _is_from_user_code(error):
+        if (cause := system_fault(error)) is None:
             raise
-        place = f"{Path(error.filename)}: " if isinstance(error.filename, str) else ""
-        _say("error", f"{place}{error.strerror or error}. Check the path, its permissions and the free space.")
+        _say("error", cause)
         return 2
     except KeyboardInterrupt:
         _say("stopped", "interrupted")

@@ -6,6 +6,7 @@ import io
 import os
 import re
 import sys
+import traceback
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -59,6 +60,17 @@ def tell(line: str) -> None:
     """Write a line to stderr, if anyone is still there."""
     with suppress(OSError):
         print(line, file=sys.stderr, flush=True)
+
+
+def system_fault(error: OSError) -> str | None:
+    """One line on a full disk or the like. None if the user's own code was running, since they need its traceback."""
+    known = {"mfg_envs", "mfg_agents", "mfg_scripts", "filelock", "tensorboard", "numpy", "matplotlib", "PIL", "numba"}
+    frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+    packages = {frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames}
+    if packages - known - sys.stdlib_module_names:
+        return None
+    place = f"{error.filename}: " if isinstance(error.filename, str) else ""
+    return f"{place}{error.strerror or error}. Check the path, its permissions and the free space."
 
 
 def is_hang_up(error: OSError) -> bool:

@@ -20,7 +20,7 @@ from mfg_envs import Game, InputError, make_env, make_game, make_vec_env
 from mfg_envs._support.arguments import parameters_of
 from mfg_envs.arrays import Array
 from mfg_scripts.benchmarks import peers
-from mfg_scripts.benchmarks.scaling import peak_megabytes, train
+from mfg_scripts.benchmarks.scaling import peak_memory
 from mfg_scripts.benchmarks.timing import Clock, Row, Work
 
 _ROUNDS, _STEPS, _VECTOR, _EPISODES = 1000, 50_000, 4096, 500_000
@@ -45,6 +45,10 @@ def _solve(game: Game) -> None:
     FictitiousPlay(game).run(_ROUNDS)
 
 
+def _train(name: str) -> None:
+    FictitiousPlay(make_game(name)).run(5)
+
+
 def _copy_often(source: Array, copy: Array) -> None:
     for _ in range(20):
         np.copyto(copy, source)
@@ -66,11 +70,7 @@ def rounds(clock: Clock) -> Iterator[Row]:
         source, copy = (mfg_envs.uniform_policy(make_game(name)) for _ in range(2))
         ours, theirs = clock.seconds(partial(solver.run, 20), partial(_copy_often, source, copy))
         yield Row(f"exact round, {name}", ours / 20, "s", "one copy of its policy", theirs / 20, ("at most", copies))
-        work = f"peak memory of a process that trains {name}"
-        if sys.platform == "win32":
-            yield Row(work, None, "MB", note="not measured on Windows")
-        else:
-            yield Row(work, peak_megabytes(partial(train, name)), "MB", target=("at most", 1000))
+        yield peak_memory(f"peak memory of a process that trains {name}", partial(_train, name), ("at most", 1000))
 
 
 def _stepper(env: "gymnasium.Env[Array, int]", n_actions: int) -> Work:

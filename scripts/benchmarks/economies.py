@@ -9,7 +9,7 @@ from mfg_agents import solve
 from mfg_envs import Transition, rouwenhorst
 from mfg_envs.arrays import Array
 from mfg_envs.games import CustomGame
-from mfg_scripts.benchmarks.scaling import peak_megabytes
+from mfg_scripts.benchmarks.scaling import peak_memory
 from mfg_scripts.benchmarks.timing import Clock, Row
 
 _DISCOUNT = 0.96
@@ -93,6 +93,6 @@ def economies(clock: Clock) -> Iterator[Row]:
     yield Row(f"{name}: difference in K from bisection", abs(ours() - theirs()), "", target=("at most", 1e-4))
     seconds, beside = clock.for_slow_work().seconds(ours, theirs)
     yield Row(name, seconds, "s", "bisection in NumPy", beside, ("at most", 5))
-    yield Row(f"{name}: peak memory", peak_megabytes(ours), "MB", target=("at most", 1000))
+    yield peak_memory(f"{name}: peak memory", ours, ("at most", 1000))
     (seconds,) = clock.for_slow_work().seconds(partial(solve, epidemic()))
     yield Row("an epidemic with 17 levels of contact", seconds, target=("at most", 30))

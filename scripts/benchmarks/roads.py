@@ -14,7 +14,7 @@ from mfg_agents import Result, solve
 from mfg_envs.arrays import Array
 from mfg_envs.games import Routing
 from mfg_envs.games.roads.tntp import Document, Network, Source, parse_network, parse_trips
-from mfg_scripts.benchmarks.scaling import peak_megabytes
+from mfg_scripts.benchmarks.scaling import peak_memory
 from mfg_scripts.benchmarks.timing import Clock, Row
 
 _GAP = 1e-5
@@ -88,7 +88,7 @@ def roads(clock: Clock, files: Sequence[str] = (), weights: Weights = (0, 0)) ->
     name = f"{Path(files[0]).name if files else 'a grid city'}, {len(links.tail):,} links"
     gap, objective = float(found["relative_gap"][0]), beckmann(links, found["link_flow"][0])
     yield Row(f"{name}: relative gap", gap, "relative", target=("at most", _GAP))
-    yield Row(f"{name}: peak memory", peak_megabytes(ours), "MB")
+    yield peak_memory(f"{name}: peak memory", ours)
     slow, has_peer = clock.for_slow_work(), find_spec("aequilibrae") is not None
     volumes, reached = theirs() if has_peer else (None, None)
     peer = f"AequilibraE at a gap of {reached:.1e}" if has_peer else "AequilibraE is not installed"

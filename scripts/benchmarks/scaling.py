@@ -1,6 +1,7 @@
 """How time and memory grow at ten times the size, and what a second core gains as a thread or as a worker."""
 
 import multiprocessing
+import platform
 import subprocess
 import sys
 import tempfile
@@ -24,27 +25,22 @@ from mfg_scripts.threads import kernel_threads
 _TIME, _MEMORY = ("at most", 13), ("at most", 11)
 
 
-def train(game: str) -> None:
-    FictitiousPlay(make_game(game)).run(5)
-
-
-def _weigh(work: Work) -> float:
+def _megabytes_after(work: Work) -> float:
     work()
     status = Path("/proc/self/status")
     if status.exists():  # On Linux, getrusage would report the parent's peak.
-        return (
-            next(float(line.split()[1]) for line in status.read_text().splitlines() if line.startswith("VmHWM"))
-            * 1024e-6
-        )
+        return float(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024e-6
     import resource
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1e-6 if sys.platform == "darwin" else 1024e-6)
 
 
-def peak_megabytes(work: Work) -> float:
+def peak_memory(name: str, work: Work, target: tuple[str, float] | None = None) -> Row:
     """The peak resident memory of a new process that does `work`."""
+    if platform.system() == "Windows":
+        return Row(name, None, "MB", note="not measured on Windows")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_weigh, work).result()
+        return Row(name, pool.submit(_megabytes_after, work).result(), "MB", target=target)
 
 
 def allocated(work: Work) -> float:

@@ -1,4 +1,5 @@
 import os
+from contextlib import chdir
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -45,7 +46,8 @@ class Command:
         others: dict[Path, Write] = {}
         for number, (label, result) in enumerate(results.items(), 1):
             ending = "" if len(results) == 1 else f"-{number}-{slug(label)}"
-            views = list(views_of(result, stored[label], self.game))
+            with chdir("."):  # A user's game may change the current folder.
+                views = list(views_of(result, stored[label], self.game))
             results[label] = views[0]
             for view in views:
                 for name, draw in pictures_of(view, label, self.paths, self.format).items():

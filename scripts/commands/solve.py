@@ -1,3 +1,4 @@
+from contextlib import chdir
 from dataclasses import dataclass, fields
 from typing import Annotated
 
@@ -10,8 +11,10 @@ from mfg_envs._support.checks import as_integer
 from mfg_envs.errors import InputError
 from mfg_scripts.commands import train
 from mfg_scripts.options import Count, InitFrom, Pairs, default_is, read_pairs
+from mfg_scripts.outputs import require_replaceable, starts_with, write_output
 from mfg_scripts.text import markdown_table
 
+_OPENING = "| run | welfare | exploitability | stable |"
 # What each question takes, beside the options that all share.
 _TAKES = {
     "--all": ("--tries",),
@@ -68,20 +71,22 @@ class Command:
         tries = as_integer("tries", 32 if self.tries is None else self.tries, 1)
         seed = as_integer("seed", self.seed, 0)
         recipe = Recipe(self.game, read_pairs("--game-args", self.game_args), solver="auto", seed=seed)
-        with train.claimed_folder(recipe, self.out) as folder:
+        with train.claimed_folder(recipe, self.out) as folder, chdir("."):
+            place = folder.absolute()  # Before a user's game can change the current folder.
+            require_replaceable([place / "equilibria.md"], starts_with(_OPENING))
             solver = recipe.build()
             found = find_equilibria(solver.game, tries, solver.seed, tolerance=min(self.tolerance, 1e-8))
             for number, each in enumerate(found, 1):
                 again = AutoSolver(solver.game, self.tolerance, initial_policy=each, seed=solver.seed)
                 again.sources = solver.sources
-                again.run(0, folder / str(number))
+                again.run(0, place / str(number))
             rows = [
                 (number, f"{each.welfare:.8g}", f"{each.exploitability[-1]:.2g}", "yes" if each.stable else "no")
                 for number, each in enumerate(found, 1)
             ]
             table = markdown_table([("run", "welfare", "exploitability", "stable"), *rows])
-            folder.mkdir(parents=True, exist_ok=True)
-            (folder / "equilibria.md").write_text(f"{table}\n", encoding="utf-8")
+            place.mkdir(parents=True, exist_ok=True)
+            write_output(place / "equilibria.md", f"{table}\n")
         print(f"{table}\nThere may be more than these {len(found)}. Their runs are in {folder}")
         return int(not found)
 

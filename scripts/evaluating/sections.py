@@ -31,6 +31,9 @@ _EFFORT = 5
 _CROWDS, _EPISODES = 8, 10_000
 _LOWER, _UPPER = "lower bound on exploitability", "upper bound on exploitability"
 _INTERVALS = "95% confidence intervals"
+_LABELS = {"tolls_paid": "tolls paid"}
+_ESTIMATED_FLOW = "against an estimated flow, whose error the interval leaves out"
+_OVERSTATED = "The response gains from the flow's error too, so near an equilibrium the bound can be too high."
 
 
 @dataclass
@@ -114,7 +117,7 @@ class Evaluation:
         policy = self._problem.check_policy(self.result.policy, "The run's policy")
         self._require_same_scores(row := self._problem.measure(policy))
         exact: list[Line] = [
-            (name.replace("exploitability_", "exploitability of ", 1), Score(row[name]))
+            (_LABELS.get(name) or name.replace("exploitability_", "exploitability of ", 1), Score(row[name]))
             for name in row
             if name != "value_change"
         ]
@@ -156,7 +159,8 @@ class Evaluation:
         def train(agent: Agent) -> list[Line]:
             earned, gain = bounds.sampled_lower_bound(game, policy, flow, agent, self.rounds, self._episodes, self.seed)
             missed = "The sampled crowd misses moves too rare to be drawn, which the exact long run counts."
-            return [(_LOWER, gain), ("return", earned), *([missed] if is_stationary(game) else [])]
+            notes = [_OVERSTATED, missed] if is_stationary(game) else [_OVERSTATED]
+            return [(_LOWER, gain, _ESTIMATED_FLOW), ("return", earned, "likewise"), *notes]
 
         title = f"Sampled, as if there were no model ({self._episodes:,} episodes, {_INTERVALS})"
         return self._fresh_response(title, "q-learning", train, has_intervals=True)

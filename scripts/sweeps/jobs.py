@@ -24,6 +24,7 @@ from mfg_agents.runs.loop import as_budget
 from mfg_agents.runs.storage import load_tree, write_text
 from mfg_envs.errors import InputError
 from mfg_scripts.sweeps.game_inputs import INPUTS, GameInputs, observe_game
+from mfg_scripts.text import system_fault
 from mfg_scripts.threads import one_thread
 
 DONE, CPU_SECONDS = ".done", "cpu_seconds.txt"
@@ -185,8 +186,9 @@ def run_job(job: Job, out: Path | None) -> Outcome:
             _play(job, job.folder(out))
         except InputError as error:
             return Outcome(str(error))
-        except (Exception, SystemExit):
-            return Outcome(traceback.format_exc().rstrip())
+        except (Exception, SystemExit) as error:
+            cause = system_fault(error) if isinstance(error, OSError) else None
+            return Outcome(cause or traceback.format_exc().rstrip())
     return Outcome()
 
 

@@ -100,6 +100,10 @@ _STARTS_NOTE = (
     "so the two do not compare. The column that ends in _worst has the worst test start. Each start has its own "
     "equilibrium, so there is no distance to the true flow."
 )
+_OTHER_GAME_NOTE = (
+    "A score in a tolled or regularised game does not compare with the others, so such a run is ranked by its "
+    "exploitability in the game itself, which is in the column plain_exploitability."
+)
 
 
 class Standing(NamedTuple):
@@ -165,6 +169,12 @@ def _standing(group: Sequence[Run]) -> Standing:
     )
 
 
+def _rank(group: Sequence[Run]) -> float:
+    scoring = group[0].scoring
+    median = _median(group, "plain_exploitability" if scoring.game else scoring.column)
+    return float(np.nan_to_num(median, nan=np.inf))
+
+
 def _number(value: float, form: str = ".3g") -> str:
     return "" if np.isnan(value) else format(value, form)
 
@@ -226,7 +236,7 @@ class Leaderboard:
         self.table: list[list[str]] = []
         self.notes: list[str] = []
         for game, agents in runs.items():
-            standings = sorted(map(_standing, agents.values()), key=lambda row: np.nan_to_num(row.median, nan=np.inf))
+            standings = [_standing(group) for group in sorted(agents.values(), key=_rank)]
             for row in standings:
                 self._add(row, agents[row.agent], columns)
                 self._note_no_round(row, agents[row.agent])
@@ -235,6 +245,8 @@ class Leaderboard:
             self.notes.append(_BOUNDS_NOTE)
         if any(run.scoring.over_starts for run in each_run(runs)):
             self.notes.append(_STARTS_NOTE)
+        if any(run.scoring.game for run in each_run(runs)):
+            self.notes.append(_OTHER_GAME_NOTE)
 
     def _add(self, row: Standing, group: Sequence[Run], columns: Columns) -> None:
         settings, metrics = columns.settings_of(group[0]), [_median(group, name) for name in columns.metrics]

@@ -134,7 +134,7 @@ def test_labels_stay_text():
 def test_two_runs_in_the_same_second(mfg, monkeypatch):
     monkeypatch.setattr(time, "strftime", lambda *_: "now")
     # The first has its name, and has not yet written a file.
-    with train._new_folder(train.Recipe("LeftRight-v0")) as first:
+    with train.claimed_folder(train.Recipe("LeftRight-v0"), None) as first:
         assert mfg("train", "LeftRight-v0", "--iterations", 1)[0] == 0
     assert list(first.iterdir()) == []
     assert load_run(f"{first}-1").policy_round == 1

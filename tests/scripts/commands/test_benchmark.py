@@ -11,6 +11,7 @@ from mfg_envs import exploitability, uniform_policy
 from mfg_scripts.benchmarks import peers
 from mfg_scripts.benchmarks.comparisons import beside_peer, deep
 from mfg_scripts.benchmarks.continuous import adapter
+from mfg_scripts.benchmarks.scaling import peak_memory
 from mfg_scripts.benchmarks.timing import Clock, Row
 
 ROW = Row("work", None, "s", "peer", target=("at least", 50), speed_up=True)
@@ -69,3 +70,8 @@ def test_roads_come_from_files_with_their_weights(mfg):
     (row,) = (row for row in json.loads(Path("benchmark.json").read_text())["results"] if "Beckmann" in row["work"])
     assert row["ours"] == pytest.approx(45.5)
     assert row["theirs"] in (None, pytest.approx(45.5))
+
+
+def test_peak_memory_is_left_out_on_windows(monkeypatch):
+    monkeypatch.setattr("platform.system", lambda: "Windows")
+    assert peak_memory("memory", list, ("at most", 1)).verdict == "not measured on Windows"

@@ -28,6 +28,7 @@ SWEEP, REPRODUCE = "sweep study.toml --out .", "reproduce --quick --out ."
         (REPRODUCE, "report.md"),
         (REPRODUCE, "figures/maze.gif"),
         ("benchmark --out notes.json", "notes.json"),
+        ("solve LeftRight-v0 --all --out .", "equilibria.md"),
         ("plot run --out .", "exploitability.png"),
         ("plot run --out .", "flow.png"),
     ],
@@ -135,3 +136,23 @@ def test_a_released_sweep_is_replaced_and_the_users_pictures_stay(mfg):
     Path("study.toml").write_text(STUDY)
     assert mfg(*"sweep study.toml --out out".split())[0] == 0
     assert sorted(path.name for path in Path("out/plots").glob("*.png")) == ["game-1-SIS-v0.png", "game-1-to-keep.png"]
+
+
+WANDERS = """
+import os
+from mfg_envs import make_game
+
+def game():
+    os.chdir(os.path.join(os.path.dirname(__file__), "elsewhere"))
+    return make_game("SIS-v0", horizon=2)
+"""
+
+
+def test_output_stays_where_it_was_asked_for_when_a_game_changes_the_folder(mfg):
+    Path("mine.py").write_text(WANDERS)
+    Path("elsewhere").mkdir()
+    assert mfg("solve", "mine.py:game", "--all", "--tries", 1, "--out", "all")[0] == 0
+    assert mfg("solve", "mine.py:game", "--sees-crowd", "--max-sweeps", 4, "--out", "run")[0] in (0, 1)
+    assert mfg("plot", "run", "--game", "mine.py:game")[0] == 0
+    assert all(Path(name).exists() for name in ("all/equilibria.md", "all/1/config.json", "run/plots/policy.png"))
+    assert not list(Path("elsewhere").iterdir())

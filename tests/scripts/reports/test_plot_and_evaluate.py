@@ -11,7 +11,7 @@ from PIL import Image
 from mfg_agents import FictitiousPlay, ParticleDensity, RandomAgent, load_run, plot
 from mfg_agents.plots import convergence, flows
 from mfg_agents.plots.style import save
-from mfg_envs import ContinuousGame
+from mfg_envs import ContinuousGame, make_game
 from mfg_envs.rendering import noise_label
 
 
@@ -76,10 +76,18 @@ def test_evaluate(mfg, refused):
     assert (status, figures_after("exploitability")) == (0, [pytest.approx(exact, rel=1e-5)])
     bound, margin = figures_after("lower bound on exploitability")
     assert 0.7 * exact < bound < exact + 2 * margin
+    assert re.search("lower bound on exploitability .* estimated flow, whose error the interval leaves out", out)
     assert 0 < figures_after("distance to the true flow")[0] < 0.3
     (limit, _), few, many = (figures_after(label) for label in ("limit", 10, 1000))
     assert abs(many[0] - limit) < abs(few[0] - limit) / 5
     assert many[2] < few[2] / 5
+
+
+def test_evaluate_gives_the_tolls_paid_in_words(mfg):
+    game = make_game("SIS-v0", horizon=3)
+    FictitiousPlay(game.with_tolls(np.full(game.shape, 0.5))).run(1, "run")
+    out = mfg("evaluate", "run", "--skip", "sampled", "true-flow")[1]
+    assert re.search(r"^  tolls paid +2$", out, re.M)  # Half a unit at each of four times.
 
 
 LOGS_ERRORS = """

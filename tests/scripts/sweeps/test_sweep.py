@@ -11,8 +11,11 @@ from helpers import IDS, ROOT, assert_same_numbers, rounds_logged, start, wait_u
 from scipy.stats import quantile_test
 
 from mfg_agents import FictitiousPlay, QLearningAgent, load_run
+from mfg_agents.recipes.recipe import Recipe
 from mfg_envs import make_game
+from mfg_scripts.sweeps.jobs import run_job
 from mfg_scripts.sweeps.leaderboard import median_interval
+from mfg_scripts.sweeps.planning import make_job
 from mfg_scripts.sweeps.study import read_study
 
 STUDY = """
@@ -230,3 +233,21 @@ def test_a_dask_cluster_that_loses_a_worker(waiting_study, tmp_path):
             process.kill()
             process.wait()
     assert numbers("out") == numbers("local")
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_full_disk_in_a_worker_is_one_line(tmp_path):
+    job = make_job(Recipe("LeftRight-v0", iterations=1))
+    job.folder(tmp_path).mkdir(parents=True)
+    (job.folder(tmp_path) / ".config.json.tmp").symlink_to("/dev/full")
+    (line,) = run_job(job, tmp_path).error.splitlines()
+    assert "config.json: No space left on device" in line
+
+
+def test_an_optimum_is_ranked_by_its_exploitability_without_tolls(mfg):
+    games = 'games = [{ name = "SIS-v0", horizon = 10 }]\nseeds = [0]\niterations = 20\n'
+    Path("study.toml").write_text(games + 'agents = [{ name = "optimum", tries = 2, label = "optimum" }, "exact"]')
+    status, out, _ = mfg("sweep", "study.toml", "--out", "out", "--workers", 1)
+    exact, optimum = table("out/leaderboard.csv")
+    assert (status, optimum["agent"], "ranked by its exploitability in the game itself" in out) == (0, "optimum", True)
+    assert float(optimum["median"]) < float(exact["median"]) < float(optimum["plain_exploitability"])
