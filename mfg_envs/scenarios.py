@@ -7,11 +7,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mfg_envs._support.checks import as_horizon, as_integer, as_probability, max_nodes
+from mfg_envs._support.checks import DEFAULT_MAX_CELLS, as_horizon, as_integer, as_probability, max_cells
 from mfg_envs.arrays import SUM_TOLERANCE, Array, read_only
 from mfg_envs.errors import InputError
 
 Branches = Callable[[int, Any], Iterable[tuple[float, Any, Hashable]]]
+# Nodes are grown one by one in Python, so each counts as many cells.
+_CELLS_PER_NODE = 1000
 
 
 class Edge(NamedTuple):
@@ -113,7 +115,7 @@ class ScenarioGraph:
         """
         horizon = as_integer("horizon", horizon, 0)
         _check_nodes(horizon + 1)
-        limit = max_nodes()
+        limit = _max_nodes()
         times, summaries = [0], [root]
         edges: list[Edge] = []
         layer = range(1)
@@ -198,12 +200,16 @@ class ScenarioGraph:
         return total
 
 
+def _max_nodes() -> int:
+    return max(max_cells(), DEFAULT_MAX_CELLS) // _CELLS_PER_NODE
+
+
 def _check_nodes(count: int) -> None:
-    if count > max_nodes():
+    if count > _max_nodes():
         raise InputError(
-            f"The scenario graph is too large: {count:,} nodes or more, and the limit is {max_nodes():,}. "
+            f"The scenario graph is too large: {count:,} nodes or more, and the limit is {_max_nodes():,}. "
             "Shorten the horizon, let paths share a summary, or raise the environment variable "
-            "MFG_MAX_CELLS (a node counts as 1,000 cells)."
+            f"MFG_MAX_CELLS (a node counts as {_CELLS_PER_NODE:,} cells)."
         )
 
 

@@ -121,10 +121,7 @@ class BaseTableProblem(Problem[Policy, Flow, CrowdT]):
 
     @cached_property
     def _observer(self) -> Observer:
-        game = self.game
-        return make_observer(
-            self.observation, game.scenarios, game.grid, len(game.populations), has_crowd_actions(game)
-        )
+        return make_observer(self.observation, self.game)
 
     def _table_of(self, actor: Actor, name: str) -> Policy:
         """A function's answer at every node and state."""

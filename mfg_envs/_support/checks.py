@@ -11,8 +11,6 @@ from mfg_envs.arrays import ROUNDING
 from mfg_envs.errors import InputError
 
 DEFAULT_MAX_CELLS = 200_000_000
-# Nodes are grown one by one in Python, so each counts as many cells.
-_CELLS_PER_NODE = 1000
 
 
 def _bounds(low: float, high: float, low_word: str = "at least") -> str:
@@ -78,10 +76,6 @@ def max_cells() -> int:
         return as_integer("MFG_MAX_CELLS", float(text), 1) if text else DEFAULT_MAX_CELLS
     except ValueError:
         raise InputError(f"MFG_MAX_CELLS must be a whole number such as 1e9; got {text!r}") from None
-
-
-def max_nodes() -> int:
-    return max(max_cells(), DEFAULT_MAX_CELLS) // _CELLS_PER_NODE
 
 
 def check_cells(what: str, **axes: int) -> None:

@@ -1,4 +1,4 @@
-"""Copies of a user's Gymnasium environment, one for each player. Nothing is called but `reset` and `step`."""
+"""Copies of a user's Gymnasium environment, one for each player."""
 
 from collections.abc import Callable
 from dataclasses import replace

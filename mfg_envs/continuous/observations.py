@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -129,7 +130,17 @@ class FeatureObserver(OwnObserver):
         means, spreads = (_now_and_later(graph, each) for each in (place.mean(axis=1), place.std(axis=1)))
         levels = [_now_and_later(graph, self._log_density(place, axes)) for axes in self._groups]
         tables = [self._slopes(level, axes) for level, axes in zip(levels, self._groups, strict=True)]
-        return _Features(self, means, np.maximum(spreads[..., 0].mean(axis=0), 0.01), tables)
+        return partial(self._observe, means, np.maximum(spreads[..., 0].mean(axis=0), 0.01), tables)
+
+    def _observe(self, means: Array, spread: Array, tables: list[Array], nodes: Array, states: Array) -> Array:
+        rows = nodes if len(means) > 1 else np.zeros_like(nodes)
+        free = self.features.place(states)
+        place = free.clip(0, 1)
+        offsets = (means[rows] - free[:, :, None]) / (3 * spread[:, None])
+        # A mean on a circle says nothing.
+        offsets = np.tanh(offsets[:, ~self._periodic]).reshape(len(nodes), -1)
+        nearby = [table[rows, self._cells(place, axes)] for table, axes in zip(tables, self._groups, strict=True)]
+        return np.concatenate([self.features(nodes, states), offsets, *nearby], axis=1, dtype=np.float32)
 
     def _cells(self, place: Array, axes: list[int]) -> Array:
         index = (place[..., axes] * _BINS).astype(np.int64).clip(0, _BINS - 1)
@@ -153,25 +164,6 @@ class FeatureObserver(OwnObserver):
             mode: Any = "wrap" if self._periodic[axis] else "clip"
             parts += [level.take(np.arange(_BINS) + step, position, mode=mode) - level for step in (-_REACH, _REACH)]
         return np.tanh(np.concatenate(parts, axis=-1), dtype=np.float32).reshape(len(level), _BINS ** len(axes), -1)
-
-
-class _Features:
-    def __init__(self, observer: FeatureObserver, means: Array, spread: Array, tables: list[Array]) -> None:
-        self._observer, self._means, self._spread, self._tables = observer, means, spread, tables
-
-    def __call__(self, nodes: Array, states: Array) -> Array:
-        observer = self._observer
-        rows = nodes if len(self._means) > 1 else np.zeros_like(nodes)
-        free = observer.features.place(states)
-        place = free.clip(0, 1)
-        offsets = (self._means[rows] - free[:, :, None]) / (3 * self._spread[:, None])
-        # A mean on a circle says nothing.
-        offsets = np.tanh(offsets[:, ~observer._periodic]).reshape(len(nodes), -1)
-        nearby = [
-            table[rows, observer._cells(place, axes)]
-            for table, axes in zip(self._tables, observer._groups, strict=True)
-        ]
-        return np.concatenate([observer.features(nodes, states), offsets, *nearby], axis=1, dtype=np.float32)
 
 
 def _now_and_later(graph: ScenarioGraph | None, per_node: Array) -> Array:

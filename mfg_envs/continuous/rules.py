@@ -87,7 +87,7 @@ class Rules:
                 raise InputError(f"{name} must be finite; got {str(value).replace('nan', 'NaN')} on axis {axis}")
             space = self.game.state_space
             raise InputError(
-                f"{name} must lie within state_space; got {array[player, axis]:g} on axis {axis}, outside "
+                f"{name} must lie within state_space; got {value:g} on axis {axis}, outside "
                 f"[{space.low[axis]:g}, {space.high[axis]:g}]. Clip the state, or widen the box."
             )
         return read_only(array)

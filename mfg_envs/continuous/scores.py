@@ -249,6 +249,7 @@ def sample_flow(game: ContinuousGame, policy: object, particles: int | None = No
         policy: A function from rows `[node, *state]`, in shape (count, 1 + state dimension), to an action for each row.
             It may also be a run's result.
         particles: The number of players at each node. None gives 4,000, or as few as 1,000 where there are many nodes.
+            In a game from `from_gymnasium` it gives 1,000, or as few as 128.
         seed: The seed of all sampling.
 
     Returns:

@@ -4,7 +4,7 @@ import numpy as np
 from gymnasium import spaces
 
 from mfg_envs._support.checks import as_integer, check_cells
-from mfg_envs.arrays import Array, as_floats
+from mfg_envs.arrays import Array
 from mfg_envs.continuous.copies import Copies
 from mfg_envs.continuous.density import still_playing
 from mfg_envs.continuous.gymnasium_game import GymnasiumGame
@@ -44,7 +44,7 @@ class ContinuousCrowdEnv(PlayersEnv):
         self.node, self._states = 0, self._rules.sample_initial(len(self._states), self._rng)
 
     def _advance(self, actions: list[object]) -> tuple[Array, Array | bool]:
-        chosen = self._rules.actions.checked("actions", as_floats("actions", actions), len(actions))
+        chosen = self._rules.actions.checked("actions", actions, len(actions))
         graph = self.game.scenarios
         crowd = call_rule("summarise", self.game.summarise, self.node, self._states, chosen)
         rewards = self._rules.reward(self.node, self._states, chosen, crowd)
@@ -85,7 +85,7 @@ class GymnasiumCrowdEnv(ContinuousCrowdEnv):
 
     def _advance(self, actions: list[object]) -> tuple[Array, Array | bool]:
         game, time, count, playing = self.game, self.node, len(self._states), still_playing(self._states)
-        given = self._rules.actions.checked("actions", as_floats("actions", actions), len(actions))
+        given = self._rules.actions.checked("actions", actions, len(actions))
         chosen = given[:1].repeat(count, axis=0)  # A native vector form steps those who have left too.
         chosen[playing] = given
         crowd = game.summarise(time, self._states, chosen)

@@ -210,7 +210,8 @@ def make_crowd_env(
             distributions in shape (starts, states), or a function of a NumPy generator that returns one.
         num_envs: The number of episodes of a vector environment. None gives a single environment.
         observation: `"crowd"` describes the present crowd near and far from the player, `"crowd-density"` adds its log
-            density in every state, and `"no-crowd"` leaves it out.
+            density in every state, and `"no-crowd"` leaves it out. `"index-density"` gives the unscaled row
+            `[node, state, *density]`, which the policy of `solve(game, sees_crowd=True)` takes.
         render_mode: None, or `"rgb_array"` to let `render` draw the crowd.
         autoreset_mode: When a vector's finished episode restarts, as in `make_vec_env`.
 

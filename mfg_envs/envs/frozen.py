@@ -126,9 +126,7 @@ class FrozenEnv(FiniteEpisodes[FrozenMDP]):
         game_arguments: Mapping[str, object],
     ) -> None:
         game = as_game(game_from(game, game_arguments))
-        self.observer = make_observer(
-            observation, game.scenarios, game.grid, len(game.populations), has_crowd_actions(game)
-        )
+        self.observer = make_observer(observation, game)
         super().__init__(game, self.observer, render_mode)
         self.flow_shape = flow_shape(game)
         # Only a game with no horizon is cut short.

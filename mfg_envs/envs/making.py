@@ -27,7 +27,8 @@ def make_env(
             game it is `Particles`. None gives the flow of the uniform policy.
         observation: `"index"` gives the row `[node, state]`, or in a continuous game `[node, *state]`, where it is also
             called `"raw"`. `"features"` gives floats in [−1, 1] for a network, and `"no-crowd"` those of them that
-            do not describe the crowd. A finite game also takes the other kinds of `make_crowd_env`.
+            do not describe the crowd. A finite game also takes `"crowd"`, `"crowd-density"` and `"index-density"`, as
+            in `make_crowd_env`.
         render_mode: None, or `"rgb_array"` to let `render` draw the crowd.
 
     Returns:

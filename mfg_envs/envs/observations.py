@@ -1,6 +1,6 @@
 """What a player sees: its node and state as indices, or as features for a network."""
 
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 from gymnasium import spaces
@@ -8,9 +8,13 @@ from gymnasium import spaces
 from mfg_envs.arrays import Array, Flow, log_density
 from mfg_envs.encodings import nearby_cells, node_features, places, state_features
 from mfg_envs.errors import match_name
+from mfg_envs.finite.flows import has_crowd_actions
 from mfg_envs.grid import Grid
 from mfg_envs.paths.observations import CROWD_OBSERVATIONS, CrowdObserver
 from mfg_envs.scenarios import ScenarioGraph
+
+if TYPE_CHECKING:
+    from mfg_envs.rendering import Layout
 
 OBSERVATIONS = ("index", "features", *CROWD_OBSERVATIONS)
 # The density that counts as empty, as a share of the uniform one.
@@ -54,7 +58,7 @@ class FeatureObserver:
 
     kind = "features"
 
-    def __init__(self, scenarios: ScenarioGraph, grid: Grid, n_populations: int, crowd_actions: bool = False) -> None:
+    def __init__(self, scenarios: ScenarioGraph, grid: Grid, n_populations: int, crowd_actions: bool) -> None:
         self._of_node = node_features(scenarios)
         place, self._of_state = places(grid), state_features(grid, n_populations)
         self._place, self._cells, self._n_populations = place, grid.size, n_populations
@@ -117,12 +121,11 @@ def _look_ahead(graph: ScenarioGraph, level: Array) -> tuple[Array, Array]:
     return following, later
 
 
-def make_observer(
-    observation: str, scenarios: ScenarioGraph, grid: Grid, n_populations: int, crowd_actions: bool = False
-) -> Observer:
-    kind = match_name("observation", observation, OBSERVATIONS)
+def make_observer(observation: str, game: "Layout") -> Observer:
+    """For a finite game or a simulator."""
+    kind, n_populations = match_name("observation", observation, OBSERVATIONS), len(game.populations)
     if kind in CROWD_OBSERVATIONS:
-        return CrowdObserver(kind, scenarios, grid, n_populations)
+        return CrowdObserver(kind, game.scenarios, game.grid, n_populations)
     if kind == "index":
-        return IndexObserver(scenarios.n_nodes, grid.size * n_populations)
-    return FeatureObserver(scenarios, grid, n_populations, crowd_actions)
+        return IndexObserver(game.scenarios.n_nodes, game.grid.size * n_populations)
+    return FeatureObserver(game.scenarios, game.grid, n_populations, has_crowd_actions(game))

@@ -15,7 +15,6 @@ from mfg_envs.envs.conventions import NOT_RUNNING, Info, Options, as_actions, as
 from mfg_envs.envs.observations import make_observer
 from mfg_envs.errors import InputError
 from mfg_envs.finite.crowd import LiveCrowd
-from mfg_envs.finite.flows import has_crowd_actions
 from mfg_envs.game import Game
 
 
@@ -169,9 +168,7 @@ class CrowdEnv(PlayersEnv):
         self._crowd = LiveCrowd(game, n_players)
         self.game = game
         self.state_space = spaces.Box(0.0, 1.0, (game.n_states,), np.float64)
-        self._observer = make_observer(
-            observation, game.scenarios, game.grid, len(game.populations), has_crowd_actions(game)
-        )
+        self._observer = make_observer(observation, game)
         actions = spaces.Discrete(game.n_actions)
         super().__init__("mfg_crowd_v0", self._crowd.n_players, self._observer.space, actions, render_mode)
 

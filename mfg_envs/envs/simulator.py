@@ -47,13 +47,13 @@ class Simulator:
 
 
 class SimulatedEpisodes(Episodes[Flow]):
-    """An instance of the simulator for each episode. Only their `reset`, `step` and `set_flow` are called."""
+    """An instance of the simulator for each episode. It plays by their `reset`, `step` and `set_flow` alone."""
 
     _cells_per_episode = 1000  # Each is an object in Python.
 
     def __init__(self, simulator: Simulator, observation: str, flow: ArrayLike | None) -> None:
         self.simulator, self.flow_shape = simulator, simulator.shape[:2]
-        self.observer = make_observer(observation, simulator.scenarios, simulator.grid, 1)
+        self.observer = make_observer(observation, simulator)
         super().__init__(simulator.shape[0], simulator.discount, self.observer, None)
         self._table = TableSpec(simulator.shape, simulator.discount, None)
         even = np.full(self.flow_shape, 1 / self.flow_shape[1])

@@ -38,7 +38,7 @@ class FrozenMDP:
     def __init__(self, game: Game, flow: Flow, dynamics: Dynamics | None = None, guess: Array | None = None) -> None:
         self.game, self.guess = game, guess
         self.flow = read_only(flow)
-        self.state_flow = self.flow if flow.ndim == 2 else read_only(state_flow(flow))
+        self.state_flow = read_only(state_flow(self.flow))
         self.start = self.state_flow[0] if is_stationary(game) else game.initial
         self.reward = reward_table(game, np.arange(len(flow)), self.flow)
         self.dynamics = dynamics_at(game, self.flow) if dynamics is None else dynamics

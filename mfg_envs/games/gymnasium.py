@@ -42,6 +42,8 @@ def from_gymnasium(
     where ρ is the crowd's density. One whose episode terminates leaves: it earns 0 from then on, and is no part of the
     crowd, whose mass falls below 1. The environment's `TimeLimit` is lifted.
 
+    Only `reset` and `step` are called on an environment, and `close` to release it. Its state is never set.
+
     Args:
         env: An id, or a function that makes an environment. Its observations are `Discrete`, or any that Gymnasium can
             flatten. Its actions are `Discrete` or a bounded `Box`; the game counts them from 0, or flattens them.

@@ -17,9 +17,9 @@ from mfg_envs.transition import Transition
 
 
 def as_game_with_horizon(game: object) -> Game:
-    if as_game(game).horizon is None:
+    if (checked := as_game(game)).horizon is None:
         raise InputError("A policy that sees the crowd needs a horizon: with none, the flow is no crowd of the moment")
-    return as_game(game)
+    return checked
 
 
 class Unrolled:
