@@ -15,6 +15,7 @@ from mfg_envs._support.checks import as_integer
 from mfg_envs.arrays import Array
 from mfg_envs.continuous.particles import Particles
 from mfg_envs.errors import InputError, match_name
+from mfg_envs.game import Game
 from mfg_envs.games.registry import AnyGame, origin_of
 
 Info: TypeAlias = dict[str, object]
@@ -83,6 +84,8 @@ class _Spec(EnvSpec):
     def to_json(self) -> str:
         arguments = dict(self.kwargs)
         if isinstance(game := arguments.get("game"), AnyGame):
+            if isinstance(game, Game) and (game._has_other_start or game._charged is not None):
+                raise InputError("A spec in JSON cannot hold a game from with_initial or with_tolls. Pickle it.")
             if (origin := origin_of(game)) is None:
                 raise InputError(
                     f"A spec in JSON names its game by an id, and none makes this {type(game).__name__}: "
