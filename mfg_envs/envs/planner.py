@@ -8,6 +8,7 @@ from gymnasium import spaces
 
 from mfg_envs.arrays import Array, Policy, as_floats, read_only
 from mfg_envs.encodings import node_features
+from mfg_envs.envs.conventions import as_seed
 from mfg_envs.errors import InputError
 from mfg_envs.finite.exact.induction import push
 from mfg_envs.finite.flows import flow_under
@@ -54,7 +55,7 @@ class PlannerEnv(gymnasium.Env[Array, Array]):
         return following
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
-        super().reset(seed=seed)
+        super().reset(seed=as_seed(seed))
         self._node, self._density = 0, self.game.initial
         return self._observe(0, self._density), {"node": 0}
 

@@ -19,6 +19,7 @@ MAKERS = {
     "single": lambda: make_env(GAME),
     "vector": lambda: make_vec_env(GAME, num_envs=3),
     "parallel": lambda: mfg_envs.parallel_env(GAME, 3),
+    "planner": lambda: mfg_envs.make_planner_env(GAME),
     "simulator": lambda: SimulatorEnv(Simulator(lambda: make_env(GAME))),
     "simulators": lambda: SimulatorVectorEnv(Simulator(lambda: make_env(GAME)), 3),
 }
