@@ -67,7 +67,10 @@ class Source(PicklesFunctions):
             return None
         limit = None if spec.max_episode_steps is None else self.horizon + 1
         native = gymnasium.make_vec(replace(spec, max_episode_steps=limit), count)
-        return native if native.metadata.get("autoreset_mode") == AutoresetMode.NEXT_STEP else None
+        if native.metadata.get("autoreset_mode") == AutoresetMode.NEXT_STEP:
+            return native
+        native.close()
+        return None
 
     def player_actions(self) -> "spaces.Box | spaces.Discrete[Any]":
         """The game's space of actions: counted from 0, or along one axis."""
@@ -181,6 +184,9 @@ class Copies:
     def close(self) -> None:
         while self._singles:
             self._singles.popitem()[1].close()
+        self.close_native()
+
+    def close_native(self) -> None:
         if self._native is not None:
             self._native.close()
 

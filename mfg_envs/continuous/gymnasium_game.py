@@ -156,7 +156,11 @@ class GymnasiumGame(PicklesFunctions, ContinuousGame):
     def copies(self, count: int) -> Iterator[Copies]:
         """For one sample of episodes."""
         singles, self._spare = self._spare, {}
-        yield Copies(self.source, count, self.is_native, singles)
+        copies = Copies(self.source, count, self.is_native, singles)
+        try:
+            yield copies
+        finally:
+            copies.close_native()
         self._spare = singles
 
     def preparation(self, crowds: Sequence[object] | Mapping[int, object]) -> Callable[[UserEnv, int], None] | None:

@@ -140,6 +140,20 @@ def test_a_vector_follows_the_physics_and_pays_the_aversion_of_each_time(env, mo
     assert endings == {True, False}
 
 
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+def test_a_sample_closes_the_vectors_that_it_makes(mode, monkeypatch):
+    made = []
+
+    def make_vector(num_envs, **arguments):
+        made.append(gymnasium.vector.SyncVectorEnv([Walk] * num_envs, autoreset_mode=mode))
+        return made[-1]
+
+    spec = gymnasium.envs.registration.EnvSpec("Walk-v0", Walk, vector_entry_point=make_vector)
+    monkeypatch.setitem(gymnasium.registry, spec.id, spec)
+    sample_flow(from_gymnasium(spec.id, 2), stand_still, 10)
+    assert {vector.closed for vector in made} == {True}
+
+
 def test_the_time_limit_is_lifted():
     for env in ("MountainCar-v0", lambda: wrappers.ClipReward(gymnasium.make("MountainCar-v0"), -1, 1)):
         assert score_policy(from_gymnasium(env, 205), at_random(3), 2, 2).earned == -206
