@@ -159,7 +159,7 @@ def test_the_final_info_holds_the_last_mask(kind):
 
 @pytest.mark.parametrize(
     ("kind", "observation"),
-    [("finite", name) for name in ("index", "features", "crowd", "crowd-density", "no-crowd")]
+    [("finite", name) for name in ("index", "features", "crowd", "crowd-density", "no-crowd", "index-density")]
     + [("continuous", "raw"), ("continuous", "features")],
 )
 def test_a_factory_keeps_the_kind_of_observation(kind, observation):
