@@ -13,7 +13,8 @@ from itertools import takewhile
 from typing import TYPE_CHECKING, Protocol, get_args
 
 from mfg_envs.errors import InputError, match_name
-from mfg_scripts.text import accept_any_text, drop_unwritable_output, is_hang_up, system_fault, tell
+from mfg_scripts.plug_ins import restoring_folder, system_fault
+from mfg_scripts.text import accept_any_text, drop_unwritable_output, flag_of, is_hang_up, tell
 
 if TYPE_CHECKING:
     from tyro.constructors import PrimitiveConstructorSpec, PrimitiveTypeInfo
@@ -65,7 +66,7 @@ def _parse(name: str, words: Sequence[str]) -> _Command:
 
     # Only the command in use is imported, which keeps start-up short.
     command = importlib.import_module(f"mfg_scripts.commands.{name}").Command
-    options = ["--help", *(f"--{field.name.replace('_', '-')}" for field in dataclasses.fields(command))]
+    options = ["--help", *(flag_of(field.name) for field in dataclasses.fields(command))]
     flags = [match_name("option", word.split("=")[0], options) for word in words if word.startswith("--")]
     for flag in flags:
         if flags.count(flag) > 1:
@@ -103,7 +104,7 @@ def _guard_sources(command: _Command) -> contextlib.AbstractContextManager[None]
 
 def _run(command: _Command) -> int:
     try:
-        with _guard_sources(command), contextlib.chdir("."):  # A plug-in may change the current folder.
+        with _guard_sources(command), restoring_folder():
             return int(command.run() or 0)
     except SystemExit as stop:
         if isinstance(stop.code, int) and stop.code % 256:  # The shell sees only the lowest byte, and 0 as success.

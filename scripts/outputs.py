@@ -10,7 +10,7 @@ import codecs
 import hashlib
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
@@ -85,6 +85,12 @@ def require_replaceable(paths: Iterable[Path], looks_released: LooksReleased = i
         as_folder(path.parent)
         if not _is_replaceable(path, looks_released):
             raise InputError(f"{path} is in the way, and {_why_in_the_way(path)}. Move it, or choose another --out.")
+
+
+def require_room_for_texts(folder: Path, openings: Mapping[str, str]) -> None:
+    """The same for text files, each given by its name and its first words."""
+    for name, opening in openings.items():
+        require_replaceable([folder / name], starts_with(opening))
 
 
 def has_room(path: Path, looks_released: LooksReleased = is_released_picture) -> bool:

@@ -5,12 +5,13 @@ import shlex
 import shutil
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import chdir, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
 from mfg_agents import Result
 from mfg_agents.problems.base import statistic_column
 from mfg_agents.runs.folder import CONFIG
+from mfg_scripts.plug_ins import restoring_folder
 from mfg_scripts.text import tell
 
 MERGED_NOTE = "These figures are for the merged scenario graph, which approximates the full tree of the common noise."
@@ -18,9 +19,9 @@ MERGED_NOTE = "These figures are for the merged scenario graph, which approximat
 
 @contextmanager
 def resumable(folder: Path) -> Iterator[None]:
-    """Says how to continue a run that is interrupted. It also undoes a plug-in's change of the current folder."""
+    """Says how to continue a run that is interrupted."""
     try:
-        with chdir("."):
+        with restoring_folder():
             yield
     except (KeyboardInterrupt, SystemExit, BrokenPipeError):
         if (folder / CONFIG).exists():
@@ -31,14 +32,12 @@ def resumable(folder: Path) -> Iterator[None]:
 def report_run(result: Result, folder: Path) -> int:
     """Says how the run ended, and returns the exit status."""
     last = {name: column[-1] for name, column in result.metrics.items()}
-    print(
-        f"Round {last['iteration']}: {result.scoring.text(last)} after {last['seconds']:.3g} s. The run is in {folder}"
-    )
+    score = result.scoring.text(last)
+    print(f"Round {last['iteration']}: {score} after {last['seconds']:.3g} s. The run is in {folder}")
     if result.copy_scores:
         print(f"  It stores a fitted copy of that policy, with {result.scoring.text(result.copy_scores)}")
-    if (
-        len(result.populations) > 1 and result.kind != "crowds" and not result.scoring.game
-    ):  # They score the populations together.
+    is_scored_together = result.kind == "crowds" or result.scoring.game
+    if len(result.populations) > 1 and not is_scored_together:
         for name in result.populations:
             print(f"  {name}: exploitability {last[f'exploitability_{name}']:.4g}")
     if result.config["target"] is not None and last["exploitability"] <= result.config["target"]:

@@ -6,7 +6,6 @@ import io
 import os
 import re
 import sys
-import traceback
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -31,6 +30,15 @@ def markdown_table(rows: Sequence[Sequence[object]]) -> str:
         return f"| {' | '.join(cells)} |"
 
     return "\n".join([line(rows[0]), "|" + "---|" * len(rows[0]), *map(line, rows[1:])])
+
+
+def markdown_figure(title: str, path: str) -> str:
+    """Markdown cannot show a PDF, so that gets a link."""
+    return f"{'' if path.endswith('.pdf') else '!'}[{title}]({path})"
+
+
+def flag_of(setting: str) -> str:
+    return f"--{setting.replace('_', '-')}"
 
 
 def slug(name: str) -> str:
@@ -60,17 +68,6 @@ def tell(line: str) -> None:
     """Write a line to stderr, if anyone is still there."""
     with suppress(OSError):
         print(line, file=sys.stderr, flush=True)
-
-
-def system_fault(error: OSError) -> str | None:
-    """One line on a full disk or the like. None if the user's own code was running, since they need its traceback."""
-    known = {"mfg_envs", "mfg_agents", "mfg_scripts", "filelock", "tensorboard", "numpy", "matplotlib", "PIL", "numba"}
-    frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
-    packages = {frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames}
-    if packages - known - sys.stdlib_module_names:
-        return None
-    place = f"{error.filename}: " if isinstance(error.filename, str) else ""
-    return f"{place}{error.strerror or error}. Check the path, its permissions and the free space."
 
 
 def is_hang_up(error: OSError) -> bool:

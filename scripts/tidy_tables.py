@@ -77,10 +77,10 @@ def _state_lines(result: Result, table: Array, column: str, only_played: bool = 
     """`table` is (nodes, states), or (nodes, states, actions)."""
     (node_header, nodes), (state_header, states) = _node_columns(result), _state_columns(result)
     by_action = table.ndim == 3
-    actions = (
-        list(map(_cell, result.action_names or result.action_values or range(table.shape[2]))) if by_action else [""]
-    )
-    action_header = "action," if by_action else ""
+    action_header, actions = "", [""]
+    if by_action:
+        action_header = "action,"
+        actions = list(map(_cell, result.action_names or result.action_values or range(table.shape[2])))
     yield f"{node_header}{state_header}{action_header}{column}\n"
     for node, moment in enumerate(nodes):
         rows: Iterator[tuple[tuple[str, str], float]] = zip(

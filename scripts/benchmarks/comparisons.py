@@ -28,6 +28,10 @@ _ROUNDS, _STEPS, _VECTOR, _EPISODES = 1000, 50_000, 4096, 500_000
 
 def beside_peer(clock: Clock, row: Row, work: Work, count: int, peer: Callable[[], peers.Peer], game: Game) -> Row:
     """Both must first give the same exploitability on `game`, or the comparison does not count."""
+
+    def figure(seconds: float, units: int) -> float:
+        return seconds / units if row.unit == "s" else units / seconds
+
     try:
         other = peer()
         ours = mfg_envs.exploitability(game, mfg_envs.uniform_policy(game))
@@ -35,10 +39,11 @@ def beside_peer(clock: Clock, row: Row, work: Work, count: int, peer: Callable[[
         note = "" if agree else f"not counted: exploitability {ours:.10g} against {other.exploitability:.10g}"
     except ImportError as error:
         note = f"missing: {error.name}, from the extra 'peers'"
-    times = clock.seconds(work) if note else clock.seconds(work, other.work)
-    each = [seconds / n for seconds, n in zip(times, (count,) if note else (count, other.units), strict=True)]
-    figures = each if row.unit == "s" else [1 / seconds for seconds in each]
-    return row._replace(ours=figures[0], theirs=None if note else figures[1], note=note)
+    if note:
+        (seconds,) = clock.seconds(work)
+        return row._replace(ours=figure(seconds, count), note=note)
+    seconds, beside = clock.seconds(work, other.work)
+    return row._replace(ours=figure(seconds, count), theirs=figure(beside, other.units))
 
 
 def _solve(game: Game) -> None:
@@ -181,14 +186,8 @@ def stationary_rounds(clock: Clock) -> Iterator[Row]:
     """Our round also tabulates the rewards, averages, and scores the average's exploitability."""
     game = make_game("Aiyagari-v0")
     row = Row("exact round, Aiyagari-v0", None, "s", "QuantEcon's DiscreteDP", target=("at most", 1))
-    yield beside_peer(
-        clock,
-        row,
-        lambda: FictitiousPlay(game).run(peers.ECONOMY_ROUNDS),
-        peers.ECONOMY_ROUNDS,
-        partial(peers.quantecon_rounds, game),
-        game,
-    )
+    count, peer = peers.ECONOMY_ROUNDS, partial(peers.quantecon_rounds, game)
+    yield beside_peer(clock, row, lambda: FictitiousPlay(game).run(count), count, peer, game)
 
 
 _MAX_ROUNDS = 1000

@@ -86,10 +86,8 @@ def _solved_capital(size: int) -> float:
 
 
 def economies(clock: Clock) -> Iterator[Row]:
-    name, ours, theirs = (
-        "a savings economy of 500 × 7 states",
-        *(partial(f, 500) for f in (_solved_capital, bisected_capital)),
-    )
+    name = "a savings economy of 500 × 7 states"
+    ours, theirs = partial(_solved_capital, 500), partial(bisected_capital, 500)
     yield Row(f"{name}: difference in K from bisection", abs(ours() - theirs()), "", target=("at most", 1e-4))
     seconds, beside = clock.for_slow_work().seconds(ours, theirs)
     yield Row(name, seconds, "s", "bisection in NumPy", beside, ("at most", 5))

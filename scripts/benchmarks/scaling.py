@@ -79,32 +79,18 @@ def _players(count: int) -> Work:
 
 
 def growth(clock: Clock) -> Iterator[Row]:
-    for name, small, large, memory_target in (
-        (
-            "states: maze of 316 × 316, horizon 200",
-            ("100 × 100", _maze_rounds(100, 200, 3)),
-            _maze_rounds(316, 200, 3),
-            _MEMORY,
-        ),
-        (
-            "horizon: maze of 100 × 100, horizon 2,000",
-            ("horizon 200", _maze_rounds(100, 200, 3)),
-            _maze_rounds(100, 2000, 3),
-            _MEMORY,
-        ),
-        ("episodes: 2,000,000 players", ("200,000", _density(200_000)), _density(2_000_000), _MEMORY),
-        (
-            "rounds: 50 on a maze of 100 × 100",
-            ("5", _maze_rounds(100, 200, 5)),
-            _maze_rounds(100, 200, 50),
-            ("at most", 1.01),
-        ),
-        ("players: 10,000 in PettingZoo", ("1,000", _players(1000)), _players(10_000), _MEMORY),
-    ):
-        beside, base = small
+    def rows(name: str, large: Work, beside: str, base: Work, memory: tuple[str, float] = _MEMORY) -> Iterator[Row]:
         before, after = clock.for_slow_work().seconds(base, large)
         yield Row(f"time at 10 times the {name}", after, "s", beside, before, _TIME)
-        yield Row(f"memory at 10 times the {name}", allocated(large), "kB", beside, allocated(base), memory_target)
+        yield Row(f"memory at 10 times the {name}", allocated(large), "kB", beside, allocated(base), memory)
+
+    maze = _maze_rounds(100, 200, 3)
+    yield from rows("states: maze of 316 × 316, horizon 200", _maze_rounds(316, 200, 3), "100 × 100", maze)
+    yield from rows("horizon: maze of 100 × 100, horizon 2,000", _maze_rounds(100, 2000, 3), "horizon 200", maze)
+    yield from rows("episodes: 2,000,000 players", _density(2_000_000), "200,000", _density(200_000))
+    many, few = _maze_rounds(100, 200, 50), _maze_rounds(100, 200, 5)
+    yield from rows("rounds: 50 on a maze of 100 × 100", many, "5", few, ("at most", 1.01))
+    yield from rows("players: 10,000 in PettingZoo", _players(10_000), "1,000", _players(1000))
 
 
 def _solve_for_crowds(game: Game, max_sweeps: int | None = None) -> Result:
@@ -139,13 +125,11 @@ def threads(clock: Clock) -> Iterator[Row]:
     if numba.config.NUMBA_NUM_THREADS < 2:  # type: ignore[attr-defined]
         yield Row("two threads", None, note="missing: a second core")
         return
-    beach = make_game("BeachBar-v0")
     works: dict[str, Work] = {
         f"10 exact rounds, {name}": partial(FictitiousPlay(make_game(name)).run, 10)
         for name in ("Maze-v0", "LinearQuadraticCommonNoise-v0")
     }
-    density = partial(MonteCarloDensity(2_000_000).estimate, make_env(beach), uniform_policy(beach), 0)
-    works["Monte-Carlo density of 2,000,000 players"] = density
+    works["Monte-Carlo density of 2,000,000 players"] = _density(2_000_000)
     for name, work in works.items():
         two, one = clock.seconds(partial(_on_threads, 2, work), partial(_on_threads, 1, work))
         yield Row(f"two threads: {name}", two, "s", "one thread", one, speed_up=True)

@@ -131,8 +131,7 @@ _RANDOM_GAMES = 200
 
 
 def _timed(work: Callable[[], Result]) -> tuple[Result, float]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Each row says what was reached.
+    with warnings.catch_warnings(action="ignore"):  # Each row says what was reached.
         started = time.perf_counter()
         return work(), time.perf_counter() - started
 

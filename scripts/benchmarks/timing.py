@@ -54,9 +54,8 @@ class Clock(NamedTuple):
 
 def _amount(value: float, unit: str) -> str:
     if unit == "s":
-        scale, name = next(
-            (s, n) for s, n in ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns")) if value >= s or n == "ns"
-        )
+        scales = ((1, "s"), (1e-3, "ms"), (1e-6, "µs"))
+        scale, name = next((each for each in scales if value >= each[0]), (1e-9, "ns"))
         return f"{value / scale:.3g} {name}"
     if not unit:
         return f"{value:.2g}"
@@ -112,9 +111,8 @@ class Row(NamedTuple):
 def machine() -> dict[str, object]:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
-    cpu = next(
-        (line.partition(":")[2].strip() for line in lines if line.startswith("model name")), platform.processor()
-    )
+    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    cpu = next(names, platform.processor())
     return {
         "hardware": {"cpu": cpu, "cores": usable_cores(), "system": f"{platform.system()} {platform.machine()}"},
         "versions": {"python": platform.python_version(), **{name: version_of(name) for name in _PACKAGES}},

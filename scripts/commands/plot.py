@@ -1,5 +1,4 @@
 import os
-from contextlib import chdir
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -16,6 +15,7 @@ from mfg_agents.runs.folder import as_folder
 from mfg_envs.errors import InputError
 from mfg_scripts.options import FigureFormat, OwnCode, default_is
 from mfg_scripts.outputs import has_room, output, require_replaceable
+from mfg_scripts.plug_ins import restoring_folder
 from mfg_scripts.text import slug
 
 
@@ -30,7 +30,8 @@ class Command:
     paths: Annotated[tuple[str, ...], default_is("a few")] = ()
     """The outcomes of the common noise to draw, by name ("closed at 15") or by number from 0."""
     game: OwnCode = None
-    """If a run has no values stored and the game is your own code, name it again: path/to/file.py:NAME."""
+    """If the game is your own code, name it again: path/to/file.py:NAME. With it, a policy that sees the crowd is
+    turned into a table, and values that a run lacks are worked out."""
     format: FigureFormat = "png"
     """The figures' file type. Animations are GIFs."""
 
@@ -46,7 +47,7 @@ class Command:
         others: dict[Path, Write] = {}
         for number, (label, result) in enumerate(results.items(), 1):
             ending = "" if len(results) == 1 else f"-{number}-{slug(label)}"
-            with chdir("."):  # A user's game may change the current folder.
+            with restoring_folder():
                 views = list(views_of(result, stored[label], self.game))
             results[label] = views[0]
             for view in views:

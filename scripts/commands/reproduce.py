@@ -25,7 +25,7 @@ class Command:
     workers: Workers = None
     """Local processes."""
     format: FigureFormat = "png"
-    """The figures' file type. Animations are GIFs."""
+    """The figures' file type. Animations are GIFs. An experiment's earlier figures are deleted, in any type."""
 
     def run(self) -> int:
         out, executor = as_folder(self.out), Executor(self.workers)

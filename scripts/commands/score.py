@@ -14,12 +14,12 @@ from mfg_envs._support.text import as_path
 from mfg_envs.errors import InputError
 from mfg_scripts.options import FigureFormat, Workers, arguments_beside, as_text, default_is, merged, read_toml
 from mfg_scripts.scoring.comparison import compare
-from mfg_scripts.scoring.entrants import PARTS, TABLES, EntrantOptions, as_read, by_setting, flag_of, flattened
+from mfg_scripts.scoring.entrants import PARTS, TABLES, EntrantOptions, as_read, by_setting, flattened
 from mfg_scripts.scoring.measuring import announce_refusals, measure, plan_tasks, powers_used, versions_in
 from mfg_scripts.scoring.report import require_room_for_report, summary, write_report
 from mfg_scripts.scoring.scores import TRACKS, RunScore, Score, Track, baselines_of, load_track, read_score
 from mfg_scripts.sweeps.running import Executor
-from mfg_scripts.text import tell
+from mfg_scripts.text import flag_of, tell
 
 
 @dataclass
@@ -43,7 +43,7 @@ class Command(EntrantOptions):
     against: Annotated[tuple[str, ...], default_is("only the baselines", "[SCORE ...]")] = ()
     """Other scores of yours to compare with, each as its folder or its score.json."""
     format: FigureFormat = "png"
-    """The format of the figures."""
+    """The figures' file type. Those of an earlier score in --out are deleted, whatever their type."""
     workers: Workers = None
     """Local processes."""
     scheduler: Annotated[str | None, default_is("local processes")] = None

@@ -1,4 +1,3 @@
-from contextlib import chdir
 from dataclasses import dataclass, fields
 from typing import Annotated
 
@@ -6,15 +5,17 @@ from tyro.conf import FlagCreatePairsOff, Positional, arg
 
 from mfg_agents import AutoSolver, find_equilibria
 from mfg_agents.recipes.recipe import Recipe
+from mfg_agents.runs.folder import RunFolder
 from mfg_agents.solvers.auto import ENOUGH_ROUNDS
 from mfg_envs._support.checks import as_integer
 from mfg_envs.errors import InputError
 from mfg_scripts.commands import train
 from mfg_scripts.options import Count, InitFrom, Pairs, default_is, read_pairs
-from mfg_scripts.outputs import require_replaceable, starts_with, write_output
-from mfg_scripts.text import markdown_table
+from mfg_scripts.outputs import require_room_for_texts, write_output
+from mfg_scripts.plug_ins import restoring_folder
+from mfg_scripts.text import flag_of, markdown_table
 
-_OPENING = "| run | welfare | exploitability | stable |"
+_TABLE, _OPENING = "equilibria.md", "| run | welfare | exploitability | stable |"
 # What each question takes, beside the options that all share.
 _TAKES = {
     "--all": ("--tries",),
@@ -59,9 +60,7 @@ class Command:
     """The number of starts of either."""
 
     def _check_combination(self) -> None:
-        given = {
-            f"--{each.name.replace('_', '-')}" for each in fields(self) if getattr(self, each.name) != each.default
-        }
+        given = {flag_of(each.name) for each in fields(self) if getattr(self, each.name) != each.default}
         modes = [mode for mode in _TAKES if mode in given] or ["an equilibrium"]
         if extra := given - {"--game", "--game-args", "--out", "--seed", "--tolerance", modes[0], *_TAKES[modes[0]]}:
             hint = " A table serves one start: give --sees-crowd too." if "--starts" in extra else ""
@@ -71,9 +70,10 @@ class Command:
         tries = as_integer("tries", 32 if self.tries is None else self.tries, 1)
         seed = as_integer("seed", self.seed, 0)
         recipe = Recipe(self.game, read_pairs("--game-args", self.game_args), solver="auto", seed=seed)
-        with train.claimed_folder(recipe, self.out) as folder, chdir("."):
+        with train.claimed_folder(recipe, self.out) as folder, restoring_folder():
             place = folder.absolute()  # Before a user's game can change the current folder.
-            require_replaceable([place / "equilibria.md"], starts_with(_OPENING))
+            require_room_for_texts(place, {_TABLE: _OPENING})
+            RunFolder.unused(folder / "1")  # An earlier search is refused before this one is made.
             solver = recipe.build()
             found = find_equilibria(solver.game, tries, solver.seed, tolerance=min(self.tolerance, 1e-8))
             for number, each in enumerate(found, 1):
@@ -86,7 +86,7 @@ class Command:
             ]
             table = markdown_table([("run", "welfare", "exploitability", "stable"), *rows])
             place.mkdir(parents=True, exist_ok=True)
-            write_output(place / "equilibria.md", f"{table}\n")
+            write_output(place / _TABLE, f"{table}\n")
         print(f"{table}\nThere may be more than these {len(found)}. Their runs are in {folder}")
         return int(not found)
 

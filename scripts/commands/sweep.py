@@ -1,4 +1,3 @@
-from contextlib import chdir
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
@@ -8,6 +7,7 @@ from tyro.conf import Positional, arg
 from mfg_agents.runs.folder import as_folder
 from mfg_envs._support.text import as_path
 from mfg_scripts.options import FigureFormat, Workers, default_is
+from mfg_scripts.plug_ins import restoring_folder
 from mfg_scripts.sweeps.jobs import status_of
 from mfg_scripts.sweeps.planning import Entry, plan, plan_true_flows
 from mfg_scripts.sweeps.results import announce_changed_entries, require_room_for_results, write_results
@@ -33,14 +33,14 @@ class Command:
     dry_run: bool = False
     """Check the study and list its runs, and write nothing."""
     format: FigureFormat = "png"
-    """The figures' file type."""
+    """The figures' file type. The plots of an earlier sweep in --out are deleted, whatever their type."""
 
     def run(self) -> int:
         out, executor = as_folder(self.out), Executor(self.workers, self.scheduler)
         path = as_path(self.study)
         if not path.is_file() and self.study in (each.stem for each in _SHIPPED.iterdir()):
             path = _SHIPPED / f"{self.study}.toml"
-        with chdir("."):  # A plug-in may change the current folder.
+        with restoring_folder():
             lines = read_study(path)
         entries = plan(lines)
         require_room_for_results(entries, out, self.format)

@@ -28,7 +28,7 @@ from mfg_scripts.options import (
     source_beside,
 )
 from mfg_scripts.run_report import report_run, resumable
-from mfg_scripts.text import slug
+from mfg_scripts.text import flag_of, slug
 
 _CHECKPOINT_SECONDS = 30
 _DEFAULT_DENSITY = "particles on a continuous game, exact for the exact agent, else monte-carlo"
@@ -95,7 +95,7 @@ class Command:
         for name in names:
             value = getattr(self, name)
             if name.endswith("_args"):
-                settings[name] = merged(settings.get(name, {}), read_pairs(f"--{name.replace('_', '-')}", value))
+                settings[name] = merged(settings.get(name, {}), read_pairs(flag_of(name), value))
             elif value is not None:
                 settings[name] = value
         if "game" not in settings:

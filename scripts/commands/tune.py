@@ -11,7 +11,7 @@ from mfg_envs._support.checks import as_integer
 from mfg_envs._support.text import as_path
 from mfg_envs.errors import import_extra, match_name
 from mfg_scripts.options import Count, Workers, default_is
-from mfg_scripts.scoring.entrants import PARTS, EntrantOptions, as_read, flag_of
+from mfg_scripts.scoring.entrants import PARTS, EntrantOptions, as_read
 from mfg_scripts.scoring.measuring import announce_refusals, plan_tasks
 from mfg_scripts.scoring.scores import TRACKS, load_track
 from mfg_scripts.scoring.space import read_space, require_arguments
@@ -26,7 +26,7 @@ from mfg_scripts.scoring.tuning import (
     write_trials,
 )
 from mfg_scripts.sweeps.running import Executor
-from mfg_scripts.text import tell
+from mfg_scripts.text import flag_of, tell
 
 
 @dataclass

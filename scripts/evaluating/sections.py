@@ -56,12 +56,12 @@ class Evaluation:
         config = self.result.config
         discount = config["solver"]["arguments"].get("discount")
         self._problem = as_problem(restore_part("game", config, self.named_game), discount)
-        if (self.result.kind == "continuous") != isinstance(self._problem.game, ContinuousGame):
-            raise self._another_game("only one of them is continuous")
         game = self._problem.game
+        if (self.result.kind == "continuous") != isinstance(game, ContinuousGame):
+            raise self._another_game("only one of them is continuous")
         self._episodes = self.episodes or (particle_count(game) if isinstance(game, GymnasiumGame) else _EPISODES)
         of_kind = {"tables": self._of_table, "continuous": self._of_particles, "crowds": self._of_test_starts}
-        sections = [each for each in of_kind[self.result.kind](self._problem.game) if each.part not in self.skipped]
+        sections = [each for each in of_kind[self.result.kind](game) if each.part not in self.skipped]
         if self.result.copy_scores:
             note = "The solver's policy was a function, and these figures are for the fitted copy that the run stores."
             sections.insert(0, Section("A fitted copy", lambda _: [note]))
@@ -144,8 +144,7 @@ class Evaluation:
 
     def _distance(self, game: Game) -> list[Line]:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", GameWarning)  # Falling short has its own message.
+            with warnings.catch_warnings(action="ignore", category=GameWarning):  # Falling short has its own message.
                 truth = true_flow_of(solve(game, max_sweeps=true_flow_settings(game)["max_sweeps"]))
             distance = f"{distance_to(truth, game, self.result.policy):.4g} (total variation)"
         except InputError as reason:
@@ -175,11 +174,8 @@ class Evaluation:
             if paths is None:
                 how = "exact: both bounds are the figure on the tree of all paths" if noise else "exact"
                 return [("exploitability", f"{lower.text(6)} ({how})")]
-            return [
-                (_LOWER, lower),
-                (_UPPER, upper),
-                f"Both are estimates from {paths:,} paths, ± one standard error.",
-            ]
+            note = f"Both are estimates from {paths:,} paths, ± one standard error."
+            return [(_LOWER, lower), (_UPPER, upper), note]
 
         return Section(f"From the game's own start{noise}", work, "bounds")
 
@@ -225,10 +221,8 @@ class Evaluation:
             lines = [(f"{score.kind} on the mean exploitability", score) for score in scores]
             lines.append(("lower bound from the worst start", f"{worst:.4g}"))
         else:
-            title, lines = (
-                f"Exact, {subject}",
-                [("mean exploitability", scores[0]), ("worst exploitability", Score(worst))],
-            )
+            title = f"Exact, {subject}"
+            lines = [("mean exploitability", scores[0]), ("worst exploitability", Score(worst))]
             lines.append(("the mean, as a share of the uniform policy's", f"{row['relative_exploitability']:.3g}"))
         return Section(title, lambda _: [*lines, ("mean return", Score(row["return"]))])
 
@@ -256,9 +250,8 @@ class Evaluation:
             return [(_LOWER, gain), *([empty] if gain <= 0 else [])]
 
         def among_players(set_status: SetStatus) -> list[Line]:
-            play = partial(
-                finite_crowds.play_with_particles, game, policy.strategy, sample_flow(game, policy, particles, seed)
-            )
+            flow = sample_flow(game, policy, particles, seed)
+            play = partial(finite_crowds.play_with_particles, game, policy.strategy, flow)
             lines = self._by_size(lambda size, on_games: play(size, seed, on_games), set_status)
             header = ("players", "return", "distance to the limit's flow (Wasserstein, as a share of each axis)")
             return [header, *lines, ("limit (sampled)", f"{earned:.5g}", "0")]

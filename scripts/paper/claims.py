@@ -95,13 +95,8 @@ def same_flow(e: Evidence) -> Finding:
     first, second = e.flows.values()
     distance = flow_distance(first, second, node_shares(e.game.scenarios.probability))
     reason = "The model-free run has not converged that far in its rounds."
-    return Finding(
-        "Both methods reach the same flow",
-        "mean TV over the nodes ≤ 0.05",
-        f"TV {distance:.3f}",
-        distance <= 0.05,
-        reason,
-    )
+    test = "mean TV over the nodes ≤ 0.05"
+    return Finding("Both methods reach the same flow", test, f"TV {distance:.3f}", distance <= 0.05, reason)
 
 
 @claim
@@ -228,13 +223,8 @@ def flatter(e: Evidence) -> Finding:
 def same_after_300_steps(e: Evidence) -> Finding:
     distance = float(total_variation(*e.long_run.values()))
     reason = "Discounting weighs the first steps, and 300 steps magnify small differences between the policies."
-    return Finding(
-        "Both methods give one distribution after 300 steps",
-        "TV ≤ 0.05",
-        f"TV {distance:.3f}",
-        distance <= 0.05,
-        reason,
-    )
+    title = "Both methods give one distribution after 300 steps"
+    return Finding(title, "TV ≤ 0.05", f"TV {distance:.3f}", distance <= 0.05, reason)
 
 
 @claim

@@ -16,12 +16,8 @@ from mfg_envs.arrays import Array, Flow
 from mfg_envs.finite.tables import fixed_dynamics
 
 EXACT, MODEL_FREE = "model-based", "model-free"
-AS_PRINTED, NEVER_CLOSES, ONE_CLOSING, FIXED_POINT = (
-    "Q-learning as printed",
-    "never closes",
-    "one closing time",
-    "fixed point",
-)
+AS_PRINTED, FIXED_POINT = "Q-learning as printed", "fixed point"
+NEVER_CLOSES, ONE_CLOSING = "never closes", "one closing time"
 _EXACT_ROUNDS, _LEARNING_ROUNDS = 1000, 200
 _QUICK_ROUNDS, _QUICK_STEPS = 3, 50_000
 # As in the paper, one rate serves a whole round and every episode explores.

@@ -12,7 +12,7 @@ from mfg_scripts.outputs import discard, output, require_replaceable, starts_wit
 from mfg_scripts.paper.claims import CLAIMS
 from mfg_scripts.paper.experiments import EXACT, EXPERIMENTS, FIXED_POINT, LONG_RUN_STEPS, MODEL_FREE, Evidence
 from mfg_scripts.run_report import MERGED_NOTE
-from mfg_scripts.text import markdown_table
+from mfg_scripts.text import markdown_figure, markdown_table
 
 _TITLE = "# The claims of Perrin et al. (2020)"
 _NO_VERDICT = "no verdict: the runs are too short"
@@ -29,22 +29,14 @@ def _figure_files(name: str, out: Path, format: str) -> dict[str, Path]:
     return files | {"animation": out / "figures" / f"{name}.gif"}
 
 
-def _link(title: str, file: Path) -> str:
-    """Markdown cannot show a PDF."""
-    link = f"[{title}](figures/{file.name})"
-    return link if file.suffix == ".pdf" else f"!{link}"
-
-
 def _figures(name: str, e: Evidence, files: Mapping[str, Path]) -> Iterator[tuple[str, Path]]:
     experiment, game = EXPERIMENTS[name], e.game
     curves = {label: e.results[label] for label in experiment.curves}
     yield "Exploitability", save(plot_convergence(curves, experiment.title), files["exploitability"], output)
     paths, file = choose_paths(game.scenarios, experiment.paths), files["flow"]
     if game.horizon is None:
-        yield (
-            "Distribution",
-            save(plot_profiles(game.grid, e.long_run, f"The crowd after {LONG_RUN_STEPS} steps"), file, output),
-        )
+        title = f"The crowd after {LONG_RUN_STEPS} steps"
+        yield "Distribution", save(plot_profiles(game.grid, e.long_run, title), file, output)
     else:
         closed_form = {"closed form": e.closed_form} if hasattr(game, "closed_form_policy") else {}
         yield "Flow", save(plot_flows(game, {**closed_form, **e.flows}, paths), file, output)
@@ -52,21 +44,18 @@ def _figures(name: str, e: Evidence, files: Mapping[str, Path]) -> Iterator[tupl
         yield "Animation", save_animation(game, e.flows[EXACT], paths[0], files["animation"], output)
     if FIXED_POINT in e.results:
         title = f"{experiment.title}, model-free: the last appendix's measures"
-        yield (
-            "Measures",
-            save(plot_measures(e.results[MODEL_FREE].metrics, _MEASURES, title), files["measures"], output),
-        )
+        figure = plot_measures(e.results[MODEL_FREE].metrics, _MEASURES, title)
+        yield "Measures", save(figure, files["measures"], output)
 
 
-def require_room_for_report(names: Iterable[str], out: Path, format: str = "png") -> None:
+def require_room_for_report(names: Iterable[str], out: Path, format: str) -> None:
     """Refuse a folder in which the report on these experiments would replace a file of the user's."""
     require_replaceable([out / "report.md"], starts_with(f"{_TITLE}\n\nMade by `mfg reproduce"))
-    figures = [file for name in names for file in _figure_files(name, out, format).values()]
-    require_replaceable(figures)
+    require_replaceable(file for name in names for file in _figure_files(name, out, format).values())
 
 
 def write_report(
-    evidence: Mapping[str, Evidence], out: Path, command: str, quick: bool, format: str = "png"
+    evidence: Mapping[str, Evidence], out: Path, command: str, quick: bool, format: str
 ) -> list[tuple[str, ...]]:
     """Writes `report.md` and `figures/`. Returns the rows of the table of claims."""
     require_room_for_report(evidence, out, format)
@@ -83,7 +72,8 @@ def write_report(
             notes.append(MERGED_NOTE)
         for earlier in FIGURE_FORMATS:  # Those of another format would pass for this report's.
             discard(_figure_files(name, out, earlier).values())
-        images = [_link(title, file) for title, file in _figures(name, e, _figure_files(name, out, format))]
+        figures = _figures(name, e, _figure_files(name, out, format))
+        images = [markdown_figure(title, f"figures/{file.name}") for title, file in figures]
         sections += [f"## {experiment.title}", *notes, "\n".join(images)]
     introduction = (
         f"Made by `{command}`, with seed 0. Model-based is exact fictitious play; model-free is Q-learning with "

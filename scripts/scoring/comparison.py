@@ -175,9 +175,8 @@ def _standing(track: Track, name: str, score: Score, own: Score | None) -> Stand
         means[measure] = mean_with_interval(list(tasks.values()))
         if both := [task for task in tasks if task in own_tasks]:
             chances[measure] = chance_with_interval([own_tasks[task] for task in both], [tasks[task] for task in both])
-    return Standing(
-        name, score, means, chances, *(_mean_of(score, each) for each in ("env_steps", "steps", "cpu_seconds"))
-    )
+    costs = (_mean_of(score, each) for each in ("env_steps", "steps", "cpu_seconds"))
+    return Standing(name, score, means, chances, *costs)
 
 
 def _compared(track: Track, scores: dict[str, Score]) -> Comparison:

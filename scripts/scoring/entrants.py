@@ -5,7 +5,6 @@ an argument of that agent, and likewise for `density`. `players` is the size of 
 """
 
 from collections.abc import Mapping
-from contextlib import chdir
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, TypeVar
 
@@ -17,7 +16,9 @@ from mfg_envs._support.arguments import Typed, inherited_parameters, parameters_
 from mfg_envs._support.checks import as_integer
 from mfg_envs.errors import InputError, plain_name
 from mfg_scripts.options import Pairs, default_is, read_pairs
+from mfg_scripts.plug_ins import restoring_folder
 from mfg_scripts.scoring.scores import Task, Track
+from mfg_scripts.text import flag_of
 
 PARTS = ("agent", "density")
 #: The tables of a settings file, which are also options.
@@ -43,10 +44,6 @@ class EntrantOptions:
     def _given(self, track: Track) -> dict[str, object]:
         tables = {name: read_pairs(flag_of(name), getattr(self, name)) for name in TABLES}
         return flattened(track, {"agent": self.agent, "density": self.density, "players": self.players, **tables})
-
-
-def flag_of(setting: str) -> str:
-    return f"--{setting.replace('_', '-')}"
 
 
 def flattened(track: Track, settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -97,6 +94,7 @@ def _spelt(kind: str, name: str, arguments: Mapping[str, Value]) -> dict[str, Va
     return spelt if is_source(name) else {plain_name(key): value for key, value in spelt.items()}
 
 
+@restoring_folder()
 def as_read(track: Track, name: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments under their owners' own spelling, with typed words read as values."""
     settings = by_setting(track, arguments)
@@ -138,12 +136,12 @@ def _with_round_steps(agent: str, arguments: Mapping[str, object], track: Track)
     return {**others, "steps": steps}
 
 
+@restoring_folder()
 def checked(track: Track, name: str, arguments: Mapping[str, object]) -> dict[str, object]:
     """The arguments for `recipe_of`. What is wrong on every task is refused here, so that no task is blamed for it."""
-    with chdir("."):  # A plug-in may change the current folder.
-        if not track.scores_solvers:
-            return _with_round_steps(name, arguments, track)
-        read, parameters = as_read(track, name, arguments), _solver_parameters(name)
+    if not track.scores_solvers:
+        return _with_round_steps(name, arguments, track)
+    read, parameters = as_read(track, name, arguments), _solver_parameters(name)
     if read.get("players") is not None:
         read["players"] = as_integer("players", read["players"], 2)
         if "density" in read:
@@ -176,11 +174,11 @@ def recipe_of(track: Track, task: Task, name: str, arguments: Mapping[str, objec
     return replace(recipe, solver=name, seed=max(track.seeds), **settings)
 
 
+@restoring_folder()
 def require_playable(recipe: Recipe) -> None:
     """Refuses a solver that needs tables where there are none, or that would be scored from other starts or seeds."""
     try:
-        with chdir("."):
-            solver = recipe.build()
+        solver = recipe.build()
     except AttributeError as error:
         if not isinstance(error.obj, ContinuousGame):
             raise
@@ -195,18 +193,18 @@ def require_playable(recipe: Recipe) -> None:
             )
 
 
+@restoring_folder()
 def try_building(track: Track, name: str, arguments: Mapping[str, object]) -> None:
     """Raises whatever keeps it from being made with these arguments: for a solver, on every task."""
     arguments = checked(track, name, arguments)
-    with chdir("."):
-        if not track.scores_solvers:
-            build_part("agent", name, arguments, {})
+    if not track.scores_solvers:
+        build_part("agent", name, arguments, {})
+        return
+    refusals = []
+    for task in track.tasks:
+        try:
+            require_playable(recipe_of(track, task, name, arguments))
             return
-        refusals = []
-        for task in track.tasks:
-            try:
-                require_playable(recipe_of(track, task, name, arguments))
-                return
-            except InputError as refusal:
-                refusals.append(refusal)
-        raise refusals[0]
+        except InputError as refusal:
+            refusals.append(refusal)
+    raise refusals[0]

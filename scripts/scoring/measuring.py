@@ -78,7 +78,8 @@ def _read_round(task: Task, job: Job, result: Result, round: int, first: float) 
     row = {name: column[round] for name, column in result.metrics.items()}
     score = result.scoring.scores(row)[0]
     digits = digits_gained(first, float(score), score.standard_error if score.has_error else 0.0)
-    grade, kind = float(row[SCORE]) if SCORE in row and job.total_budget is None else None, _KINDS[score.kind]
+    grade = float(row[SCORE]) if SCORE in row and job.total_budget is None else None
+    kind = _KINDS[score.kind]
     return RunScore(task.name, job.recipe.seed, grade, digits, float(score), kind, round, int(row["env_steps"]), None)
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mfg_agents.plots.plot import FIGURE_FORMATS
 from mfg_agents.runs.logs import csv_text
-from mfg_scripts.outputs import discard, output, require_replaceable, starts_with, write_output
+from mfg_scripts.outputs import discard, output, require_replaceable, require_room_for_texts, write_output
 from mfg_scripts.scoring.comparison import Comparison
 from mfg_scripts.scoring.scores import Track
 from mfg_scripts.scoring.tables import (
@@ -17,7 +17,7 @@ from mfg_scripts.scoring.tables import (
     run_rows,
     tables_of,
 )
-from mfg_scripts.text import as_markdown, markdown_table, text_table
+from mfg_scripts.text import as_markdown, markdown_figure, markdown_table, text_table
 
 _HEADING = "# Score of "
 _OPENINGS = {
@@ -37,8 +37,7 @@ def _figures_of(track: Track) -> tuple[str, ...]:
 
 def require_room_for_report(track: Track, out: Path, figure_format: str) -> None:
     """Refuse a folder in which the report would replace a file of the user's."""
-    for name, opening in _OPENINGS.items():
-        require_replaceable([out / name], starts_with(opening))
+    require_room_for_texts(out, _OPENINGS)
     require_replaceable(out / f"{name}.{figure_format}" for name in _figures_of(track))
 
 
@@ -75,7 +74,7 @@ def _markdown(comparison: Comparison, figures: list[Path]) -> str:
     parts += map(as_markdown, _notes(comparison))
     for table in tables_of(comparison):
         parts += [as_markdown(table.caption), markdown_table(table.rows)]
-    parts += [f"{'' if path.suffix == '.pdf' else '!'}[{path.stem}]({path.name})" for path in figures]
+    parts += [markdown_figure(path.stem, path.name) for path in figures]
     origins = [
         [each.name, each.score.command, ", ".join(" ".join(pair) for pair in each.score.versions.items())]
         for each in comparison.standings

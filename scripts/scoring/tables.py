@@ -42,16 +42,13 @@ def tasks_of(comparison: Comparison) -> str:
 
 def leaderboard(comparison: Comparison, over: str = "tasks and seeds") -> Table:
     track = comparison.track
-    rows, decimals = (
-        [[track.entrant, *track.measures.values(), "steps", "CPU seconds"]],
-        2 if track.scores_solvers else 3,
-    )
+    decimals = 2 if track.scores_solvers else 3
+    rows = [[track.entrant, *track.measures.values(), "steps", "CPU seconds"]]
     for each in comparison.standings:
         steps = "" if each.steps is None else f"{each.steps:,.0f}"
         seconds = "" if each.cpu_seconds is None else f"{each.cpu_seconds:.1f}"
-        rows.append(
-            [each.marked_name, *(_with_interval(mean, decimals) for mean in each.means.values()), steps, seconds]
-        )
+        means = [_with_interval(mean, decimals) for mean in each.means.values()]
+        rows.append([each.marked_name, *means, steps, seconds])
     caption = f"Interquartile means over {over}, with {comparison.coverage} stratified bootstrap intervals."
     if any(each.score.refusals for each in comparison.standings):
         caption += " Each row is over the tasks that it can play, and compares only with rows over the same."

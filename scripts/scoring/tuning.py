@@ -17,7 +17,7 @@ from mfg_agents.runs.logs import csv_text
 from mfg_agents.runs.storage import reading, write_text
 from mfg_envs._support.text import read_text
 from mfg_envs.errors import InputError, import_extra, plain_name
-from mfg_scripts.outputs import discard, require_replaceable, starts_with, write_output
+from mfg_scripts.outputs import discard, require_room_for_texts, starts_with, write_output
 from mfg_scripts.scoring.comparison import interquartile_mean
 from mfg_scripts.scoring.entrants import TABLES, by_setting
 from mfg_scripts.scoring.measuring import measure, plan_tasks
@@ -199,8 +199,7 @@ def as_stored(fixed: Mapping[str, object]) -> dict[str, object]:
 
 
 def require_room_for_search(out: Path) -> None:
-    for name, opening in _OPENINGS.items():
-        require_replaceable([out / name], starts_with(opening))
+    require_room_for_texts(out, _OPENINGS)
 
 
 def read_trials(search: Search, out: Path) -> list[Trial]:

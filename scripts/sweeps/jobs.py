@@ -6,7 +6,7 @@ import tempfile
 import threading
 import traceback
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import chdir, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -23,8 +23,8 @@ from mfg_agents.runs.folder import CHECKPOINT, CONFIG, LOCK, locked
 from mfg_agents.runs.loop import as_budget
 from mfg_agents.runs.storage import load_tree, write_text
 from mfg_envs.errors import InputError
+from mfg_scripts.plug_ins import restoring_folder, system_fault
 from mfg_scripts.sweeps.game_inputs import INPUTS, GameInputs, observe_game
-from mfg_scripts.text import system_fault
 from mfg_scripts.threads import one_thread
 
 DONE, CPU_SECONDS = ".done", "cpu_seconds.txt"
@@ -158,7 +158,11 @@ def _allowing_subprocesses() -> Iterator[None]:
 
 
 def _play_elsewhere(job: Job) -> dict[str, bytes]:
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch, _allowing_subprocesses(), chdir("."):
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
+        _allowing_subprocesses(),
+        restoring_folder(),
+    ):
         moved: dict[str, Any] = {}
         for part, source in job.recipe.own_parts().items():
             if source_file(source) is None:
@@ -178,8 +182,8 @@ def run_job(job: Job, out: Path | None) -> Outcome:
     """Run the job under the absolute path `out`, or with None in a temporary folder whose files are returned."""
     if job.code:
         numba.set_num_threads(1)  # For a plug-in's own parallel loops.
-    # One thread each, so that workers do not fight over cores. The next job starts in the same folder as this one.
-    with BUSY, one_thread(), chdir("."):
+    # One thread each, so that workers do not fight over cores.
+    with BUSY, one_thread(), restoring_folder():
         try:
             if out is None:
                 return Outcome(files=_play_elsewhere(job))

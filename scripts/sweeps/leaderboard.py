@@ -18,20 +18,6 @@ from mfg_scripts.sweeps.study import Setting
 STANDARD = ("iteration", "exploitability", LOWER_BOUND, "return", "env_steps", "density_steps", "seconds", GAP, SCORE)
 # They are in each run's own logs, and say little about an agent.
 _DIAGNOSTICS = ("value_change", "flow_change", "bellman_residual")
-_RESERVED = (
-    "game",
-    "agent",
-    "seed",
-    "seeds",
-    "run",
-    "measure",
-    "median",
-    "low",
-    "high",
-    "flow_distance",
-    "rounds",
-    "uses",
-)
 
 
 class Run(NamedTuple):
@@ -69,8 +55,9 @@ class Columns:
         self._settings = list(dict.fromkeys(key for run in each_run(runs) for key in run.entry.varied))
         logged = dict.fromkeys(name for run in each_run(runs) for name in run.metrics)
         self.metrics = [name for name in logged if name not in (*STANDARD, *_DIAGNOSTICS)]
-        metrics = [_free_name(name, self.metrics) if name in _RESERVED else name for name in self.metrics]
-        uses = Counter([*_RESERVED, *STANDARD, *metrics, *(key.name for key in self._settings)])
+        taken = {"seed", "run", *Standing._fields, *STANDARD}
+        metrics = [_free_name(name, self.metrics) if name in taken else name for name in self.metrics]
+        uses = Counter([*taken, *metrics, *(key.name for key in self._settings)])
         self.headers = [*(_header(key, uses[key.name] > 1) for key in self._settings), *metrics]
 
     def settings_of(self, run: Run) -> list[str | float]:

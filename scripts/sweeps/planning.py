@@ -3,7 +3,6 @@
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
-from contextlib import chdir
 from dataclasses import replace
 from types import MappingProxyType
 from typing import NamedTuple
@@ -15,6 +14,7 @@ from mfg_agents.recipes.user_code import code_of, digest_of, short_name
 from mfg_agents.runs.loop import as_budget
 from mfg_agents.solvers.auto import ENOUGH_ROUNDS
 from mfg_envs.errors import InputError
+from mfg_scripts.plug_ins import restoring_folder
 from mfg_scripts.sweeps.game_inputs import observe_game
 from mfg_scripts.sweeps.jobs import Job
 from mfg_scripts.sweeps.study import Line, Setting
@@ -47,7 +47,7 @@ def _uses(solver: Solver) -> str:
 def make_job(recipe: Recipe) -> Job:
     """Builds the solver once, which checks every setting and fills in the defaults."""
     sources = recipe.own_parts()
-    with chdir("."):  # A plug-in may change the current folder.
+    with restoring_folder():
         game_inputs = observe_game(recipe)
         solver = recipe.build()
         config = solver.describe(recipe.iterations, recipe.target, 0)
@@ -77,23 +77,17 @@ def plan(lines: Sequence[Line]) -> list[Entry]:
     return entries
 
 
-class TrueFlows(NamedTuple):
-    """By the game's label: the job that finds its true flow, or else the reason why there is none."""
-
-    jobs: dict[str, Job]
-    reasons: dict[str, str]
-
-
-def plan_true_flows(entries: Sequence[Entry]) -> TrueFlows:
-    planned = TrueFlows({}, {})
+def plan_true_flows(entries: Sequence[Entry]) -> tuple[dict[str, Job], dict[str, str]]:
+    """By the game's label: the jobs that find the true flows, and the reasons why the other games have none."""
+    jobs, reasons = {}, {}
     for label, recipe in {entry.game: entry.job.recipe for entry in entries if not entry.job.sees_crowd}.items():
         try:
-            with chdir("."):
+            with restoring_folder():
                 settings = true_flow_settings(build_game(recipe.game, recipe.game_args, {}))
             solving = Recipe(
                 recipe.game, recipe.game_args, solver="auto", solver_args=settings, iterations=ENOUGH_ROUNDS
             )
-            planned.jobs[label] = make_job(solving)
+            jobs[label] = make_job(solving)
         except InputError as reason:
-            planned.reasons[label] = str(reason)
-    return planned
+            reasons[label] = str(reason)
+    return jobs, reasons

@@ -4,7 +4,6 @@ import csv
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +24,15 @@ from mfg_envs.errors import InputError
 from mfg_envs.finite.statistics import scalars
 from mfg_envs.paths.bounds import Bounds
 from mfg_envs.score import Score
-from mfg_scripts.outputs import discard, has_room, output, require_replaceable, starts_with, write_output
+from mfg_scripts.outputs import (
+    discard,
+    has_room,
+    output,
+    require_replaceable,
+    require_room_for_texts,
+    write_output,
+)
+from mfg_scripts.plug_ins import restoring_folder
 from mfg_scripts.sweeps.jobs import Job
 from mfg_scripts.sweeps.leaderboard import (
     OPENING,
@@ -51,22 +58,21 @@ _OPENINGS = {
 }
 
 
-def plot_files(games: Iterable[str], out: Path, format: str) -> dict[str, Path]:
+def _plot_files(games: Iterable[str], out: Path, format: str) -> dict[str, Path]:
     """The picture of each game, by its label."""
     numbered = enumerate(dict.fromkeys(games), 1)
     return {game: out / "plots" / f"game-{number}-{slug(game)}.{format}" for number, game in numbered}
 
 
-def argument_plot_file(argument: str, out: Path, format: str) -> Path:
+def _argument_plot_file(argument: str, out: Path, format: str) -> Path:
     """The picture of the statistics against one argument of the games."""
     return out / "plots" / f"against-{slug(argument)}.{format}"
 
 
-def require_room_for_results(entries: Sequence[Entry], out: Path, format: str = "png") -> None:
+def require_room_for_results(entries: Sequence[Entry], out: Path, format: str) -> None:
     """Refuse a folder in which the results would replace a file of the user's."""
-    for name, opening in _OPENINGS.items():
-        require_replaceable([out / name], starts_with(opening))
-    require_replaceable(plot_files((entry.game for entry in entries), out, format).values())
+    require_room_for_texts(out, _OPENINGS)
+    require_replaceable(_plot_files((entry.game for entry in entries), out, format).values())
 
 
 def _earlier_rows(path: Path) -> Iterator[dict[str, str]]:
@@ -75,13 +81,13 @@ def _earlier_rows(path: Path) -> Iterator[dict[str, str]]:
             yield from csv.DictReader(file, restval="")
 
 
-def delete_earlier_plots(out: Path) -> None:
+def _delete_earlier_plots(out: Path) -> None:
     """Delete, in any format, the pictures of the games and arguments on the leaderboard that is to be replaced."""
     rows = list(_earlier_rows(out / LEADERBOARD_CSV))
     columns = [column.removeprefix("game.") for row in rows[:1] for column in row if column]
     for format in FIGURE_FORMATS:
-        discard(plot_files((row["game"] for row in rows), out, format).values())
-        discard(argument_plot_file(column, out, format) for column in columns)
+        discard(_plot_files((row["game"] for row in rows), out, format).values())
+        discard(_argument_plot_file(column, out, format) for column in columns)
 
 
 def announce_changed_entries(entries: Sequence[Entry], out: Path) -> None:
@@ -96,7 +102,7 @@ def announce_changed_entries(entries: Sequence[Entry], out: Path) -> None:
         print(f"{label} runs again: a setting, a default, a map or its code has changed. Its earlier runs are kept.")
 
 
-def statistics_by_argument(runs: Runs) -> dict[str, dict[tuple[str, str], _Curves]]:
+def _statistics_by_argument(runs: Runs) -> dict[str, dict[tuple[str, str], _Curves]]:
     """By argument and then by game and statistic: a curve for each agent and each choice of the other arguments."""
     found: dict[str, dict[tuple[str, str], _Curves]] = defaultdict(lambda: defaultdict(dict))
     for run in each_run(runs):
@@ -136,10 +142,8 @@ def _load(entries: Sequence[Entry], references: Mapping[str, Job], out: Path) ->
     truths = {}
     for label, job in references.items():
         try:
-            truths[label] = (
-                true_flow_of(load_run(job.folder(out))),
-                build_game(job.recipe.game, job.recipe.game_args, {}),
-            )
+            flow = true_flow_of(load_run(job.folder(out)))
+            truths[label] = flow, build_game(job.recipe.game, job.recipe.game_args, {})
         except InputError as reason:
             warnings.warn(f"{label} gets no distance to the true flow. {reason}", stacklevel=2)
     runs: dict[str, dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
@@ -174,14 +178,14 @@ def _tidy(runs: Runs, columns: Columns) -> Iterator[list[object]]:
 
 
 def write_results(
-    entries: Sequence[Entry], references: Mapping[str, Job], reasons: Mapping[str, str], out: Path, format: str = "png"
+    entries: Sequence[Entry], references: Mapping[str, Job], reasons: Mapping[str, str], out: Path, format: str
 ) -> str:
     """Writes `results.csv`, `leaderboard.csv`, `leaderboard.md` and `plots/`. Returns the leaderboard as text.
 
     `references` has the runs that found the games' true flows, and `reasons` says why other games have none.
     """
     require_room_for_results(entries, out, format)
-    with chdir("."):  # A user's game may change the current folder.
+    with restoring_folder():
         runs = _load(entries, references, out.absolute())
     columns = Columns(runs)
     board = Leaderboard(runs, columns)
@@ -190,16 +194,15 @@ def write_results(
         board.notes.append(f"No distance to the true flow on {', '.join(games)}. {reason}.")
     write_output(out / RESULTS, csv_text(_tidy(runs, columns)))
     (out / "plots").mkdir(exist_ok=True)
-    delete_earlier_plots(out)
-    for game, picture in plot_files(runs, out, format).items():
+    _delete_earlier_plots(out)
+    for game, picture in _plot_files(runs, out, format).items():
         save(plot_bands(game, runs[game]), picture, output)
-    for argument, statistics in statistics_by_argument(runs).items():
-        if has_room(picture := argument_plot_file(argument, out, format)):
+    for argument, statistics in _statistics_by_argument(runs).items():
+        if has_room(picture := _argument_plot_file(argument, out, format)):
             save(plot_against(argument, statistics), picture, output)
     write_output(out / LEADERBOARD_CSV, csv_text(board.rows))
     opening = explanation(entries[0].job.recipe.budget if entries else None)
     table = board.table or [["no run has finished"]]
-    write_output(
-        out / LEADERBOARD_MD, "\n\n".join([opening, markdown_table(table), *map(as_markdown, board.notes)]) + "\n"
-    )
+    parts = [opening, markdown_table(table), *map(as_markdown, board.notes)]
+    write_output(out / LEADERBOARD_MD, "\n\n".join(parts) + "\n")
     return "\n".join([opening, text_table(table), *board.notes])

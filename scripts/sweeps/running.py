@@ -5,7 +5,6 @@ import os
 import pickle
 import queue
 import signal
-import sys
 import threading
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
@@ -106,7 +105,7 @@ def run_jobs(jobs: Sequence[Job], out: Path, executor: Executor) -> dict[str, st
         with locked(out):
             todo = unfinished(unique, out)
             print(f"{len(unique)} runs: {len(unique) - len(todo)} reused, {len(todo)} to do", flush=True)
-            outcomes = _on_processes(todo, out, executor.workers) if client is None else on_cluster(todo, out, client)
+            outcomes = _on_processes(todo, out, executor.workers) if client is None else _on_cluster(todo, out, client)
             failures = {}
             with closing(outcomes), progress_bar("run", len(todo)) as show:
                 for done, (job, outcome) in enumerate(outcomes, 1):
@@ -120,9 +119,9 @@ def report_failures(entries: Sequence[Entry], failures: Mapping[str, str]) -> in
     """Lists the runs that failed, and returns the exit status."""
     failed = [entry for entry in entries if entry.job.name in failures]
     for game, agent, job, _ in failed:
-        print(f"FAILED: {game} with {agent}, seed {job.recipe.seed}: {failures[job.name]}", file=sys.stderr)
+        tell(f"FAILED: {game} with {agent}, seed {job.recipe.seed}: {failures[job.name]}")
     if failed:
-        print(f"{len(failed)} of {len(entries)} runs failed", file=sys.stderr)
+        tell(f"{len(failed)} of {len(entries)} runs failed")
     return int(bool(failed))
 
 
@@ -163,7 +162,7 @@ def _results_with_retries(jobs: Sequence[Job], client: "Client") -> Iterator[tup
         yield from _results([job], client)
 
 
-def on_cluster(jobs: Sequence[Job], out: Path, client: "Client") -> Generator[tuple[Job, Outcome]]:
+def _on_cluster(jobs: Sequence[Job], out: Path, client: "Client") -> Generator[tuple[Job, Outcome]]:
     """Each job with its outcome, as it ends. Finished runs are stored under `out`."""
     if not client.nthreads():
         tell("The cluster has no workers yet. Waiting for them.")

@@ -108,11 +108,9 @@ def _all_variants(kind: str, given: object, keys: tuple[str, ...], folder: Path)
 
 
 def _is_solver(name: str) -> bool:
-    return (
-        is_solver_class(load_source(name))
-        if is_source(name)
-        else plain_name(name) in map(plain_name, BUILT_IN["solver"])
-    )
+    if is_source(name):
+        return is_solver_class(load_source(name))
+    return plain_name(name) in map(plain_name, BUILT_IN["solver"])
 
 
 def _with_method(recipe: Recipe, agent: _Variant, folder: Path) -> Recipe:
@@ -135,12 +133,14 @@ def _with_method(recipe: Recipe, agent: _Variant, folder: Path) -> Recipe:
     return replace(recipe, solver=agent.name or recipe.solver, solver_args=merged(recipe.solver_args, agent.arguments))
 
 
+def _number_or_text(value: object) -> str | float:
+    return value if isinstance(value, int | float) and not isinstance(value, bool) else _show(value)
+
+
 def _settings_of(part: str, variant: _Variant) -> dict[Setting, str | float]:
     tables = {part: variant.written, **{kind: variant.options[f"{kind}_args"] for kind in ("solver", "density")}}
     return {
-        Setting(kind, plain_name(key)): value
-        if isinstance(value, int | float) and not isinstance(value, bool)
-        else _show(value)
+        Setting(kind, plain_name(key)): _number_or_text(value)
         for kind, table in tables.items()
         for key, value in table.items()
     }

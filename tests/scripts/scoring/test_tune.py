@@ -111,6 +111,13 @@ def test_a_search_resumes_and_its_settings_are_scored(mfg):
     assert rows() == table
 
 
+def test_a_plug_in_that_changes_the_folder_as_it_loads_moves_no_path(tmp_path):
+    Path("elsewhere").mkdir()
+    Path("agent.py").write_text(f"{AGENT}\nos.chdir({str(tmp_path / 'elsewhere')!r})")
+    assert list(search_of(str(tmp_path / "agent.py:Mixed")).space) == ["skill"]
+    assert Path.cwd().samefile(tmp_path)
+
+
 def test_failed_trials_stop_nothing(mfg):
     Path("space.toml").write_text("skill = [-1, 2]")
     store(search_of(), trial(0, 0.1))
