@@ -24,7 +24,7 @@ def test_the_savings_economy_has_its_known_capital():
 
 
 def test_one_line_clears_one_price_to_rounding():
-    search = LineSearch(Aiyagari(n_wealth=50))
+    search = LineSearch(game := Aiyagari(n_wealth=50), mfg_envs.uniform_policy(game))
     search.play_round()
     crowd, mixture = (search.game.statistics(np.zeros(1, int), each)["mean_wealth"] for each in search._line)
     assert mixture == pytest.approx(crowd, abs=2e-9)
