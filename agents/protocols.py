@@ -3,7 +3,8 @@
 The built-in agents and densities may have more members, which are no promise to users:
 
 - `_needs_tables` is True for an agent that can learn nothing but a table.
-- `_enter_self_play()` tells an agent that the crowd of one start will play its responses.
+- `_set_self_play(is_on)` tells an agent whether the crowd of one start will play its responses. Each solver says so
+  when it takes the agent, and before each run.
 - `_resolved_arguments(game)` gives the arguments whose defaults depend on the game, as a run records them. It refuses
   a game that the part cannot work on. With `starts`, `_resolved_crowd_arguments(game)` takes its place in the record.
 """
@@ -23,7 +24,10 @@ class Agent(Protocol):
     There is no need to subclass this. The same object is called in every round, so it can keep what it has learned. It
     may also have any of these parts:
 
-    - `observation` is `"index"` (the default) for rows `[node, state]`, or `"features"` for vectors of numbers.
+    - `observation` is `"index"` (the default) for rows `[node, state]`, or on a continuous game `[node, *state]`. The
+      others are vectors of numbers, as in `make_env`: `"features"`, `"no-crowd"`, which shows nothing of the crowd,
+      and on a finite game `"crowd"` and `"crowd-density"`, which show the crowd of the moment. With `starts`,
+      `"index"` and `"features"` mean `"crowd"`.
     - `num_envs` asks for a vector environment of that many episodes.
     - `autoreset_mode` says when those episodes restart: `"NextStep"` (the default), `"SameStep"` or `"Disabled"`.
     - `metrics()` returns numbers by name, which are logged after each round.
@@ -50,6 +54,11 @@ class Agent(Protocol):
             The probabilities of the actions, in shape (nodes, states, actions), as `tabulate` gives them. On a
             continuous game, return a function from a batch of observations to actions. With `starts`, return such a
             function too, to actions or to their probabilities.
+
+            A response with a memory is an object whose `predict(observations, state, episode_start)` returns the
+            actions and the next state. On a finite game it becomes the table of its sampled frequencies. On a
+            continuous one, which must have no common noise, `SelfPlay` plays it as it is, while an average loses the
+            memory. With `starts` it is refused.
         """
 
 
@@ -80,6 +89,17 @@ def require_method(name: str, part: object, method: str) -> None:
         raise InputError(f"{name} must be an object, not a class: write {part.__name__}()")
     if not callable(getattr(part, method, None)):
         raise InputError(f"{name} must have a method {method}; got {part!r}")
+
+
+def require_takes_arrays(name: str, policy: Any) -> None:
+    """Refuse a network that starts with a layer of torch. A user's own module may convert its input, and passes."""
+    while type(policy).__module__.startswith("torch.nn."):
+        if type(policy).__name__ != "Sequential" or not len(policy):
+            raise InputError(
+                f"{name} is a torch network, which takes tensors, and observations are NumPy arrays. Give a function, "
+                "such as lambda rows: network(torch.tensor(rows).float()).softmax(-1).detach().numpy()"
+            )
+        policy = policy[0]
 
 
 def unless_untrained(untrained: bool, call: Callable[[], object]) -> object:

@@ -49,11 +49,11 @@ class RecurrentNetwork(Actor):
         def plain(tensor: Any) -> Array:
             return np.array(tensor.detach().cpu().numpy().T, order="C")
 
-        modules = [*model.policy.mlp_extractor.policy_net, model.policy.action_net]
+        modules = [*policy.mlp_extractor.policy_net, policy.action_net]
         network = cls(
             tuple((plain(inputs), plain(own), plain(one + other)) for inputs, own, one, other in lstm.all_weights),
             tuple((plain(each.weight), plain(each.bias)) for each in modules if hasattr(each, "weight")),
-            model.policy.activation_fn.__name__ == "ReLU",
+            policy.activation_fn.__name__ == "ReLU",
             np.array([space.low, space.high], dtype=float) if hasattr(space, "low") else None,
             getattr(observer, "features", None),
             Scales.of(game),

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mfg_agents.protocols import require_takes_arrays
 from mfg_envs.arrays import Array, Policy, as_policy
 from mfg_envs.envs.layers import AnyEnv, EnvList, crowd_episodes, spec_of
 from mfg_envs.envs.wrappers import observer_of, view_of
@@ -71,6 +72,7 @@ def tabulate(env: AnyEnv | EnvList, predict: Callable[[Any], Any]) -> Any:
         ValueError: if a wrapper has a memory, or changes or repeats actions, or if `predict` returns neither actions
             nor probabilities.
     """
+    require_takes_arrays("predict", predict)
     if crowd_episodes(env) is not None:
         return as_function(env, predict)
     spec = spec_of(env)

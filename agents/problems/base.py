@@ -225,3 +225,7 @@ class CountedEnv:
         if self._column is not None:
             self._problem.steps.watch(self._column, self.env)
         return self.env
+
+    def close(self) -> None:
+        if self.env is not None:
+            self.env.close()

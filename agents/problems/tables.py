@@ -18,7 +18,7 @@ from mfg_agents.estimators.distances import absolute_gaps, flow_distance, node_s
 from mfg_agents.estimators.rollouts import action_frequencies, sampled_gains, sampled_returns
 from mfg_agents.policies.tables import all_cells
 from mfg_agents.problems.base import CountedEnv, CrowdT, EnvOptions, GameEnv, Problem
-from mfg_agents.protocols import Agent, Density
+from mfg_agents.protocols import Agent, Density, require_takes_arrays
 from mfg_agents.responders.exact import ExactAgent
 from mfg_agents.responders.q_learning.agent import QLearningAgent
 from mfg_agents.scoring import LOWER_BOUND, Scoring
@@ -94,6 +94,7 @@ class BaseTableProblem(Problem[Policy, Flow, CrowdT]):
     def check_policy(self, policy: object, name: str, env: GameEnv | None = None) -> Policy:
         if policy in self.valid:
             return np.asarray(policy)
+        require_takes_arrays(name, policy)
         if env is None and callable(policy):
             actor = as_solver_actor(policy, self.observation)
             table = self._table_of(actor, name)
@@ -141,7 +142,7 @@ class BaseTableProblem(Problem[Policy, Flow, CrowdT]):
         return self._observer.space, Discrete(self.game.shape[2])
 
     def crowd_of(self, policy: Policy, density: Density, seed: int) -> CrowdT:
-        flow = self._sampled_flow(policy, density, CountedEnv(self, "density_steps"), seed, self.last_flow)
+        flow = self._sampled_flow(policy, density, "density_steps", seed, self.last_flow)
         if isinstance(density, MonteCarloDensity):
             # One more player, spread evenly. A state that the sample missed would else pay as if no one ever came.
             players = density._resolved_arguments(self.game)["episodes"]
@@ -151,7 +152,11 @@ class BaseTableProblem(Problem[Policy, Flow, CrowdT]):
         self.last_flow = flow
         return self.as_crowd(flow)
 
-    def _sampled_flow(self, policy: Policy, density: Density, env: CountedEnv, seed: int, start: Flow | None) -> Flow:
+    def _sampled_flow(
+        self, policy: Policy, density: Density, column: str | None, seed: int, start: Flow | None
+    ) -> Flow:
+        env = CountedEnv(self, column)
+
         def flow_against(crowd: object, pass_seed: int) -> Flow:
             return self.estimate_flow(density, env.at(self.as_crowd(crowd)), policy, lambda: pass_seed)
 
@@ -159,7 +164,8 @@ class BaseTableProblem(Problem[Policy, Flow, CrowdT]):
         if isinstance(density, MonteCarloDensity):  # No pass is spent on less than the sample's own error.
             players = density._resolved_arguments(self.game)["episodes"]
             tolerance = max(tolerance, math.sqrt((self.game.shape[1] - 1) / (2 * math.pi * players)))
-        return self._settled_flow(flow_against, seed, start, tolerance)
+        with closing(env):
+            return self._settled_flow(flow_against, seed, start, tolerance)
 
     def estimate_own_flow(self, flow_against: FlowAgainst, seed: int, start: object) -> Flow:
         return self._settled_flow(flow_against, seed, start, self.flow_tolerance)
@@ -393,10 +399,7 @@ class SimulatorProblem(BaseTableProblem[Flow]):
 
     def own_flow(self, policy: Policy) -> Flow:
         if self._own_flow is None or self._own_flow[0] is not policy:
-            env = CountedEnv(self, None)
-            self._own_flow = policy, self._sampled_flow(policy, MonteCarloDensity(), env, self._stream(_FLOW), None)
-            assert env.env is not None
-            env.env.close()
+            self._own_flow = policy, self._sampled_flow(policy, MonteCarloDensity(), None, self._stream(_FLOW), None)
         return self._own_flow[1]
 
     def fingerprint(self) -> Array | None:

@@ -37,6 +37,7 @@ class Responder:
         self.agent: Agent = ExactAgent() if agent is None else agent
         require_method("agent", self.agent, "best_response")
         self._problem.require_supported(self.agent)
+        solver._brief(self.agent)
         if hasattr(self.agent, "_resolved_arguments"):
             self.agent._resolved_arguments(self._problem.game)  # It refuses actions that it cannot take.
         self._samples = not isinstance(self.agent, ExactAgent | RandomAgent)

@@ -18,8 +18,8 @@ class SelfPlay(FictitiousPlay):
         πʲ = the agent's policy after it has trained further against μʲ
 
     This is `FictitiousPlay` with the step 1. Only the agent's own gradual learning steadies it, so it suits an agent
-    that moves a little in each round, such as PPO, and `SB3Agent` has gentler defaults here. It is not known to
-    converge.
+    that moves a little in each round, such as PPO, and `SB3Agent` has gentler defaults here, until another
+    solver takes it. It is not known to converge.
 
     With `starts`, each round draws starts and paths of the common noise, and the policy π(a | n, x, μ) reads the
     crowd's present distribution μ, as well as the node n and the state x. So one policy can serve every initial
@@ -60,8 +60,7 @@ class SelfPlay(FictitiousPlay):
         density: Density | None = None,
         discount: float | None = None,
     ) -> None:
-        if starts is None and hasattr(agent, "_enter_self_play"):
-            agent._enter_self_play()  # type: ignore[union-attr]
+        self._is_self_play = starts is None
         super().__init__(
             game, agent, density, seed, initial_policy=initial_policy, step_size=1, discount=discount, starts=starts
         )

@@ -80,6 +80,8 @@ class Solver(ABC):
     _flow: object = None
     _has_agent = _is_playing = False
     _needs_torch = True
+    #: Whether the crowd of the game's own start plays the agent's last response.
+    _is_self_play = False
     _earlier_behaviour: ClassVar[Mapping[str, object]] = {"starts": None, "observation": "index", "discount": None}
 
     def __init__(
@@ -99,7 +101,7 @@ class Solver(ABC):
         self.history = History()
         self.sources: Json = {}
         self._seeds, self._grades = Seeds(), Grades()
-        self._own_columns = {"iteration", "seconds", "env_steps", "density_steps", "exact_flows"}
+        self._own_columns = {"seconds", *COUNTS}
         # The last measured policy as the subclass gave it, and as it was checked.
         self._logged_policy: object = None
         self._measured: object = None
@@ -246,6 +248,7 @@ class Solver(ABC):
                 exploitability.
         """
         has_bar = as_progress(progress)
+        self._brief(getattr(self, "agent", None))
         self._note_used_agent()
         last = self.iteration + as_integer("iterations", iterations, 0)
         config = self.describe(last, target, checkpoint_seconds) | as_budget(budget)
@@ -368,6 +371,11 @@ class Solver(ABC):
     def _parts(self) -> dict[str, object]:
         agent, density = (getattr(self, kind, None) for kind in ("agent", "density"))
         return {"solver": self, "agent": agent, "density": density if hasattr(density, "estimate") else None}
+
+    def _brief(self, agent: object) -> None:
+        """Tell an agent which loop it serves now. It may have served another."""
+        if not isinstance(agent, type) and hasattr(agent, "_set_self_play"):
+            agent._set_self_play(self._is_self_play)
 
     def _note_used_agent(self) -> None:
         agent = getattr(self, "agent", None)

@@ -64,8 +64,8 @@ class SB3Agent:
             every kind of game, and is what "features" means with a memory, and in `SelfPlay` without `starts`.
         centre: whether to subtract each node's running mean from the rewards, and divide them by their spread.
         decay: the learning rate of round j starts at `learning_rate` · j^−`decay`, and falls linearly to a tenth of
-            that within the round. With `starts` the power is doubled, and the rate is constant within a round. A
-            `learning_rate` that is a function is used as it is.
+            that within the round. The power is doubled in `SelfPlay` on tables. With `starts` it is doubled too, and
+            the rate is constant within a round. A `learning_rate` that is a function is used as it is.
         dueling: whether to give DQN's standard network a dueling head.
         logit_range: each round starts by scaling an actor's logits down, until no two in one state differ by more than
             this. So it explores again when the flow has moved. None leaves them as they are. "auto" means 1, 3 on a
@@ -76,8 +76,10 @@ class SB3Agent:
         max_grad_norm: the norm at which the algorithm clips its gradient. None leaves it at the algorithm's default. So
             does "auto", except that it means 5 for A2C, and with `starts` for PPO too.
         revision: the revision of the defaults. 1 trains as version 0.1 did, and the runs that it stored resume so.
-        **settings: any other argument of the algorithm, such as `learning_rate` or `policy_kwargs`. A name may stand
-            for a class of torch or of the library, as in `policy_kwargs={"activation_fn": "ReLU"}`.
+        **settings: any other argument of the algorithm, such as `learning_rate` or `policy_kwargs`. Five take a class
+            by its name, as in `policy_kwargs={"activation_fn": "ReLU"}`: torch's for `activation_fn` and
+            `optimizer_class`, and the library's for `features_extractor_class`, `replay_buffer_class` and
+            `rollout_buffer_class`.
 
     Attributes:
         model: the Stable-Baselines3 model that it trained last. It is None before that, and in a copy or a pickle of
@@ -95,7 +97,7 @@ class SB3Agent:
         **dict.fromkeys(("logit_range", "normalize_advantage", "callback", "wrap", "max_grad_norm")),
         "revision": 1,
     }
-    _is_in_self_play = False
+    _is_in_self_play = _gave_up_features = False
 
     def __init__(
         self,
@@ -186,11 +188,15 @@ class SB3Agent:
             revision=self.revision,
         )
 
-    def _enter_self_play(self) -> None:
-        """The crowd will play this very network, so it must move little in a round, and must not see the flow."""
-        self._is_in_self_play = True
-        if self.observation == "features":
-            self.observation = "no-crowd"
+    def _set_self_play(self, is_on: bool) -> None:
+        """There the crowd plays this very network, so it must move little in a round, and must not see the flow."""
+        self._is_in_self_play = is_on
+        if is_on and self.observation == "features":
+            self.observation, self._gave_up_features = "no-crowd", True
+        elif not is_on and self._gave_up_features:
+            self._gave_up_features = False
+            if self.observation == "no-crowd":  # Else the user has since assigned another.
+                self.observation = "features"
 
     def _trial(self, has_box_actions: bool) -> "Trial":
         """What building a model shows, on a tiny game with this kind of action."""

@@ -4,11 +4,23 @@ import copy
 
 import numpy as np
 import pytest
+import torch
 from continuous_games import Drift
 from helpers import EXAMPLES, WindyRing, assert_same_numbers
 
 import mfg_envs
-from mfg_agents import ExactDensity, MirrorDescent, QLearningAgent, SB3Agent, SelfPlay, Solver, load_run, resume_run
+from mfg_agents import (
+    ExactDensity,
+    FictitiousPlay,
+    MirrorDescent,
+    QLearningAgent,
+    SB3Agent,
+    SelfPlay,
+    Solver,
+    load_run,
+    resume_run,
+    tabulate,
+)
 from mfg_agents.recipes.user_code import load_source
 from mfg_envs import make_game
 
@@ -196,6 +208,51 @@ def test_in_self_play_ppo_moves_gently_and_does_not_see_the_flow():
     assert result.config["agent"]["arguments"]["observation"] == "no-crowd"
     # A whole best response would be about twenty times as exploitable as the uniform policy.
     assert result.exploitability.max() < 2 * result.exploitability[0]
+
+
+@pytest.mark.parametrize("starts", [None, "bumps"])
+def test_an_agent_has_the_defaults_of_the_solver_that_runs_it(starts):
+    def settings(solver):
+        return solver.run(0).config["agent"]["arguments"]
+
+    gentle = settings(SelfPlay(beach(), SB3Agent("PPO"), None))
+    fresh = FictitiousPlay(beach(), SB3Agent("PPO"), starts=starts)
+    first = SelfPlay(beach(), agent := SB3Agent("PPO"), None)
+    second = FictitiousPlay(beach(), agent, starts=starts)
+    assert second.observation_space == fresh.observation_space
+    assert settings(second) == settings(fresh) != gentle
+    assert settings(first) == gentle
+    first.agent = SB3Agent("PPO")
+    assert settings(first) == gentle
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_bare_torch_network_is_refused_with_a_remedy(kind):
+    make, starts = KINDS[kind]
+    solver = Leaning(make(), starts)
+    network = torch.nn.Sequential(torch.nn.Linear(solver.observation_space.shape[0], solver.action_space.n))
+    solver.policy = network
+    for use in (lambda: solver.run(0), lambda: tabulate(mfg_envs.make_env(beach()), network)):
+        with pytest.raises(ValueError, match="takes tensors"):
+            use()
+    solver.policy = lambda rows: network(torch.tensor(rows).float()).softmax(-1).detach().numpy()
+    solver.make_envs(solver.policy, 2, players=20).close()
+
+
+def test_the_simulators_that_sample_a_crowd_are_closed():
+    still_open = []
+
+    def make():
+        env = simulator()
+        still_open.append(env)
+        env.close = lambda: still_open.remove(env)
+        return env
+
+    solver = Leaning(make)
+    solver.make_envs(solver.policy, 2, players=20).close()
+    before = len(still_open)
+    solver.make_envs(solver.policy, 2, players=20).close()
+    assert len(still_open) == before
 
 
 @pytest.mark.parametrize("kind", ["finite", "simulator", "many starts"])
