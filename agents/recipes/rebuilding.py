@@ -14,8 +14,8 @@ from mfg_agents import registry
 from mfg_agents.problems.base import AnyProblem
 from mfg_agents.recipes.recipe import build_game, build_part, is_object, is_sb3_class, maker_of
 from mfg_agents.recipes.user_code import is_source, short_name
+from mfg_agents.runs.arguments import UNKNOWN, from_json, is_opaque, to_json
 from mfg_agents.runs.config import describe_part
-from mfg_agents.runs.storage import UNKNOWN, from_json, is_opaque, to_json
 from mfg_agents.scoring import Scoring
 from mfg_agents.solvers.solver import Solver
 from mfg_envs import Game, list_games

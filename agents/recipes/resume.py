@@ -21,13 +21,14 @@ from mfg_agents.recipes.rebuilding import (
 from mfg_agents.recipes.recipe import build_solver, is_solver_class, maker_of
 from mfg_agents.recipes.user_code import is_source, load_source
 from mfg_agents.responders.sb3.agent import SB3Agent
+from mfg_agents.runs.arguments import is_opaque
 from mfg_agents.runs.config import read_config
 from mfg_agents.runs.folder import CHECKPOINT, CONFIG, RESULT, RunFolder, as_folder, load_run, locked
 from mfg_agents.runs.history import COUNTS, History
 from mfg_agents.runs.loop import OnRound, as_budget
 from mfg_agents.runs.progress import as_progress
 from mfg_agents.runs.result import Result
-from mfg_agents.runs.storage import is_opaque, load_tree, reading
+from mfg_agents.runs.storage import load_tree, reading
 from mfg_agents.solvers.fictitious_play import FictitiousPlay
 from mfg_agents.solvers.solver import Solver
 from mfg_envs._support.arguments import inherited_parameters

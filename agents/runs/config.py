@@ -13,7 +13,8 @@ import numpy as np
 
 from mfg_agents import registry
 from mfg_agents.problems.base import AnyProblem
-from mfg_agents.runs.storage import UNKNOWN, Json, is_opaque, reading, to_json
+from mfg_agents.runs.arguments import UNKNOWN, is_opaque, to_json
+from mfg_agents.runs.storage import Json, reading
 from mfg_envs._support.arguments import inherited_parameters, without_earlier_behaviour
 from mfg_envs._support.text import read_text
 from mfg_envs.continuous_game import ContinuousGame

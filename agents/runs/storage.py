@@ -1,4 +1,4 @@
-"""A run's files: trees of arrays, and arguments as JSON. Each is written whole or not at all, and never pickled."""
+"""A run's files: text, and trees of arrays. Each is written whole or not at all, and never pickled."""
 
 import json
 import os
@@ -18,6 +18,9 @@ from mfg_envs.errors import InputError, import_extra
 
 if TYPE_CHECKING:
     from torch import Tensor
+
+#: An object of a JSON file, such as `config.json` or one of its parts.
+Json: TypeAlias = dict[str, Any]
 
 _TREE = "tree.json"
 _TRIES_ON_WINDOWS = 300
@@ -159,53 +162,3 @@ def load_tree(path: Path, only: str | None = None) -> dict[str, Any]:
             if only is not None:
                 packed = {"dict": [entry for entry in packed["dict"] if entry[0] == only]}
             return dict(_unpack(packed, arrays))
-
-
-#: An object of a JSON file, such as `config.json` or one of its parts.
-Json: TypeAlias = dict[str, Any]
-#: Marks what JSON cannot hold, such as a function.
-_OPAQUE = "$object"
-#: Stands for an argument that no attribute kept.
-UNKNOWN = {"$unknown": True}
-_TAGS: dict[str, Any] = {"$tuple": tuple, "$array": np.array, "$path": Path}
-_MAX_STORED_ITEMS = 10_000
-
-
-def to_json(value: object, keep_types: bool = False) -> Any:
-    """Built-in code takes a list for a tuple or an array. For users' code, `keep_types` tags them."""
-
-    def tagged(tag: str, content: object) -> object:
-        return {tag: content} if keep_types else content
-
-    if isinstance(value, np.generic):
-        return to_json(value.item())
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    if isinstance(value, np.ndarray) and value.size <= _MAX_STORED_ITEMS:
-        return tagged("$array", to_json(value.tolist()))
-    if isinstance(value, os.PathLike):
-        return tagged("$path", os.fspath(value))
-    if isinstance(value, list | tuple | range | set):
-        items = [to_json(item, keep_types) for item in value]
-        return tagged("$tuple", items) if isinstance(value, tuple) else items
-    if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
-        return {key: to_json(item, keep_types) for key, item in value.items()}
-    return {_OPAQUE: getattr(value, "__qualname__", type(value).__qualname__)}
-
-
-def from_json(value: object) -> Any:
-    if isinstance(value, list):
-        return [from_json(item) for item in value]
-    if not isinstance(value, dict):
-        return value
-    inside = {key: from_json(item) for key, item in value.items()}
-    for tag, restore in _TAGS.items():
-        if tag in inside:
-            return restore(inside[tag])
-    return inside
-
-
-def is_opaque(value: object) -> bool:
-    if isinstance(value, dict):
-        return _OPAQUE in value or any(map(is_opaque, value.values()))
-    return isinstance(value, list) and any(map(is_opaque, value))

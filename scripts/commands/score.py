@@ -6,8 +6,8 @@ from typing import Annotated
 from tyro.conf import Positional, arg
 
 from mfg_agents.recipes.user_code import short_name
+from mfg_agents.runs.arguments import to_json
 from mfg_agents.runs.folder import as_folder
-from mfg_agents.runs.storage import to_json
 from mfg_envs._support.arguments import Typed
 from mfg_envs._support.checks import as_integer
 from mfg_envs._support.text import as_path
