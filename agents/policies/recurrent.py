@@ -39,10 +39,10 @@ class RecurrentNetwork(Actor):
     @classmethod
     def copy_of(cls, model: Any, response: Actor, game: ContinuousGame) -> Self | None:
         """Of a model that is played as `response`. None unless it is such a network, and the copy acts as it does."""
-        policy = getattr(model, "policy", None)
+        policy: Any = getattr(model, "policy", None)
         if not hasattr(policy, "lstm_actor") or response.observation not in ("raw", "no-crowd"):
             return None
-        lstm, space, observer = policy.lstm_actor, policy.action_space, make_observer(response.observation, game)  # type: ignore[union-attr]
+        lstm, space, observer = policy.lstm_actor, policy.action_space, make_observer(response.observation, game)
         if (lstm.input_size,) != observer.space.shape or not lstm.bias:
             return None
 
