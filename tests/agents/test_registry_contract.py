@@ -67,6 +67,8 @@ def recipe_for(kind, name, game, seed=3):
             fields["solver_args"]["starts"] = "bumps"
         if name == "deep-mirror-descent" or (name == "mirror-descent" and game == "simulator"):
             fields["solver_args"]["steps"] = 256
+        if game in ("simulator", "continuous from Gymnasium") and "density" in accepted:
+            fields["density_args"] = {"particles": 50} if is_continuous else {"episodes": 40}
     return Recipe(*(GAMES | MORE_GAMES)[game], **fields, seed=seed)
 
 

@@ -181,7 +181,7 @@ def test_a_walk_that_cannot_be_placed_or_does_not_settle_says_so():
         MonteCarloDensity(5).estimate(Deaf(make_env(game)), uniform_policy(game))
     with pytest.warns(UserWarning, match="mixes too slowly"):
         MonteCarloDensity(1500).estimate(make_env(game), uniform_policy(game))
-    with pytest.raises(mfg_envs.InputError, match="needs a horizon.*the long run"):
+    with pytest.raises(mfg_envs.InputError, match=r"needs a horizon.*the long run"):
         mfg_envs.parallel_env(game, 3)
 
 

@@ -13,6 +13,7 @@ from mfg_agents import (
     ExactDensity,
     FictitiousPlay,
     MirrorDescent,
+    MonteCarloDensity,
     QLearningAgent,
     SB3Agent,
     SelfPlay,
@@ -182,7 +183,7 @@ def test_self_play_from_the_game_s_own_start_is_fixed_point_iteration():
 
 def test_model_free_mirror_descent_learns_on_a_simulator():
     game = make_game("BeachBar-v0", n_states=4, horizon=2)
-    result = MirrorDescent(simulator, rate=0.3, steps=2000).run(15)
+    result = MirrorDescent(simulator, rate=0.3, steps=1000, density=MonteCarloDensity(200)).run(15)
     uniform = mfg_envs.exploitability(game, mfg_envs.uniform_policy(game))
     assert mfg_envs.exploitability(game, result.policy) < uniform / 2
 

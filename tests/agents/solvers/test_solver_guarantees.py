@@ -68,9 +68,9 @@ def test_a_simulator_starts_from_the_policys_own_flow():
 
 
 def test_the_sampled_score_faces_the_policys_own_flow():
-    game = SIS(infected=0.01, infection=1.0)
+    game = SIS(horizon=15, infected=0.01, infection=1.0)
     policy = mfg_envs.uniform_policy(game)
-    earned, _ = sampled_lower_bound(game, policy, np.full((51, 2), 0.5), ExactAgent(), 1, 10_000, 0)
+    earned, _ = sampled_lower_bound(game, policy, np.full((16, 2), 0.5), ExactAgent(), 1, 10_000, 0)
     exact = mfg_envs.expected_return(game, policy, mfg_envs.population_flow(game, policy))
     assert earned == pytest.approx(exact, abs=3 * earned.margin)
 
