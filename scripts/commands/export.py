@@ -21,8 +21,8 @@ class Command:
     out: Annotated[str | None, default_is("tables/ in the run's folder")] = None
     """The folder for the tables."""
     game: OwnCode = None
-    """If the game is your own code, name it again: path/to/file.py:NAME. With it, a policy that sees the crowd is
-    turned into a table, and values that the run lacks are worked out."""
+    """If the game is your own code, name it again: path/to/file.py:NAME.
+    With it, a policy that sees the crowd is turned into a table, and values that the run lacks are worked out."""
     only_played: bool = False
     """Leave out each action whose probability, or whose share of the flow, is 0."""
 

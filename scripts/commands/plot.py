@@ -30,8 +30,8 @@ class Command:
     paths: Annotated[tuple[str, ...], default_is("a few")] = ()
     """The outcomes of the common noise to draw, by name ("closed at 15") or by number from 0."""
     game: OwnCode = None
-    """If the game is your own code, name it again: path/to/file.py:NAME. With it, a policy that sees the crowd is
-    turned into a table, and values that a run lacks are worked out."""
+    """If the game is your own code, name it again: path/to/file.py:NAME.
+    With it, a policy that sees the crowd is turned into a table, and values that a run lacks are worked out."""
     format: FigureFormat = "png"
     """The figures' file type. Animations are GIFs."""
 
