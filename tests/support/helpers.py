@@ -25,6 +25,11 @@ def game_of(id, **arguments):
     return mfg_envs.make_game(id, **SMALLER.get(id, {}) | arguments)
 
 
+def brief_game_of(id):
+    """For tests of a game's kind, in which a long horizon only costs time."""
+    return game_of(id, horizon=8) if id in ("Maze-v0", "LinearQuadraticCommonNoise-v0") else game_of(id)
+
+
 IDS = [id for id in mfg_envs.list_games() if isinstance(game_of(id), Game)]
 CONTINUOUS_IDS = [id for id in mfg_envs.list_games() if id not in IDS]
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import EXAMPLES, IDS, WindyRing, assert_same_numbers, game_of, tensorboard
+from helpers import EXAMPLES, IDS, WindyRing, assert_same_numbers, brief_game_of, game_of, tensorboard
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -104,8 +104,8 @@ def test_resuming_is_bit_for_bit(kind, tmp_path):
 
 @pytest.mark.parametrize("id", IDS)
 def test_every_game_resumes(id, tmp_path):
-    FictitiousPlay(game_of(id)).run(1, tmp_path / "run")
-    assert_same_numbers(resume_run(tmp_path / "run", 2), FictitiousPlay(game_of(id)).run(2))
+    FictitiousPlay(brief_game_of(id)).run(1, tmp_path / "run")
+    assert_same_numbers(resume_run(tmp_path / "run", 2), FictitiousPlay(brief_game_of(id)).run(2))
     shutil.rmtree(tmp_path / "run")
 
 

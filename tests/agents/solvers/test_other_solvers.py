@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import IDS, WindyRing, game_of, striped
+from helpers import IDS, WindyRing, brief_game_of, game_of, striped
 
 import mfg_envs
 from mfg_agents import ConvexSolver, FictitiousPlay, MirrorDescent, solve_convex
@@ -38,9 +38,9 @@ def test_mirror_descent_on_the_beach_bar():
 @pytest.mark.parametrize("id", IDS)
 @pytest.mark.parametrize("steps", [None, 5000])
 def test_mirror_descent_reports_its_last_policy_on_every_game(id, steps):
-    result = MirrorDescent(game_of(id), steps=steps).run(2)
-    assert result.exploitability[-1] == pytest.approx(mfg_envs.exploitability(game_of(id), result.policy))
-    np.testing.assert_allclose(result.flow, mfg_envs.population_flow(game_of(id), result.policy))
+    result = MirrorDescent(brief_game_of(id), steps=steps).run(2)
+    assert result.exploitability[-1] == pytest.approx(mfg_envs.exploitability(brief_game_of(id), result.policy))
+    np.testing.assert_allclose(result.flow, mfg_envs.population_flow(brief_game_of(id), result.policy))
 
 
 @pytest.mark.parametrize("game", [WindyRing(horizon=2, merge=True, discount=0.9), RandomGame(5, 2, None, discount=0.6)])

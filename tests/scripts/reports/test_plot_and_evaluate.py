@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from continuous_games import Drift
 from gymnasium import spaces
-from helpers import IDS, WindyRing, game_of
+from helpers import IDS, WindyRing, brief_game_of, game_of
 from PIL import Image
 
 from mfg_agents import FictitiousPlay, ParticleDensity, RandomAgent, load_run, plot
@@ -17,7 +17,7 @@ from mfg_envs.rendering import noise_label
 
 @pytest.mark.parametrize("id", IDS)
 def test_every_game_is_drawn_with_labelled_axes(mfg, figures, id):
-    result = FictitiousPlay(game_of(id)).run(2, "run")
+    result = FictitiousPlay(brief_game_of(id)).run(2, "run")
     assert mfg("plot", "run")[0] == 0
     always = {"exploitability.png", "flow.png", "policy.png", "values.png"}
     if result.flow.ndim == 3 and result.flow.shape[1] > 1:

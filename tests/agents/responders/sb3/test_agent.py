@@ -3,7 +3,7 @@ import random
 import numpy as np
 import pytest
 import torch
-from helpers import EXAMPLES, IDS, assert_same_numbers, constant_game, game_of
+from helpers import EXAMPLES, IDS, assert_same_numbers, brief_game_of, constant_game, game_of
 from sb3_contrib import QRDQN
 from stable_baselines3 import DQN
 
@@ -137,7 +137,7 @@ def test_a_round_on_every_game_responds_as_the_trained_network_does(id):
             models.append(self)
             return super().learn(*arguments, **settings)
 
-    game, agent = game_of(id), SB3Agent(Watched, steps=512)
+    game, agent = brief_game_of(id), SB3Agent(Watched, steps=512)
     result = FictitiousPlay(game, agent, step_size=1).run(1)
     assert np.isfinite(result.metrics["bellman_residual"]).all()
     (model,) = models
