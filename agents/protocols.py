@@ -91,17 +91,6 @@ def require_method(name: str, part: object, method: str) -> None:
         raise InputError(f"{name} must have a method {method}; got {part!r}")
 
 
-def require_takes_arrays(name: str, policy: Any) -> None:
-    """Refuse a network that starts with a layer of torch. A user's own module may convert its input, and passes."""
-    while type(policy).__module__.startswith("torch.nn."):
-        if type(policy).__name__ != "Sequential" or not len(policy):
-            raise InputError(
-                f"{name} is a torch network, which takes tensors, and observations are NumPy arrays. Give a function, "
-                "such as lambda rows: network(torch.tensor(rows).float()).softmax(-1).detach().numpy()"
-            )
-        policy = policy[0]
-
-
 def unless_untrained(untrained: bool, call: Callable[[], object]) -> object:
     """A plug-in learns its shapes from its first environment, so before round 1 it may have nothing to give."""
     try:

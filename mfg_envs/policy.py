@@ -60,12 +60,24 @@ class Walk:
         return answer
 
 
+def require_takes_arrays(name: str, policy: Any) -> None:
+    """Refuse a network that starts with a layer of torch. A user's own module may convert its input, and passes."""
+    while type(policy).__module__.startswith("torch.nn."):
+        if type(policy).__name__ != "Sequential" or not len(policy):
+            raise InputError(
+                f"{name} is a torch network, which takes tensors, and observations are NumPy arrays. Give a function, "
+                "such as lambda rows: network(torch.tensor(rows).float()).softmax(-1).detach().numpy()"
+            )
+        policy = policy[0]
+
+
 class FunctionActor(Actor):
     """A user's function. With `takes_masks` it also gets `action_masks`, and with `takes_rng` the generator `rng`."""
 
     def __init__(
         self, function: Callable[..., Any], observation: str, takes_masks: bool = False, takes_rng: bool = False
     ) -> None:
+        require_takes_arrays("The policy", function)
         self.function, self.observation = function, observation
         self.takes_masks, self.takes_rng = takes_masks, takes_rng
 

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from mfg_agents.protocols import require_takes_arrays
 from mfg_envs.arrays import Array, Policy, as_policy
 from mfg_envs.envs.layers import AnyEnv, EnvList, crowd_episodes, spec_of
 from mfg_envs.envs.wrappers import observer_of, view_of
 from mfg_envs.finite.masks import as_played
-from mfg_envs.policy import Actor, FunctionActor, as_probabilities
+from mfg_envs.policy import Actor, FunctionActor, as_probabilities, require_takes_arrays
 
 _CHUNK = 8192
 

@@ -15,7 +15,7 @@ from mfg_agents.policies.fitting import ON_EPISODES, ON_PARTICLES, fitted_to_par
 from mfg_agents.policies.network import PolicyNetwork
 from mfg_agents.policies.recurrent import RecurrentNetwork, StoredNetwork
 from mfg_agents.problems.base import EnvOptions, GameEnv, Problem
-from mfg_agents.protocols import Agent, Density, require_takes_arrays
+from mfg_agents.protocols import Agent, Density
 from mfg_agents.scoring import LOWER_BOUND, Scoring
 from mfg_envs.arrays import Array
 from mfg_envs.continuous.density import still_playing
@@ -121,7 +121,6 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
         return own_crowd(self.game, policy.strategy, self.particles, self._stream(_FIRST_POLICY)).flow
 
     def check_policy(self, policy: object, name: str, env: GameEnv | None = None) -> Actor:
-        require_takes_arrays(name, policy)
         is_model = hasattr(policy, "predict") and not callable(policy)
         if not (is_model or callable(policy)):
             takes = "rows [node, *state]" if env is None and self.observation == "raw" else "a batch of observations"

@@ -13,7 +13,7 @@ from mfg_agents.policies.fitting import FROM_SCRATCH, fitted_to_table
 from mfg_agents.policies.network import PolicyNetwork
 from mfg_agents.problems.base import EnvOptions, GameEnv, Problem
 from mfg_agents.problems.tables import finite_details
-from mfg_agents.protocols import Agent, Density, require_takes_arrays
+from mfg_agents.protocols import Agent, Density
 from mfg_agents.scoring import LOWER_BOUND, UPPER_BOUND, Scoring
 from mfg_envs.arrays import Array, Flow, Policy, read_only
 from mfg_envs.encodings import node_features
@@ -133,7 +133,6 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
         return given
 
     def check_policy(self, policy: object, name: str, env: GameEnv | None = None) -> Actor:
-        require_takes_arrays(name, policy)
         if hasattr(policy, "predict") and not callable(policy):
             return ModelActor(policy, self.observation if env is None else env._observes.kind, is_response=True)
         if not callable(policy):

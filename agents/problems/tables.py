@@ -18,7 +18,7 @@ from mfg_agents.estimators.distances import absolute_gaps, flow_distance, node_s
 from mfg_agents.estimators.rollouts import action_frequencies, sampled_gains, sampled_returns
 from mfg_agents.policies.tables import all_cells
 from mfg_agents.problems.base import CountedEnv, CrowdT, EnvOptions, GameEnv, Problem
-from mfg_agents.protocols import Agent, Density, require_takes_arrays
+from mfg_agents.protocols import Agent, Density
 from mfg_agents.responders.exact import ExactAgent
 from mfg_agents.responders.q_learning.agent import QLearningAgent
 from mfg_agents.scoring import LOWER_BOUND, Scoring
@@ -39,7 +39,7 @@ from mfg_envs.finite.soft import regularised_exploitability, soft_response
 from mfg_envs.finite.statistics import action_names_of, action_values_of, labels_of, statistics_of
 from mfg_envs.finite.welfare import total_of
 from mfg_envs.game import Game, hook_of
-from mfg_envs.policy import Actor, ModelActor, as_solver_actor
+from mfg_envs.policy import Actor, ModelActor, as_solver_actor, require_takes_arrays
 
 _MAX_PASSES_WITHOUT_HORIZON = 40
 _FINGERPRINT_EPISODES, BOUND_EPISODES = 100, 500

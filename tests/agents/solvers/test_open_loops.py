@@ -233,7 +233,11 @@ def test_a_bare_torch_network_is_refused_with_a_remedy(kind):
     solver = Leaning(make(), starts)
     network = torch.nn.Sequential(torch.nn.Linear(solver.observation_space.shape[0], solver.action_space.n))
     solver.policy = network
-    for use in (lambda: solver.run(0), lambda: tabulate(mfg_envs.make_env(beach()), network)):
+    for use in (
+        lambda: solver.run(0),
+        lambda: tabulate(mfg_envs.make_env(beach()), network),
+        lambda: mfg_envs.exploitability_bounds(beach(), network),
+    ):
         with pytest.raises(ValueError, match="takes tensors"):
             use()
     solver.policy = lambda rows: network(torch.tensor(rows).float()).softmax(-1).detach().numpy()
