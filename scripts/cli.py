@@ -6,7 +6,6 @@ import importlib
 import io
 import sys
 import traceback
-import warnings
 from collections.abc import Sequence
 from importlib import metadata
 from itertools import takewhile
@@ -14,7 +13,7 @@ from typing import TYPE_CHECKING, Protocol, get_args
 
 from mfg_envs.errors import InputError, match_name
 from mfg_scripts.plug_ins import restoring_folder, system_fault
-from mfg_scripts.text import accept_any_text, drop_unwritable_output, flag_of, is_hang_up, tell
+from mfg_scripts.text import accept_any_text, drop_unwritable_output, flag_of, is_hang_up, one_line_warnings, say
 
 if TYPE_CHECKING:
     from tyro.constructors import PrimitiveConstructorSpec, PrimitiveTypeInfo
@@ -89,10 +88,6 @@ def _parse(name: str, words: Sequence[str]) -> _Command:
     return parsed
 
 
-def _say(kind: str, message: object) -> None:
-    tell(f"mfg: {kind}: {' '.join(str(message).splitlines())}")
-
-
 def _guard_sources(command: _Command) -> contextlib.AbstractContextManager[None]:
     """A command that loads none of the user's code is spared the import of `mfg_agents`."""
     if not getattr(command, "loads_user_code", True):
@@ -110,7 +105,7 @@ def _run(command: _Command) -> int:
         if isinstance(stop.code, int) and stop.code % 256:  # The shell sees only the lowest byte, and 0 as success.
             raise
         place = traceback.extract_tb(stop.__traceback__)[-1]
-        _say("error", f"{place.filename}, line {place.lineno}, called sys.exit({stop.code!r}) before the work was done")
+        say("error", f"{place.filename}, line {place.lineno}, called sys.exit({stop.code!r}) before the work was done")
         return 1
 
 
@@ -121,8 +116,7 @@ def _dispatch(words: Sequence[str]) -> int:
     if words[0] == "--version":
         print(f"mfg-envs {metadata.version('mfg-envs')}")
         return 0
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+    with one_line_warnings():
         return _run(_parse(match_name("command", words[0], COMMANDS), words[1:]))
 
 
@@ -134,17 +128,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(end="", flush=True)  # A closed pipe shows here, while its error can still be handled.
         return status
     except InputError as error:
-        _say("error", error)
+        say("error", error)
         return 2
     except OSError as error:
         if is_hang_up(error):
             return 141
         if (cause := system_fault(error)) is None:
             raise
-        _say("error", cause)
+        say("error", cause)
         return 2
     except KeyboardInterrupt:
-        _say("stopped", "interrupted")
+        say("stopped", "interrupted")
         return 130
     finally:
         drop_unwritable_output()

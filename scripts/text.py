@@ -6,8 +6,9 @@ import io
 import os
 import re
 import sys
-from collections.abc import Sequence
-from contextlib import suppress
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 
 
 def text_table(rows: Sequence[Sequence[object]]) -> str:
@@ -68,6 +69,17 @@ def tell(line: str) -> None:
     """Write a line to stderr, if anyone is still there."""
     with suppress(OSError):
         print(line, file=sys.stderr, flush=True)
+
+
+def say(kind: str, message: object) -> None:
+    tell(f"mfg: {kind}: {' '.join(str(message).splitlines())}")
+
+
+@contextmanager
+def one_line_warnings() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: say("warning", message)
+        yield
 
 
 def is_hang_up(error: OSError) -> bool:

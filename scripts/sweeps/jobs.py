@@ -25,6 +25,7 @@ from mfg_agents.runs.storage import load_tree, write_text
 from mfg_envs.errors import InputError
 from mfg_scripts.plug_ins import restoring_folder, system_fault
 from mfg_scripts.sweeps.game_inputs import INPUTS, GameInputs, observe_game
+from mfg_scripts.text import one_line_warnings
 from mfg_scripts.threads import one_thread
 
 DONE, CPU_SECONDS = ".done", "cpu_seconds.txt"
@@ -183,7 +184,7 @@ def run_job(job: Job, out: Path | None) -> Outcome:
     if job.code:
         numba.set_num_threads(1)  # For a plug-in's own parallel loops.
     # One thread each, so that workers do not fight over cores.
-    with BUSY, one_thread(), restoring_folder():
+    with BUSY, one_thread(), restoring_folder(), one_line_warnings():
         try:
             if out is None:
                 return Outcome(files=_play_elsewhere(job))

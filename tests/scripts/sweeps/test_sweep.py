@@ -244,6 +244,12 @@ def test_a_full_disk_in_a_worker_is_one_line(tmp_path):
     assert "config.json: No space left on device" in line
 
 
+def test_a_warning_in_a_worker_is_one_line(tmp_path, capsys):
+    run_job(make_job(Recipe("Charging-v0", {"horizon": 4, "capacity": 4}, iterations=3)), tmp_path)
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("mfg: warning: Under this policy, paths that merge")
+
+
 def test_an_optimum_is_ranked_by_its_exploitability_without_tolls(mfg):
     games = 'games = [{ name = "SIS-v0", horizon = 10 }]\nseeds = [0]\niterations = 20\n'
     Path("study.toml").write_text(games + 'agents = [{ name = "optimum", tries = 2, label = "optimum" }, "exact"]')
