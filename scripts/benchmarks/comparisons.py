@@ -7,6 +7,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -187,7 +188,9 @@ def stationary_rounds(clock: Clock) -> Iterator[Row]:
     game = make_game("Aiyagari-v0")
     row = Row("exact round, Aiyagari-v0", None, "s", "QuantEcon's DiscreteDP", target=("at most", 1))
     count, peer = peers.ECONOMY_ROUNDS, partial(peers.quantecon_rounds, game)
-    yield beside_peer(clock, row, lambda: FictitiousPlay(game).run(count), count, peer, game)
+    with warnings.catch_warnings(action="ignore", category=mfg_envs.GameWarning):  # Of early crowds at the cap.
+        row = beside_peer(clock, row, lambda: FictitiousPlay(game).run(count), count, peer, game)
+    yield row
 
 
 _MAX_ROUNDS = 1000

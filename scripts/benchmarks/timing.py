@@ -55,6 +55,7 @@ class Clock(NamedTuple):
 def _amount(value: float, unit: str) -> str:
     if unit == "s":
         scales = ((1, "s"), (1e-3, "ms"), (1e-6, "µs"))
+        value = float(f"{value:.3g}")  # First, so that 999.9 ms become 1 s.
         scale, name = next((each for each in scales if value >= each[0]), (1e-9, "ns"))
         return f"{value / scale:.3g} {name}"
     if not unit:

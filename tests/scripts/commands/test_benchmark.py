@@ -75,3 +75,7 @@ def test_roads_come_from_files_with_their_weights(mfg):
 def test_peak_memory_is_left_out_on_windows(monkeypatch):
     monkeypatch.setattr("platform.system", lambda: "Windows")
     assert peak_memory("memory", list, ("at most", 1)).verdict == "not measured on Windows"
+
+
+def test_a_time_is_rounded_before_it_gets_its_unit():
+    assert [Row("work", seconds).cells()[1] for seconds in (0.9999, 0.999)] == ["1 s", "999 ms"]
