@@ -54,13 +54,13 @@ def recipe_for(kind, name, game, seed=3):
     """The part with its defaults, but for a small budget. It gets a learner wherever the exact agent cannot serve."""
     accepted = parameters_of(registry.BUILT_IN[kind][name].load())
     fields, is_continuous = {kind: name}, game.startswith("continuous")
+    sample = {"particles": 50} if is_continuous else {"episodes": 40}
     if kind == "agent" and "steps" in accepted:
-        sample = {"particles": 50} if is_continuous else {"episodes": 40}
         fields |= {"agent_args": {"steps": 128}, "density_args": sample}
     elif (kind == "density" or "agent" in accepted) and (is_continuous or game in ("simulator", "many starts")):
         fields |= {"agent": "q-learning" if game == "simulator" else "a2c", "agent_args": {"steps": 128}}
     if is_continuous and name not in ("exact", "monte-carlo") and "agent" in fields:
-        fields["density_args"] = {"particles": 50}
+        fields["density_args"] = sample
     if kind == "solver":
         fields["solver_args"] = {"starts": None} if "starts" in accepted else {}
         if game == "many starts":
@@ -68,7 +68,7 @@ def recipe_for(kind, name, game, seed=3):
         if name == "deep-mirror-descent" or (name == "mirror-descent" and game == "simulator"):
             fields["solver_args"]["steps"] = 256
         if game in ("simulator", "continuous from Gymnasium") and "density" in accepted:
-            fields["density_args"] = {"particles": 50} if is_continuous else {"episodes": 40}
+            fields["density_args"] = sample
     return Recipe(*(GAMES | MORE_GAMES)[game], **fields, seed=seed)
 
 
