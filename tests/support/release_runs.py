@@ -1,4 +1,9 @@
-"""The runs that releases store, as settings of `mfg train --config`. To pin something new, add a new name."""
+"""The runs that releases store: settings of `mfg train --config`, or a function that makes a solver."""
+
+import numpy as np
+
+import mfg_agents
+import mfg_envs
 
 #: By class, the source of each part that a run must be given again.
 OWN_CODE = {
@@ -26,6 +31,15 @@ def deep(name, **arguments):
     return agent(name, steps=64, num_envs=8, policy_kwargs={"net_arch": [8]}, **arguments)
 
 
+def tolled():
+    beach = mfg_envs.make_game("BeachBar-v0", n_states=6, horizon=2)
+    return mfg_agents.FictitiousPlay(beach.with_tolls(np.arange(54).reshape(3, 6, 3) % 5 / 10), mfg_agents.ExactAgent())
+
+
+def with_a_temperature():
+    return mfg_agents.AutoSolver(mfg_envs.make_game("SIS-v0", horizon=8), temperature=0.5)
+
+
 BEACH = game("BeachBar-v0", n_states=6, horizon=2)
 COMMON_NOISE = game("BeachBar-v0", n_states=6, horizon=2, closing_steps=[1])
 NO_HORIZON = game("BeachBarDiscounted-v0", n_states=6, discount=0.5)
@@ -39,6 +53,7 @@ SIMULATOR = game(OWN_CODE["BeachSimulator"], n_states=4, horizon=2)
 EPISODES = {"density": "monte-carlo", "density_args": {"episodes": 50}}
 PARTICLES = {"density": "particles", "density_args": {"particles": 30}}
 BOX = game("Execution-v0", horizon=2) | PARTICLES
+POLES = game("gym:CartPole-v1", horizon=3, aversion=0.2, axes=[0]) | PARTICLES
 
 RUNS = {
     # Each kind of finite game.
@@ -82,4 +97,16 @@ RUNS = {
     # Many starts.
     "starts-self-play": BEACH | solver("self-play") | deep("ppo"),
     "starts-fictitious-play": MASKS | solver("fictitious-play", starts="bumps") | deep("maskable-ppo"),
+    # Tolls, a temperature, long common noise and roads.
+    "tolls": tolled,
+    "optimum": CROWD_OF_ACTIONS | solver("optimum"),
+    "temperature": with_a_temperature,
+    "moments": MERGED_NOISE | solver("moments"),
+    "generated-routes": game("Braess-v0", routes="auto"),
+    # Gymnasium environments, and solvers whose policy is a network.
+    "gymnasium-table": game("gym:FrozenLake-v1", horizon=6, aversion=0.1),
+    "gymnasium": POLES | deep("ppo"),
+    "memory": POLES | solver("self-play", starts="none") | deep("sb3", algorithm="RecurrentPPO"),
+    "box-self-play": BOX | solver("self-play", starts="none") | deep("ppo"),
+    "deep-mirror-descent": BEACH | solver("deep-mirror-descent", steps=256),
 }
