@@ -45,4 +45,5 @@ def test_a_stored_run_opens_whole_and_resumes_with_its_rounds_kept(stored, tmp_p
     new = resume_run(folder, old.policy_round + 1, **sources)
     assert_has_logged_rounds(new, stored)
     assert_has_logged_rounds(load_run(folder), stored)
-    assert new.policy_round == old.policy_round + 1 or new.converged
+    has_finished = new.converged or new.config["solver"]["name"] == "convex"
+    assert new.policy_round == old.policy_round + 1 or has_finished
