@@ -45,7 +45,7 @@ class Command(EntrantOptions):
     """The track to tune for."""
     quick: bool = False
     """Tune on a few tasks and rounds, to try out a space."""
-    objective: Annotated[str | None, default_is("response_score, or for a solver digits", "FIGURE")] = None
+    objective: Annotated[str | None, default_is("the one that ranks the track", "FIGURE")] = None
     """The figure to maximise: response_score or digits; for a solver digits_tenth, digits_third or digits."""
     seed: Count = 0
     """The seed of the search. The track sets those of the runs."""

@@ -113,8 +113,8 @@ def _failed(track: Track, task: Task, seed: int, reason: str) -> RunScore:
     run = RunScore(task.name, seed, None, 0.0, None, "", 0, 0, None, reason)
     if track.scores_solvers:
         return _with_curve(run, [0.0] * len(track.curve_steps), _uniform_exploitability(track, task, seed))
-    is_graded = recipe_of(track, task, "random", {}).build()._problem.grades_responses
-    return run._replace(response_score=0.0) if is_graded else run
+    problem = recipe_of(track, task, "random", {}).build()._problem
+    return run._replace(response_score=0.0 if problem.grades_responses else None, measure=_KINDS[problem.scoring.kind])
 
 
 def _refused(track: Track, task: Task, seed: int, reason: str) -> RunScore:

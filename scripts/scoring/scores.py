@@ -42,6 +42,8 @@ class Track:
     seeds: tuple[int, ...]
     #: The fields of a `Recipe` that fix the outer loop. A track without any scores solvers.
     loop: Mapping[str, Any]
+    #: The figure that ranks, and that `mfg tune` maximises by default.
+    main_measure: str
     #: "quick" or "tuning" for a form whose figures compare with no other.
     form: str = "full"
     #: A solver's argument `starts`, for the tasks that have many.
@@ -59,11 +61,6 @@ class Track:
     @property
     def measures(self) -> dict[str, str]:
         return _OF_SOLVERS if self.scores_solvers else _OF_AGENTS
-
-    @property
-    def main_measure(self) -> str:
-        """The one that ranks, and that `mfg tune` maximises by default."""
-        return "digits" if self.scores_solvers else "response_score"
 
     @property
     def curve_steps(self) -> list[int]:
@@ -88,7 +85,7 @@ def load_track(name: str, *, quick: bool = False, tuning: bool = False) -> Track
     starts = {task: table.pop("starts") for task, table in file["tasks"].items() if "starts" in table}
     tasks = tuple(Task(task, table.pop("game"), table) for task, table in file["tasks"].items())
     rules = file["rounds"], file["budget"], tuple(file["seeds"]), file.get("loop", {})
-    track = Track(name, file["version"], tasks, *rules, starts=starts)
+    track = Track(name, file["version"], tasks, *rules, file["ranked_by"], starts=starts)
     if quick:
         short = file["quick"]
         kept = tuple(task for task in tasks if task.name in short["tasks"])
@@ -140,6 +137,11 @@ class RunScore(NamedTuple):
         """Those that the budget covers."""
         return self.env_steps + (self.density_steps or 0)
 
+    @property
+    def is_bound(self) -> bool:
+        """Such a run enters no aggregate, since a weak deviator makes a lower bound small."""
+        return "bound" in self.measure
+
     def to_tree(self) -> dict[str, object]:
         of_solvers = self._fields[self._fields.index("refusal") :]
         return {name: each for name, each in self._asdict().items() if each is not None or name not in of_solvers}
@@ -171,11 +173,11 @@ class Score:
         """The tasks that it cannot play, each with the reason."""
         return {run.task: run.refusal for run in self.runs if run.refusal is not None}
 
-    def by_task(self, measure: str) -> dict[str, Array]:
+    def by_task(self, measure: str, *, with_bounds: bool = False) -> dict[str, Array]:
         """For each task on which `measure` is known, its value for each seed."""
         values: dict[str, list[float]] = {}
         for run in self.runs:
-            if (value := getattr(run, measure)) is not None:
+            if (value := getattr(run, measure)) is not None and (with_bounds or not run.is_bound):
                 values.setdefault(run.task, []).append(value)
         return {task: np.array(each, dtype=float) for task, each in values.items()}
 

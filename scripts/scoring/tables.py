@@ -73,8 +73,8 @@ def chances(comparison: Comparison) -> Table:
 
 def by_task(comparison: Comparison, measure: str) -> Table:
     runs = [run for each in comparison.standings for run in each.score.runs]
-    bounded = {run.task for run in runs if "bound" in run.measure} if measure != "response_score" else set()
-    columns = [(each.score.by_task(measure), each.score.failures) for each in comparison.standings]
+    bounded = {run.task for run in runs if run.is_bound} if measure != "response_score" else set()
+    columns = [(each.score.by_task(measure, with_bounds=True), each.score.failures) for each in comparison.standings]
     missing = "cannot play" if comparison.track.scores_solvers else "not known"
     rows = [["task", *(each.name for each in comparison.standings)]]
     for task in comparison.track.tasks:
@@ -84,7 +84,7 @@ def by_task(comparison: Comparison, measure: str) -> Table:
             failed = sum(run.task == task.name for run in failures)
             cells.append(f"{cell} ({failed} failed)" if failed else cell)
         rows.append([task.name + (_BOUND_MARK if task.name in bounded else ""), *cells])
-    note = " A bound's digits are those of a sampled lower bound on exploitability." if bounded else ""
+    note = " A bound's digits are those of a sampled lower bound, and enter no aggregate." if bounded else ""
     name = comparison.track.measures[measure].capitalize()
     return Table(f"{name} on each task, as the mean over the seeds.{note}", rows)
 

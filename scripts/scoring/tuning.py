@@ -76,9 +76,10 @@ class Search:
         """What all trials of a folder have in common, by its name in a refusal."""
         code = digest_of(code_of(self.agent))[:12] if is_source(self.agent) else None
         return {
+            "release": f"mfg-envs {metadata.version('mfg-envs')}",
             "track": self.track.name,
             self.track.entrant: short_name(self.agent) if code else plain_name(self.agent),
-            f"{self.track.entrant} code": code or f"mfg-envs {metadata.version('mfg-envs')}",
+            f"{self.track.entrant} code": code,
             "track version": self.track.version,
             "set of tasks (see --quick)": f"{len(self.track.tasks)} tasks, {self.track.digest}",
             "objective": self.objective,
@@ -150,7 +151,8 @@ class Search:
                 return trial._replace(failure=f"{run.task}: {run.failure}")
         figures = {}
         for name in self.track.measures:
-            known = np.array([getattr(run, name) for run in runs if getattr(run, name) is not None])
+            values = (getattr(run, name) for run in runs if not run.is_bound)
+            known = np.array([value for value in values if value is not None])
             if known.size and np.isfinite(known).all():
                 figures[name] = float(interquartile_mean([known]))
         if self.objective not in figures:
@@ -212,8 +214,9 @@ def read_trials(search: Search, out: Path) -> list[Trial]:
         if record["mfg_tune"] != _FORMAT:
             raise ValueError(f"its format is {record['mfg_tune']}, and this release reads {_FORMAT}")
         for name, value in search.identity().items():
+            stored = record["search"].get(name, "an earlier one")
             # As text, since Python takes 1, 1.0 and True to be equal.
-            there, here = (json.dumps(each, sort_keys=True) for each in (record["search"][name], value))
+            there, here = (json.dumps(each, sort_keys=True) for each in (stored, value))
             if there != here:
                 raise InputError(
                     f"{out} holds a search with another {name}: {there} there, and {here} here. Choose another --out."

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from importlib import metadata
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -41,6 +42,8 @@ class Job(NamedTuple):
     #: For each part that is the user's own, its files as they were digested. The first one defines it.
     code: dict[str, dict[Path, bytes]]
     game_inputs: GameInputs
+    #: By name, the versions of the installed packages that define its parts.
+    versions: dict[str, str]
     #: "model" or "resets" for a method that has more than episodes from the start to learn from.
     uses: str = ""
     #: Whether it learns a policy for many starts.
@@ -70,6 +73,9 @@ class Outcome(NamedTuple):
 
 
 def _require_planned_inputs(job: Job) -> None:
+    for package, planned in job.versions.items():
+        if (found := metadata.version(package)) != planned:
+            raise InputError(f"This worker has {package} {found}, and the sweep {planned}. Install the same on both.")
     changes = observe_game(job.recipe).changes_since(job.game_inputs)
     for part, source in job.recipe.own_parts().items():
         code = code_of(source)

@@ -80,11 +80,11 @@ _BOUNDS = ("true_noise_lower", "true_noise_lower_se", "true_noise_upper", "true_
 _BOUNDS_NOTE = (
     "A merged graph is another game than the tree. The column for the true noise has the exact figure on the tree, or "
     "else a sampled lower and upper bound, each ± its standard error. `mfg evaluate` draws more paths. "
-    "Compare a table with a policy that sees the crowd by that column alone."
+    "The rows are ranked by that exact figure or upper bound."
 )
 _STARTS_NOTE = (
     "A policy that sees the crowd is scored by its mean over the test starts, and a table from the game's own start, "
-    "so the two do not compare. The column that ends in _worst has the worst test start. Each start has its own "
+    "so the two are ranked apart. The column that ends in _worst has the worst test start. Each start has its own "
     "equilibrium, so there is no distance to the true flow."
 )
 _OTHER_GAME_NOTE = (
@@ -156,10 +156,21 @@ def _standing(group: Sequence[Run]) -> Standing:
     )
 
 
-def _rank(group: Sequence[Run]) -> float:
-    scoring = group[0].scoring
-    median = _median(group, "plain_exploitability" if scoring.game else scoring.column)
-    return float(np.nan_to_num(median, nan=np.inf))
+def _ranking_figure(group: Sequence[Run]) -> float:
+    """Exploitability in the game itself, or else an upper bound on it. NaN if neither is known.
+
+    A lower bound never ranks: a weak deviator makes it small, however bad the policy is.
+    """
+    run = group[0]
+    if run.merged or run.scoring.is_bound:
+        return float(_median_bounds(group)[_BOUNDS.index("true_noise_upper")])
+    return _median(group, "plain_exploitability" if run.scoring.game else run.scoring.column)
+
+
+def _place(group: Sequence[Run]) -> tuple[bool, bool, float]:
+    """Policies for the game's own start come first, then those for many starts, and then all that cannot be ranked."""
+    figure = _ranking_figure(group)
+    return (True, False, 0.0) if np.isnan(figure) else (False, group[0].scoring.over_starts, figure)
 
 
 def _number(value: float, form: str = ".3g") -> str:
@@ -223,11 +234,12 @@ class Leaderboard:
         self.table: list[list[str]] = []
         self.notes: list[str] = []
         for game, agents in runs.items():
-            standings = [_standing(group) for group in sorted(agents.values(), key=_rank)]
+            standings = [_standing(group) for group in sorted(agents.values(), key=_place)]
             for row in standings:
                 self._add(row, agents[row.agent], columns)
                 self._note_no_round(row, agents[row.agent])
             self._note_unequal_steps(game, agents, standings)
+            self._note_unranked(game, agents)
         if self._has_bounds:
             self.notes.append(_BOUNDS_NOTE)
         if any(run.scoring.over_starts for run in each_run(runs)):
@@ -243,6 +255,14 @@ class Leaderboard:
         shown = _shown(row, group, bounds)
         self.table = self.table or [[*shown, *columns.headers]]
         self.table.append([*shown.values(), *map(str, settings), *map(_number, metrics)])
+
+    def _note_unranked(self, game: str, agents: Mapping[str, Sequence[Run]]) -> None:
+        unranked = [agent for agent, group in agents.items() if np.isnan(_ranking_figure(group))]
+        if unranked and len(agents) > 1:
+            self.notes.append(
+                f"On {game} these are not ranked, and come last in the study's order: {', '.join(unranked)}. "
+                "Neither their exploitability in the game itself nor an upper bound on it is known."
+            )
 
     def _note_no_round(self, row: Standing, group: Sequence[Run]) -> None:
         if any(run.compared_round == 0 and len(run.metrics["iteration"]) > 1 for run in group):

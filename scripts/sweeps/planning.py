@@ -4,16 +4,18 @@ import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from importlib import metadata
 from types import MappingProxyType
 from typing import NamedTuple
 
-from mfg_agents import ExactAgent, ExactDensity, FlowEstimator, Responder, Solver, registry
+from mfg_agents import ExactAgent, ExactDensity, FlowEstimator, Responder, SB3Agent, Solver, registry
 from mfg_agents.evaluation.true_flow import true_flow_settings
 from mfg_agents.recipes.recipe import PARTS, Recipe, build_game
-from mfg_agents.recipes.user_code import code_of, digest_of, short_name
+from mfg_agents.recipes.user_code import code_of, digest_of, short_name, source_file
 from mfg_agents.runs.loop import as_budget
 from mfg_agents.solvers.auto import ENOUGH_ROUNDS
 from mfg_envs.errors import InputError
+from mfg_envs.games.registry import is_gymnasium_id
 from mfg_scripts.plug_ins import restoring_folder
 from mfg_scripts.sweeps.game_inputs import observe_game
 from mfg_scripts.sweeps.jobs import Job
@@ -44,6 +46,19 @@ def _uses(solver: Solver) -> str:
     return "resets" if any(getattr(each, "uses_resets", False) for each in parts) else ""
 
 
+def _versions(recipe: Recipe, solver: Solver) -> dict[str, str]:
+    """Of this package, and of those that define the game or the learner. An upgrade may change any result."""
+    packages = ["mfg-envs"]
+    if is_gymnasium_id(recipe.game):
+        packages.append("gymnasium")
+    if any(isinstance(part, SB3Agent) for part in _parts_of(solver)):
+        packages.append("stable-baselines3")
+    for source in recipe.own_parts().values():
+        if source_file(source) is None:
+            packages += metadata.packages_distributions().get(source.partition(":")[0].partition(".")[0], [])
+    return {name: metadata.version(name) for name in packages}
+
+
 def make_job(recipe: Recipe) -> Job:
     """Builds the solver once, which checks every setting and fills in the defaults."""
     sources = recipe.own_parts()
@@ -53,7 +68,8 @@ def make_job(recipe: Recipe) -> Job:
         config = solver.describe(recipe.iterations, recipe.target, 0)
         code = {part: code_of(source) for part, source in sources.items()}
     settings = {key: config[key] for key in (*PARTS, "iterations", "target")}
-    settings |= as_budget(recipe.budget)
+    versions = _versions(recipe, solver)
+    settings |= {"versions": versions, **as_budget(recipe.budget)}
     for part, source in sources.items():
         settings[part] = [short_name(source), settings[part]["arguments"], digest_of(code[part])]
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:12]
@@ -63,7 +79,7 @@ def make_job(recipe: Recipe) -> Job:
     method = recipe.agent or config["solver"]["name"]
     name = f"{slug(short_name(recipe.game))}_{slug(short_name(method)).lower()}_{digest}"
     sees_crowd, is_exact = solver._problem.kind == "crowds", any(isinstance(p, ExactDensity) for p in _parts_of(solver))
-    return Job(name, recipe, code, game_inputs, _uses(solver), sees_crowd, has_exact_density=is_exact)
+    return Job(name, recipe, code, game_inputs, versions, _uses(solver), sees_crowd, has_exact_density=is_exact)
 
 
 def plan(lines: Sequence[Line]) -> list[Entry]:

@@ -99,7 +99,7 @@ def announce_changed_entries(entries: Sequence[Entry], out: Path) -> None:
         if run not in (None, f"runs/{job.name}") and not job.folder(out).exists():
             changed.append(f"{game} with {agent}")
     for label in dict.fromkeys(changed):
-        print(f"{label} runs again: a setting, a default, a map or its code has changed. Its earlier runs are kept.")
+        print(f"{label} runs again: a setting, a map, its code or a version has changed. Its earlier runs are kept.")
 
 
 def _statistics_by_argument(runs: Runs) -> dict[str, dict[tuple[str, str], _Curves]]:

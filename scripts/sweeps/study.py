@@ -3,7 +3,6 @@
 import itertools
 import json
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -162,10 +161,12 @@ def read_study(path: Path) -> list[Line]:
     if missing := [key for key in _REQUIRED if key not in study]:
         raise InputError(f"{path} lacks {', '.join(missing)}. A study needs {', '.join(_REQUIRED)}.")
     seeds = tuple(as_integer("Each of seeds", seed, 0) for seed in as_sequence("seeds", study["seeds"]))
-    if not isinstance(study["seeds"], list):
-        warnings.warn(
-            f"seeds = {seeds[0]} means one run, with the seed {seeds[0]}. For more, list them: seeds = [0, 1, 2].",
-            stacklevel=2,
+    if len(seeds) == 1 and not isinstance(study["seeds"], list):
+        (number,) = seeds
+        first = list(range(number)) if number <= 10 else f"[0, 1, ..., {number - 1}]"
+        raise InputError(
+            f"Does seeds = {number} mean the seed {number}, or {number} seeds? "
+            f"Write seeds = [{number}] for the one, or list them all: seeds = {first or [0, 1, 2]}."
         )
     if not seeds or len(set(seeds)) < len(seeds):
         raise InputError(f"seeds must list at least one seed, and each once; got {list(seeds)}")

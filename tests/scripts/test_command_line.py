@@ -111,10 +111,10 @@ def test_plug_ins_in_other_encodings(mfg, refused):
         assert "UTF-8" in refused(*"train LeftRight-v0 --agent other.py:Agent".split())
 
 
-def test_a_lone_seed_is_explained(mfg):
-    Path("study.toml").write_text('games = ["SIS-v0"]\nagents = ["exact"]\nseeds = 3\niterations = 1')
-    status, _, error = mfg("sweep", "study.toml", "--out", "out", "--dry-run")
-    assert (status, "one run, with the seed 3" in error) == (0, True)
+def test_a_lone_number_of_seeds_is_refused(refused):
+    Path("study.toml").write_text('games = ["SIS-v0"]\nagents = ["exact"]\nseeds = 5\niterations = 1')
+    error = refused("sweep", "study.toml", "--out", "out")
+    assert ("seeds = [5]" in error, "seeds = [0, 1, 2, 3, 4]" in error) == (True, True)
 
 
 def test_a_map_with_no_extension_is_beside_its_settings(mfg):

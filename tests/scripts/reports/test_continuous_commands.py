@@ -174,7 +174,7 @@ def test_plot_draws_what_the_dimension_allows(run, mfg, axes, more):
             assert animation.n_frames == 3
 
 
-def test_a_sweep_names_its_bounds_and_ranks_a_missing_score_last(run, mfg):
+def test_a_sweep_names_its_bounds_and_ranks_by_none(run, mfg):
     Path("study.toml").write_text("""
         games = ["mine.py:Drift"]
         agents = [
@@ -187,8 +187,8 @@ def test_a_sweep_names_its_bounds_and_ranks_a_missing_score_last(run, mfg):
     status, out, _ = mfg("sweep", "study.toml", "--out", "out", "--workers", 1)
     assert (status, "(sampled lower bound)" in out, "no score" in out) == (0, True, True)
     first, second = rows_of("out/leaderboard.csv")
-    assert (first["agent"], second["median"]) == ("left", "")
-    assert float(first["median"]) == run.metrics["exploitability_lower_bound"][1]
-    assert float(first["exploitability_lower_bound_se"]) == run.metrics["exploitability_lower_bound_se"][1]
+    assert (first["agent"], first["median"], "not ranked" in out) == ("none", "", True)
+    assert float(second["median"]) == run.metrics["exploitability_lower_bound"][1]
+    assert float(second["exploitability_lower_bound_se"]) == run.metrics["exploitability_lower_bound_se"][1]
     Path("mine.py").write_text(CODE)
     assert mfg("sweep", "study.toml", "--out", "out", "--dry-run")[1].count(" finished") == 2

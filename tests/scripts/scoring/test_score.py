@@ -322,3 +322,19 @@ def test_the_latex_compiles_and_fits_the_page_whatever_the_label(label, tmp_path
     ended = subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], cwd=tmp_path, input=b"", capture_output=True)
     assert ended.returncode == 0, ended.stdout.decode(errors="replace")
     assert b"Overfull" not in ended.stdout or not label.isascii()  # A code point takes eight places.
+
+
+def test_a_lower_bound_enters_no_aggregate():
+    track = load_track("continuous")
+    honest = next(score for score in baselines_of(track) if score.label == "ppo")
+    runs = tuple(run._replace(digits=9.0) if run.task == "plaza" else run for run in honest.runs)
+    comparison = compare(track, replace(honest, label="flattered", runs=runs), [honest])
+    assert comparison.own.means == comparison.others[0].means
+    assert comparison.others[0].chances["digits"].value == 0.5
+    assert ["plaza (bound)", "9.00"] in [row[:2] for row in tables_of(comparison)[-1].rows]
+
+
+def test_the_crowds_are_ranked_by_their_digits():
+    track = load_track("crowds")
+    first, *others = baselines_of(track)
+    assert [each.name for each in compare(track, first, others).standings] == ["ppo", "dqn", "random"]

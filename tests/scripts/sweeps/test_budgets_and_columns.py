@@ -3,10 +3,17 @@
 import csv
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from mfg_agents import FictitiousPlay, QLearningAgent, load_run
+from mfg_agents.recipes.recipe import Recipe
+from mfg_agents.scoring import Scoring
 from mfg_envs.games import SIS
+from mfg_envs.paths.bounds import Bounds
+from mfg_envs.score import Score
+from mfg_scripts.sweeps.leaderboard import Columns, Leaderboard, Run
+from mfg_scripts.sweeps.planning import Entry, make_job
 
 PLUG_IN = """
 from mfg_agents import QLearningAgent
@@ -75,3 +82,21 @@ def test_the_leaderboard_names_an_agent_with_no_round_within_the_budget(mfg):
     assert "steps=300" in note
     (row,) = [row for row in table("out/leaderboard.csv") if row["steps"] == "250"]
     assert (row["agent_agent_run"], row["agent_run"]) == ("7.0", "8.0")
+
+
+def test_no_run_is_ranked_by_a_lower_bound_or_by_the_merged_game():
+    def order(**agents):
+        runs = {"game": {}}
+        for label, (scoring, score, upper) in agents.items():
+            metrics = {"iteration": np.zeros(1), "env_steps": np.zeros(1), scoring.column: np.array([score])}
+            entry = Entry("game", label, job)
+            bounds = upper and Bounds(Score(0.0, 0.1, "lower bound"), Score(upper, 0.1, "upper bound"))
+            runs["game"][label] = [Run(entry, metrics, scoring, 0, np.nan, merged=bool(upper), bounds=bounds)]
+        board = Leaderboard(runs, Columns(runs))
+        return "".join(row[1] for row in board.rows[1:]), "not ranked" in " ".join(board.notes)
+
+    job, exact, bound = make_job(Recipe("SIS-v0")), Scoring(), Scoring("lower bound")
+    assert order(a=(exact, 2, None), b=(exact, 1, None)) == ("ba", False)
+    assert order(a=(bound, 2, None), b=(bound, 1, None), c=(exact, 3, None)) == ("cab", True)
+    assert order(a=(exact, 1e-6, 0.3), b=(bound, 0.01, 0.02)) == ("ba", False)
+    assert order(a=(Scoring(over_starts=True), 1, None), b=(exact, 2, None)) == ("ba", False)

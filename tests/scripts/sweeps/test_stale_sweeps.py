@@ -2,14 +2,19 @@
 
 import csv
 import json
+import shutil
 import sqlite3
 import sys
 from contextlib import closing
+from importlib import metadata
 from pathlib import Path
 
 import pytest
 
-from mfg_agents import AutoSolver
+from mfg_agents import AutoSolver, load_run
+from mfg_agents.recipes.recipe import Recipe
+from mfg_scripts.sweeps.jobs import run_job
+from mfg_scripts.sweeps.planning import make_job
 
 GAME = """
 import sqlite3
@@ -146,3 +151,37 @@ def test_a_true_flow_that_fails_is_reported(mfg, monkeypatch):
     Path("mine.py").write_text(BREAKS_SOLVE)
     status, _, error = sweep(mfg, games=["mine.py:game"])
     assert (status, "for the true flow" in error, "TypeError" in error, len(scores())) == (1, True, True, 1)
+
+
+def test_the_runs_of_an_earlier_release_are_made_again_and_kept(mfg):
+    shutil.copytree(Path(__file__).parents[2] / "support/stored-sweep", "sweep")
+    earlier = {file: file.read_bytes() for file in Path("sweep/out/runs").glob("*/*")}
+    status, out, _ = mfg("sweep", "sweep/study.toml", "--out", "sweep/out", "--workers", 1)
+    assert (status, " 0 reused" in out, out.count("runs again")) == (0, True, 3)
+    assert {file: file.read_bytes() for file in earlier} == earlier
+    with Path("sweep/out/results.csv").open() as file:
+        used = {Path("sweep/out", row["run"]) for row in csv.DictReader(file)}
+    assert (len(used), used & {file.parent for file in earlier}) == (3, set())
+    assert all(load_run(file.parent).policy_round for file in earlier if file.name == ".done")
+
+
+@pytest.mark.parametrize(
+    ("package", "recipe"),
+    [
+        ("mfg-envs", Recipe("SIS-v0")),
+        ("stable-baselines3", Recipe("SIS-v0", agent="ppo")),
+        ("gymnasium", Recipe("gym:FrozenLake-v1", {"horizon": 2})),
+        ("numpy", Recipe("SIS-v0", agent="installed:Agent")),
+    ],
+)
+def test_an_upgrade_makes_another_job_and_a_worker_without_it_refuses(package, recipe, monkeypatch, tmp_path):
+    if package == "stable-baselines3":
+        pytest.importorskip("stable_baselines3")
+    if recipe.own_parts():  # As if that package had installed the plug-in.
+        (tmp_path / "installed.py").write_text("from mfg_agents import ExactAgent\nclass Agent(ExactAgent): pass")
+        monkeypatch.syspath_prepend(tmp_path)
+        monkeypatch.setattr(metadata, "packages_distributions", lambda: {"installed": [package]})
+    before, version = make_job(recipe), metadata.version
+    monkeypatch.setattr(metadata, "version", lambda name: "99" if name == package else version(name))
+    assert make_job(recipe).name != before.name
+    assert f"has {package} 99" in run_job(before, tmp_path).error
