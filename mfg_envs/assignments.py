@@ -40,7 +40,7 @@ def as_discount(discount: object, horizon: int | None) -> float:
 
 def as_crowd_flag(crowd_in_transitions: object, game: Any) -> bool:
     checked = as_flag("crowd_in_transitions", crowd_in_transitions)
-    if game.horizon is None and checked and not game._extensions.stationary:
+    if game.horizon is None and checked and not game.stationary:
         raise InputError(
             "With horizon=None, transitions cannot depend on the crowd: give a horizon, or pass stationary=True"
         )
@@ -62,6 +62,8 @@ def checked_assignment(game: Any, name: str, value: Any) -> Any:
         return as_distributions(name, value, ("state",), (game.n_states,), copy=True)
     if name == "crowd_in_transitions":
         return as_crowd_flag(value, game)
+    if name in ("crowd_actions", "stationary", "action_mask"):
+        raise InputError(f"{name} cannot be assigned to a game that is made. Make a new game.")
     base = _source_of_rules(type(game))
     if base and name in game._assignable:
         return game._assignable[name](name, value)

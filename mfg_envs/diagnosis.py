@@ -1,6 +1,5 @@
 """A checker for games that users write."""
 
-import inspect
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -14,10 +13,10 @@ from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.errors import InputError, call_rule
 from mfg_envs.finite.exact.long_run import long_run
 from mfg_envs.finite.flows import flow_under, has_crowd_actions, is_stationary
-from mfg_envs.finite.masks import gives_mask, legal_actions, legal_at, uniform_over_legal
+from mfg_envs.finite.masks import legal_actions, legal_at, uniform_over_legal
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.merging import MERGE_TOLERANCE, merge_difference
-from mfg_envs.finite.statistics import labels_of, statistics_method, statistics_of
+from mfg_envs.finite.statistics import labels_of, statistics_of
 from mfg_envs.finite.tables import crowd_free_transition, edge_transition, reward_table
 from mfg_envs.finite.tools import uniform_policy
 from mfg_envs.game import LEGAL_ACTIONS, Game, as_game
@@ -46,17 +45,16 @@ def check_game(game: Game | ContinuousGame, seed: int = 0) -> list[str]:
         seed: The seed of the random crowds on which the rules are tried.
 
     Returns:
-        The findings on the game's mathematics, each of which is also issued as a `GameWarning`. An `action_mask` or a
-        `statistics` whose form keeps it from being used gets only a warning, since the name may serve another purpose.
+        The findings on the game's mathematics, each of which is also issued as a `GameWarning`.
 
     Raises:
         InputError: If a rule is faulty. The message says what is wrong and where.
     """
     if isinstance(game, ContinuousGame):
-        findings, unused = continuous_findings(game, seed), []
+        findings = continuous_findings(game, seed)
     else:
-        findings, unused = _finite_findings(as_game(game), np.random.default_rng(seed)), list(unused_members(game))
-    for finding in (*findings, *unused):
+        findings = _finite_findings(as_game(game), np.random.default_rng(seed))
+    for finding in findings:
         warnings.warn(finding, GameWarning, stacklevel=2)
     return findings
 
@@ -70,21 +68,6 @@ def _finite_findings(game: Game, rng: np.random.Generator) -> list[str]:
         _check_transitions(game, flow)
         _check_statistics(game, flow, rng)
     return [*_monotonicity(game, rng), *_merges(game), *_long_run(game, rng)]
-
-
-def unused_members(game: Game) -> Iterator[str]:
-    """A subclass may use these names for its own ends. More often its author meant the extension, in a wrong form."""
-    remedies = {}
-    if inspect.getattr_static(game, "action_mask") is not None and not gives_mask(game):
-        remedies["action_mask"] = "To mask actions, give a method action_mask(self) that returns the booleans"
-    given = inspect.getattr_static(game, "statistics")
-    if inspect.isfunction(given) and given is not Game.statistics and statistics_method(game) is None:
-        remedies["statistics"] = "To log them, call its arguments statistics(self, nodes, flow)"
-    for name, is_on in (("crowd_actions", has_crowd_actions(game)), ("stationary", is_stationary(game))):
-        if inspect.getattr_static(game, name, False) is True and not is_on:
-            remedies[name] = f"To turn it on, pass {name}=True to Game.__init__"
-    for name, remedy in remedies.items():
-        yield f"{type(game).__name__}.{name} is not used. {remedy}. If it serves another purpose, rename it."
 
 
 def _random_flow(game: Game, nodes: Array, concentration: float, rng: np.random.Generator) -> Flow:

@@ -4,7 +4,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, wraps
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,13 +24,24 @@ FIXED_DYNAMICS = "_fixed_dynamics"
 LEGAL_ACTIONS = "_checked_action_mask"
 
 
-class Extensions(NamedTuple):
-    """Kept under one private name, since a subclass may use the public names for something of its own."""
-
-    crowd_actions: bool = False
-    stationary: bool = False
-    action_names: tuple[str, ...] = ()
-    action_values: tuple[float, ...] = ()
+# The arguments of `Game` that a subclass might set as attributes instead, with their defaults.
+_SETTINGS = {
+    "discount": 1.0,
+    "crowd_in_transitions": False,
+    "grid": None,
+    "populations": ("crowd",),
+    "crowd_actions": False,
+    "stationary": False,
+}
+# The methods that a subclass may give, with the arguments that each is called with.
+_OPTIONAL_METHODS = {
+    "action_mask": (),
+    "statistics": ("nodes", "flow"),
+    "statistic_labels": (),
+    "caveats": ("flow", "policy"),
+    "guess_equilibrium": (),
+    "marginal_costs": ("flow", "policy"),
+}
 
 
 def _noting_completion(constructor: Callable[..., None]) -> Callable[..., None]:
@@ -41,6 +52,7 @@ def _noting_completion(constructor: Callable[..., None]) -> Callable[..., None]:
         vars(self).pop("_assigned", None)
         constructor(self, *args, **kwargs)
         if type(self).__init__ is construct and "shape" in vars(self):
+            self._check_constructed()
             vars(self)["_assigned"] = frozenset()
 
     return construct
@@ -87,6 +99,8 @@ class Game(RemembersCall, ABC):
     strictly_monotone: bool | None = None
     #: c, if the crowd enters the game only through the reward −c · log μ(x). `solve_convex` needs it.
     log_aversion: float | None = None
+    #: Why the game has no entropy-regularised equilibrium, with the remedy. It is None if the game has one.
+    refuses_temperature: str | None = None
     #: The id and the arguments that `make_game` made it from.
     origin: tuple[str, dict[str, Any]] | None = None
 
@@ -94,7 +108,6 @@ class Game(RemembersCall, ABC):
     _assignable: ClassVar[Mapping[str, assignments.Check]] = {}
     _derived: ClassVar[tuple[str, ...]] = ("log_aversion", "crowd_actions", "stationary")
 
-    _extensions = Extensions()
     # Whether `initial` came from `with_initial`, so that a run must store it beside the arguments.
     _has_other_start = False
     # The tolls from `with_tolls`, which a run stores likewise.
@@ -122,42 +135,70 @@ class Game(RemembersCall, ABC):
         action_names: Sequence[str] | None = None,
         action_values: ArrayLike | None = None,
     ) -> None:
-        if not isinstance(scenarios, ScenarioGraph):
-            raise InputError(f"scenarios must be a ScenarioGraph, such as its chain(10); got {scenarios!r}")
-        self.initial = as_distributions("initial", initial, ("state",), copy=True)
-        self.n_states = len(self.initial)
+        settings = (discount, crowd_in_transitions, grid, populations, crowd_actions, stationary)
+        for (name, default), given in zip(_SETTINGS.items(), settings, strict=True):
+            if np.array_equal(given, default) and not np.array_equal(getattr(self, name, default), default):
+                raise InputError(
+                    f"{type(self).__name__} sets {name} as an attribute, which the constructor would overwrite. "
+                    f"Pass {name}= to super().__init__ instead."
+                )
+        self.initial: Array = as_distributions("initial", initial, ("state",), copy=True)
         self.n_actions = as_integer("n_actions", n_actions, 1)
-        self.scenarios = scenarios
-        self.horizon = scenarios.horizon
-        self.discount = assignments.as_discount(discount, self.horizon)
-        self._extensions = Extensions(
-            as_flag("crowd_actions", crowd_actions),
-            as_flag("stationary", stationary),
-            as_names("action_names", action_names, self.n_actions),
-            as_action_values(action_values, self.n_actions),
-        )
-        if stationary and self.horizon is not None:
+        self.scenarios, self.discount = scenarios, discount
+        self.crowd_in_transitions, self.crowd_actions, self.stationary = crowd_in_transitions, crowd_actions, stationary
+        self.populations: tuple[str, ...] = _as_populations(populations)
+        self.grid = grid or Grid((max(len(self.initial) // len(self.populations), 1),))
+        self.action_names = as_names("action_names", getattr(self, "action_names", action_names), self.n_actions)
+        self.action_values = as_action_values(getattr(self, "action_values", action_values), self.n_actions)
+        self._settle()
+
+    def _settle(self) -> None:
+        """Check the attributes that the constructor takes, and work out those that follow from them."""
+        if not isinstance(self.scenarios, ScenarioGraph):
+            raise InputError(f"scenarios must be a ScenarioGraph, such as its chain(10); got {self.scenarios!r}")
+        self.initial = as_distributions("initial", self.initial, ("state",), copy=True)
+        self.n_states, self.horizon = len(self.initial), self.scenarios.horizon
+        self.shape = (self.scenarios.n_nodes, self.n_states, self.n_actions)
+        check_size(*self.shape)
+        self.action_names = as_names("action_names", self.action_names, self.n_actions)
+        self.action_values = as_action_values(self.action_values, self.n_actions)
+
+        self.discount = assignments.as_discount(self.discount, self.horizon)
+        self.crowd_actions = as_flag("crowd_actions", self.crowd_actions)
+        self.stationary = as_flag("stationary", self.stationary)
+        if self.stationary and self.horizon is not None:
             raise InputError(
                 f"A stationary crowd needs horizon=None and a discount below 1; got horizon={self.horizon}"
             )
-        for name, value in self._extensions._asdict().items():
-            if not hasattr(type(self), name):
-                vars(self).setdefault(name, value)
-        self.crowd_in_transitions = assignments.as_crowd_flag(crowd_in_transitions, self)
-        self.shape = (scenarios.n_nodes, self.n_states, self.n_actions)
-        check_size(*self.shape)
+        self.crowd_in_transitions = assignments.as_crowd_flag(self.crowd_in_transitions, self)
 
-        self.populations = tuple(map(str, populations))
+        self.populations = _as_populations(self.populations)
         count = len(self.populations)
-        if isinstance(populations, str) or not count or len(set(self.populations)) < count:
-            raise InputError(f"populations must be a list of distinct names; got {populations!r}")
-        self.grid = grid or Grid((max(self.n_states // count, 1),))
+        if not isinstance(self.grid, Grid):
+            raise InputError(f"grid must be a Grid, or None; got {type(self.grid).__name__}")
         if self.grid.size * count != self.n_states:
             raise InputError(
                 f"initial has {self.n_states} states, but {count} population(s) on a grid of "
                 f"{self.grid.size} cells need {self.grid.size * count}"
             )
         self.population_mass = assignments.population_masses(self.initial, count)
+
+    def _check_constructed(self) -> None:
+        """Whatever a subclass has defined or assigned under one of our names takes effect, or is refused."""
+        kind, sizes = type(self).__name__, (self.horizon, self.n_states, self.shape)
+        self._settle()
+        if sizes != (self.horizon, self.n_states, self.shape):
+            raise InputError(
+                f"{kind} changes its horizon, states or actions after super().__init__. Pass them to that call instead."
+            )
+        for name, parameters in _OPTIONAL_METHODS.items():
+            try:
+                inspect.signature(getattr(self, name)).bind(*parameters)
+            except TypeError:
+                raise InputError(
+                    f"{kind}.{name} must be a method {name}({', '.join(('self', *parameters))}). "
+                    "If it serves another purpose, rename it."
+                ) from None
 
     def __setattr__(self, name: str, value: object) -> None:
         if self._assigned is not None and not name.startswith("_"):
@@ -214,7 +255,7 @@ class Game(RemembersCall, ABC):
         """Compute named figures of the crowd, such as a price. Runs log, store, export and plot them.
 
         Args:
-            nodes: Nodes of the scenario graph, in shape (batch,). An override must keep this argument's name.
+            nodes: Nodes of the scenario graph, in shape (batch,).
             flow: The crowd at each of them, as in `reward`.
 
         Returns:
@@ -236,7 +277,7 @@ class Game(RemembersCall, ABC):
         """Warn about a result, such as one in which a grid binds. A run raises each as a `GameWarning` when it ends.
 
         Args:
-            flow: The policy's own flow at every node, in the game's form. An override must keep both arguments' names.
+            flow: The policy's own flow at every node, in the game's form.
             policy: The run's policy, in shape (nodes, states, actions).
 
         Returns:
@@ -256,7 +297,7 @@ class Game(RemembersCall, ABC):
         """Give `social_optimum` the derivatives of the rewards. A game that does not override this gets differences.
 
         Args:
-            flow: The policy's own flow at every node, in the game's form. An override must keep both arguments' names.
+            flow: The policy's own flow at every node, in the game's form.
             policy: What the crowd plays, in shape (nodes, states, actions).
 
         Returns:
@@ -364,16 +405,16 @@ def is_given_by_arguments(game: Game) -> bool:
 
 
 def hook_of(game: object, name: str) -> Callable[..., Any] | None:
-    """The game's override of an optional method of `Game`.
+    """The game's override of an optional method of `Game`."""
+    method = getattr(game, name) if isinstance(game, Game) else None
+    return None if getattr(method, "__func__", None) is getattr(Game, name) else method
 
-    A subclass may be older than the method, and use its name for something else. So the parameters must match.
-    """
-    given, ours = inspect.getattr_static(game, name, None), getattr(Game, name)
-    if not isinstance(game, Game) or given is ours or not inspect.isfunction(given):
-        return None
-    method: Callable[..., Any] = getattr(game, name)
-    is_ours = list(inspect.signature(method).parameters) == list(inspect.signature(ours).parameters)[1:]
-    return method if is_ours else None
+
+def _as_populations(given: Sequence[str]) -> tuple[str, ...]:
+    names = tuple(map(str, given))
+    if isinstance(given, str) or not names or len(set(names)) < len(names):
+        raise InputError(f"populations must be a list of distinct names; got {given!r}")
+    return names
 
 
 def as_game(game: object) -> Game:

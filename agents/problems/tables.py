@@ -24,7 +24,6 @@ from mfg_agents.responders.q_learning.agent import QLearningAgent
 from mfg_agents.scoring import LOWER_BOUND, Scoring
 from mfg_envs import uniform_policy
 from mfg_envs.arrays import Array, Flow, Policy, as_floats, as_flow, as_policy, read_only, total_variation
-from mfg_envs.diagnosis import GameWarning, unused_members
 from mfg_envs.envs.observations import OBSERVATIONS, Observer, make_observer
 from mfg_envs.envs.simulator import Simulator, SimulatorEnv, SimulatorVectorEnv
 from mfg_envs.envs.single import MeanFieldEnv
@@ -223,8 +222,6 @@ class TabularProblem(BaseTableProblem[FrozenMDP]):
 
     def __init__(self, game: Game, seed: int, observation: str = "index") -> None:
         super().__init__(game, seed, observation)
-        for finding in unused_members(game):
-            warnings.warn(finding, GameWarning, stacklevel=2)
         self._last_values: Array | None = None
         self._at_own_flow: tuple[Policy, FrozenMDP] | None = None
         # The values of the policy in `_at_own_flow`, once a result has asked for them.

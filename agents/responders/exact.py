@@ -4,6 +4,7 @@ from mfg_agents.policies.tables import softmax
 from mfg_envs._support.checks import as_number
 from mfg_envs.arrays import Policy
 from mfg_envs.envs.layers import AnyEnv, model_of
+from mfg_envs.finite.soft import check_temperature
 
 
 class ExactAgent:
@@ -44,6 +45,7 @@ class ExactAgent:
             ValueError: if the environment has no model.
         """
         mdp = model_of(env, "ExactAgent")
+        check_temperature(mdp.game, self.temperature)
         return softmax(mdp.q_values(), self.temperature) if self.temperature else mdp.best_response()
 
     def state_dict(self) -> dict[str, object]:

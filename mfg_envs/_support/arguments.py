@@ -119,7 +119,10 @@ def _convert(value: object, parameter: inspect.Parameter | None) -> object:
 
 
 def _is_text(parameter: inspect.Parameter) -> bool:
-    return isinstance(parameter.default, str) or bool(re.match(r"(<class ')?str\b", str(parameter.annotation)))
+    annotation = str(parameter.annotation)
+    if re.match(r"(int|float) \|", annotation):  # A number or a word, such as "auto".
+        return False
+    return isinstance(parameter.default, str) or bool(re.match(r"(<class ')?str\b", annotation))
 
 
 def _is_count(parameter: inspect.Parameter) -> bool:

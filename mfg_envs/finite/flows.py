@@ -9,11 +9,11 @@ from mfg_envs.game import Game
 
 
 def has_crowd_actions(game: object) -> bool:
-    return isinstance(game, Game) and game._extensions.crowd_actions
+    return isinstance(game, Game) and game.crowd_actions
 
 
 def is_stationary(game: object) -> bool:
-    return isinstance(game, Game) and game._extensions.stationary
+    return isinstance(game, Game) and game.stationary
 
 
 def flow_shape(game: Any) -> tuple[int, ...]:

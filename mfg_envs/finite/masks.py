@@ -1,7 +1,5 @@
 """Action masks: which actions are legal, and what becomes of the others."""
 
-import inspect
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,25 +20,9 @@ def legal_actions(game: object) -> Array | None:
         return None
     cached = vars(game)
     if LEGAL_ACTIONS not in cached:
-        cached[LEGAL_ACTIONS] = as_mask(_given_mask(game), game.shape)
+        cached[LEGAL_ACTIONS] = as_mask(game.action_mask(), game.shape)
     legal: Array | None = cached[LEGAL_ACTIONS]
     return None if legal is None else read_only(legal)  # Copies come back writeable.
-
-
-def _required(method: Callable[..., object]) -> list[str]:
-    return [name for name, each in inspect.signature(method).parameters.items() if each.default is each.empty]
-
-
-def gives_mask(game: Game) -> bool:
-    """A subclass may have an attribute of this name for its own use. Only a method of the right form counts."""
-    return callable(game.action_mask) and _required(game.action_mask) in ([], ["nodes"])
-
-
-def _given_mask(game: Game) -> object:
-    if not gives_mask(game):
-        return None
-    method: Callable[..., object] = game.action_mask
-    return method(np.arange(game.shape[0])) if _required(method) == ["nodes"] else method()
 
 
 def as_mask(given: object, shape: tuple[int, int, int]) -> Array | None:

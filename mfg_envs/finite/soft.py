@@ -14,10 +14,12 @@ import numpy as np
 
 from mfg_envs._support.kernels import inlined, kernel_using
 from mfg_envs.arrays import Array, Policy, read_only
+from mfg_envs.errors import InputError
 from mfg_envs.finite.exact.chains import make_chain
 from mfg_envs.finite.exact.induction import backup, expect
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.tables import Dynamics
+from mfg_envs.game import Game
 
 # An action whose weight is this far below the largest, in logarithms, is lost to rounding.
 _NEGLIGIBLE = -45.0
@@ -81,11 +83,18 @@ def soft_response(
     return policy, values
 
 
+def check_temperature(game: object, temperature: float) -> None:
+    """Refuse a temperature above 0 on a game that has no entropy-regularised equilibrium."""
+    if temperature and isinstance(game, Game) and game.refuses_temperature:
+        raise InputError(game.refuses_temperature)
+
+
 def regularised_exploitability(mdp: FrozenMDP, policy: Policy, temperature: float) -> float:
     """What a deviation gains where each decision also earns τ times its entropy. The flow must be the policy's own.
 
     It is τ · KL(π ‖ the soft best response), summed over the decisions as a return is.
     """
+    check_temperature(mdp.game, temperature)
     _, values = soft_response(mdp, np.zeros(mdp.game.shape), temperature)
     q = backup(mdp.dynamics, mdp.reward, mdp.game.discount, values, np.abs(values)).q_table(mdp.dynamics, mdp.reward)
     best, is_played = (q - values[:, :, None]) / temperature, policy > 1e-200

@@ -1,58 +1,30 @@
 """A game in its author's terms: its statistics, and the names and values of its actions."""
 
-import inspect
 import math
-from collections.abc import Callable, Mapping
-from contextlib import suppress
-from types import FunctionType
+from collections.abc import Mapping
 
 import numpy as np
 
-from mfg_envs._support.checks import as_names
-from mfg_envs.arrays import Array, Flow, as_action_values, as_floats, read_only
+from mfg_envs.arrays import Array, Flow, as_floats, read_only
 from mfg_envs.errors import InputError
-from mfg_envs.game import Game, hook_of
+from mfg_envs.game import Game
 
 
 def action_names_of(game: object) -> tuple[str, ...]:
     """A name for each action, or () if they have none."""
-    if not isinstance(game, Game):
-        return ()
-    # A subclass may have an attribute of this name for its own use. It counts only if it names each action.
-    with suppress(InputError):
-        if names := as_names("action_names", inspect.getattr_static(game, "action_names", None), game.n_actions):
-            return names
-    return game._extensions.action_names
+    return game.action_names if isinstance(game, Game) else ()
 
 
 def action_values_of(game: Game) -> tuple[float, ...]:
-    """A number for each action, or (). As with names, a subclass's attribute counts only if it has that form."""
-    with suppress(InputError):
-        if values := as_action_values(inspect.getattr_static(game, "action_values", None), game.n_actions):
-            return values
-    return game._extensions.action_values
-
-
-def statistics_method(game: object) -> Callable[[Array, Flow], object] | None:
-    """A subclass may have an attribute of this name for its own use. Only a method of the right form counts."""
-    if not isinstance(game, Game):
-        return None
-    given = vars(game).get("statistics", getattr(type(game), "statistics", None))
-    if given is Game.statistics or not isinstance(given, FunctionType):
-        return None
-    code = inspect.unwrap(given).__code__
-    parameters = code.co_varnames[: code.co_argcount]
-    if inspect.ismethod(game.statistics):
-        parameters = parameters[1:]  # Without `self`.
-    is_ours = len(parameters) >= 2 and parameters[0].strip("_") in ("nodes", "")
-    return game.statistics if is_ours else None
+    """A number for each action, or ()."""
+    return game.action_values
 
 
 def statistics_of(game: object, flow: Flow, nodes: Array | None = None) -> dict[str, Array]:
     """The game's statistics at `flow`, checked: each in shape (nodes,) or (nodes, entries), and NaN if undefined."""
-    if (method := statistics_method(game)) is None:
+    if not isinstance(game, Game):
         return {}
-    given = method(np.arange(len(flow)) if nodes is None else nodes, read_only(flow))
+    given = game.statistics(np.arange(len(flow)) if nodes is None else nodes, read_only(flow))
     if not isinstance(given, Mapping):
         raise InputError(f"statistics must return a dict of a name to its values; got {type(given).__name__}")
     return {_as_name(name): _as_values(name, values, len(flow)) for name, values in given.items()}
@@ -86,7 +58,7 @@ def scalars(statistics: Mapping[str, Array]) -> dict[str, Array]:
 
 def labels_of(game: object, statistics: Mapping[str, Array]) -> dict[str, dict[str, Array]]:
     """The game's labels for the entries of its vectors, checked."""
-    given = {} if (method := hook_of(game, "statistic_labels")) is None else method()
+    given = game.statistic_labels() if isinstance(game, Game) else {}
     if not (isinstance(given, Mapping) and all(isinstance(each, Mapping) for each in given.values())):
         raise InputError("statistic_labels must return a dict from a vector's name to a dict of columns of labels")
     found: dict[str, dict[str, Array]] = {}

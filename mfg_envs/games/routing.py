@@ -1,9 +1,9 @@
 """Drivers on a road network."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +17,7 @@ from mfg_envs.games.roads.cheapest import CheapestRoutes, RoadGraph
 from mfg_envs.games.roads.generation import generate_routes
 from mfg_envs.games.roads.shortest import shortest_routes
 from mfg_envs.games.roads.tables import EQUILIBRIUM, OPTIMUM, RouteTable, as_lines, from_lines
-from mfg_envs.games.roads.tntp import Document, Network, Source, parse_network, parse_trips
+from mfg_envs.games.roads.tntp import Document, Network, Source, parse_network, parse_trips, stated_factor
 from mfg_envs.grid import Grid
 from mfg_envs.scenarios import ScenarioGraph
 from mfg_envs.transition import Transition
@@ -58,11 +58,13 @@ class Routing(Game):
     Args:
         network: The path of a TNTP file of links, or a list of its lines. None gives the default network.
         trips: The path of a TNTP file of demand, or a list of its lines. Give it together with `network`.
-        routes: "auto" finds the routes that the equilibrium and the social optimum use: give that for a real network.
-            A number lists up to that many of each pair's shortest routes, with ties going by their nodes.
-            `arguments()` has the routes that "auto" found in its place, as lines of text.
-        toll_weight: The time that one unit of toll is worth. Tolls are the network's ninth column.
-        distance_weight: The time that one unit of length is worth.
+        routes: "auto" finds the routes that the equilibrium and the social optimum use, and `arguments()` then has
+            them in its place, as lines of text. A number lists up to that many of each pair's shortest routes, with
+            ties going by their nodes. A temperature needs a number, except on the default network.
+        toll_weight: The time that one unit of toll is worth. Tolls are the network's ninth column. By default it is
+            the files' `<TOLL FACTOR>`, or 0 if they state none.
+        distance_weight: The time that one unit of length is worth. By default it is the files' `<DISTANCE FACTOR>`, or
+            0 if they state none.
 
     Attributes:
         pairs: The (origin, destination) of each state.
@@ -70,22 +72,28 @@ class Routing(Game):
 
     monotone = True
     _derived = (*Game._derived, "pairs", "route_nodes")
-    _earlier_behaviour: ClassVar[Mapping[str, Any]] = {"toll_weight": 0.0, "distance_weight": 0.0}
 
     def __init__(
         self,
         network: Source | None = None,
         trips: Source | None = None,
-        routes: int | str | Sequence[str] = 20,
-        toll_weight: float = 0.0,
-        distance_weight: float = 0.0,
+        routes: int | str | Sequence[str] = "auto",
+        toll_weight: float | None = None,
+        distance_weight: float | None = None,
     ) -> None:
         if (network is None) != (trips is None):
             raise InputError("Give both network and trips, as TNTP files, or neither for Braess's network")
-        weights = as_number("toll_weight", toll_weight, 0), as_number("distance_weight", distance_weight, 0)
         network_file = Document("network", _BRAESS_NETWORK if network is None else network)
-        self._links = parse_network(network_file, *weights)
         trips_file = Document("trips", _BRAESS_TRIPS if trips is None else trips)
+        files = (network_file, trips_file)
+        self._weights = {
+            name: stated_factor(key, files) if given is None else as_number(name, given, 0)
+            for name, given, key in (
+                ("toll_weight", toll_weight, "TOLL FACTOR"),
+                ("distance_weight", distance_weight, "DISTANCE FACTOR"),
+            )
+        }
+        self._links = parse_network(network_file, **self._weights)
         entries = parse_trips(trips_file)
         self._contents = {} if network is None else {"network": network_file.lines, "trips": trips_file.lines}
         self.pairs, demand = tuple(entries), np.array([amount for amount, _ in entries.values()])
@@ -119,6 +127,12 @@ class Routing(Game):
         if isinstance(routes, str):
             if routes != "auto":
                 raise InputError(f"routes must be 'auto' or the number of routes for one pair; got {routes!r}")
+            if not self._contents:
+                return _BRAESS_ROUTES
+            self.refuses_temperature = (
+                "With a temperature drivers take every route, but routes='auto' keeps only those of the exact "
+                "equilibrium and the optimum. Give the number of routes for each pair, such as routes=20."
+            )
             return generate_routes(self._links, self._graph, demand)
         count = as_integer("routes", routes, 1, _MAX_ROUTES)
         check_size(1, len(demand), count)
@@ -224,7 +238,8 @@ class Routing(Game):
     def arguments(self) -> dict[str, Any]:
         # The contents, since the files may move or change.
         contents = {name: list(lines) for name, lines in self._contents.items()}
-        return super().arguments() | contents | ({} if self._equilibrium is None else {"routes": list(self._lines)})
+        found = {} if self._equilibrium is None else {"routes": list(self._lines)}
+        return super().arguments() | contents | self._weights | found
 
     @cached_property
     def _lines(self) -> list[str]:

@@ -14,6 +14,7 @@ from mfg_envs.envs.layers import AnyEnv, SingleEnv, bare_env, spec_of
 from mfg_envs.envs.simulator import Simulator
 from mfg_envs.envs.wrappers import require_single_indices
 from mfg_envs.errors import InputError
+from mfg_envs.finite.soft import check_temperature
 from mfg_envs.game import Game
 
 _STEPS_PER_ROOT_CELL = 10_000
@@ -149,6 +150,7 @@ class QLearningAgent:
             ValueError: if it must use `reset` and `step`, and `env` is a vector environment or has other observations.
         """
         spec = spec_of(env)
+        check_temperature(spec.game, self.temperature)
         env_seed, own_seed = np.random.SeedSequence(seed).generate_state(2).tolist()
         rng = np.random.default_rng(own_seed)
         choices = None if spec.legal is None else Choices.of(spec.legal, spec.shape)

@@ -21,6 +21,7 @@ _COLUMNS = ("init node", "term node", "capacity", "length", "free flow time", "b
 # How headers spell the column at each place, without underscores. Those that we ignore come from place 7 on.
 _SPELLINGS = {2: "capacity", 3: "length", 4: "freeflow(time)?|fftt", 5: "b", 6: "power", 7: "speed(limit)?|toll"}
 _TOLL_COLUMN = 8
+_WEIGHTED = "a toll_weight or <TOLL FACTOR> above 0"
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?")
 
 
@@ -72,6 +73,8 @@ class Document:
         self.rows: list[tuple[int, str]] = []
         self.lines: list[str] = []
         self.with_empty_cell: set[int] = set()
+        #: By line, a number whose digits seem to be grouped with a space.
+        self.grouped: dict[int, str] = {}
         for number, line in enumerate(lines, 1):
             data, _, comment = line.replace("\ufeff", "").replace("\x1a", "").partition("~")
             if not (text := " ".join(data.split())):
@@ -80,6 +83,8 @@ class Document:
             self.lines.append(text)
             if re.search(r"\t *\t", data.strip(" \t;")):
                 self.with_empty_cell.add(number)
+            if grouped := _grouped_number(data.strip(" \t;")):
+                self.grouped[number] = grouped
             if entry := re.fullmatch(r"<([^>]*)>(.*)", text):
                 key, value = _plain_key(entry[1]), entry[2].strip(" ;")
                 if self.metadata.setdefault(key, (number, value))[1] != value:
@@ -107,6 +112,24 @@ class Document:
         return self.whole(line, f"<{key}>", word)
 
 
+def _grouped_number(row: str) -> str | None:
+    """Digits such as `1 900`, if the space within them is of another kind than those between the row's cells."""
+    for found in re.finditer(r"(?<![\w.])\d{1,3}(?=([^\S\t])(\d{3})(?!\d))", row):
+        if "\t" in row or (found[1] != " " and " " in row):
+            return f"{found[0]} {found[2]}"
+    return None
+
+
+def stated_factor(key: str, files: Sequence[Document]) -> float:
+    """The weight that a network or its table of demand states as `<key>`, or 0."""
+    stated = [(file, *file.metadata[key]) for file in files if key in file.metadata]
+    values = {file.number(line, f"<{key}>", word) for file, line, word in stated}
+    if len(values) > 1:
+        file, line, _ = stated[-1]
+        raise file.fault(line, f"<{key}> differs from that of {files[0].name}. Correct or delete one of them.")
+    return max(values, default=0.0)
+
+
 def _plain_key(key: str) -> str:
     return " ".join(key.upper().replace("_", " ").replace("THROUGH", "THRU").split())
 
@@ -126,6 +149,8 @@ def parse_network(file: Document, toll_weight: float = 0.0, distance_weight: flo
             raise file.fault(line, "this is a table of demand: give it as trips, and the links as network")
         if len(words) < len(_COLUMNS) or any(";" in word for word in words):
             raise file.fault(line, f"expected one link, as {', '.join(_COLUMNS)} with spaces or tabs between them")
+        if grouped := file.grouped.get(line):
+            raise file.fault(line, f"{grouped!r} may be one number or two: delete the space, or make it a tab")
         # An empty cell would shift the columns after it.
         if len(words) != width:
             raise file.fault(line, f"the link has {len(words)} columns, but that on line {file.rows[0][0]} has {width}")
@@ -136,7 +161,7 @@ def parse_network(file: Document, toll_weight: float = 0.0, distance_weight: flo
         if capacity == 0 and b * time > 0:
             raise file.fault(line, "capacity must be above 0 where b and the free flow time are")
         if toll_weight and width <= _TOLL_COLUMN:
-            raise file.fault(line, "toll_weight needs a toll in the ninth column, after the power and the speed")
+            raise file.fault(line, f"{_WEIGHTED} needs a toll in the ninth column, after the power and the speed")
         toll = file.number(line, "toll", words[_TOLL_COLUMN]) if toll_weight else 0.0
         charge = toll_weight * toll + distance_weight * length
         links.append((tail, head, capacity or 1.0, time, b, power, charge, is_open))
@@ -169,7 +194,7 @@ def _check_header(file: Document, reads_tolls: bool) -> None:
         if any(min(place, len(_COLUMNS)) != column for column, place in places.items()):
             raise file.fault(line, f"the columns must be in the order {', '.join(_COLUMNS)}, with none left out")
         if reads_tolls and not "".join(names[_TOLL_COLUMN:]).startswith("toll"):
-            raise file.fault(line, "toll_weight needs the ninth column to be the toll, after the power and the speed")
+            raise file.fault(line, f"{_WEIGHTED} needs the toll in the ninth column, after the power and the speed")
         if first_line in file.with_empty_cell and (width := len(first_row.rstrip(" ;").split())) < len(names):
             raise file.fault(first_line, f"a cell is empty: the link has {width} values for {len(names)} columns")
 

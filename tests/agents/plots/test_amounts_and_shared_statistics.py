@@ -64,16 +64,11 @@ def test_values_that_do_not_fit_are_refused(values):
         epidemic(action_values=values)
 
 
-@pytest.mark.parametrize(("own", "stored"), [({"q": 1}, ()), (np.ones((2, 2)), ()), (len, ()), ([3, 5], (3, 5))])
-def test_a_subclass_keeps_its_own_attribute_of_that_name(own, stored):
+def test_a_subclass_may_declare_the_values():
     class Own(SIS):
-        def __init__(self):
-            self.action_values = own
-            super().__init__(2)
+        action_values = (3, 5)
 
-    game = Own()
-    assert FictitiousPlay(game).run(0).action_values == stored
-    assert game.action_values is own
+    assert FictitiousPlay(Own(2)).run(0).action_values == (3, 5)
 
 
 def test_runs_share_a_figure_of_their_statistics():

@@ -1,10 +1,10 @@
-"""An extension in a wrong form is pointed out, and a stationary crowd is found where it settles slowly."""
+"""An extension in a wrong form is refused, and a stationary crowd is found where it settles slowly."""
 
 import numpy as np
 import pytest
 
 from mfg_agents import FictitiousPlay
-from mfg_envs import Game, GameWarning, ScenarioGraph, check_game, population_flow
+from mfg_envs import Game, GameWarning, InputError, ScenarioGraph, population_flow
 from mfg_envs.games import CustomGame
 
 
@@ -24,20 +24,52 @@ class Plain(Game):
     [
         ("action_mask", np.array([True, False])),
         ("action_mask", lambda self, node: [True, False]),
-        ("statistics", lambda self, n, flow: {"first": flow[:, 0]}),
+        ("statistics", {}),
+        ("caveats", lambda self, flow: []),
+        ("guess_equilibrium", [[[1, 0], [1, 0]]]),
+        ("action_names", [1, 2, 3]),
         ("stationary", True),
         ("crowd_actions", True),
+        ("crowd_in_transitions", True),
+        ("populations", ("a", "b")),
     ],
 )
-@pytest.mark.parametrize("use", [check_game, FictitiousPlay])
-def test_an_extension_in_a_wrong_form_gets_a_warning(name, member, use):
-    with pytest.warns(GameWarning, match=f"Mine.{name} is not used"):
-        use(type("Mine", (Plain,), {name: member})())
+def test_a_rule_that_cannot_take_effect_is_refused(name, member):
+    with pytest.raises(InputError, match=name):
+        type("Mine", (Plain,), {name: member})()
 
 
-@pytest.mark.filterwarnings("error")
-def test_a_game_without_such_members_gets_none():
-    assert check_game(Plain()) == []
+def assigning(name, value):
+    class Mine(Plain):
+        def __init__(self):
+            super().__init__()
+            setattr(self, name, value)
+
+    return Mine()
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("action_mask", np.array([True, False])), ("horizon", 3), ("n_actions", 3), ("discount", 1)]
+)
+def test_a_constructors_assignment_that_cannot_take_effect_is_refused(name, value):
+    with pytest.raises(InputError, match=name.removeprefix("n_")):
+        assigning(name, value)
+
+
+def test_a_constructors_assignment_takes_effect():
+    assert population_flow(assigning("crowd_actions", True), np.full((1, 2, 2), 0.5)).shape == (1, 2, 2)
+
+
+def test_an_override_may_name_its_arguments_freely():
+    class Mine(Plain):
+        def caveats(self, mu, pi):
+            return [f"{mu[0, 0]:.0%} are first"]
+
+        def statistics(self, n, mu):
+            return {"first": mu[:, 0]}
+
+    with pytest.warns(GameWarning, match="50% are first"):
+        assert FictitiousPlay(Mine().with_initial([0.5, 0.5])).run(1).statistics["first"] == pytest.approx([0.5])
 
 
 @pytest.mark.parametrize("contagion", [0.29, 0.29999, 0.3, 0.30001, 0.301, 0.9])

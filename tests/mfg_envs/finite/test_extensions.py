@@ -9,7 +9,7 @@ from scipy import sparse
 
 import mfg_envs
 from mfg_agents import FictitiousPlay, MirrorDescent, load_run, resume_run, solve_convex
-from mfg_envs import Game, ScenarioGraph, Transition, exploitability, population_flow, uniform_policy
+from mfg_envs import Transition, exploitability, population_flow, uniform_policy
 from mfg_envs.games import CustomGame
 
 
@@ -100,25 +100,6 @@ def two_actions(reward=0, **options):
 def test_refusals(make, message):
     with pytest.raises(ValueError, match=message):
         make()
-
-
-def test_a_subclass_keeps_its_own_attributes_of_the_new_names():
-    class Older(Game):
-        def __init__(self):
-            self.stationary = True
-            super().__init__([1, 0], 2, ScenarioGraph.chain(None), 0.5)
-            self.action_mask, self.crowd_actions, self.statistics = np.array([True, False]), "noted", {}
-
-        def reward(self, nodes, flow):
-            return -flow
-
-        def transition(self, node, shock, density):
-            return [[[0, 1]] * 2] * 2
-
-    with pytest.warns(UserWarning, match="is not used"):
-        result = FictitiousPlay(game := Older()).run(1)
-    np.testing.assert_allclose([result.flow[0], result.policy[0, 0]], 0.5)
-    assert (game.stationary, game.crowd_actions) == (True, "noted")
 
 
 def jam():

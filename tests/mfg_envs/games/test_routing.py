@@ -8,7 +8,7 @@ from helpers import assert_same_numbers
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mfg_agents import FictitiousPlay, load_run, social_optimum, solve
+from mfg_agents import ExactAgent, FictitiousPlay, QLearningAgent, load_run, social_optimum, solve
 from mfg_envs import GameWarning, InputError, exploitability, make_game, population_flow, uniform_policy
 from mfg_envs.games import Routing, routing
 from mfg_envs.games.roads.shortest import RoutesFrom
@@ -39,7 +39,7 @@ Origin 3
 def load(folder, network=NETWORK, trips=TRIPS, encoding="utf-8"):
     for name, text in (("net", network), ("trips", trips)):
         (folder / f"{name}.tntp").write_bytes(text.encode(encoding))
-    return Routing(folder / "net.tntp", str(folder / "trips.tntp"))
+    return Routing(folder / "net.tntp", str(folder / "trips.tntp"), 20)
 
 
 @pytest.mark.parametrize(
@@ -166,9 +166,9 @@ TEN_TRIPS = ["Origin 1", "7 : 10;"]
 
 def test_routes_that_are_missing_are_found_or_warned_of():
     with pytest.warns(GameWarning, match="routes='auto'"):
-        listed = solve(Routing(DETOURS, TEN_TRIPS))
+        listed = solve(Routing(DETOURS, TEN_TRIPS, 20))
     assert listed.statistics["relative_gap"] == pytest.approx([1 - 3 / 11.5])
-    found = solve(Routing(DETOURS, TEN_TRIPS, "auto"))
+    found = solve(Routing(DETOURS, TEN_TRIPS))
     assert found.statistics["mean_travel_time"] == pytest.approx([3])
     assert found.statistics["link_flow"][0, -1] == pytest.approx(8.5)
     assert found.statistics["relative_gap"] < 1e-9
@@ -195,7 +195,7 @@ def test_the_relative_gap_counts_the_tolls_of_with_tolls():
 
 
 def test_tolls_do_not_hide_that_routes_are_missing():
-    game = Routing(DETOURS, TEN_TRIPS)
+    game = Routing(DETOURS, TEN_TRIPS, 20)
     with pytest.warns(GameWarning, match="before tolls.*routes='auto'"):
         solve(game.with_tolls(np.ones(game.shape)))
 
@@ -235,6 +235,34 @@ def test_tolls_and_length_cost_but_take_no_time(count):
     np.testing.assert_allclose(result.statistics["link_flow"], [[4, 6]], atol=1e-5)
     assert result.statistics["mean_travel_time"] == pytest.approx([0.4 * 5 + 0.6 * 6])
     assert result.values[0] == pytest.approx([-8])
+
+
+@pytest.mark.parametrize("in_network", [True, False])
+def test_the_files_own_factors_are_the_default_weights(in_network):
+    links, factors = ["1 7 1 4 1 1 1 50 4", "1 7 1 8 6 0 1 50 0"], ["<TOLL FACTOR> 0.5", "<distance factor> 0.25"]
+    files = ([*factors, *links], TEN_TRIPS) if in_network else (links, [*factors, *TEN_TRIPS])
+    np.testing.assert_allclose(solve(Routing(*files)).statistics["link_flow"], [[4, 6]], atol=1e-5)
+    unweighted = Routing(*files, toll_weight=0, distance_weight=0)
+    np.testing.assert_allclose(solve(unweighted).statistics["link_flow"], [[5, 5]], atol=1e-5)
+    with pytest.raises(InputError, match="<TOLL FACTOR> differs"):
+        Routing([*factors, *links], ["<TOLL FACTOR> 2", *TEN_TRIPS])
+
+
+def test_a_temperature_needs_a_number_of_routes():
+    files = (["1 2 1 1 10 0 1", "1 2 1 1 10.5 0 1"], ["Origin 1", "2 : 1000;"])
+    flows = solve(Routing(*files, routes=2), temperature=1).statistics["link_flow"][0]
+    assert flows == pytest.approx(1000 / (1 + np.exp([-0.5, 0.5])))
+    with pytest.raises(InputError, match="number of routes"):
+        solve(Routing(*files), temperature=1)
+    for agent in (ExactAgent(temperature=1), QLearningAgent(100, temperature=1)):
+        with pytest.raises(InputError, match="number of routes"):
+            FictitiousPlay(Routing(*files), agent).run(1)
+
+
+@pytest.mark.parametrize(("gap", "space"), [("\t", " "), ("\t", "\xa0"), ("\t", "\u202f"), (" ", "\xa0")])
+def test_digits_that_are_grouped_with_a_space_do_not_shift_the_columns(gap, space):
+    with pytest.raises(InputError, match="line 1: '1 900' may be one number or two"):
+        Routing([gap.join(["1", "7", f"1{space}900", "5", "6", "0.15", "4"])], TEN_TRIPS)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from mfg_agents import FictitiousPlay, load_run, resume_run
 from mfg_agents.plots.results import pictures_of
 from mfg_agents.runs.storage import atomic, load_tree, save_tree
 from mfg_envs import Grid, InputError, expected_return, make_game, population_flow
-from mfg_envs.finite.statistics import action_names_of, statistics_of
+from mfg_envs.finite.statistics import statistics_of
 from mfg_envs.games import CustomGame, LeftRight
 from mfg_scripts.cli import main
 
@@ -70,16 +70,6 @@ def test_a_solver_s_metric_gives_way_to_a_statistic():
 
     metrics = Talkative(ladder()).run(1).metrics
     assert (metrics["late"][1], metrics["agent_late"][1]) == pytest.approx((7, -1))
-
-
-@pytest.mark.parametrize(
-    "own", [[1, 2, 3], lambda self: 1 / 0, lambda self, policy, flow: 1, property(lambda _: 1 / 0)]
-)
-@pytest.mark.filterwarnings("ignore:Mine.statistics is not used")
-def test_a_subclass_keeps_its_own_attributes(own):
-    game = type("Mine", (LeftRight,), {"statistics": own, "action_names": own})()
-    assert FictitiousPlay(game).run(1).statistics == {}
-    assert action_names_of(game) == ("left", "right")
 
 
 @pytest.mark.parametrize("given", [[1], {"x": 1.0}, {"x": [1, np.inf]}, {"": [1, 2]}, {"x": ["a", "b"]}])
