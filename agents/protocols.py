@@ -9,6 +9,7 @@ The built-in agents and densities may have more members, which are no promise to
   a game that the part cannot work on. With `starts`, `_resolved_crowd_arguments(game)` takes its place in the record.
 """
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol, TypeAlias
 
@@ -39,7 +40,8 @@ class Agent(Protocol):
       chooses. Leaderboards mark both.
     - `rounds_trained` counts the rounds that it has trained, so that a solver can tell a used agent from a fresh one.
     - `state_dict()` and `load_state_dict(state)` make it resumable. The state may hold dicts, lists, tuples, numbers,
-      strings, bytes, NumPy arrays and torch tensors.
+      strings, bytes, NumPy arrays and detached torch tensors. An agent that keeps nothing between rounds needs only a
+      `state_dict` that returns an empty dict. Without one, its runs cannot be resumed.
     """
 
     def best_response(self, env: Any, seed: int) -> Any:
@@ -65,8 +67,8 @@ class Agent(Protocol):
 class Density(Protocol):
     """What a solver asks of an estimator of flows: any object with the method `estimate`.
 
-    There is no need to subclass this. If it also has `state_dict()` and `load_state_dict(state)`, a run stores and
-    restores its state.
+    There is no need to subclass this. To be resumable it needs `state_dict()` and `load_state_dict(state)`, as an
+    `Agent` does, or only a `state_dict` that returns an empty dict if it keeps nothing between calls.
     """
 
     def estimate(self, env: Any, policy: Any, seed: int) -> Any:
@@ -101,8 +103,28 @@ def unless_untrained(untrained: bool, call: Callable[[], object]) -> object:
         raise
 
 
+class NotResumableError(InputError):
+    """A run's checkpoint lacks some state, so the run can only begin again."""
+
+
 def state_of(part: object) -> object:
-    return part.state_dict() if hasattr(part, "state_dict") and hasattr(part, "load_state_dict") else None
+    """A copy of an agent's or a density's state, which may hold arrays that the part goes on changing."""
+    return copy.deepcopy(part.state_dict()) if hasattr(part, "state_dict") else None
+
+
+def load_state(part: Any, state: object) -> None:
+    """Give a copy of `state` back to a part that has worked. None means that the part had no `state_dict`."""
+    name = type(part).__name__
+    if state is None and state_of(part) != {}:
+        raise NotResumableError(
+            f"This run holds no state of {name}, which would go on without what it had learned. If it keeps nothing "
+            "between rounds, give it a method state_dict that returns an empty dict, and resume again. Otherwise give "
+            "it state_dict and load_state_dict, and start a new run."
+        )
+    if state is not None and hasattr(part, "load_state_dict"):
+        part.load_state_dict(copy.deepcopy(state))
+    elif state:
+        raise InputError(f"{name} has a state, but no load_state_dict to take it back. Add that method.")
 
 
 def metrics_of(part: Any) -> Mapping[str, Any]:

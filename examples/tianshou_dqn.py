@@ -58,3 +58,6 @@ class TianshouDQN:  # glue
         make, rewards = mfg_agents.env_factory(env), mfg_envs.RewardStatistics()  # glue
         net = train(lambda: mfg_envs.centre_rewards(make(), rewards), self.steps, env.discount, seed)  # glue
         return mfg_agents.tabulate(env, lambda batch: net(batch)[0].argmax(dim=1))  # glue
+
+    def state_dict(self) -> dict[str, Any]:  # glue
+        return {}  # Each round starts from new weights.  # glue

@@ -58,3 +58,6 @@ class TorchRLDQN:  # glue
     def best_response(self, env: Any, seed: int) -> mfg_envs.Policy:  # glue
         net = train(mfg_envs.centre_rewards(env), self.steps, env.unwrapped.discount, seed)  # glue
         return mfg_agents.tabulate(env, lambda batch: net(torch.as_tensor(batch)).argmax(dim=1))  # glue
+
+    def state_dict(self) -> dict[str, Any]:  # glue
+        return {}  # Each round starts from new weights.  # glue

@@ -78,3 +78,6 @@ class VectorPPO:  # glue
     def best_response(self, env: Any, seed: int) -> mfg_envs.Policy:  # glue
         actor = train(mfg_envs.centre_rewards(env), self.steps, env.unwrapped.discount, seed)  # glue
         return mfg_agents.tabulate(env, lambda batch: actor(torch.as_tensor(batch)).softmax(dim=1))  # glue
+
+    def state_dict(self) -> dict[str, Any]:  # glue
+        return {}  # Each round starts from new weights.  # glue

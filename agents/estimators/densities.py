@@ -25,7 +25,13 @@ _MAX_PLAYER_STEPS = 5 * 10**10
 _ONLY_CONTINUOUS = "ParticleDensity is for continuous games: use the density exact or monte-carlo"
 
 
-class ExactDensity:
+class _Stateless:
+    def state_dict(self) -> dict[str, object]:
+        """Return an empty dict, since the estimator carries nothing from call to call."""
+        return {}
+
+
+class ExactDensity(_Stateless):
     """The flow of a policy, computed from the game's model by the forward equation.
 
     Players start from the initial distribution, and those who play π move from one node n to the next, n', by
@@ -56,7 +62,7 @@ class ExactDensity:
         return mdp.flow_of(_as_played(policy, mdp.game.shape, legal_actions(mdp.game)))
 
 
-class MonteCarloDensity:
+class MonteCarloDensity(_Stateless):
     """The flow of a policy, estimated as the share of simulated players in each state.
 
     With no horizon, a visit at step t has the weight γᵗ. In a stationary game the players walk on from the initial
@@ -110,7 +116,8 @@ class MonteCarloDensity:
             The flow in shape (nodes, states), or (nodes, states, actions) where the game reads the crowd's actions.
 
         Raises:
-            ValueError: if `policy` is not a policy of the game, or the players could take more than 5·10¹⁰ steps.
+            ValueError: if `policy` is not a policy of the game, the players could take more than 5·10¹⁰ steps,
+                or a stationary game mixes too slowly for them to reach its long run.
         """
         spec = spec_of(env)
         table, start = _as_played(policy, spec.shape, spec.legal), spec.long_run_start
@@ -143,7 +150,7 @@ def _visits(env: AnyEnv, policy: Policy, episodes: int, seed: int) -> Flow:
     return visits
 
 
-class ParticleDensity:
+class ParticleDensity(_Stateless):
     """The flow of a policy in a continuous game, as a sample of players at each node.
 
     The same number of players passes through every node, however unlikely it is.

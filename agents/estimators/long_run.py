@@ -4,7 +4,6 @@ The early steps still show where the players began. So visits are counted over s
 as long as the one before, until two agree. Only the visits of one further span are kept.
 """
 
-import warnings
 from bisect import bisect_right
 from collections.abc import Callable
 from typing import TypeAlias
@@ -41,12 +40,10 @@ def long_run_visits(walk: Walk, players: int) -> Array:
             # What drift is left may all point one way, and so shift a mean by more than its noise. Let it fade.
             return np.asarray(walk(span) / (span * players))
         before = shares
-    warnings.warn(
+    raise InputError(
         f"The sampled long-run distribution still moves by {moved:.2g} after {sum(_SPANS):,} steps. "
-        "This chain mixes too slowly to sample: use ExactDensity.",
-        stacklevel=3,
+        "This chain mixes too slowly to sample: use ExactDensity."
     )
-    return np.asarray(shares)
 
 
 def stepped_walk(env: AnyEnv, policy: Policy, start: Array, players: int, seed: int) -> Walk:

@@ -1,8 +1,8 @@
 """Making a stored run's game, agent, density and solver again, and checking that they are the ones that it had."""
 
 import inspect
+import json
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
@@ -16,6 +16,7 @@ from mfg_agents.recipes.recipe import build_game, build_part, is_object, is_sb3_
 from mfg_agents.recipes.user_code import is_source, short_name
 from mfg_agents.runs.arguments import UNKNOWN, from_json, is_opaque, to_json
 from mfg_agents.runs.config import describe_part
+from mfg_agents.runs.folder import CONFIG
 from mfg_agents.scoring import Scoring
 from mfg_agents.solvers.solver import Solver
 from mfg_envs import Game, list_games
@@ -54,10 +55,11 @@ def _stored_arguments(kind: str, stored: StoredPart, maker: Callable[..., object
         if (kind, key) == ("solver", "initial_policy"):
             continue
         if value == UNKNOWN:
-            warnings.warn(
-                f"The run's {kind} kept its argument {key} in no attribute, so it gets the default", stacklevel=2
+            raise InputError(
+                f"This run's {kind} kept its argument {key} in no attribute of that name, so its value was not stored. "
+                f"Write the value in {CONFIG}, in place of {json.dumps(UNKNOWN)}."
             )
-        elif not is_opaque(value):
+        if not is_opaque(value):
             arguments[key] = from_json(value)
         elif not _is_supplied_by(maker, key, value):
             raise InputError(
@@ -119,7 +121,7 @@ def restore_part(kind: str, config: dict[str, Any], named: object = None) -> Any
     return game.with_tolls(stored["tolls"]) if "tolls" in stored and game._charged is None else game
 
 
-def require_same_parts(config: dict[str, Any], solver: Solver) -> None:
+def require_same_parts(config: dict[str, Any], solver: Solver, named: Mapping[str, object]) -> None:
     """Another method would make the second half of the run contradict its configuration."""
     for kind, part in solver._parts().items():
         if part is not None and config[kind] is None and kind in inherited_parameters(type(solver)):
@@ -129,6 +131,10 @@ def require_same_parts(config: dict[str, Any], solver: Solver) -> None:
         stored, now = config[kind], describe_part(kind, part, solver.game, {}, solver._problem.kind == "crowds")
         if now["class"] != stored["class"]:
             raise InputError(f"This run's {kind} is a {stored['class']}; got a {now['class']}")
+        # An attribute need not equal the argument of its name, and the same call gives the same part.
+        from_call = stored.get("from_call", not stored["name"].startswith(("__main__:", "mfg_user_")))
+        if is_source(stored["name"]) and from_call and (kind == "solver" or isinstance(named[kind], str)):
+            continue
         # A built-in part that the user's function or object gave is stored with their arguments, and not its own.
         is_built_in = now["name"] in registry.names(kind)
         is_wrapped = is_built_in and short_name(stored["name"]) not in (stored["class"], now["name"])
@@ -138,11 +144,7 @@ def require_same_parts(config: dict[str, Any], solver: Solver) -> None:
             if key == "starts" and is_opaque(then[key]):  # A function is known by its draws, and not by its name.
                 continue
             if then[key] != given[key] and UNKNOWN not in (then[key], given[key]):
-                message = f"This run's {kind} had {key}={then[key]!r}; got {given[key]!r}"
-                # In users' code an attribute need not equal the argument of its name.
-                if is_built_in and not is_wrapped:
-                    raise InputError(message)
-                warnings.warn(message, stacklevel=2)
+                raise InputError(f"This run's {kind} had {key}={then[key]!r}; got {given[key]!r}. Give it as it was.")
 
 
 def _same_sampled_return(logged: float, error: float, measured: Mapping[str, float]) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mfg_agents import registry
 from mfg_agents.problems.base import EnvOptions
+from mfg_agents.protocols import NotResumableError
 from mfg_agents.recipes.corrections import as_it_was_released, warn_of_corrections
 from mfg_agents.recipes.rebuilding import (
     StoredPart,
@@ -82,7 +83,7 @@ def _build_solver(config: dict[str, Any], named: Mapping[str, object]) -> Solver
     if parts.get("agent") is not None and parts["agent"] is named["agent"]:
         parts["agent"] = as_it_was_released(config, parts["agent"], game)
     solver = build_solver(name, arguments, game, parts, config["seed"], {})
-    require_same_parts(config, solver)
+    require_same_parts(config, solver, named)
     return solver
 
 
@@ -99,7 +100,7 @@ def restore_solver(folder: Path, config: dict[str, Any], named: Mapping[str, obj
         if checkpoint["round"] != history.last("iteration") or len(history) != checkpoint["round"] + 1:
             raise ValueError("its round and its metrics disagree")
         if state is None:
-            raise InputError(f"{config['solver']['name']} has no state_dict, so {folder} cannot be resumed")
+            raise NotResumableError(f"{config['solver']['name']} has no state_dict, so {folder} cannot be resumed")
         solver.iteration, solver.history = int(checkpoint["round"]), history
         solver._problem.steps.restore({name: int(history.last(name)) for name in COUNTS[1:] if name in history.columns})
         solver._problem.last_flow = checkpoint.get("flow")

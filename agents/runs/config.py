@@ -51,6 +51,7 @@ def _entry(thing: object, name: str | None, arguments: Mapping[str, object], sou
         "class": kind.__name__,
         "arguments": stored,
         "own_code": is_own or is_opaque(stored),
+        **({"from_call": "arguments" in source} if is_own else {}),
     }
 
 

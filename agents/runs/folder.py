@@ -68,13 +68,22 @@ class RunFolder:
         self.saved_round = -1
 
     @classmethod
-    def unused(cls, out: object) -> Self:
-        """The place for a new run. Nothing is written yet."""
+    def unused(cls, out: object, history: History | None = None) -> Self:
+        """The place for a new run, or for more rounds of the run with this `history`. Nothing is written yet."""
         folder = cls(as_folder(out))
-        folder._refuse_if_used()
+        folder._refuse_if_used(history)
         return folder
 
-    def _refuse_if_used(self) -> None:
+    def _holds_start_of(self, history: History) -> bool:
+        """Whether every round in the log is one of `history`. No two runs take the very same times."""
+        with suppress(InputError, KeyError):
+            logged = read_metrics(self._place / METRICS)["seconds"].tolist()
+            return bool(logged == history.columns["seconds"][: len(logged)].tolist())
+        return False
+
+    def _refuse_if_used(self, history: History | None) -> None:
+        if history and self._holds_start_of(history):
+            return
         if (self._place / CONFIG).exists():
             raise InputError(
                 f"{self.path} already holds a run or another {CONFIG}. Continue a run with `mfg resume {self.path}`, "
@@ -89,7 +98,7 @@ class RunFolder:
     def created(self, config: Json, snapshot: Snapshot, fingerprint: Array | None) -> Iterator[None]:
         self._place.mkdir(parents=True, exist_ok=True)
         with locked(self._place):
-            self._refuse_if_used()
+            self._refuse_if_used(snapshot.history)
             (self._place / _STARTING).touch()
             with self.opened(config, snapshot, fingerprint):
                 del snapshot  # It may hold a large policy.

@@ -116,7 +116,7 @@ class TableAverage(Average):
 
     def state_dict(self) -> State:
         # Where there is no mass, the policy is whatever it last was.
-        return {"mass": self._mass, "idle_policy": self._table[self._state_flow == 0]}
+        return {"mass": self._mass.copy(), "idle_policy": self._table[self._state_flow == 0]}
 
     def load_state_dict(self, state: State) -> None:
         mass, shape = state["mass"], self._mass.shape

@@ -6,7 +6,7 @@ from typing import Any
 from mfg_agents.estimators.densities import ParticleDensity
 from mfg_agents.problems.base import CountedEnv
 from mfg_agents.problems.continuous import ContinuousProblem
-from mfg_agents.protocols import Density, State, require_method, state_of
+from mfg_agents.protocols import Density, State, load_state, require_method, state_of
 from mfg_agents.solvers import seeds
 from mfg_agents.solvers.solver import Solver
 from mfg_envs.continuous.particles import particle_count
@@ -82,10 +82,13 @@ class FlowEstimator:
         return {"density": state_of(self.density)}
 
     def load_state_dict(self, state: State) -> None:
-        """Restore the density estimator, if it has a state.
+        """Restore the density estimator.
 
         Args:
             state: a dict that holds the entries of `state_dict`. Any others are ignored.
+
+        Raises:
+            ValueError: if the estimator had no `state_dict`.
         """
-        if state["density"] is not None and hasattr(self.density, "load_state_dict"):
-            self.density.load_state_dict(state["density"])
+        if self._solver.iteration or state["density"] is not None:
+            load_state(self.density, state["density"])

@@ -6,7 +6,7 @@ from typing import Any
 from mfg_agents.estimators.rollouts import sampled_gains
 from mfg_agents.problems.base import CountedEnv, EnvOptions, GameEnv
 from mfg_agents.problems.tables import BOUND_EPISODES, TabularProblem
-from mfg_agents.protocols import Agent, State, metrics_of, require_method, state_of, unless_untrained
+from mfg_agents.protocols import Agent, State, load_state, metrics_of, require_method, state_of, unless_untrained
 from mfg_agents.responders.exact import ExactAgent
 from mfg_agents.responders.uniform import RandomAgent
 from mfg_agents.solvers import seeds
@@ -44,6 +44,7 @@ class Responder:
         self._env = CountedEnv(self._problem, "env_steps")
         self._bound_env: CountedEnv | None = None
         solver._has_agent = True
+        solver._agent_samples = self._samples and not getattr(self.agent, "uses_model", False)
         self._has_warned = False
         #: A crowd, and the response to it that was trained a round early.
         self._early: tuple[object, object] = (None, None)
@@ -74,20 +75,18 @@ class Responder:
         return {"next_response": self._early[1], "agent": agent, "gaps": self._solver._grades.totals}
 
     def load_state_dict(self, state: State) -> None:
-        """Restore the agent and its grades. It warns if the agent has no state to restore.
+        """Restore the agent and its grades.
 
         Args:
             state: a dict that holds the entries of `state_dict`. Any others are ignored.
+
+        Raises:
+            ValueError: if the agent had trained, and had no `state_dict`.
         """
         self._solver._grades.restore(state.get("gaps"), self._solver.iteration)
-        if state["agent"] is not None and hasattr(self.agent, "load_state_dict"):
-            self.agent.load_state_dict(state["agent"])
-        elif self._solver.iteration:
-            warnings.warn(
-                f"{type(self.agent).__name__} has no state_dict and load_state_dict, so it resumes without what it "
-                "had learned, and the numbers may differ from an unbroken run's.",
-                stacklevel=2,
-            )
+        has_trained = self._solver.iteration or state["next_response"] is not None
+        if has_trained or state["agent"] is not None:
+            load_state(self.agent, state["agent"])
 
     def _env_at(self, crowd: object) -> GameEnv:
         if self._env.env is None:

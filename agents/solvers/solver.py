@@ -78,7 +78,7 @@ class Solver(ABC):
     policy: Any
     finished = False
     _flow: object = None
-    _has_agent = _is_playing = False
+    _has_agent = _agent_samples = _is_playing = False
     _needs_torch = True
     #: Whether the crowd of the game's own start plays the agent's last response.
     _is_self_play = False
@@ -233,7 +233,8 @@ class Solver(ABC):
 
         Args:
             iterations: how many more rounds to play at most.
-            out: a new folder for the run's settings, logs, checkpoint and result. None writes nothing.
+            out: a folder for the run's settings, logs, checkpoint and result: a new one, or one that this solver wrote
+                in an earlier call. None writes nothing.
             target: stop once exploitability is at most this.
             on_round: a function that is called with each round's metrics, as a dict.
             checkpoint_seconds: the time between two checkpoints.
@@ -244,7 +245,7 @@ class Solver(ABC):
             The policy and the flow of the last round, and the metrics of every round from 0.
 
         Raises:
-            ValueError: if `out` already holds a run, or there is a `target` and the game gives only a bound on
+            ValueError: if `out` holds another run, or there is a `target` and the game gives only a bound on
                 exploitability.
         """
         has_bar = as_progress(progress)
@@ -252,7 +253,7 @@ class Solver(ABC):
         self._note_used_agent()
         last = self.iteration + as_integer("iterations", iterations, 0)
         config = self.describe(last, target, checkpoint_seconds) | as_budget(budget)
-        folder = None if out is None else RunFolder.unused(out)
+        folder = None if out is None else RunFolder.unused(out, self.history)
         if self._needs_torch and self._problem.kind != "tables":
             import_extra("torch", "deep")  # Now, and not when the result's network is fitted.
         # Round 0 comes before the folder, so that a faulty game leaves nothing behind.
@@ -421,15 +422,15 @@ class Solver(ABC):
         if has_budget and not row["env_steps"] and self._may_sample_unseen():
             raise InputError(
                 f"A budget cannot stop {type(self).__name__}, since none of its steps were counted. Take its "
-                "environments from make_envs or a Responder, or log the steps as the metric env_steps. If it reads the "
-                "game's model, give it the attribute uses_model = True."
+                "environments from make_envs or a Responder, and an agent's from env_factory, or log the steps as "
+                "the metric env_steps. Give a solver or an agent that reads the model the attribute uses_model = True."
             )
         return row
 
     def _may_sample_unseen(self) -> bool:
-        """Whether its rounds are the user's own code, which could make environments that no one counts."""
+        """Whether its rounds or its agent are the user's own code, which could make environments that no one counts."""
         is_built_in = type(self).play_round.__module__.startswith("mfg_agents.")
-        return not (is_built_in or self._has_agent or getattr(self, "uses_model", False))
+        return self._agent_samples or not (is_built_in or self._has_agent or getattr(self, "uses_model", False))
 
     def _last_sound_result(self, config: Json) -> Result | None:
         """After a failure: the result, if the policy is still that of the last round in the history."""

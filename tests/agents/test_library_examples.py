@@ -30,5 +30,5 @@ def test_independent_learners_approach_an_equilibrium():
 def test_glue_is_marked_and_short(name):
     lines = (EXAMPLES / f"{name}.py").read_text(encoding="utf-8").splitlines()
     glue = [line for line in lines if line.endswith("# glue")]
-    assert len(glue) <= 10
+    assert len(glue) <= 12
     assert [line for line in lines if "mfg_" in line and line not in glue] == []

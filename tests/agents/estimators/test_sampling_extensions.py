@@ -179,7 +179,7 @@ def test_a_walk_that_cannot_be_placed_or_does_not_settle_says_so():
     game = Chain([[1 - 2e-5, 2e-5], [0, 1]], [1, 0])
     with pytest.raises(mfg_envs.InputError, match="wrapper"):
         MonteCarloDensity(5).estimate(Deaf(make_env(game)), uniform_policy(game))
-    with pytest.warns(UserWarning, match="mixes too slowly"):
+    with pytest.raises(mfg_envs.InputError, match="mixes too slowly"):
         MonteCarloDensity(1500).estimate(make_env(game), uniform_policy(game))
     with pytest.raises(mfg_envs.InputError, match=r"needs a horizon.*the long run"):
         mfg_envs.parallel_env(game, 3)

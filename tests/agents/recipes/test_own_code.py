@@ -43,6 +43,11 @@ class Renamed(mfg_agents.ExactAgent):
     def __init__(self, heat=1.0):
         super().__init__(heat)
 
+class Halving(mfg_agents.ExactAgent):
+    def __init__(self, heat=1.0):
+        super().__init__(heat)
+        self.heat = heat / 2
+
 class Forwarding(mfg_agents.FictitiousPlay):
     def __init__(self, game, bonus=1.0, **others):
         super().__init__(game, **others)
@@ -215,8 +220,9 @@ def test_arguments_come_back_in_their_types(mine):
 
 def test_arguments_that_were_not_stored_are_never_dropped_in_silence(mine):
     FictitiousPlay(SMALL, mine("Renamed")(0.1)).run(1, "renamed")
-    with pytest.warns(UserWarning, match="argument heat in no attribute"):
+    with pytest.raises(ValueError, match="argument heat in no attribute"):
         resume_run("renamed", 2, agent="mine.py:Renamed")
+    assert resume_run("renamed", 2, agent=mine("Renamed")(0.1)).policy_round == 2
     FictitiousPlay(SMALL, SB3Agent(steps=64, policy_kwargs={"activation_fn": torch.nn.Tanh})).run(1, "tanh")
     with pytest.raises(ValueError, match=r"policy_kwargs .* cannot store"):
         resume_run("tanh", 2, agent="sb3")
@@ -234,6 +240,16 @@ def test_resuming_with_another_method_is_refused(tmp_path, other, message):
     FictitiousPlay(WindyRing(), QLearningAgent(50)).run(1, tmp_path)
     with pytest.raises(ValueError, match=message):
         resume_run(tmp_path, 2, game=WindyRing(), **other)
+
+
+def test_a_part_of_the_users_that_comes_back_otherwise_is_refused(mine):
+    FictitiousPlay(SMALL, mine("Halving")(0.4)).run(1, "python")
+    for other in ("mine.py:Halving", mine("Halving")(0.2)):
+        with pytest.raises(ValueError, match=r"had heat=0\.2; got 0\.1"):
+            resume_run("python", 2, agent=other)
+    recipe = Recipe("SIS-v0", {"horizon": 2}, "mine.py:Halving", {"heat": 0.4})
+    recipe.build().run(1, "command")
+    assert_same_numbers(resume_run("command", 2, agent="mine.py:Halving"), recipe.build().run(2))
 
 
 def test_a_game_from_python_resumes_by_its_factory(mine):

@@ -14,6 +14,7 @@ import mfg_envs
 from mfg_agents import (
     ConvexSolver,
     ExactAgent,
+    ExactDensity,
     FictitiousPlay,
     MirrorDescent,
     QLearningAgent,
@@ -151,13 +152,48 @@ def test_own_code_must_be_named_again_and_be_the_same(tmp_path):
     assert_same_numbers(resume_run(tmp_path, 3, game="helpers:WindyRing"), FictitiousPlay(WindyRing()).run(3))
 
 
-def test_resuming_a_plug_in_without_state_warns(tmp_path):
+@pytest.mark.parametrize("kind", ["agent", "density"])
+def test_a_part_that_stored_no_state_resumes_only_if_it_keeps_nothing(tmp_path, kind):
     class Forgetful:
+        uses_model = True
+        best_response, estimate = ExactAgent().best_response, ExactDensity().estimate
+
+    FictitiousPlay(SMALL, **{kind: Forgetful()}).run(1, tmp_path)
+    with pytest.raises(ValueError, match=r"holds no state of Forgetful.*empty dict"):
+        resume_run(tmp_path, 2, **{kind: Forgetful()})
+    Forgetful.state_dict = lambda self: {"learned": None}
+    with pytest.raises(ValueError, match="holds no state of Forgetful"):
+        resume_run(tmp_path, 2, **{kind: Forgetful()})
+    Forgetful.state_dict = lambda self: {}
+    resume_run(tmp_path, 2, **{kind: Forgetful()})
+    assert_same_numbers(
+        resume_run(tmp_path, 3, **{kind: Forgetful()}), FictitiousPlay(SMALL, **{kind: Forgetful()}).run(3)
+    )
+
+
+def test_a_second_call_goes_on_in_its_folder(tmp_path):
+    solver = SOLVERS["q-learning"]()
+    solver.run(2, tmp_path)
+    solver.run(1)
+    solver.run(2, tmp_path)
+    assert_same_numbers(load_run(tmp_path), SOLVERS["q-learning"]().run(5))
+    assert [event.step for event in tensorboard(tmp_path).Scalars("exploitability")] == list(range(6))
+    assert_same_numbers(resume_run(tmp_path, 6), SOLVERS["q-learning"]().run(6))
+    # The folder has gone on without this solver, and the second one never wrote it.
+    twin = SOLVERS["q-learning"]()
+    twin.run(7)
+    for stranger in (solver, twin):
+        with pytest.raises(ValueError, match="already holds a run"):
+            stranger.run(2, tmp_path)
+    assert load_run(tmp_path).policy_round == 6
+
+
+def test_a_budget_is_refused_for_an_agent_whose_steps_are_not_counted():
+    class Unseen:
         best_response = ExactAgent().best_response
 
-    FictitiousPlay(SMALL, Forgetful()).run(1, tmp_path)
-    with pytest.warns(UserWarning, match="Forgetful has no state_dict"):
-        assert resume_run(tmp_path, 2, agent=Forgetful()).iterations[-1] == 2
+    with pytest.raises(ValueError, match="budget cannot stop"), pytest.warns(UserWarning, match="sampled no step"):
+        FictitiousPlay(SMALL, Unseen()).run(3, budget=100)
 
 
 def test_a_solver_without_state_cannot_resume(tmp_path):

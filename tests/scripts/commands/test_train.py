@@ -162,9 +162,8 @@ def test_a_plug_in_by_module_or_by_file(mfg, refused, source):
     )
     assert json.loads(Path("run/config.json").read_text())["agent"]["arguments"] == {"note": "007", "fail_in": 0}
     assert "--agent" in refused("resume", "run", "--iterations", 3)
-    status, _, error = mfg("resume", "run", "--iterations", 3, "--agent", source)
-    assert (status, load_run("run").policy_round) == (0, 3)
-    assert "warning: Agent has no state_dict" in error
+    assert "holds no state of Agent" in refused("resume", "run", "--iterations", 3, "--agent", source)
+    assert load_run("run").policy_round == 2
 
 
 def test_a_failing_plug_in_shows_its_own_traceback(tmp_path):
