@@ -80,8 +80,8 @@ class Recipe:
         starts = self.solver_args.get("starts", getattr(inherited_parameters(maker).get("starts"), "default", None))
         if result.kind == "crowds" and starts is None and not (is_source(self.solver) or maker is MomentSolver):
             raise InputError(
-                f"The policy of {self.init_from} sees the crowd, so it is no table. Go on from it with the solver "
-                "that made it, such as self-play or `mfg solve --sees-crowd`, or give fictitious-play starts."
+                f"The policy of {self.init_from} sees the crowd, so it is no table. Give the solver starts, as in "
+                "starts=bumps, or go on from it with `mfg solve --sees-crowd`."
             )
         # The user's own solver may know nothing but tables.
         return {**self.solver_args, "initial_policy": result.policy if is_source(self.solver) else result}

@@ -135,4 +135,7 @@ def read_config(path: Path) -> Json:
         for value, kind in expected:
             if not isinstance(value, kind):
                 raise ValueError(f"{value!r} stands where another type of value belongs")
+        if config["game"]["class"] == "Routing" and config["game"]["name"] == "Braess-v0":
+            # A run that stored no weights ignored those of its network's file.
+            config["game"]["arguments"] = {"toll_weight": 0.0, "distance_weight": 0.0} | config["game"]["arguments"]
         return dict(config)

@@ -282,7 +282,10 @@ class DeepMirrorDescent(Solver):
         self.tau, self.last_weights = state["temperature"], state["last_weights"]
         for weight, stored in zip(self.weights, state["weights"], strict=True):
             weight.detach().copy_(stored)
-        self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": dict(enumerate(state["moments"]))})
+        moments = {
+            index: {name: value.clone() for name, value in each.items()} for index, each in enumerate(state["moments"])
+        }
+        self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": moments})
 
 
 def _spread_of_returns(rollout: Rollout) -> float:

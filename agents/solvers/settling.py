@@ -26,6 +26,7 @@ class Settling:
         return float(self._shares @ np.nan_to_num(np.abs(values)).reshape(len(values), -1).max(axis=1, initial=0))
 
     def add(self, exploitability: float, statistics: dict[str, Array]) -> None:
+        self.trail = list(self.trail)  # A state_dict may hold the old list.
         while len(self.trail) > 1 and self.trail[1][0] >= _EARLIER * exploitability:
             del self.trail[0]
         if len(self.trail) > 2 and self.trail[-2][0] < 2 * exploitability:  # Small gains need no record of their own.
