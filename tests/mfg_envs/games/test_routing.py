@@ -1,6 +1,7 @@
 """Road networks: their equilibria, their routes against brute force, and their files."""
 
 import csv
+import json
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from helpers import assert_same_numbers
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mfg_agents import ExactAgent, FictitiousPlay, QLearningAgent, load_run, social_optimum, solve
+from mfg_agents import ExactAgent, FictitiousPlay, QLearningAgent, load_run, resume_run, social_optimum, solve
 from mfg_envs import GameWarning, InputError, exploitability, make_game, population_flow, uniform_policy
 from mfg_envs.games import Routing, routing
 from mfg_envs.games.roads.shortest import RoutesFrom
@@ -246,6 +247,16 @@ def test_the_files_own_factors_are_the_default_weights(in_network):
     np.testing.assert_allclose(solve(unweighted).statistics["link_flow"], [[5, 5]], atol=1e-5)
     with pytest.raises(InputError, match="<TOLL FACTOR> differs"):
         Routing([*factors, *links], ["<TOLL FACTOR> 2", *TEN_TRIPS])
+
+
+def test_a_run_that_stored_no_weights_resumes_without_those_of_its_file(tmp_path):
+    game = Routing(["<DISTANCE FACTOR> 2", "1 7 1 4 1 1 1", "1 7 1 8 6 0 1"], TEN_TRIPS, 2, 0, 0)
+    FictitiousPlay(game).run(2, out=tmp_path)
+    config = json.loads((tmp_path / "config.json").read_text())
+    for name in ("toll_weight", "distance_weight"):
+        del config["game"]["arguments"][name]
+    (tmp_path / "config.json").write_text(json.dumps(config))
+    assert_same_numbers(resume_run(tmp_path, 4), FictitiousPlay(game).run(4))
 
 
 def test_a_temperature_needs_a_number_of_routes():
