@@ -101,6 +101,8 @@ class Game(RemembersCall, ABC):
     log_aversion: float | None = None
     #: Why the game has no entropy-regularised equilibrium, with the remedy. It is None if the game has one.
     refuses_temperature: str | None = None
+    #: The states of players who have left for good. No decision is made there, so a temperature pays no entropy.
+    exit_states: tuple[int, ...] = ()
     #: The id and the arguments that `make_game` made it from.
     origin: tuple[str, dict[str, Any]] | None = None
 

@@ -1,6 +1,7 @@
 """Copies of a user's Gymnasium environment, one for each player."""
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
@@ -13,6 +14,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 
 from mfg_envs._support.pickling import PicklesFunctions
 from mfg_envs.arrays import Array
+from mfg_envs.continuous.env_checks import check_independence, check_interface, check_range
 from mfg_envs.errors import InputError
 
 UserEnv: TypeAlias = gymnasium.Env[Any, Any]
@@ -38,15 +40,14 @@ class Source(PicklesFunctions):
         self.horizon = horizon
         #: None for a function. A spec also serves a process in which its id is not registered.
         self.spec = _spec_of(env) if isinstance(env, str) else None
-        self._make = partial(gymnasium.make, self.spec) if self.spec else env
-        first, second = self.make(), self.make()
-        if first.unwrapped is second.unwrapped:
-            raise InputError("Each player needs a copy of its own, so env must make a new environment at each call")
-        self.observation_space, self.action_space = first.observation_space, first.action_space
-        first.close()
-        second.close()
-        if not self.observation_space.is_np_flattenable:
-            raise InputError(f"Gymnasium cannot flatten the observations {self.observation_space} into numbers")
+        self._make = partial(gymnasium.make, self.spec, disable_env_checker=True) if self.spec else env
+        with closing(self.make()) as tried, closing(self.make()) as first, closing(self.make()) as second:
+            if first.unwrapped is second.unwrapped:
+                raise InputError("Each player needs a copy of its own, so env must make a new environment each time")
+            check_interface(tried)
+            self.observation_space, self.action_space = tried.observation_space, tried.action_space
+            self.player_actions()
+            check_independence(first, second, horizon)
         self.is_discrete = isinstance(self.observation_space, spaces.Discrete)
         self.dimension = 1 if self.is_discrete else spaces.flatdim(self.observation_space)
         self._is_plain = isinstance(self.observation_space, spaces.Discrete | spaces.Box)
@@ -90,19 +91,21 @@ class Source(PicklesFunctions):
 
     def rows(self, observations: Any, count: int) -> Array:
         """(count, dimension), from the observations of `count` copies."""
+        space = self.observation_space
+        check_range(space, observations)
         if not self._is_plain:
-            observations = [spaces.flatten(self.observation_space, each) for each in observations]
+            observations = [spaces.flatten(space, each) for each in observations]
         try:
             rows = np.array(observations, dtype=np.float64).reshape(count, self.dimension)
         except (TypeError, ValueError) as error:
-            raise InputError(f"The environment's observations do not fit {self.observation_space}: {error}") from None
+            raise InputError(f"The environment's observations do not fit {space}: {error}") from None
         _require_finite("an observation", rows)
         return rows
 
 
 def _spec_of(id: str) -> EnvSpec:
     try:
-        env = gymnasium.make(id)
+        env = gymnasium.make(id, disable_env_checker=True)
     except (gymnasium.error.Error, ImportError) as error:
         raise InputError(f"Gymnasium cannot make {id!r}: {error}") from None
     env.close()
@@ -120,13 +123,14 @@ class Copies:
     """`count` copies, whose last observations are the rows of `states`.
 
     A native vector form serves for as long as it can. It cannot restart just some copies when asked, so those go on as
-    single environments, which `singles` keeps by their row.
+    single environments, which `singles` keeps by their row. A copy that `step` let the user change serves one episode.
     """
 
     def __init__(self, source: Source, count: int, may_be_native: bool, singles: dict[int, UserEnv]) -> None:
         self._source, self._singles = source, singles
         self._native = source.make_native(count) if may_be_native else None
         self.states = np.zeros((count, source.dimension))
+        self._changed: set[int] = set()
         self._is_single, self._n_single = np.ones(count, dtype=bool), count
         # The native copies whose episodes the last step ended, and those that it restarted.
         self._ended = self._restarted = np.zeros(count, dtype=bool)
@@ -137,6 +141,7 @@ class Copies:
             self._is_single = self._ended = ~rows
         else:
             chosen = np.flatnonzero(rows).tolist()
+            self._discard(self._changed.intersection(chosen))
             self._singles.update({row: self._source.make() for row in chosen if row not in self._singles})
             seeds = rng.integers(2**31, size=len(chosen)).tolist()
             seen = [self._singles[row].reset(seed=seed)[0] for row, seed in zip(chosen, seeds, strict=True)]
@@ -165,6 +170,7 @@ class Copies:
             answers = []
             for row, time, action in zip(rows.tolist(), times[rows].tolist(), _listed(own[rows]), strict=True):
                 if prepare is not None:
+                    self._changed.add(row)
                     prepare(self._singles[row], time)
                 answers.append(self._singles[row].step(action))
             seen, paid, terminated[rows], truncated[rows], _ = zip(*answers, strict=True)
@@ -181,12 +187,18 @@ class Copies:
             )
         return rewards, ends
 
-    def close(self) -> None:
-        while self._singles:
-            self._singles.popitem()[1].close()
-        self.close_native()
+    def _discard(self, rows: set[int]) -> None:
+        for row in rows:
+            self._singles.pop(row).close()
+        self._changed = self._changed - rows
 
-    def close_native(self) -> None:
+    def close(self) -> None:
+        self._discard(set(self._singles))
+        self.release()
+
+    def release(self) -> None:
+        """Close all but the single environments that may serve again."""
+        self._discard(self._changed)
         if self._native is not None:
             self._native.close()
 

@@ -36,10 +36,21 @@ def as_axes(axes: object, dimension: int) -> tuple[int, ...]:
     return tuple(axis % dimension for axis in chosen)
 
 
+def _gaps(places: Array, margin: int) -> tuple[Array, Array] | None:
+    """The ends of the stretches of cells that lie over `margin` from all places, and how many lie before each end."""
+    cells = np.unique(np.floor(places))
+    if not len(wide := np.flatnonzero(np.diff(cells) > 2 * margin)):
+        return None
+    starts, stops = cells[wide] + margin, cells[wide + 1] - margin
+    skipped = np.cumsum(stops - starts)
+    return np.column_stack([starts, stops]).ravel(), np.column_stack([skipped - (stops - starts), skipped]).ravel()
+
+
 class Density:
     """At each node of `states`, a Gaussian kernel density on `axes` that integrates to the share that still plays.
 
-    With the width 0 the states are whole numbers, and it is the share in each. On one axis it is read from a grid.
+    With the width 0 the states are whole numbers, and it is the share in each. On one axis it is read from a grid,
+    which leaves out the stretches that no particle's kernel reaches.
     """
 
     def __init__(self, states: Array, axes: Sequence[int], width: float) -> None:
@@ -54,7 +65,11 @@ class Density:
         if len(axes) > 1 or (width and cells * len(states) > _MOST_CELLS):
             self._points = np.nan_to_num(self._points, nan=np.inf)
             return
-        fraction, cell = np.modf(place - self._first)
+        place = place - self._first
+        self._gaps = _gaps(place, margin) if cells > len(place) else None
+        if self._gaps is not None:
+            place, cells = place - np.interp(place, *self._gaps), cells - int(self._gaps[1][-1])
+        fraction, cell = np.modf(place)
         index, size = nodes * cells + cell.astype(np.int64), len(states) * cells
         table = (np.bincount(index, 1 - fraction, size) + np.bincount(index + 1, fraction, size)).reshape(-1, cells)
         if width:
@@ -69,7 +84,10 @@ class Density:
         if self._table is None:
             return self._summed(nodes, states[:, self._axes])
         cells = self._table.shape[1]
-        place = (states[:, self._axes[0]] / self._spacing - self._first).clip(0, cells - 2)
+        place = states[:, self._axes[0]] / self._spacing - self._first
+        if self._gaps is not None:
+            place -= np.interp(place, *self._gaps)
+        place = place.clip(0, cells - 2)
         cell = place.astype(np.int64)
         index = nodes * cells + cell
         below = self._table.take(index)

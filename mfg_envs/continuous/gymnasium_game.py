@@ -160,7 +160,7 @@ class GymnasiumGame(PicklesFunctions, ContinuousGame):
         try:
             yield copies
         finally:
-            copies.close_native()
+            copies.release()
         self._spare = singles
 
     def preparation(self, crowds: Sequence[object] | Mapping[int, object]) -> Callable[[UserEnv, int], None] | None:

@@ -63,6 +63,10 @@ def soft_response(
     """The soft best response to `mdp`'s crowd, and its values. With no horizon, a `guess` of those saves work."""
     game, dynamics = mdp.game, mdp.dynamics
     policy, values, ahead = np.empty(game.shape), np.empty(game.shape[:2]), np.empty(len(dynamics.law))
+    if exits := list(game.exit_states):
+        # An even prior that sums to 1 adds nothing to the value of equal actions.
+        log_prior = log_prior.copy()
+        log_prior[:, exits] = -math.log(game.n_actions)
 
     def back_up(later: Array) -> None:
         _soft_backward(
@@ -101,4 +105,5 @@ def regularised_exploitability(mdp: FrozenMDP, policy: Policy, temperature: floa
     # Each term is π log(π / b) − π + b, which is never negative, in a form that keeps its digits.
     excess = np.where(is_played, np.log(np.where(is_played, policy, 1)) - best, 0.0)
     terms = np.where(is_played, policy * (excess + np.expm1(-excess)), np.exp(best)).sum(axis=2)
+    terms[:, list(mdp.game.exit_states)] = 0
     return temperature * float(mdp.game.node_weight @ (mdp.state_flow * terms).sum(axis=1))

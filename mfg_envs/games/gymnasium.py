@@ -1,14 +1,14 @@
 """Any Gymnasium environment as a game: a finite one if it shows its table, and else one of sampled episodes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from gymnasium import spaces, wrappers
 from numpy.typing import ArrayLike
 
-from mfg_envs._support.checks import as_integer, as_number, as_positive, as_probability
+from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive, as_probability, check_size
 from mfg_envs.arrays import Array, as_floats, read_only
 from mfg_envs.continuous.copies import Source, UserEnv
 from mfg_envs.continuous.density import as_axes
@@ -16,10 +16,12 @@ from mfg_envs.continuous.gymnasium_game import PLAYING, BeforeStep, CrowdReward,
 from mfg_envs.errors import InputError
 from mfg_envs.game import Game
 from mfg_envs.games.custom import CustomGame
+from mfg_envs.scenarios import ScenarioGraph
 
 #: Before an id of Gymnasium, it gives the id of a game.
 PREFIX = "gym:"
-_TRIAL_STEPS = 3000
+# A constructor that draws one of two tables is missed once in half a million times.
+_COPIES_COMPARED = 20
 
 
 def from_gymnasium(
@@ -32,6 +34,7 @@ def from_gymnasium(
     crowd_reward: CrowdReward | None = None,
     before_step: BeforeStep | None = None,
     discount: float = 1.0,
+    trust_table: bool = False,
 ) -> Any:
     """Make a game in which every player has a copy of a Gymnasium environment.
 
@@ -55,31 +58,38 @@ def from_gymnasium(
             players. `crowd` has `share`, `observations` and `actions` of those who still play, and
             `density_at(observations, axes=None, width=0.1)`.
         before_step: A function of `(env, time, crowd)`, which may change a player's environment before each step.
+            Every episode then gets a new copy.
         discount: The discount factor γ.
+        trust_table: Whether you vouch that your own `reset` and `step` do exactly what the environment's tables
+            `initial_state_distrib` and `P` say.
 
     Returns:
-        A finite `Game`, if the environment has the tables `P` and `initial_state_distrib` and keeps to them. Its last
-        state holds those who have left. `before_step`, or a `crowd_reward` that reads the crowd's `observations` or
+        A finite `Game`, if the tables are known to be the dynamics: they are the same in every copy, and either you
+        vouch for them or `reset` and `step` are those of Gymnasium's FrozenLake, CliffWalking or Taxi. Its last state
+        holds those who have left. `before_step`, or a `crowd_reward` that reads the crowd's `observations` or
         `actions`, rules that out. Otherwise a `ContinuousGame` whose states are the observations, and NaN for those who
         have left.
 
     Raises:
-        InputError: If a space has another form, an axis does not exist, the observation is too wide for ρ, or the
-            environment returns NaN or truncates its episodes before the horizon by itself.
+        InputError: If a space has another form, an axis does not exist, or the observation is too wide for ρ. Also if
+            the environment fails Gymnasium's passive checker, keeps something from one episode to the next, returns NaN
+            or a `Discrete` observation outside its space, or truncates its episodes before the horizon by itself.
     """
     horizon, aversion = as_integer("horizon", horizon, 0), as_number("aversion", aversion)
     width, discount = as_positive("width", width), as_probability("discount", discount)
     for name, rule in (("crowd_reward", crowd_reward), ("before_step", before_step)):
         if rule is not None and not callable(rule):
             raise InputError(f"{name} must be a function; got {rule!r}")
-    source = Source(env, horizon)
+    ScenarioGraph.chain(horizon)  # It refuses a horizon past the limit, before anything is played.
+    source, trust_table = Source(env, horizon), as_flag("trust_table", trust_table)
     chosen = as_axes(axes, source.dimension) if aversion or axes is not None else ()
-    game = None if before_step else _finite_game(source, aversion, crowd_reward, discount)
+    table = None if before_step else _table_of(source, trust_table)
+    game = table and _finite_game(table, horizon, aversion, crowd_reward, discount)
     made = game or GymnasiumGame(source, aversion, chosen, width, crowd_reward, before_step, discount)
     if source.spec is not None:
         arguments = {"horizon": horizon, "aversion": aversion, "axes": list(chosen) or None, "width": width}
         rules = {"crowd_reward": crowd_reward, "before_step": before_step}
-        made.origin = PREFIX + source.spec.id, {**arguments, **rules, "discount": discount}
+        made.origin = PREFIX + source.spec.id, {**arguments, **rules, "discount": discount, "trust_table": trust_table}
     return made
 
 
@@ -106,50 +116,91 @@ class _ExactCrowd:
     actions = observations
 
 
-def _table_of(source: Source) -> tuple[Any, Array] | None:
-    """`P` and the start, unless a wrapper or some seeded steps show that the environment may not keep to them."""
-    states, actions = source.observation_space, source.action_space
-    if not (isinstance(states, spaces.Discrete) and isinstance(actions, spaces.Discrete)):
-        return None
-    if states.start or actions.start:
-        return None
+class _Table(NamedTuple):
+    """An environment's dynamics, with one more state for those who have left."""
+
+    start: Array
+    rewards: Array
+    #: For each action, a sparse matrix (states, next states).
+    moves: list[Any]
+
+
+def _plays_its_table(env: Any) -> bool:
+    """Whether its `reset` and `step` are known to draw from the tables. No number of trial steps could show that."""
+    from gymnasium.envs.toy_text import CliffWalkingEnv, FrozenLakeEnv, TaxiEnv
+
+    env = env.env if type(env) is wrappers.RecordEpisodeStatistics else env
+    methods = [getattr(method, "__func__", None) for method in (env.reset, env.step)]
+    is_known = any(methods == [known.reset, known.step] for known in (CliffWalkingEnv, FrozenLakeEnv, TaxiEnv))
+    return is_known and not getattr(env, "fickle_passenger", False)  # Taxi's table leaves that out.
+
+
+def _table_of(source: Source, is_trusted: bool) -> _Table | None:
+    """The table that is the dynamics of every copy, if there is one."""
     with closing(source.make()) as env:
-        inner: Any = env.env if type(env) is wrappers.RecordEpisodeStatistics else env
-        if inner is not env.unwrapped or not (hasattr(inner, "P") and hasattr(inner, "initial_state_distrib")):
+        if not (is_trusted or _plays_its_table(env)):
             return None
-        if getattr(inner, "fickle_passenger", False):  # Taxi's table leaves that out, and random play seldom meets it.
-            return None
-        table, start = inner.P, as_floats("initial_state_distrib", inner.initial_state_distrib)
-        rng, time, state = np.random.default_rng(0), 0, 0
-        for action in rng.integers(actions.n, size=_TRIAL_STEPS).tolist():
-            if not time and not start[state := env.reset(seed=int(rng.integers(2**31)))[0]]:
+        try:
+            outcomes, start = _own_tables(env)
+            table = _read_table(source, outcomes, start)
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
+            if not is_trusted:
                 return None
-            following, reward, terminated, truncated, _ = env.step(action)
-            possible = [tuple(outcome) for chance, *outcome in table[state][action] if chance]
-            if (following, reward, terminated) not in possible or (truncated and time < source.horizon):
+            raise InputError(
+                "trust_table needs Discrete spaces from 0, an initial_state_distrib, and in P[state][action] a list of "
+                f"(probability, next state, reward, terminated); got {error!r}"
+            ) from error
+    for _ in range(_COPIES_COMPARED - 1):
+        with closing(source.make()) as env:
+            other_outcomes, other_start = _own_tables(env)
+            if not (other_outcomes == outcomes and np.array_equal(other_start, start)):
                 return None
-            state, time = following, 0 if terminated or time == source.horizon else time + 1
-    return table, start
+    return table
 
 
-def _finite_game(source: Source, aversion: float, crowd_reward: CrowdReward | None, discount: float) -> Game | None:
+def _own_tables(env: UserEnv) -> tuple[Any, Array]:
+    outcomes = env.get_wrapper_attr("P")
+    start = as_floats("initial_state_distrib", env.get_wrapper_attr("initial_state_distrib"))
+    return outcomes if isinstance(outcomes, Mapping) else dict(enumerate(outcomes)), start
+
+
+def _read_table(source: Source, outcomes: Mapping[int, Any], start: Array) -> _Table:
     from scipy.sparse import dok_array
 
-    if (found := _table_of(source)) is None:
-        return None
-    (table, start), n_actions = found, spaces.flatdim(source.action_space)
-    left = len(start)
-    own, moves = np.zeros((left + 1, n_actions)), [dok_array((left + 1, left + 1)) for _ in range(n_actions)]
-    for action, move in enumerate(moves):
-        move[left, left] = 1
-        for state in range(left):
-            for chance, following, paid, terminated in table[state][action]:
-                own[state, action] += chance * paid
+    left, n_actions = len(start), spaces.flatdim(source.action_space)
+    if (source.observation_space, source.action_space) != (spaces.Discrete(left), spaces.Discrete(n_actions)):
+        raise ValueError(f"the spaces {source.observation_space} and {source.action_space}")
+    rewards, moves = np.zeros((left + 1, n_actions)), [dok_array((left + 1, left + 1)) for _ in range(n_actions)]
+    reached = set(np.flatnonzero(start).tolist())
+    for state in range(left + 1):
+        for action, move in enumerate(moves):
+            # A state that only ends episodes needs no row.
+            row = outcomes[state][action] if state < left and outcomes.get(state) else [(1, left, 0, True)]
+            for chance, following, paid, terminated in row:
+                rewards[state, action] += chance * paid
                 move[state, left if terminated else following] += chance
+                if chance and not terminated:
+                    reached.add(following)
+    if missing := [state for state in reached if not outcomes.get(state)]:
+        raise ValueError(f"no row for the state {missing[0]}")
+    return _Table(np.append(start, 0), rewards, [move.tocsr() for move in moves])
+
+
+class TableGame(CustomGame):
+    """What `from_gymnasium` returns where it has a table."""
+
+    exit_states = (-1,)
+
+
+def _finite_game(
+    table: _Table, horizon: int, aversion: float, crowd_reward: CrowdReward | None, discount: float
+) -> Game | None:
+    left, n_actions = len(table.start) - 1, len(table.moves)
+    check_size(horizon + 1, left + 1, n_actions)
     states, actions = map(read_only, np.divmod(np.arange(left * n_actions), n_actions))
 
     def reward(time: int, density: Array) -> Array:
-        rewards = own.copy()
+        rewards = table.rewards.copy()
         rewards[:left] -= aversion * density[:left, None]
         if crowd_reward is not None:
             added = checked_crowd_reward(crowd_reward, time, states, actions, _ExactCrowd(density))
@@ -157,15 +208,15 @@ def _finite_game(source: Source, aversion: float, crowd_reward: CrowdReward | No
         return rewards
 
     try:
-        for time in range(source.horizon + 1):
+        for time in range(horizon + 1):
             reward(time, np.full(left + 1, 1 / (left + 1)))
     except _NeedsSampleError:
         return None
-    return CustomGame(
-        np.append(start, 0),
-        source.horizon,
+    return TableGame(
+        table.start,
+        horizon,
         reward,
-        [move.tocsr() for move in moves],
+        table.moves,
         discount,
         state_names=[*map(str, range(left)), "left"],
         statistics=lambda time, density: {PLAYING: density[:left].sum()},

@@ -1,5 +1,6 @@
 """Games by id, for `make_game`, the command line and Gymnasium."""
 
+import importlib
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -110,10 +111,16 @@ def is_gymnasium_id(name: str) -> bool:
 
 
 def entry_of(id: str) -> tuple[str, Entry]:
-    """The id as it is registered, and its entry."""
+    """The id as it is registered, and its entry. `gym:MODULE:ID` imports MODULE, so it must be the user's word."""
     if isinstance(id, str) and id.lower().startswith(PREFIX):
-        known = match_name("Gymnasium environment", id[len(PREFIX) :], gymnasium.registry, lists_all=False)
-        return PREFIX + known, Entry(partial(games.from_gymnasium, known), {})
+        module, colon, name = id[len(PREFIX) :].rpartition(":")
+        if colon:
+            try:
+                importlib.import_module(module)
+            except (ImportError, TypeError, ValueError) as error:
+                raise InputError(f"Cannot import the module that {id!r} names: {error}") from None
+        known = match_name("Gymnasium environment", name, gymnasium.registry, lists_all=False)
+        return PREFIX + module + colon + known, Entry(partial(games.from_gymnasium, known), {})
     id = match_name("game", id, _ENTRIES)
     return id, _ENTRIES[id]
 
