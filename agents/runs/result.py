@@ -191,7 +191,12 @@ class Result:
         return np.nan if column is None else float(column[self.policy_round])
 
     def predict(
-        self, observation: ArrayLike, state: object = None, episode_start: object = None, deterministic: bool = False
+        self,
+        observation: ArrayLike,
+        state: object = None,
+        episode_start: object = None,
+        deterministic: bool = False,
+        action_masks: ArrayLike | None = None,
     ) -> tuple[Array, Any]:
         """Draw actions from the policy. The signature is that of a Stable-Baselines3 model's `predict`.
 
@@ -201,6 +206,8 @@ class Result:
             state: for a policy with a memory, what the last call returned. None starts every episode afresh.
             episode_start: for such a policy, which rows begin an episode.
             deterministic: ignored. An equilibrium mixes its actions, so it always samples.
+            action_masks: True where an action is legal, with a row for each observation, as `MaskablePPO` takes them. A
+                masked action counts as the first legal one, as it does in a step.
 
         Returns:
             A pair of the actions and the next `state`, which is None without a memory. A batch gives actions in shape
@@ -212,7 +219,12 @@ class Result:
         """
         starts = None if episode_start is None else np.asarray(episode_start)
         actions, state = as_actor(self, "index").act(as_floats("observation", observation), state, starts, self._rng)
-        return np.asarray(actions), state
+        actions = np.asarray(actions)
+        if action_masks is not None:
+            legal = np.asarray(action_masks, dtype=bool).reshape(*actions.shape, -1)
+            is_legal = np.take_along_axis(legal, actions[..., None], axis=-1)[..., 0]
+            actions = np.where(is_legal, actions, legal.argmax(axis=-1))
+        return actions, state
 
     @cached_property
     def _rng(self) -> np.random.Generator:

@@ -32,7 +32,7 @@ class SelfPlay(FictitiousPlay):
         agent: any object with `best_response(env, seed)`. With `starts` it must return a function from a batch of
             observations to actions or their probabilities.
         starts: the initial distributions. It is "bumps", an array of shape (starts, states), or a function that draws
-            one distribution from a NumPy generator. None solves the game from its own start.
+            one distribution from a NumPy generator. By default the game is solved from its own start.
         seed: the seed of the whole run.
         initial_policy: the policy that the crowd plays in round 1, as in `FictitiousPlay`. By default it is the uniform
             policy.
@@ -53,7 +53,7 @@ class SelfPlay(FictitiousPlay):
         self,
         game: Game | ContinuousGame | Callable[[], object],
         agent: Agent | None = None,
-        starts: object = "bumps",
+        starts: object = None,
         seed: int = 0,
         *,
         initial_policy: object = None,

@@ -152,15 +152,15 @@ def test_on_a_finite_game_a_memory_becomes_the_table_of_its_frequencies():
     np.testing.assert_array_equal(policy[0].argmax(axis=1), [0, 2] * 3)
     assert not policy[:, :, 1].any()
     assert ((policy[2, :, 0] > 0) & (policy[2, :, 0] < 1)).any()
-    assert FictitiousPlay(game, SB3Agent("RecurrentPPO", steps=128)).run(1).metrics["density_steps"][-1] > 0
+    assert FictitiousPlay(game, SB3Agent("RecurrentPPO", steps=128), "bumps").run(1).metrics["density_steps"][-1] > 0
 
 
 def test_a_memory_is_refused_where_no_sample_can_carry_it():
     beach = mfg_envs.make_game("BeachBar-v0", n_states=6, horizon=2)
     with pytest.raises(ValueError, match="memory"):
-        SelfPlay(beach, SB3Agent("RecurrentPPO", steps=128)).run(1)
+        SelfPlay(beach, SB3Agent("RecurrentPPO", steps=128), "bumps").run(1)
     with pytest.raises(ValueError, match="memory"):
-        SelfPlay(beach, Remembers()).run(1)
+        SelfPlay(beach, Remembers(), "bumps").run(1)
     with pytest.raises(ValueError, match="without common noise"):
         FictitiousPlay(Drift(wind=1.0), Remembers(), ParticleDensity(20)).run(1)
 

@@ -121,8 +121,8 @@ def test_it_repeats_and_resumes_or_refuses_with_the_reason(kind, name, game, tmp
 
 
 @pytest.mark.parametrize("agent", [None, *registry.names("agent")])
-def test_self_play_takes_the_deep_agents_and_refuses_the_rest(agent):
-    recipe = Recipe(*GAMES["common noise"], agent=agent, solver="self-play")
+def test_self_play_from_many_starts_takes_the_deep_agents_and_refuses_the_rest(agent):
+    recipe = Recipe(*GAMES["common noise"], agent=agent, solver="self-play", solver_args={"starts": "bumps"})
     reasons = {None: "name an agent", "sac": "continuous|Box", "td3": "continuous|Box"}
     if reason := (reasons | dict.fromkeys(("exact", "q-learning", "dyna"), "cannot see the crowd")).get(agent):
         with pytest.raises(mfg_envs.InputError, match=reason):

@@ -95,7 +95,7 @@ RUNS = {
     "box-tqc": BOX | deep("sb3", algorithm="TQC"),
     "discrete-dqn": game(OWN_CODE["Steps"]) | PARTICLES | deep("dqn"),
     # Many starts.
-    "starts-self-play": BEACH | solver("self-play") | deep("ppo"),
+    "starts-self-play": BEACH | solver("self-play", starts="bumps") | deep("ppo"),
     "starts-fictitious-play": MASKS | solver("fictitious-play", starts="bumps") | deep("maskable-ppo"),
     # Tolls, a temperature, long common noise and roads.
     "tolls": tolled,

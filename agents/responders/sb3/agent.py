@@ -15,10 +15,12 @@ from mfg_agents.responders.sb3.settings import (
     checked_settings,
     default_settings,
     find_algorithm,
+    fitted_to,
     has_memory,
+    has_q_network,
+    require_suitable,
     stock_policy,
 )
-from mfg_envs import games, make_vec_env
 from mfg_envs._support.arguments import parameters_of
 from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive
 from mfg_envs.arrays import Array
@@ -33,8 +35,6 @@ from mfg_envs.paths.observations import CROWD_OBSERVATIONS
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm
     from stable_baselines3.common.vec_env import VecEnv
-
-    from mfg_agents.responders.sb3.training import Trial
 
 _DEFAULT_ENVS = 128
 #: An actor's gradient is clipped with the critic's, whose errors can starve it at the library's limit of 0.5.
@@ -53,9 +53,10 @@ class SB3Agent:
     `VecNormalize` carry over. The agent needs the extra `deep`.
 
     Args:
-        algorithm: a class, or its name, such as "DQN", "PPO", "A2C", "QRDQN", "SAC" or "TD3". "RecurrentPPO" has a
-            memory. "MaskablePPO" chooses among the legal actions. For the others, a masked action counts as the first
-            legal one. The model sees a `Box` of actions scaled to the range from −1 to 1.
+        algorithm: a class, or its name, such as "DQN", "PPO", "A2C", "QRDQN", "SAC" or "TD3". By default it is DQN
+            for discrete actions, and PPO for a `Box`. "RecurrentPPO" has a memory. "MaskablePPO" chooses among the
+            legal actions. For the others, a masked action counts as the first legal one. The model sees a `Box` of
+            actions scaled to the range from −1 to 1.
         steps: the environment steps in a round, rounded up to whole rollouts. By default they grow with the game.
         num_envs: the number of episodes that are played side by side. By default it is 128, or fewer if `steps` is
             small or a Gymnasium game's episodes are long.
@@ -86,7 +87,8 @@ class SB3Agent:
             the agent.
 
     Raises:
-        ValueError: if the algorithm is unknown, or refuses these settings.
+        ValueError: if the algorithm or a setting is unknown. Whatever depends on the game is checked when a solver
+            takes the agent.
 
     References:
         Raffin, Hill, Gleave, Kanervisto, Ernestus and Dormann (2021), *Stable-Baselines3: Reliable Reinforcement
@@ -101,7 +103,7 @@ class SB3Agent:
 
     def __init__(
         self,
-        algorithm: str | type = "DQN",
+        algorithm: str | type | None = None,
         steps: int | None = None,
         num_envs: int | None = None,
         observation: str = "features",
@@ -116,7 +118,8 @@ class SB3Agent:
         revision: int = 2,
         **settings: Any,
     ) -> None:
-        self.algorithm, self._class = find_algorithm(algorithm)
+        self.algorithm = None if algorithm is None else find_algorithm(algorithm)[0]
+        candidates = [find_algorithm(each)[1] for each in (("DQN", "PPO") if algorithm is None else (algorithm,))]
         from mfg_agents.responders.sb3.callbacks import as_callbacks
         from mfg_agents.responders.sb3.training import Trainer
 
@@ -126,7 +129,7 @@ class SB3Agent:
         self.num_envs = fitting if num_envs is None else as_integer("num_envs", num_envs, 1)
         self.observation = match_name("observation", observation, (*OBSERVATIONS, "raw", *CROWD_OBSERVATIONS))
         self._default_envs = fitting if num_envs is None else None
-        if has_memory(self._class) and self.observation == "features":  # So that a run can store the network.
+        if has_memory(candidates[0]) and self.observation == "features":  # So that a run can store the network.
             self.observation = "no-crowd"
         self.centre, self.decay = as_flag("centre", centre), as_number("decay", decay, 0)
         self.dueling = as_flag("dueling", dueling)
@@ -138,44 +141,42 @@ class SB3Agent:
         if wrap is not None and not callable(wrap):
             raise InputError(f"wrap must be a function from a VecEnv to a VecEnv, such as VecNormalize; got {wrap!r}")
         self.callback, self.wrap, self.revision = callback, wrap, as_integer("revision", revision, 1, 2)
-        self._clips_by_default = max_grad_norm == "auto"
-        if self._clips_by_default:
-            max_grad_norm = _WIDE_CLIP if "use_rms_prop" in parameters_of(self._class) else None  # That is A2C.
         self.max_grad_norm = max_grad_norm
-        if max_grad_norm is not None:
+        if max_grad_norm not in (None, "auto"):
             settings["max_grad_norm"] = as_positive("max_grad_norm", max_grad_norm)
-        self._given = checked_settings(self._class, settings, list(parameters_of(SB3Agent)))
+        self._given = checked_settings(candidates, settings, list(parameters_of(SB3Agent)))
         self.model: Any = None
         self._trainer = Trainer()
-        self._trials: dict[bool, Trial] = {}
-        # The game is not known yet, so only what suits no kind of action is refused now.
-        if (discrete := self._trial(has_box_actions=False)).refusal and (box := self._trial(True)).refusal:
-            raise InputError(box.refusal if box.takes_the_actions else discrete.refusal)
 
-    def _plan(self, task: Task, num_envs: int, steps: int | None = None) -> Plan:
+    def _algorithm_for(self, task: Task) -> "tuple[str | type, type[BaseAlgorithm]]":
+        return find_algorithm(self.algorithm or ("PPO" if task.has_box_actions else "DQN"))
+
+    def _plan(self, task: Task, num_envs: int) -> Plan:
         """The user's settings over the defaults. It is made at each use, so that an assignment takes effect."""
+        algorithm = self._algorithm_for(task)[1]
+        require_suitable(algorithm, task)
+        given = checked_settings([algorithm], self._given, [])
+        if num_envs > 1 and "episode" in str(given.get("train_freq")):
+            raise InputError(
+                f"A train_freq in episodes needs num_envs=1; got {num_envs}. Set that, or give train_freq in steps."
+            )
         if self._is_in_self_play and task.kind is FINITE:
             task = task._replace(kind=SELF_PLAY)
-        steps, accepted = self.steps or steps or task.default_steps, parameters_of(self._class)
-        defaults = default_settings(self._class, task, steps, num_envs, self.revision)
-        if self._clips_by_default and task.kind is MANY_STARTS and {"max_grad_norm", "clip_range"} <= accepted.keys():
+        steps, accepted = self.steps or task.default_steps, parameters_of(algorithm)
+        defaults = default_settings(algorithm, task, steps, num_envs, self.revision)
+        is_starved = "use_rms_prop" in accepted or (task.kind is MANY_STARTS and "clip_range" in accepted)
+        if self.max_grad_norm == "auto" and is_starved:
             defaults["max_grad_norm"] = _WIDE_CLIP
-        settings = {"policy": stock_policy(self._class), **defaults, **self._given}
-        if settings["policy"] == stock_policy(self._class) and "policy_kwargs" in defaults:
-            network = self._given.get("policy_kwargs") or {}
-            if "optimizer_class" in network or settings.get("use_rms_prop"):
-                defaults["policy_kwargs"].pop("optimizer_kwargs", None)  # They are Adam's.
-            settings["policy_kwargs"] = {**defaults["policy_kwargs"], **network}
         if self.normalize_advantage is not None and "normalize_advantage" in accepted:
-            # One sample has no spread to divide by.
-            settings["normalize_advantage"] = self.normalize_advantage and settings.get("n_steps", 2) * num_envs > 1
+            defaults["normalize_advantage"] = self.normalize_advantage
+        settings = fitted_to(given, {"policy": stock_policy(algorithm), **defaults}, algorithm, task, num_envs)
         if settings.get("learning_starts", 0) >= steps:
             raise InputError(
                 f"steps must be above learning_starts, or no round would train; got steps={steps} and "
                 f"learning_starts={settings['learning_starts']}"
             )
         return Plan(
-            algorithm=self._class,
+            algorithm=algorithm,
             task=task,
             steps=steps,
             settings=copy.deepcopy(settings),
@@ -198,31 +199,14 @@ class SB3Agent:
             if self.observation == "no-crowd":  # Else the user has since assigned another.
                 self.observation = "features"
 
-    def _trial(self, has_box_actions: bool) -> "Trial":
-        """What building a model shows, on a tiny game with this kind of action."""
-        from mfg_agents.responders.sb3.training import try_out
+    def _check_settings(self, env: AnyEnv) -> None:
+        """Build a model on the game's own spaces, since only the library knows which settings it takes."""
+        from mfg_agents.responders.sb3.training import untrained_model
 
-        if has_box_actions not in self._trials:
-            game = games.Execution(horizon=1) if has_box_actions else games.LeftRight()
-            observation = {"raw": "index", **dict.fromkeys(CROWD_OBSERVATIONS, "features")}.get(self.observation)
-            envs = make_vec_env(game, num_envs=self.num_envs, observation=observation or self.observation)
-            # The real game may have any number of steps, so none is too few here.
-            self._trials[has_box_actions] = try_out(envs, self._plan(Task.of_game(game), self.num_envs, 2**40))
-        return self._trials[has_box_actions]
-
-    def _checked_plan(self, task: Task, num_envs: int) -> Plan:
-        if refusal := self._trial(task.has_box_actions).refusal:
-            raise InputError(refusal)
-        if has_memory(self._class) and task.kind is MANY_STARTS:
-            raise InputError("With starts the crowd moves exactly, and only a sampled one can carry a memory. Use ppo.")
-        if num_envs > 1 and "episode" in str(self._given.get("train_freq")):
-            raise InputError(
-                f"A train_freq in episodes needs num_envs=1; got {num_envs}. Set that, or give train_freq in steps."
-            )
-        return self._plan(task, num_envs)
+        untrained_model(env, self._plan_for(env))
 
     def _plan_for(self, env: AnyEnv) -> Plan:
-        return self._checked_plan(Task.of_env(env), int(getattr(env, "num_envs", 1)))
+        return self._plan(Task.of_env(env), int(getattr(env, "num_envs", 1)))
 
     def _resolved_arguments(self, game: Game | ContinuousGame | Simulator, sees_crowd: bool = False) -> dict[str, Any]:
         """The arguments whose defaults depend on the game. It refuses a game whose actions it cannot take."""
@@ -230,10 +214,9 @@ class SB3Agent:
         num_envs = self.num_envs
         if num_envs == self._default_envs:
             num_envs = int(min(num_envs, task.most_envs(self.steps or task.default_steps)))
-        plan = self._checked_plan(task, num_envs)
-        # A run leaves out the arguments that mean nothing to its algorithm.
-        logit_range = plan.logit_range if self._trial(plan.task.has_box_actions).has_logits else None
-        own = {"steps": plan.steps, "num_envs": num_envs, "logit_range": logit_range, "normalize_advantage": None}
+        plan = self._plan(task, num_envs)
+        own = {"algorithm": self._algorithm_for(task)[0], "steps": plan.steps, "num_envs": num_envs}
+        own |= {"logit_range": plan.logit_range, "normalize_advantage": None, "max_grad_norm": None}
         return own | plan.settings
 
     def _resolved_crowd_arguments(self, game: Game) -> dict[str, object]:
@@ -286,7 +269,8 @@ class SB3Agent:
             The values in shape (nodes, states), which are 0 before any training. It returns None if the algorithm has
             no Q-network, with a `wrap` or `starts`, and on a simulator or a continuous game.
         """
-        if Task.of_env(env).kind is not FINITE or self.wrap is not None or not self._trial(False).has_q_network:
+        task = Task.of_env(env)
+        if task.kind is not FINITE or self.wrap is not None or not has_q_network(self._algorithm_for(task)[1]):
             return None
         spec, values = spec_of(env), self._trainer.values
         if spec.game is None:

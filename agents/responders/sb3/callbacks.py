@@ -8,7 +8,9 @@ from contextlib import contextmanager
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback, CheckpointCallback, ConvertCallback, EveryNTimesteps
 
+from mfg_agents.responders.sb3.vec_env import SB3VecEnv, normalised, wrap_refusal
 from mfg_envs.arrays import Array
+from mfg_envs.envs.layers import layers_of
 from mfg_envs.errors import InputError
 
 _POINTS = 16
@@ -56,6 +58,20 @@ class CurveRecorder(BaseCallback):
         for name, value in values.items():
             if math.isfinite(value):
                 self.curves.setdefault(name, []).append((self.model.num_timesteps, float(value)))
+
+
+class WrapCheck(BaseCallback):
+    """Refuses a `wrap` at the first step in which it changes an action, or an observation but by `VecNormalize`."""
+
+    def _on_step(self) -> bool:
+        if "new_obs" not in self.locals:
+            raise InputError(f"{type(self.model).__name__} does not show its steps, so it cannot take a wrap")
+        inner = next(each for each in layers_of(self.training_env) if isinstance(each, SB3VecEnv))
+        actions = self.locals.get("clipped_actions", self.locals["actions"])
+        is_seen = np.array_equal(self.locals["new_obs"], normalised(self.training_env, inner.observations))
+        if not (is_seen and np.array_equal(actions, inner.actions) and inner.steps == self.n_calls):
+            raise wrap_refusal(self.training_env)
+        return True
 
 
 def as_callbacks(callback: object) -> list[BaseCallback]:

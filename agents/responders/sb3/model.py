@@ -30,6 +30,7 @@ from mfg_agents.responders.sb3.settings import Plan, has_memory, with_classes
 from mfg_agents.responders.sb3.vec_env import normalisers_of
 from mfg_envs._support.arguments import parameters_of
 from mfg_envs.arrays import Array
+from mfg_envs.errors import InputError
 
 #: Where actions span [−1, 1]: the noise with which a deterministic actor explores, and the floor of a learned one.
 _ACTION_NOISE, _LEAST_NOISE = 0.2, 0.05
@@ -134,7 +135,10 @@ def build_model(plan: Plan, env: VecEnv, seed: int, round: int) -> BaseAlgorithm
     if issubclass(plan.algorithm, TD3) and "action_noise" not in settings:  # It explores by noise alone.
         zeros = np.zeros(env.action_space.shape or ())
         settings["action_noise"] = NormalActionNoise(zeros, zeros + _ACTION_NOISE)
-    model = _seeding_only_its_device(plan.algorithm)(env=env, seed=seed % 2**32, **settings)
+    try:
+        model = _seeding_only_its_device(plan.algorithm)(env=env, seed=seed % 2**32, **settings)
+    except (AssertionError, TypeError, ValueError, RuntimeError, NotImplementedError) as error:
+        raise InputError(f"{plan.algorithm.__name__} refuses these settings: {str(error) or repr(error)}") from error
     if isinstance(rate := settings.get("learning_rate"), int | float):
         # The library counts a rollout as done before it learns from it, so the first update is well into the round.
         first_left = 1 - _steps_before_training(model) / plan.steps if plan.revision > 1 else 1

@@ -5,7 +5,7 @@ names, so a new one needs no entry here.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from gymnasium import spaces
@@ -177,8 +177,6 @@ def default_settings(
             **rollouts(max(min(steps, 8192) // num_envs, 1), 512), "n_epochs": 6 if box else 4, "gae_lambda": 0.9,
             "learning_rate": 3e-3 if box else 5e-3, "ent_coef": 0.0 if box else 0.03,
         }),
-        # Returns over hundreds of steps are too noisy to learn from.
-        (task.kind is LONG_EPISODES, {"gamma": min(task.discount, 0.98)}),
         # A memory learns only from what lies within one rollout.
         (has_memory(algorithm) and task.kind is not LONG_EPISODES, {
             **rollouts(min(max(task.shape[0], 16), max(steps // num_envs, 1)), 1024), "gae_lambda": 0.95,
@@ -195,6 +193,55 @@ def default_settings(
     in_network = parameters_of(algorithm.policy_aliases.get(stock_policy(algorithm), object))
     settings["policy_kwargs"] = {name: value for name, value in network.items() if name in in_network}
     return {name: value for name, value in settings.items() if name in accepted}
+
+
+def fitted_to(
+    given: Mapping[str, Any], defaults: dict[str, Any], algorithm: "type[BaseAlgorithm]", task: Task, num_envs: int
+) -> dict[str, Any]:
+    """The user's settings, and our defaults as far as they go with those."""
+    defaults = dict(defaults)
+    if given.get("optimize_memory_usage") or given.get("replay_buffer_class"):
+        defaults.pop("n_steps", None)  # Only the library's own buffer, at its full size, sums several steps.
+    settings = {**defaults, **given}
+    if given.get("optimize_memory_usage") and task.shape[0] > 1:
+        # That buffer cannot mark the episodes that a time limit cuts short, and with a horizon there are none.
+        buffer = given.get("replay_buffer_kwargs") or {}
+        settings["replay_buffer_kwargs"] = {"handle_timeout_termination": False, **buffer}
+    if settings["policy"] == defaults["policy"] and "policy_kwargs" in defaults:
+        ours, theirs = dict(defaults["policy_kwargs"]), given.get("policy_kwargs") or {}
+        if "optimizer_class" in theirs or settings.get("use_rms_prop"):
+            ours.pop("optimizer_kwargs", None)  # They are Adam's.
+        settings["policy_kwargs"] = ours | theirs
+    if "gae_lambda" in settings:
+        # One sample has no spread by which to divide its advantage. Only PPO itself skips a last batch of one.
+        rollout = settings["n_steps"] * num_envs
+        batch = min(settings.get("batch_size") or rollout, rollout)
+        while "batch_size" in defaults.keys() - given.keys() and rollout % batch == 1:
+            settings["batch_size"] = batch = batch + 1
+        is_alone = batch == 1 or (rollout % batch == 1 and (has_memory(algorithm) or takes_masks(algorithm)))
+        if is_alone and "normalize_advantage" in parameters_of(algorithm):
+            settings["normalize_advantage"] = False
+    return settings
+
+
+def require_suitable(algorithm: "type[BaseAlgorithm]", task: Task) -> None:
+    """Refuse an algorithm that cannot take the game's actions, or that would learn another game."""
+    name, accepted = algorithm.__name__, parameters_of(algorithm)
+    if task.has_box_actions and (has_q_network(algorithm) or takes_masks(algorithm)):
+        raise InputError(f"{name} needs discrete actions, and this game's are a Box. Use ppo, a2c, sac or td3.")
+    if not task.has_box_actions and "action_noise" in accepted:
+        raise InputError(f"{name} needs a Box of actions, and this game has discrete actions. Use dqn, ppo or a2c.")
+    if task.discount < 1 and "gamma" not in accepted:
+        raise InputError(f"{name} takes no gamma, so it would ignore this game's discount of {task.discount}. Use ppo.")
+    if has_memory(algorithm) and task.kind is MANY_STARTS:
+        raise InputError("With starts the crowd moves exactly, and only a sampled one can carry a memory. Use ppo.")
+
+
+def has_q_network(algorithm: "type[BaseAlgorithm]") -> bool:
+    from sb3_contrib import QRDQN
+    from stable_baselines3 import DQN
+
+    return issubclass(algorithm, DQN | QRDQN)
 
 
 def has_memory(algorithm: "type[BaseAlgorithm]") -> bool:
@@ -239,12 +286,15 @@ def with_classes(settings: Mapping[str, object]) -> dict[str, Any]:
     return found
 
 
-def checked_settings(algorithm: type, given: Mapping[str, object], own: list[str]) -> dict[str, Any]:
-    """`own` lists the agent's own arguments, which a misspelt name may have meant."""
+def checked_settings(algorithms: Sequence[type], given: Mapping[str, object], own: list[str]) -> dict[str, Any]:
+    """Settings for one of `algorithms`. `own` lists the agent's own arguments, which a misspelt name may have meant."""
     set_here = "env", "seed", "_init_setup_model"
-    settings = spell_arguments(algorithm.__name__, algorithm, given, set_here, partial=True, also=own)
+    first, *others = algorithms
+    also = [*own, *(name for each in others for name in parameters_of(each) if name not in set_here)]
+    owner = " or ".join(each.__name__ for each in algorithms)
+    settings = spell_arguments(owner, first, given, set_here, partial=True, also=also)
     for name, value in settings.items():
-        if name in _COUNTS:
+        if name in _COUNTS and (name, value) != ("batch_size", None):  # That means the whole rollout.
             as_integer(name, value, _COUNTS[name])
         elif name in _SHARES:
             as_probability(name, value)

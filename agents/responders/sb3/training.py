@@ -2,12 +2,10 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
-from gymnasium.vector import VectorEnv
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
@@ -15,7 +13,7 @@ from mfg_agents.policies.fitting import one_thread
 from mfg_agents.policies.tables import all_observations, as_function
 from mfg_agents.responders.sb3 import model as models
 from mfg_agents.responders.sb3 import vec_env
-from mfg_agents.responders.sb3.callbacks import CurveRecorder, in_round
+from mfg_agents.responders.sb3.callbacks import CurveRecorder, WrapCheck, in_round
 from mfg_agents.responders.sb3.dueling import unit_for
 from mfg_agents.responders.sb3.settings import Plan, Task, has_memory, takes_masks
 from mfg_envs import RewardStatistics, centre_rewards
@@ -26,11 +24,7 @@ from mfg_envs.envs.wrappers import observer_of, view_of
 from mfg_envs.finite.masks import as_played
 
 #: For each kind of game, what refuses a wrapper through which the trained policy could not be read.
-_REQUIRE_READABLE: dict[str, Callable[..., object]] = {
-    "table": observer_of,
-    "paths": view_of,
-    "particles": vec_env.require_transparent,
-}
+_REQUIRE_READABLE: dict[str, Callable[..., object]] = {"table": observer_of, "paths": view_of}
 Response: TypeAlias = "Policy | Callable[..., object] | _RecurrentResponse"
 
 
@@ -60,7 +54,8 @@ class Trainer:
             training_env = self._training_env(vec_env.map_rewards(env, recorder.add_rewards), plan)
             model = self._next_model(training_env, plan, seed, sizes)
             with in_round(plan.callback, self.round) as callbacks:
-                model.learn(plan.steps, callback=[recorder, *callbacks], **masking)
+                checks = [] if plan.wrap is None else [WrapCheck()]
+                model.learn(plan.steps, callback=[*checks, recorder, *callbacks], **masking)
             vec_env.freeze(training_env)
             model.policy.set_training_mode(False)
             response = _response_of(model, env, plan, masks)
@@ -75,19 +70,15 @@ class Trainer:
         return model, as_played(response, legal) if isinstance(response, np.ndarray) and legal is not None else response
 
     def _training_env(self, env: AnyEnv, plan: Plan) -> VecEnv:
-        if isinstance(env, VectorEnv) and (models.keeps_a_log(plan) or plan.callback is not None):
-            env = vec_env.VectorEpisodeReturns(env)  # For `ep_rew_mean` and `info["episode"]`, in the game's units.
+        if models.keeps_a_log(plan) or plan.callback is not None:  # For `info["episode"]`, in the game's units.
+            env = vec_env.with_episode_returns(env)
         if plan.task.has_box_actions and "buffer_size" in plan.settings:
             # The first rounds' losses are far larger than later ones, and in their unit a critic sees no detail.
             self._statistics = RewardStatistics()
         if plan.centre and can_centre(env):
             env = centre_rewards(env, self._statistics)
         unit = _reward_unit(plan)
-        training_env = vec_env.for_model(vec_env.map_rewards(env, lambda rewards: unit * rewards), plan.wrap)
-        if plan.wrap is not None:
-            with vec_env.frozen(training_env):
-                _REQUIRE_READABLE[plan.task.kind.form](training_env)
-        return training_env
+        return vec_env.for_model(vec_env.map_rewards(env, lambda rewards: unit * rewards), plan.wrap)
 
     def _next_model(self, env: VecEnv, plan: Plan, seed: int, sizes: list[int]) -> BaseAlgorithm:
         """Count the round, and start from the memory, unless that is of a network for other sizes."""
@@ -146,10 +137,8 @@ def _reward_unit(plan: Plan) -> float:
 class _RecurrentResponse:
     """A recurrent model without noise, on the observations and in the units of the environment that it was given."""
 
-    def __init__(self, model: BaseAlgorithm, env: AnyEnv, plan: Plan) -> None:
+    def __init__(self, model: BaseAlgorithm, env: AnyEnv) -> None:
         self.policy, self._env, self._space = model.policy, models.env_of(model), single_space(env, "action")
-        if plan.wrap is not None:
-            vec_env.require_transparent(self._env)
 
     def predict(self, seen: Array, state: Any = None, episode_start: Array | None = None) -> tuple[Array, object]:
         with one_thread():
@@ -161,49 +150,30 @@ def _response_of(model: BaseAlgorithm, env: AnyEnv, plan: Plan, masks: Array | N
     """The model's policy, in the form that this kind of game takes. Without `masks`, masked actions may be played."""
     training_env = models.env_of(model)
     if has_memory(plan.algorithm):
-        return _RecurrentResponse(model, env, plan)
+        return _RecurrentResponse(model, env)
     if plan.task.kind.form == "particles":
         space = single_space(env, "action")
         return lambda seen: vec_env.in_game_units(
             space, models.best_actions(model, vec_env.normalised(training_env, seen))
         )
-    wrapped = env if plan.wrap is None else training_env
+
+    def predict(seen: Array, **masks: Array) -> Array:
+        return models.predict(model, vec_env.normalised(training_env, seen), **masks)
+
     if plan.task.kind.form == "paths":
-        return as_function(wrapped, partial(models.predict, model), takes_masks=masks is not None)
+        return as_function(env, predict, takes_masks=masks is not None)
     shape = spec_of(env).shape
     rows, done = np.zeros((shape[0] * shape[1], shape[2])), 0
-    for count, seen in all_observations(wrapped):
+    for count, seen in all_observations(env):
         cells, done = np.arange(done, done + count), done + count
         masking = {} if masks is None else {"action_masks": np.broadcast_to(masks, shape)[np.divmod(cells, shape[1])]}
-        if (chosen := models.predict(model, seen, **masking)).ndim == 1:
+        if (chosen := predict(seen, **masking)).ndim == 1:
             rows[cells, chosen] = 1
         else:
             rows[cells] = chosen
     return as_policy(rows.reshape(shape), shape, "The network's probabilities").copy()
 
 
-class Trial(NamedTuple):
-    """What building a model showed."""
-
-    #: Why it cannot train, if so, and whether the algorithm takes this kind of action at all.
-    refusal: str | None = None
-    takes_the_actions: bool = True
-    has_q_network: bool = False
-    has_logits: bool = False
-
-
-def try_out(env: AnyEnv, plan: Plan) -> Trial:
-    """Build a model on `env`, since only the library knows which settings and actions it takes."""
-    name = plan.algorithm.__name__
-    if "buffer_size" in plan.settings:
-        plan.settings["buffer_size"] = 1
-    try:
-        with models.isolated(plan.settings.get("device", "auto")):
-            model = models.build_model(plan, vec_env.for_model(env, None), seed=0, round=1)
-    except (AssertionError, TypeError, ValueError, RuntimeError, NotImplementedError) as error:
-        if "as action spaces" not in str(error):
-            return Trial(f"{name} refuses these settings: {error}")
-        if plan.task.has_box_actions:
-            return Trial(f"{name} needs discrete actions, and this game's are a Box. Use ppo, a2c, sac or td3.", False)
-        return Trial(f"{name} needs a Box of actions, and this game has discrete actions. Use dqn, ppo or a2c.", False)
-    return Trial(has_q_network=hasattr(model, "q_net"), has_logits=models.has_logits(model))
+def untrained_model(env: AnyEnv, plan: Plan) -> BaseAlgorithm:
+    with models.isolated(plan.settings.get("device", "auto")):
+        return models.build_model(plan, vec_env.for_model(env, None), seed=0, round=1)

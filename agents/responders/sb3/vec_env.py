@@ -1,21 +1,20 @@
 """The layers between the environment that an agent is given and the `VecEnv` that its model trains on."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import copy
+from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
 
 import numpy as np
 from gymnasium import spaces, wrappers
-from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
-from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
 from mfg_envs.arrays import Array
 from mfg_envs.envs.crowd_paths import CrowdPathsVectorEnv
-from mfg_envs.envs.layers import AnyEnv, EnvList, ManyEnv, Workers, layers_of, single_space, stacks_of
+from mfg_envs.envs.layers import AnyEnv, ManyEnv, Workers, layers_of, stacks_of
 from mfg_envs.envs.vector import MeanFieldVectorEnv
 from mfg_envs.envs.wrappers import take_rows
 from mfg_envs.errors import InputError
@@ -75,6 +74,8 @@ class SB3VecEnv(VecEnv):
             raise InputError('env must be a vector environment whose autoreset_mode is "NextStep" or "Disabled"')
         self.env = env
         self._stacks = stacks_of(env)
+        #: The steps so far, and the actions and the observations of the last one.
+        self.steps, self.actions, self.observations = 0, np.empty(0), np.empty(0)
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
     def reset(self) -> VecEnvObs:
@@ -98,10 +99,10 @@ class SB3VecEnv(VecEnv):
         return cast(VecEnvObs, observations)
 
     def step_async(self, actions: Array) -> None:
-        self._actions = actions
+        self.actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, terminated, truncated, info = self.env.step(self._actions)
+        observations, rewards, terminated, truncated, info = self.env.step(self.actions)
         done, infos = terminated | truncated, _split_info(info, self.num_envs)
         if done.any():
             cut_short = (truncated & ~terminated).tolist()
@@ -109,6 +110,7 @@ class SB3VecEnv(VecEnv):
                 infos[index]["terminal_observation"] = take_rows(observations, index)
                 infos[index]["TimeLimit.truncated"] = cut_short[index]
             observations = self._restart(done, {})
+        self.steps, self.observations = self.steps + 1, copy.copy(observations)
         return observations, rewards.astype(np.float32), done, infos
 
     def close(self) -> None:
@@ -172,6 +174,10 @@ class SB3VecEnv(VecEnv):
         return [any(map(is_wrapper, self._stacks[index % len(self._stacks)])) for index in self._get_indices(indices)]
 
 
+def with_episode_returns(env: AnyEnv) -> AnyEnv:
+    return VectorEpisodeReturns(env) if isinstance(env, VectorEnv) else wrappers.RecordEpisodeStatistics(env)
+
+
 def map_rewards(env: AnyEnv, function: Callable[[Any], Any]) -> AnyEnv:
     if isinstance(env, VectorEnv):
         return wrappers.vector.TransformReward(env, function)
@@ -190,17 +196,28 @@ def for_model(env: AnyEnv, wrap: Callable[[VecEnv], VecEnv] | None) -> VecEnv:
 
     A `Box` of actions is scaled to [−1, 1], which the library's networks and noises assume.
     """
-    if isinstance(space := single_space(env, "action"), spaces.Box):
-        unit, convert = spaces.Box(-1.0, 1.0, space.shape), partial(in_game_units, space)
-        if isinstance(env, VectorEnv):
-            env = wrappers.vector.TransformAction(env, convert, batch_space(unit, env.num_envs), unit)
-        else:
-            env = wrappers.TransformAction(env, convert, unit)
-    inner = SB3VecEnv(env) if isinstance(env, VectorEnv) else DummyVecEnv([partial(Monitor, env)])
+    envs = env if isinstance(env, VectorEnv) else SyncVectorEnv([lambda: env], autoreset_mode=AutoresetMode.DISABLED)
+    if isinstance(space := envs.single_action_space, spaces.Box):
+        unit = spaces.Box(-1.0, 1.0, space.shape)
+        envs = wrappers.vector.TransformAction(
+            envs, partial(in_game_units, space), batch_space(unit, envs.num_envs), unit
+        )
+    inner = SB3VecEnv(envs)
     outer = inner if wrap is None else wrap(inner)
     if not isinstance(outer, VecEnv) or not any(layer is inner for layer in layers_of(outer)):
         raise InputError(f"wrap must return a VecEnv around the one that it is given; got {outer!r}")
+    if outer.observation_space.shape != inner.observation_space.shape or outer.action_space != inner.action_space:
+        raise wrap_refusal(outer)
     return outer
+
+
+def wrap_refusal(env: VecEnv) -> InputError:
+    others = [each for each in layers_of(env) if isinstance(each, VecEnvWrapper) and type(each) is not VecNormalize]
+    return InputError(
+        f"In wrap, {' or '.join(type(each).__name__ for each in others)} changes the observations or the actions. "
+        "The trained policy is played outside those wrappers, where only VecNormalize can be applied again. Leave "
+        "that wrapper out, or transform the observations in a features_extractor_class."
+    )
 
 
 def normalisers_of(env: VecEnv) -> list[VecNormalize]:
@@ -213,37 +230,8 @@ def freeze(env: VecEnv) -> None:
         normaliser.training = False
 
 
-@contextmanager
-def frozen(env: VecEnv) -> Iterator[None]:
-    moving = [normaliser for normaliser in normalisers_of(env) if normaliser.training]
-    freeze(env)
-    try:
-        yield
-    finally:
-        for normaliser in moving:
-            normaliser.training = True
-
-
 def normalised(env: VecEnv, observations: Array) -> Array:
     """What a model on `env` sees of these observations, if only a `VecNormalize` changes them."""
     for normaliser in reversed(normalisers_of(env)):
         observations = np.asarray(normaliser.normalize_obs(observations))
     return observations
-
-
-def require_transparent(env: VecEnv) -> None:
-    """Refuse a `wrap` that does more than `normalised` does. It plays one step to find out."""
-    inner = cast(VecEnv, [layer for layer in layers_of(env) if isinstance(layer, EnvList)][-1])
-    space = inner.action_space
-
-    def first_step(layer: VecEnv) -> Array:
-        layer.seed(0)
-        space.seed(0)
-        return np.array([layer.reset(), layer.step(np.array([space.sample() for _ in range(layer.num_envs)]))[0]])
-
-    is_alike = env.observation_space.shape == inner.observation_space.shape and env.action_space == space
-    if not is_alike or not np.array_equal(first_step(env), normalised(env, first_step(inner))):
-        raise InputError(
-            "On a continuous game, wrap must leave the actions as they are, and may change the observations only "
-            f"through VecNormalize; got {type(env).__name__}. Leave that wrapper out."
-        )

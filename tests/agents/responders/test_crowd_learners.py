@@ -100,7 +100,7 @@ def test_rewards_are_centred_on_each_path_and_afresh_on_new_paths():
             copies, rewards = env._copies.copy(), wrapped[0].step(np.ones(env.num_envs, dtype=int))[1]
         worst.append(np.abs(np.bincount(copies, rewards) / np.bincount(copies)).max())
 
-    SelfPlay(beach(), Calls(sample, 32_768)).run(2)
+    SelfPlay(beach(), Calls(sample, 32_768), "bumps").run(2)
     assert max(worst) < 0.2
 
 
@@ -110,6 +110,6 @@ def test_a_factory_makes_counted_environments_on_the_same_paths():
         np.testing.assert_array_equal(other.reset(seed=3)[0], env.reset(seed=3)[0])
         assert other.step(0)[1] == env.step(0)[1]
 
-    assert SelfPlay(beach(), Calls(compare)).run(1).metrics["env_steps"][-1] == 2
+    assert SelfPlay(beach(), Calls(compare), "bumps").run(1).metrics["env_steps"][-1] == 2
     with pytest.raises(InputError, match="make_crowd_env"):
         mfg_agents.env_factory(mfg_envs.make_crowd_env(beach(), mfg_envs.uniform_policy(beach())))

@@ -52,7 +52,8 @@ def test_a_function_of_starts_must_be_given_again_as_it_was(mfg, tmp_path):
 
 
 def test_every_command_reads_a_run_of_self_play(mfg, refused):
-    words = ("--solver", "self-play", "--agent", "ppo", "--agent-args", "steps=128", "observation=crowd-density")
+    words = ("--solver", "self-play", "--solver-args", "starts=bumps")
+    words += ("--agent", "ppo", "--agent-args", "steps=128", "observation=crowd-density")
     status, out, _ = mfg("train", *BEACH, *words, "--iterations", 1, "--out", "run")
     assert (status, "over the test starts (worst" in out, mfg("resume", "run", "--iterations", 2)[0]) == (0, True, 0)
     result, game = load_run("run"), games.BeachBar(6, 2)
@@ -130,7 +131,10 @@ def test_a_sweep_has_the_test_starts_and_the_true_noise(mfg):
         seeds = [0]
         iterations = 1
         games = [{{name = "Charging-v0", args = {{horizon = 4, capacity = 4}}}}]
-        agents = ["exact", {{name = '{AGENT}', label = "network", solver = "self-play"}}]
+        agents = [
+            "exact",
+            {{name = '{AGENT}', label = "network", solver = "self-play", solver_args = {{starts = "bumps"}}}},
+        ]
     """)
     status, out, _ = mfg("sweep", "study.toml", "--out", "out", "--workers", 1)
     assert (status, out.count("(merged graph)"), out.count("(exact)"), out.count("(test starts)")) == (0, 1, 1, 1)
@@ -144,7 +148,7 @@ def test_a_sweep_has_the_test_starts_and_the_true_noise(mfg):
 
 def test_the_exact_tools_say_how_to_get_a_table_from_a_result():
     game = games.BeachBar(6, 2)
-    result = SelfPlay(game, ReactingAgent()).run(0)
+    result = SelfPlay(game, ReactingAgent(), "bumps").run(0)
     for tool in (mfg_envs.exploitability, mfg_envs.population_flow):
         for policy in (result, result.policy):
             with pytest.raises(InputError, match=r"result\.tabulate\(game\)"):

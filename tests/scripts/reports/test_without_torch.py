@@ -17,12 +17,12 @@ def remove_torch(monkeypatch):
 
 
 def test_a_policy_that_sees_the_crowd_is_evaluated(mfg, refused, monkeypatch, tmp_path):
-    SelfPlay(games.BeachBar(6, 2), SB3Agent("PPO", 64, observation="crowd-density")).run(1, "run")
+    SelfPlay(games.BeachBar(6, 2), SB3Agent("PPO", 64, observation="crowd-density"), "bumps").run(1, "run")
     (tmp_path / "mine.py").write_text("class Idle:\n    def best_response(self, env, seed): ...\n")
     status, expected, _ = mfg("evaluate", "run")
     remove_torch(monkeypatch)
     assert mfg("evaluate", "run")[:2] == (status, expected) == (0, expected)
-    for game in (("BeachBar-v0", "--solver", "self-play"), ("Execution-v0",)):
+    for game in (("BeachBar-v0", "--solver", "self-play", "--solver-args", "starts=bumps"), ("Execution-v0",)):
         assert ".[deep]" in refused("train", *game, "--agent", "mine.py:Idle", "--out", "new")
 
 

@@ -112,18 +112,3 @@ def test_sac_goes_on_with_its_optimisers_and_entropy_coefficient():
 def test_an_agent_that_does_not_suit_the_game_is_refused_before_any_round(game, agent, reason):
     with pytest.raises(InputError, match=reason):
         FictitiousPlay(game(), agent())
-
-
-class Halved(vec_env.VecEnvWrapper):
-    def reset(self):
-        return self.venv.reset() / 2
-
-    def step_wait(self):
-        observations, *rest = self.venv.step_wait()
-        return observations / 2, *rest
-
-
-@pytest.mark.parametrize("wrap", [Halved, lambda env: vec_env.VecFrameStack(env, 2)])
-def test_a_wrapper_that_the_response_would_not_see_is_refused(wrap):
-    with pytest.raises(InputError, match="only through VecNormalize"):
-        aims(SB3Agent("PPO", 512, wrap=wrap), Aim())

@@ -67,7 +67,7 @@ def test_our_optimiser_differs_from_the_librarys_only_in_what_we_set(algorithm):
     train(agent, game=game)
     settings = agent._resolved_arguments(game)
     shared = {name: settings[name] for name in ("batch_size", "buffer_size", "use_rms_prop") if name in settings}
-    stock = agent._class("MlpPolicy", agent.model.env, policy_kwargs={"net_arch": [2]}, **shared)
+    stock = type(agent.model)("MlpPolicy", agent.model.env, policy_kwargs={"net_arch": [2]}, **shared)
     ours, theirs = (getattr(model, "actor", model.policy).optimizer.defaults for model in (agent.model, stock))
     assert {name for name in ours if ours[name] != theirs[name]} - {"lr"} == {"fused"}
 

@@ -98,7 +98,7 @@ def test_a_run_with_a_normaliser_resumes_bit_for_bit(algorithm, tmp_path):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"wrap": lambda env: VecFrameStack(env, 2)}, "cannot see through VecFrameStack"),
+        ({"wrap": lambda env: VecFrameStack(env, 2)}, "VecFrameStack changes the observations"),
         ({"wrap": lambda env: None}, "must return a VecEnv"),
         ({"wrap": "VecNormalize"}, "wrap must be a function"),
         ({"callback": Counter}, "not a class"),
