@@ -13,12 +13,12 @@ _COLUMNS = {"exact": "exploitability", "estimate": "exploitability", "lower boun
 class Scoring(NamedTuple):
     """What a run knows of exploitability. Its problem says so, and nothing is read off the names of columns."""
 
-    #: "exact", "estimate" or "lower bound": the kind of the figure that scores and ranks the run.
+    #: "exact", "estimate" or "lower bound": the kind of the figure that scores the run.
     kind: Kind = "exact"
     #: Whether each figure has its standard error beside it, in the column NAME_se.
     has_errors: bool = False
     has_upper_bound: bool = False
-    #: Whether each figure is a mean over test starts, with the worst of them in the column NAME_worst.
+    #: Whether each figure is a mean over test starts.
     over_starts: bool = False
     #: "tolled" or "regularised", if the score is for that game. The game's own is then `plain_exploitability`.
     game: str = ""
@@ -43,7 +43,8 @@ class Scoring(NamedTuple):
 
     @property
     def worst_column(self) -> str | None:
-        return f"{self.column}_worst" if self.over_starts else None
+        """Only for exact scores: the largest of many noisy bounds errs upward, and so is no bound."""
+        return f"{self.column}_worst" if self.over_starts and self.kind == "exact" else None
 
     @property
     def name(self) -> str:
@@ -70,7 +71,7 @@ class Scoring(NamedTuple):
         if upper:
             return f"sampled bounds on exploitability{where} {score.text()} and {upper[0].text()} (standard errors)"
         if self.is_bound and math.isnan(score):
-            return "no score yet, since the bound needs a response"
+            return "no score"
         text = f"{self.name if self.is_bound else 'exploitability'} {score.text()}{where}"
         if self.worst_column:
             return f"{text} (worst {row[self.worst_column]:.4g})"

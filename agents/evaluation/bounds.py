@@ -1,8 +1,7 @@
 """Bounds on what a deviating player can gain on a stored policy, where the exact figure is out of reach."""
 
 import math
-
-import numpy as np
+from typing import cast
 
 from mfg_agents.estimators.densities import MonteCarloDensity
 from mfg_agents.estimators.rollouts import sampled_returns
@@ -18,13 +17,13 @@ from mfg_agents.solvers.seeds import BOUND
 from mfg_agents.solvers.solver import Solver
 from mfg_envs._support.checks import as_integer
 from mfg_envs.arrays import Flow, Policy
-from mfg_envs.continuous.particles import Strategy, own_crowd, particle_count, visits
-from mfg_envs.continuous.scores import mean_return
+from mfg_envs.continuous.particles import Strategy, own_crowd, particle_count
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.finite.flows import is_stationary
 from mfg_envs.game import Game
 from mfg_envs.paths.bounds import Bounds, exploitability_bounds
 from mfg_envs.paths.forest import tree_size
+from mfg_envs.policy import Actor
 from mfg_envs.score import Score
 
 # One unit of effort on bounds: the nodes of all paths, their cells, and the transitions that are built one by one.
@@ -79,27 +78,15 @@ def sampled_lower_bound(
     return Score.of(earned), Score.of(possible - earned, "lower bound")
 
 
-def fresh_response_gain(
-    game: ContinuousGame, strategy: Strategy, responder: Agent, rounds: int, particles: int, crowds: int, seed: int
-) -> Score:
-    """What a freshly trained `responder` gains on a continuous game's policy.
-
-    It trains against one sample of the policy's own flow and is scored on others, so it cannot exploit their noise.
-    """
-    challenger, count = _Challenger(as_problem(game), responder, seed), particle_count(game, particles)
-    challenger.crowd = own_crowd(game, strategy, count, (seed, crowds))
+def fresh_response(
+    game: ContinuousGame, strategy: Strategy, responder: Agent, rounds: int, particles: int, seed: int
+) -> Actor:
+    """What `responder` learns against a sample of a policy's own flow, which no score uses."""
+    challenger = _Challenger(as_problem(game), responder, seed)
+    challenger.crowd = own_crowd(game, strategy, particle_count(game, particles), challenger.round_seed(BOUND))
     for _ in range(as_integer("rounds", rounds, 1)):
         challenger.play_round()
-    gains = np.zeros(crowds)
-    for index in range(crowds):
-        crowd = own_crowd(game, strategy, count, (seed, index))
-        # Fresh players, since a particle feels its own weight in the crowd and a deviator would not.
-        earned, possible = (
-            mean_return(game, visits(game, each, count, (seed, index, 1), crowd))
-            for each in (strategy, challenger.policy.strategy)
-        )
-        gains[index] = possible - earned
-    return Score.of(gains, "lower bound")
+    return cast(Actor, challenger.policy)
 
 
 def affordable_bounds(game: Game, policy: object, seed: int, effort: int = 1) -> tuple[Bounds, int | None]:

@@ -89,8 +89,7 @@ def _draw_parts(axes: Axes, result: Result, label: str, colour: str) -> None:
     if result.kind == "crowds":
         curves = []
         if scoring.worst_column:
-            bound = " (sampled lower bound)" if scoring.is_bound else ""
-            curves.append((scoring.worst_column, f"worst test start{bound}", ":"))
+            curves.append((scoring.worst_column, "worst test start", ":"))
         if scoring.has_upper_bound:
             curves.append((UPPER_BOUND, "mean (sampled upper bound)" if curves else "sampled upper bound", "-."))
         for column, name, dashes in curves:

@@ -1,7 +1,7 @@
 """A continuous game: policies are functions, flows are particles, and every score is sampled."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, cast
 
@@ -16,7 +16,7 @@ from mfg_agents.policies.network import PolicyNetwork
 from mfg_agents.policies.recurrent import RecurrentNetwork, StoredNetwork
 from mfg_agents.problems.base import EnvOptions, GameEnv, Problem
 from mfg_agents.protocols import Agent, Density
-from mfg_agents.scoring import LOWER_BOUND, Scoring
+from mfg_agents.scoring import Scoring
 from mfg_envs.arrays import Array
 from mfg_envs.continuous.density import still_playing
 from mfg_envs.continuous.diagnosis import seeded_sums
@@ -32,7 +32,13 @@ from mfg_envs.continuous.particles import (
     uniform_strategy,
 )
 from mfg_envs.continuous.rules import Actions, feature_range
-from mfg_envs.continuous.scores import exact_gap, has_exact_response, sample_scores, sampled_statistics
+from mfg_envs.continuous.scores import (
+    ROUND_GENERATIONS,
+    exact_gap,
+    has_exact_response,
+    sample_scores,
+    sampled_statistics,
+)
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.envs.continuous import ParticleEnv
 from mfg_envs.envs.making import single_env, vector_env
@@ -83,7 +89,6 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
     game: ContinuousGame
     #: How a network is fitted to particles.
     schedule = ON_PARTICLES
-    _has_split_crowds = False
 
     def __init__(self, game: ContinuousGame, seed: int = 0, observation: str = "raw") -> None:
         self._observer = make_observer(observation, game)
@@ -195,7 +200,7 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
     def measure(self, policy: Actor, response: Actor | None = None) -> dict[str, float]:
         deviation, seed = self._deviation(policy, response), self._stream(_SCORES)
         scores, crowd = sample_scores(
-            self.game, policy.strategy, self.particles, _CROWDS, seed, deviation, self._has_split_crowds
+            self.game, policy.strategy, self.particles, _CROWDS, seed, deviation, ROUND_GENERATIONS
         )
         self._at_own_flow, name = (policy, crowd), self.scoring.column
         return {
@@ -250,16 +255,16 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
 
 
 class GymnasiumProblem(ContinuousProblem):
-    """No response can be computed here and steps are dear, so the score is what a learned response gains."""
+    """No response can be computed here and steps are dear, so the score is what a searched response gains."""
 
-    noun, format_version, schedule, _has_split_crowds = "a Gymnasium game", 3, ON_EPISODES, True
+    noun, format_version, schedule = "a Gymnasium game", 3, ON_EPISODES
     needs_learner = (
         "This environment shows no table, so it has no exact agent. Name one that learns: --agent ppo, or in Python "
         'SB3Agent("PPO").'
     )
 
     def _deviation(self, policy: Actor, response: Actor | None) -> Strategy | None:
-        """Without a response, the policy's most likely actions serve."""
+        """Without a response, the policy's most likely actions are tried."""
         if response is not None or not (actions := Actions.of(self.game.action_space)).count:
             return super()._deviation(policy, response)
         walk = Walk(policy)
@@ -269,11 +274,3 @@ class GymnasiumProblem(ContinuousProblem):
             return np.argmax(answer, axis=1) if actions.are_probabilities(answer) else answer
 
         return most_likely
-
-    def caveats(self, policy: Actor, scores: Mapping[str, float]) -> list[str]:
-        if not (scores["iteration"] and (gain := scores.get(LOWER_BOUND, np.nan)) <= 0):
-            return []
-        return [
-            f"The last response earns no more than the policy (its gain is {gain:.3g}), so that lower bound says "
-            "nothing about exploitability. `mfg evaluate` trains a fresh response for a stronger one."
-        ]

@@ -7,10 +7,8 @@ import numpy as np
 
 from mfg_agents.estimators.densities import ExactDensity
 from mfg_agents.problems.many_starts import seen_with_starts
-from mfg_agents.problems.tables import SimulatorProblem
 from mfg_agents.protocols import Agent, Density, State
 from mfg_agents.responders.exact import ExactAgent
-from mfg_agents.scoring import LOWER_BOUND
 from mfg_agents.solvers.averages import first_average
 from mfg_agents.solvers.flow_estimator import FlowEstimator
 from mfg_agents.solvers.grades import GRADES
@@ -159,11 +157,6 @@ class FictitiousPlay(Solver):
     def _current_flow(self) -> object:
         return self._average.flow
 
-    def _sampled_scores(self) -> dict[str, float]:
-        if not isinstance(self._problem, SimulatorProblem):
-            return {}
-        return {LOWER_BOUND: self._responder._next_gain(self._measured_policy(), self._crowd())}
-
     def metrics(self) -> dict[str, float]:
         """Return by name the step counts, the agent's own metrics, and the Bellman residual of its values."""
         return self._problem.steps.totals() | self._responder._metrics(self._own_columns | GRADES)
@@ -184,6 +177,3 @@ class FictitiousPlay(Solver):
         self._problem.steps.restore(state["steps"])
         self._responses = int(state.get("responses", self.iteration))
         self._weight = state.get("weight", 1)
-        if state["next_response"] is not None:
-            response = self._problem.check_policy(state["next_response"], "The stored response")
-            self._responder._respond_early(self._crowd(), response)

@@ -3,16 +3,14 @@
 import warnings
 from typing import Any
 
-from mfg_agents.estimators.rollouts import sampled_gains
 from mfg_agents.problems.base import CountedEnv, EnvOptions, GameEnv
-from mfg_agents.problems.tables import BOUND_EPISODES, TabularProblem
+from mfg_agents.problems.tables import TabularProblem
 from mfg_agents.protocols import Agent, State, load_state, metrics_of, require_method, state_of, unless_untrained
 from mfg_agents.responders.exact import ExactAgent
 from mfg_agents.responders.uniform import RandomAgent
 from mfg_agents.solvers import seeds
 from mfg_agents.solvers.solver import Solver
 from mfg_envs._support.checks import as_integer
-from mfg_envs.arrays import Policy
 from mfg_envs.errors import InputError
 
 
@@ -42,12 +40,9 @@ class Responder:
             self.agent._resolved_arguments(self._problem.game)  # It refuses actions that it cannot take.
         self._samples = not isinstance(self.agent, ExactAgent | RandomAgent)
         self._env = CountedEnv(self._problem, "env_steps")
-        self._bound_env: CountedEnv | None = None
         solver._has_agent = True
         solver._agent_samples = self._samples and not getattr(self.agent, "uses_model", False)
         self._has_warned = False
-        #: A crowd, and the response to it that was trained a round early.
-        self._early: tuple[object, object] = (None, None)
 
     def respond(self, crowd: object) -> Any:
         """Let the agent train against a flow, and return its response.
@@ -63,16 +58,30 @@ class Responder:
         Raises:
             ValueError: if `crowd` is not a flow of the game, or the agent does not return a policy of it.
         """
-        early_crowd, early_response = self._early
-        self._early = (None, None)
-        if early_response is not None and early_crowd is crowd:
-            return early_response
-        return self._train(crowd, 0)
+        problem, solver = self._problem, self._solver
+        crowd = problem.as_crowd(crowd)
+        env = self._env_at(crowd)
+        if type(self.agent) is ExactAgent and not self.agent.temperature and isinstance(problem, TabularProblem):
+            # Its response is valid, takes no seed, and is the one that gaps are measured from.
+            solver._grades.add(0.0, 0.0)
+            return problem.valid.add(self.agent.best_response(env, 0))
+        if self._samples:
+            seeds.seed_env(env, solver._draw_seed(seeds.ENV))
+        before = problem.steps.totals()["env_steps"]
+        answer = self.agent.best_response(env, solver._draw_seed(seeds.AGENT))
+        response = problem.check_policy(answer, f"The policy from {type(self.agent).__name__}.best_response", env)
+        solver._last_response = response
+        if self._samples and not problem.steps.totals()["env_steps"]:
+            self._warn_of_no_steps()
+        self._keep_curves(before)
+        if problem.grades_responses:
+            solver._grades.add(*problem.grade(response, crowd))
+        return response
 
     def state_dict(self) -> State:
         """Return the agent's state and its grades so far, as a dict to merge into the solver's `state_dict`."""
         agent = unless_untrained(not self._solver.iteration, lambda: state_of(self.agent))
-        return {"next_response": self._early[1], "agent": agent, "gaps": self._solver._grades.totals}
+        return {"agent": agent, "gaps": self._solver._grades.totals}
 
     def load_state_dict(self, state: State) -> None:
         """Restore the agent and its grades.
@@ -84,35 +93,16 @@ class Responder:
             ValueError: if the agent had trained, and had no `state_dict`.
         """
         self._solver._grades.restore(state.get("gaps"), self._solver.iteration)
-        has_trained = self._solver.iteration or state["next_response"] is not None
-        if has_trained or state["agent"] is not None:
+        if self._solver.iteration or state["agent"] is not None:
             load_state(self.agent, state["agent"])
 
     def _env_at(self, crowd: object) -> GameEnv:
-        if self._env.env is None:
+        if is_new := self._env.env is None:
             self._env.options = _options_of(self.agent, self._problem.game)
-        return self._env.at(self._problem.as_crowd(crowd))
-
-    def _train(self, crowd: object, first_part: int) -> Any:
-        problem, solver = self._problem, self._solver
-        crowd = problem.as_crowd(crowd)
-        env = self._env_at(crowd)
-        if type(self.agent) is ExactAgent and not self.agent.temperature and isinstance(problem, TabularProblem):
-            # Its response is valid, takes no seed, and is the one that gaps are measured from.
-            solver._grades.add(0.0, 0.0)
-            return problem.valid.add(self.agent.best_response(env, 0))
-        if self._samples:
-            seeds.seed_env(env, solver._draw_seed(first_part + seeds.ENV))
-        before = problem.steps.totals()["env_steps"]
-        answer = self.agent.best_response(env, solver._draw_seed(first_part + seeds.AGENT))
-        response = problem.check_policy(answer, f"The policy from {type(self.agent).__name__}.best_response", env)
-        solver._last_response = response
-        if self._samples and not problem.steps.totals()["env_steps"]:
-            self._warn_of_no_steps()
-        self._keep_curves(before)
-        if problem.grades_responses:
-            solver._grades.add(*problem.grade(response, crowd))
-        return response
+        env = self._env.at(self._problem.as_crowd(crowd))
+        if is_new and hasattr(self.agent, "_check_settings"):
+            self.agent._check_settings(env)
+        return env
 
     def _warn_of_no_steps(self) -> None:
         if not self._has_warned and not getattr(self.agent, "uses_model", False):
@@ -129,20 +119,6 @@ class Responder:
         for name, points in (curves() if callable(curves) else {}).items():
             for step, value in points:
                 self._solver.history.add_point(name, first_step + int(step), float(value))
-
-    def _respond_early(self, crowd: object, response: object = None) -> Any:
-        """Train the next round's response now, or take one that a checkpoint held, and keep it for `respond`."""
-        if response is None:
-            response = self._train(crowd, seeds.EARLY)
-        self._early = crowd, response
-        return response
-
-    def _next_gain(self, policy: Policy, crowd: object) -> float:
-        """What the next round's response, which is trained now, gains on a table. That bounds its exploitability."""
-        response = self._respond_early(crowd)
-        self._bound_env = self._bound_env or CountedEnv(self._problem, "density_steps")
-        seed = self._solver.round_seed(seeds.BOUND)
-        return float(sampled_gains(self._bound_env.at(crowd), response, policy, BOUND_EPISODES, seed).mean())
 
     def _metrics(self, taken: set[str]) -> dict[str, float]:
         """The agent's own metrics, and the score of its values. A name in `taken` gets a prefix."""

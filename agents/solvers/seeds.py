@@ -6,8 +6,8 @@ from mfg_agents.problems.base import GameEnv
 
 _ROUNDS_A_BLOCK = 64
 PARTS = 8
-#: What the built-in helpers draw on. Training a response one round early adds `EARLY` to its two parts.
-AGENT, DENSITY, ENV, BOUND, EARLY = range(5)
+#: What the built-in helpers draw on.
+AGENT, DENSITY, ENV, BOUND = range(4)
 
 
 class Seeds:

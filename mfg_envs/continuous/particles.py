@@ -1,6 +1,6 @@
 """A crowd of particles: its flow, the game frozen at it, and players who move through the scenario graph."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -107,6 +107,17 @@ class Visit(NamedTuple):
 
     def rewards(self, rules: Rules) -> Array:
         return rules.reward(self.node, self.states, self.actions, self.crowd) + self.paid
+
+
+def node_weights(game: ContinuousGame) -> Array:
+    """What a reward at each node adds to a return."""
+    return np.asarray(game.scenarios.probability * game.discount**game.scenarios.time)
+
+
+def player_returns(game: ContinuousGame, seen: Iterable[Visit]) -> Array:
+    """The return in each row. Where paths merge, players change rows, and only the mean is a return."""
+    rules, weight = Rules(game), node_weights(game)
+    return np.asarray(sum(weight[visit.node] * visit.rewards(rules) for visit in seen))
 
 
 def own_visits(crowd: FrozenCrowd) -> list[Visit]:

@@ -27,7 +27,7 @@ class Flocking(BuiltInGame):
       to its bounds.
     - **Common noise.** There is none.
     - **Statistics.** `alignment` is ‖mean v‖ / mean ‖v‖, which is 1 when all fly one way.
-    - **Score.** It is a lower bound on exploitability: the gain of a freshly trained response.
+    - **Score.** It is a lower bound on exploitability: the gain of the best deviation that a search finds.
     - **Source.** This game is our own, after the model of Cucker and Smale (2007), *Emergent Behavior in Flocks*.
 
     Args:

@@ -90,7 +90,7 @@ class Evaluation:
         agent = build_part("agent", name, self.agent_args, {})
         if "sampled" not in self.skipped:
             bounds.require_trainable(self._problem.game, agent)
-        note = f"The bound is the gain of a fresh {name} response. A better response may gain more."
+        note = f"The bound tries a fresh {name} response. A better response may gain more."
         yield Section(title, lambda _: [note, *train(agent)], "sampled", has_intervals)
 
     def _by_size(
@@ -214,15 +214,14 @@ class Evaluation:
     def _test_scores(self, row: Mapping[str, float]) -> Section:
         result, scoring = self.result, self.result.scoring
         subject = f"for the policy of round {result.policy_round} from its {len(result.test_starts)} test starts"
-        scores, worst = scoring.scores(row), row[str(scoring.worst_column)]
+        scores = scoring.scores(row)
         lines: list[Line]
         if scoring.is_bound:
             title = f"Sampled on paths of the true common noise, {subject} (± one standard error)"
             lines = [(f"{score.kind} on the mean exploitability", score) for score in scores]
-            lines.append(("lower bound from the worst start", f"{worst:.4g}"))
         else:
             title = f"Exact, {subject}"
-            lines = [("mean exploitability", scores[0]), ("worst exploitability", Score(worst))]
+            lines = [("mean exploitability", scores[0]), ("worst exploitability", Score(row["exploitability_worst"]))]
             lines.append(("the mean, as a share of the uniform policy's", f"{row['relative_exploitability']:.3g}"))
         return Section(title, lambda _: [*lines, ("mean return", Score(row["return"]))])
 
@@ -234,20 +233,16 @@ class Evaluation:
         policy, seed, particles, earned = self.result.policy, self.seed, particle_count(game, self._episodes), math.nan
         particle_count(game, max([2, *self.sizes]))  # Refuses a crowd that is too large.
 
-        def score(_: SetStatus) -> list[Line]:
+        def score(response: object = None) -> list[Line]:
             nonlocal earned
-            scores = score_policy(game, policy, particles, _CROWDS, seed)
+            scores = score_policy(game, policy, particles, _CROWDS, seed, response)
             earned = Score(scores.earned, scores.earned_error, "estimate")
             gain = Score(scores.gain, scores.gain_error, "estimate" if scores.is_exact else "lower bound")
-            first: Line = ("exploitability" if scores.is_exact else _LOWER, gain)
-            if math.isnan(gain):
-                first = "This game gives no response of its own, so only a trained one can bound exploitability."
+            first = ("exploitability" if scores.is_exact else _LOWER, gain)
             return [first, ("return", earned), *([MERGED_NOTE] if game.scenarios.merges else [])]
 
         def train(agent: Agent) -> list[Line]:
-            gain = bounds.fresh_response_gain(game, policy.strategy, agent, self.rounds, particles, _CROWDS, seed)
-            empty = "The response earns no more than the policy, so this bound says nothing. Give it more --rounds."
-            return [(_LOWER, gain), *([empty] if gain <= 0 else [])]
+            return score(bounds.fresh_response(game, policy.strategy, agent, self.rounds, particles, seed))[:1]
 
         def among_players(set_status: SetStatus) -> list[Line]:
             flow = sample_flow(game, policy, particles, seed)
@@ -256,9 +251,10 @@ class Evaluation:
             header = ("players", "return", "distance to the limit's flow (Wasserstein, as a share of each axis)")
             return [header, *lines, ("limit (sampled)", f"{earned:.5g}", "0")]
 
-        sample = f"{_CROWDS} crowds of {particles:,} players, ± one standard error"
-        yield Section(f"Sampled, for the policy of round {self.result.policy_round} ({sample})", score)
-        title = f"Against a fresh {self.agent or 'ppo'} response (± one standard error)"
-        yield from self._fresh_response(title, "ppo", train)
+        sample = "± one error, which holds the bias of a finite crowd"
+        yield Section(f"Sampled, for the policy of round {self.result.policy_round} ({sample})", lambda _: score())
+        if self._problem.scoring.is_bound:
+            title = f"With a fresh {self.agent or 'ppo'} response as one more deviation (± one error)"
+            yield from self._fresh_response(title, "ppo", train)
         if self.sizes:
             yield Section(f"Finite crowds ({_INTERVALS})", among_players, has_intervals=True)

@@ -15,8 +15,6 @@ from mfg_agents import FictitiousPlay, ParticleDensity, RandomAgent, SB3Agent, S
 from mfg_agents.policies.recurrent import RecurrentNetwork
 from mfg_envs.games import from_gymnasium
 
-pytestmark = pytest.mark.filterwarnings("ignore:The last response earns no more")
-
 
 class Remembers:
     """An agent whose response needs no training: it names the first thing that it saw."""
@@ -81,20 +79,6 @@ def test_a_stored_id_imports_no_module(tmp_path):
     config.write_text(config.read_text().replace("gym:FrozenLake-v1", "gym:this:FrozenLake-v1"))
     with pytest.raises(ValueError, match="no code is imported"):
         resume_run(tmp_path, 2)
-
-
-def test_a_bound_from_a_worse_response_is_called_empty():
-    class Worse:
-        uses_model, rounds = True, 0
-
-        def best_response(self, env, seed):
-            self.rounds += 1
-            return lambda rows, step=self.rounds - 2.0: np.full((len(rows), 1), step)
-
-    game = from_gymnasium(Walk, 2, crowd_reward=lambda time, seen, actions, crowd: -seen[:, 0])
-    with pytest.warns(mfg_envs.GameWarning, match="says nothing"):
-        result = FictitiousPlay(game, Worse(), ParticleDensity(200)).run(2)
-    assert result.metrics["exploitability_lower_bound"][-1] < 0
 
 
 def test_a_user_s_memory_is_scored_in_self_play_and_lost_in_the_average(tmp_path):

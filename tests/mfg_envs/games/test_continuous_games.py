@@ -148,10 +148,11 @@ def test_the_better_response_serves():
     assert gains == pytest.approx([1.0123, 0.1])
 
 
-def test_four_dimensions_need_a_response():
+def test_four_dimensions_get_a_searched_response():
     game = Flocking(horizon=3)
-    assert np.isnan(score_policy(game, constant(game, 1.0), 200, 2).gain)
-    assert score_policy(game, constant(game, 1.0), 200, 2, response=constant(game, 1.0)).gain == 0
+    scores = score_policy(game, constant(game, 1.0), 200, 4)
+    assert not scores.is_exact
+    assert 2 * scores.gain_error < scores.gain < -scores.earned  # No reward is above 0.
 
 
 @pytest.mark.parametrize("draws", [5, 29])

@@ -53,7 +53,7 @@ def test_with_its_table_hidden_the_sampled_flow_and_return_agree_with_the_exact_
     scores = score_policy(sampled, at_random(4), particles=300)
     earned = mfg_envs.expected_return(exact, mfg_envs.uniform_policy(exact), truth)
     assert scores.earned == pytest.approx(earned, abs=max(6 * scores.earned_error, 0.03))
-    assert np.isnan(scores.gain)
+    assert 0 < scores.gain < mfg_envs.exploitability(exact, mfg_envs.uniform_policy(exact)) + 5 * scores.gain_error
 
 
 def test_a_crowd_reward_keeps_the_game_finite_unless_it_needs_a_sample():

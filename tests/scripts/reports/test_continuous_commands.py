@@ -80,13 +80,13 @@ def rows_of(path):
         return list(csv.DictReader(file))
 
 
-def test_a_run_has_format_2_and_a_bound_from_round_1(run, mfg):
+def test_a_run_has_format_2_and_a_bound_in_every_round(run, mfg):
     assert (run.config["format_version"], run.config["density"]["arguments"]) == (2, {"particles": 200})
     assert run.own_flow.states.shape == (3, 200, 3)
-    assert np.isnan(run.metrics["exploitability_lower_bound"]).tolist() == [True, False]
+    assert run.metrics["exploitability_lower_bound"][1] == pytest.approx(3, abs=0.3)  # The agent only goes left.
     assert "exploitability" not in run.metrics
     status, out, _ = mfg(*TRAIN, "--budget", 2, "--out", "whole")
-    assert (status, "nan" in out, "round 0/100  no score yet" in out) == (0, False, True)
+    assert (status, "nan" in out) == (0, False)
     assert re.search(r"Round 2: sampled lower bound on exploitability \S+ ± \S+ \(standard error\)", out)
     size = Path("run/checkpoint.npz").stat().st_size
     assert mfg("resume", "run", "--iterations", 2, *OWN)[0] == 0
@@ -185,9 +185,9 @@ def test_a_sweep_names_its_bounds_and_ranks_by_none(run, mfg):
         iterations = 1
     """)
     status, out, _ = mfg("sweep", "study.toml", "--out", "out", "--workers", 1)
-    assert (status, "(sampled lower bound)" in out, "no score" in out) == (0, True, True)
+    assert (status, "(sampled lower bound)" in out) == (0, True)
     first, second = rows_of("out/leaderboard.csv")
-    assert (first["agent"], first["median"], "not ranked" in out) == ("none", "", True)
+    assert (first["agent"], "not ranked" in out) == ("none", True)
     assert float(second["median"]) == run.metrics["exploitability_lower_bound"][1]
     assert float(second["exploitability_lower_bound_se"]) == run.metrics["exploitability_lower_bound_se"][1]
     Path("mine.py").write_text(CODE)
