@@ -11,6 +11,7 @@ from pathlib import Path
 from mfg_agents import Result
 from mfg_agents.problems.base import statistic_column
 from mfg_agents.runs.folder import CONFIG
+from mfg_envs.paths.bounds import Bounds
 from mfg_scripts.plug_ins import restoring_folder
 from mfg_scripts.text import tell
 
@@ -32,8 +33,14 @@ def resumable(folder: Path) -> Iterator[None]:
 def report_run(result: Result, folder: Path) -> int:
     """Says how the run ended, and returns the exit status."""
     last = {name: column[-1] for name, column in result.metrics.items()}
-    score = result.scoring.text(last)
+    score, bounds = result.scoring.text(last), result.true_exploitability
+    if bounds is not None:
+        score = _true_score(bounds)
     print(f"Round {last['iteration']}: {score} after {last['seconds']:.3g} s. The run is in {folder}")
+    if bounds is not None and result.kind == "tables":
+        print(f"  In the merged game, which the figures below are for, it has {result.scoring.text(last)}")
+    elif bounds is not None and result.scoring.over_starts:
+        print(f"  That is from the game's own start. It has {result.scoring.text(last)}")
     if result.copy_scores:
         print(f"  It stores a fitted copy of that policy, with {result.scoring.text(result.copy_scores)}")
     is_scored_together = result.kind == "crowds" or result.scoring.game
@@ -57,13 +64,17 @@ def report_run(result: Result, folder: Path) -> int:
         print(f"  welfare {result.welfare:.6g}, and tolls of {last['tolls_paid']:.6g}")
     if result.converged is not None:
         _report_certificate(result, last)
-    if result._is_for_merged_graph:
+    if result._is_for_merged_graph and bounds is None:
         print(MERGED_NOTE)
-        if result.scoring.kind == "exact":  # The bounds need a finite game's model.
-            print(f"Bound exploitability under the true noise with: mfg evaluate {shlex.quote(str(folder))}")
-            print("For a policy that suits the true noise, solve the game with: mfg solve --sees-crowd")
     print(f"See the curves with: {shlex.join([_tensorboard(), '--logdir', str(folder)])}")
     return int(result.converged is False)
+
+
+def _true_score(bounds: Bounds) -> str:
+    lower, upper = bounds
+    if lower.kind == "exact":
+        return f"exploitability {lower.text()} under the true common noise"
+    return f"sampled bounds on exploitability {lower.text()} and {upper.text()} under the true common noise"
 
 
 def _tensorboard() -> str:
@@ -79,13 +90,14 @@ def _report_certificate(result: Result, last: Mapping[str, float]) -> None:
     # A subclass may keep its tolerance out of its arguments.
     goal = f"its tolerance of {tolerance:g}" if isinstance(tolerance, float) else "its tolerance"
     if not result.converged:
-        outcome = f"It has not reached {goal}"
+        outcome = "It has not converged"
     elif isinstance(tolerance, float) and not share <= tolerance:
         outcome = f"It has come within the rewards' rounding of 0, which counts in place of {goal},"
     else:
         outcome = f"It has reached {goal}"
     print(f"{outcome} in {last['sweeps']:,.0f} sweeps.")
-    print("That exploitability is the certificate: exactly what a player gains, on average, by its best deviation.")
+    if result.true_exploitability is None:
+        print("That exploitability is the certificate: exactly what a player gains, on average, by its best deviation.")
     if result.scoring.game:
         print(f"In the game itself, exploitability is {last['plain_exploitability']:.4g}.")
     elif share > 0:

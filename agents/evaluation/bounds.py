@@ -21,14 +21,8 @@ from mfg_envs.continuous.particles import Strategy, own_crowd, particle_count
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.finite.flows import is_stationary
 from mfg_envs.game import Game
-from mfg_envs.paths.bounds import Bounds, exploitability_bounds
-from mfg_envs.paths.forest import tree_size
 from mfg_envs.policy import Actor
 from mfg_envs.score import Score
-
-# One unit of effort on bounds: the nodes of all paths, their cells, and the transitions that are built one by one.
-_NODES, _CELLS, _TRANSITIONS = 10_000, 4_000_000, 1_000
-_FEWEST_PATHS, _MOST_PATHS = 16, 1000
 
 
 class _Challenger(Solver):
@@ -87,15 +81,6 @@ def fresh_response(
     for _ in range(as_integer("rounds", rounds, 1)):
         challenger.play_round()
     return cast(Actor, challenger.policy)
-
-
-def affordable_bounds(game: Game, policy: object, seed: int, effort: int = 1) -> tuple[Bounds, int | None]:
-    """`exploitability_bounds` with limited work, and the paths behind them: None if the figure is exact."""
-    nodes = effort * min(_TRANSITIONS if game.crowd_in_transitions else _NODES, _CELLS // math.prod(game.shape[1:]))
-    if not game.scenarios.merges or tree_size(game.scenarios) <= nodes:
-        return exploitability_bounds(game, policy, exact=True), None
-    paths = min(max(nodes // (int(game.scenarios.time[-1]) + 1), _FEWEST_PATHS), _MOST_PATHS)
-    return exploitability_bounds(game, policy, paths, seed, exact=False), paths
 
 
 def scores_on_test_starts(game: Game, result: Result) -> dict[str, float]:

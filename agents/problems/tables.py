@@ -329,8 +329,8 @@ class TabularProblem(BaseTableProblem[FrozenMDP]):
         return [
             f"Under this policy, paths that merge at time {self.game.scenarios.time[node]} leave different crowds: "
             f"one is {difference:.2f} in total variation from their mixture. The figures hold for the merged graph, "
-            "which is another game than the tree. Bound the true figure with exploitability_bounds or "
-            "`mfg evaluate`, or solve the true game with solve(game, sees_crowd=True) or `mfg solve --sees-crowd`."
+            "which is another game than the tree. The result's true_exploitability holds for the true noise, and "
+            "`solve` finds a policy that suits it."
         ]
 
     def details(self, policy: Policy) -> dict[str, Any]:

@@ -134,17 +134,20 @@ class RunFolder:
         self._save_state(snapshot)
         self._draw(snapshot.result)
 
+    def save_result(self, result: Result) -> None:
+        save_tree(self._place / RESULT, result.to_tree())
+
     def salvage(self, history: History, last_result: Callable[[], Result | None]) -> None:
         """Keep the result after a failure. A second failure here must not hide the first."""
         with suppress(OSError, InputError):
             if len(history) > self._logged_rounds:
                 self.log(history)
             if (result := last_result()) is not None:
-                save_tree(self._place / RESULT, result.to_tree())
+                self.save_result(result)
 
     def _save_state(self, snapshot: Snapshot) -> None:
         result = snapshot.result
-        save_tree(self._place / RESULT, result.to_tree())
+        self.save_result(result)
         checkpoint = {"round": result.policy_round, "metrics": result.metrics, "solver": snapshot.state}
         more = {"curves": snapshot.history.curve_arrays(), "fingerprint": self._fingerprint, "flow": snapshot.last_flow}
         save_tree(self._place / CHECKPOINT, checkpoint | more)

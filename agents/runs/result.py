@@ -19,6 +19,7 @@ from mfg_envs.finite.flows import state_flow
 from mfg_envs.finite.masks import as_played, legal_at
 from mfg_envs.game import Game
 from mfg_envs.grid import Grid
+from mfg_envs.paths.bounds import Bounds
 from mfg_envs.paths.forest import full_trees
 from mfg_envs.paths.moments import MomentPolicy
 from mfg_envs.paths.observations import CrowdObserver
@@ -26,6 +27,7 @@ from mfg_envs.paths.policies import as_crowd_policy
 from mfg_envs.paths.unrolling import Unrolled, as_game_with_horizon
 from mfg_envs.policy import as_actor
 from mfg_envs.scenarios import Edge, ScenarioGraph
+from mfg_envs.score import Score
 
 _PREDICT_STREAM = (0, 0, 0)
 # The fields that are stored as they are. A run that lacks one gets its default.
@@ -95,6 +97,8 @@ class Result:
             None if there are none.
         equilibrium_flow: for `social_optimum`, the flow of the equilibrium that it started from. Otherwise None.
         stable: for `find_equilibria`, whether damped best responses came back after a nudge. Otherwise None.
+        true_exploitability: where a finite game merges paths of its common noise, the `exploitability_bounds` of
+            `policy` under the true noise, as `(lower, upper)`. It is None on other games, and if the run did not end.
         scoring: which of the metrics score the run, and whether they are exact, estimates or bounds.
         copy_scores: empty, unless the solver's policy was a function on a continuous game or with `starts`. `policy` is
             then a network that was fitted to it, and these are that copy's own scores by name. The flows, statistics
@@ -129,6 +133,7 @@ class Result:
     equilibrium_flow: Array | None = field(default=None, repr=False)
     stable: bool | None = field(default=None, repr=False)
     statistic_labels: dict[str, dict[str, Array]] = field(default_factory=dict, repr=False)
+    true_exploitability: Bounds | None = field(default=None, repr=False)
 
     @property
     def kind(self) -> str:
@@ -181,7 +186,10 @@ class Result:
 
     @property
     def converged(self) -> bool | None:
-        """Whether `solve` reached its tolerance. It is None for a run of any other solver."""
+        """Whether `solve` found its answer to the tolerance. It is None for a policy that sees the crowd.
+
+        It is None for a run of any solver but those behind `solve` and `social_optimum`.
+        """
         return bool(self.metrics["converged"][self.policy_round]) if self.metrics.keys() >= SOLVE_METRICS else None
 
     @property
@@ -297,6 +305,8 @@ class Result:
             tree |= {"kind": self.kind, "policy": self.policy.to_tree()}
         if self.kind == "continuous":
             tree |= {"flow": self.flow._asdict(), "own_flow": self.own_flow._asdict()}
+        if (bounds := self.true_exploitability) is not None:
+            tree["true_exploitability"] = [(float(one), one.standard_error, one.kind, one.samples) for one in bounds]
         details = _DETAILS + (_DETAILS_OF_STARTS if self.kind == "crowds" else ())
         return {**tree, **{name: getattr(self, name) for name in details}, **self._layout_tree()}
 
@@ -347,6 +357,8 @@ class Result:
         details = {name: tree[name] for name in _DETAILS if name in tree}
         details |= {name: tree[name] for name in _DETAILS_OF_STARTS if kind == "crowds"}
         details["scoring"] = Scoring(**tree["scoring"]) if "scoring" in tree else _released_scoring(kind, metrics)
+        if "true_exploitability" in tree:
+            details["true_exploitability"] = Bounds(*(Score(*each) for each in tree["true_exploitability"]))
         result = RESULT_CLASSES[kind](
             policy, flow, metrics, config, int(tree["round"]), graph, grid, tuple(tree["populations"]), own_flow,
             **details,

@@ -3,21 +3,27 @@
 import math
 import os
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from mfg_agents.problems import as_tabular_problem
+from mfg_agents.problems.merged_paths import fails_on_true_paths, merges_equal_crowds
+from mfg_agents.runs.folder import RunFolder
 from mfg_agents.runs.loop import OnRound
 from mfg_agents.runs.result import Result
+from mfg_agents.runs.storage import Json
 from mfg_agents.scoring import Scoring
 from mfg_agents.solvers.line_search import LineSearch
-from mfg_agents.solvers.moments import MomentSolver
+from mfg_agents.solvers.moments import MOST_SWEEPS, MomentSolver
 from mfg_agents.solvers.proximal_newton import ProximalNewton
 from mfg_agents.solvers.regret_matching import RegretMatching
 from mfg_agents.solvers.search import OutOfTime, Search, random_policy, stakes_at
 from mfg_agents.solvers.settling import Settling
-from mfg_envs import uniform_policy
+from mfg_agents.solvers.warm_starts import sees_the_crowd
+from mfg_envs import GameWarning, uniform_policy
 from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive
 from mfg_envs.arrays import Policy
 from mfg_envs.diagnosis import check_rewards_keep_to_their_node
@@ -37,7 +43,7 @@ _SLOW, _STUCK = 300, 1500
 # What the method that is behind gets, as a share of the other's sweeps.
 _SHARE_BEHIND = 0.1
 _ROUNDING = 1e-13
-# There is a warning if rounding stops it above this relative exploitability.
+# It has not converged if rounding stops it above this relative exploitability.
 _FEW_DIGITS = 1e-6
 # Rewards tie if a move of this share of the crowd shows only rounding, unless that is this large in their own unit.
 _WIDE_NUDGE, _LARGEST_TIE = 0.25, 1e-3
@@ -47,6 +53,10 @@ _INFLATED = 100
 _SLOW_LINES, _WORTH_KEEPING = 60, 1e-3
 # Statistics have settled once they change by less than this many tolerances, or in any case than this share.
 _STATISTICS_SLACK, _FINEST_CHANGE, _FINEST_SQUARE = 100, 1e-8, 1e-18
+_FAILS_ON_TRUE_PATHS = (
+    "It has not converged: the table solves the merged game, and is no equilibrium under the true common noise. Solve "
+    "the tree of all paths, or without a temperature use solve(game, sees_crowd=True) or `mfg solve --sees-crowd`."
+)
 
 
 class _Attempt:
@@ -106,7 +116,10 @@ class AutoSolver(Search):
 
     Exploitability can be tiny while a statistic is still off in its third digit. So it goes on until no statistic has
     changed by more than 100 · tolerance of its size since exploitability was four times as high. If that takes too
-    long, a warning gives those changes.
+    long, it has not converged, and a warning gives those changes.
+
+    Where paths of the common noise merge, it solves the merged game. It has then converged only if the table's lower
+    bound under the true noise is at most a thousandth of the uniform policy's.
 
     The method with the lower exploitability gets most of the work. One that has long made no progress starts again, in
     turn from the best policy so far and from a random one. Work is counted in sweeps, each of which is one backward and
@@ -114,8 +127,8 @@ class AutoSolver(Search):
 
     Args:
         game: a finite game.
-        tolerance: the relative exploitability to reach. An exploitability within rounding of 0 always counts as
-            reached.
+        tolerance: the relative exploitability to reach. An exploitability within rounding of 0 counts as reached,
+            unless that rounding hides the differences between the rewards.
         max_sweeps: the limit on work, which may be passed by about 100. By default it is 80,000, or on a large game as
             many sweeps as cover 2.5·10¹⁰ cells, but at least 500.
         max_seconds: a limit on time as well, set-up included. A run that it stops cannot be repeated exactly.
@@ -123,6 +136,11 @@ class AutoSolver(Search):
             folder. By default it is the uniform policy.
         seed: the seed of the random restarts.
         temperature: above 0, it solves the entropy-regularised game, by proximal steps alone.
+        merged_game: whether the merged game itself is the question, so that the true noise does not decide whether it
+            has converged.
+
+    Attributes:
+        stable: what `find_equilibria` found out about its policy, for the result to hold. Otherwise it is None.
 
     Raises:
         ValueError: if the game is not a finite one with a model, or a reward reads the crowd of another node.
@@ -145,7 +163,10 @@ class AutoSolver(Search):
         initial_policy: object = None,
         seed: int = 0,
         temperature: float = 0.0,
+        merged_game: bool = False,
     ) -> None:
+        self.merged_game = as_flag("merged_game", merged_game)
+        self.stable: bool | None = None
         started, tables = time.perf_counter(), as_tabular_problem(game, "solve")
         self.temperature = tables.temperature = as_number("temperature", temperature, 0)
         tables.scoring = Scoring(game="regularised" if temperature else "")
@@ -173,6 +194,7 @@ class AutoSolver(Search):
         self._setup_seconds = time.perf_counter() - started
 
     def _note_best(self) -> None:
+        self._fails: bool | None = None
         self._set_goal()
         self._settling.add(self._lowest, self._tables.statistics(self.policy))
         if self._has_converged():
@@ -189,6 +211,22 @@ class AutoSolver(Search):
 
     def _has_converged(self) -> bool:
         return self._lowest <= max(self.tolerance * self._reference, self._rounding)
+
+    def solves_its_graph(self) -> bool:
+        """Say whether the best policy has reached the tolerance, on the game's own graph and beyond rounding."""
+        return self._has_converged() and not self._rounding_caveats()
+
+    def needs_to_see_the_crowd(self) -> bool:
+        """Say whether the true common noise is the question, and the best table fails under it."""
+        if self._fails is None:
+            # Entropy alone makes a policy exploitable in the plain game, which is all that the bounds measure.
+            is_true_game = self.temperature and merges_equal_crowds(self._tables.at_own_flow(self.policy), self.policy)
+            is_judged = not (self.merged_game or is_true_game)
+            self._fails = is_judged and fails_on_true_paths(self.game, self.policy, self.seed)
+        return self._fails
+
+    def _is_answer(self) -> bool:
+        return self.solves_its_graph() and not self._statistics_caveats() and not self.needs_to_see_the_crowd()
 
     def _unsettled(self) -> list[str]:
         """The statistics that have not settled."""
@@ -272,10 +310,10 @@ class AutoSolver(Search):
 
         Returns:
             Four numbers by name. `sweeps` is the work so far. `relative_exploitability` is the figure that must fall to
-            `tolerance`, and `converged` is 1 once it has. `progress` is the share of the wanted digits that it has, or
-            of `max_sweeps` that it has spent, whichever is larger.
+            `tolerance`, and `converged` is 1 once the policy is the answer. `progress` is the share of the wanted
+            digits that it has, or of `max_sweeps` that it has spent, whichever is larger.
         """
-        row = {**super().metrics(), "converged": float(self._has_converged()), "progress": 1.0}
+        row = {**super().metrics(), "converged": float(self._is_answer()), "progress": 1.0}
         if not (self._reference and self._lowest):
             return {**row, "relative_exploitability": math.nan if self._lowest else 0.0}
         share = self._lowest / self._reference
@@ -286,7 +324,8 @@ class AutoSolver(Search):
 
     def _caveats(self) -> list[str]:
         if self._has_converged():
-            return [*super()._caveats(), *self._rounding_caveats(), *self._statistics_caveats()]
+            merged = [_FAILS_ON_TRUE_PATHS] if self.needs_to_see_the_crowd() else []
+            return [*super()._caveats(), *self._rounding_caveats(), *self._statistics_caveats(), *merged]
         shortfall = (
             f"The tolerance of {self.tolerance:g} was not reached: after {self._sweeps:,} sweeps the best policy has "
             f"an exploitability of {self._lowest:.3g}, and the goal was {self.tolerance * self._reference:.3g}. "
@@ -319,9 +358,21 @@ class AutoSolver(Search):
             "equilibrium, because the rewards are huge beside their differences. Subtract their common part."
         ]
 
+    def result(self, config: Json, copy: bool = True) -> Result:
+        """Collect the result as any solver does, with `stable`.
+
+        Args:
+            config: the settings for the result to hold.
+            copy: whether to copy the arrays.
+
+        Returns:
+            The result, as `run` returns it.
+        """
+        return replace(super().result(config, copy), stable=self.stable)
+
     def state_dict(self) -> dict[str, Any]:
         """Return all that the next round needs: the best policy, and the state of both methods."""
-        own = {"start": self._start, "rounding": self._rounding, "finished": self.finished}
+        own = {"start": self._start, "rounding": self._rounding, "finished": self.finished, "stable": self.stable}
         own |= {"trail": self._settling.trail, "reached_at": self._reached_at, "is_guess": self._is_guess}
         lines = self._lines and self._lines.state()
         return {**super().state_dict(), **own, "lines": lines, "attempts": [each.state() for each in self._attempts]}
@@ -335,6 +386,7 @@ class AutoSolver(Search):
         super().load_state_dict(state)
         self._start, self.finished = state["start"], bool(state["finished"])
         self._set_goal()
+        self._fails, self.stable = None, state.get("stable")
         # Runs of formats 1 and 2 may lack these.
         self._settling.trail = list(state.get("trail", []))
         self._reached_at, self._is_guess = state.get("reached_at", math.inf), state.get("is_guess", False)
@@ -345,6 +397,30 @@ class AutoSolver(Search):
 
 #: More rounds than any limit on sweeps can take, since each round is longer than the last.
 ENOUGH_ROUNDS = 1000
+#: Where a run's folder keeps the search for a table, on a game whose paths merge.
+TABLE_FOLDER = "table"
+
+
+def after_the_table(
+    table: AutoSolver, out: str | os.PathLike[str] | None, on_round: OnRound | None, progress: bool | None
+) -> AutoSolver | MomentSolver:
+    """The solver whose run answers the question. Where paths merge, the table is found first, as a run of its own."""
+    if table.merged_game or table.temperature or not table.game.scenarios.merges:
+        return table
+    folder = None if out is None else RunFolder.unused(out).path / TABLE_FOLDER
+    with warnings.catch_warnings(action="ignore", category=GameWarning):  # The last run gives those that still hold.
+        table.run(ENOUGH_ROUNDS, folder, on_round=on_round, progress=progress)
+    seconds = None if table.max_seconds is None else table.max_seconds - table.history.last("seconds")
+    if (seconds is not None and seconds <= 0) or not table.needs_to_see_the_crowd():
+        return table
+    try:
+        following = MomentSolver(
+            table.game, table.tolerance, min(table.max_sweeps, MOST_SWEEPS), seconds, seed=table.seed
+        )
+    except InputError:  # Its policy would be too large. The table's run says that it has not converged.
+        return table
+    following.sources = table.sources
+    return following
 
 
 def solve(
@@ -358,7 +434,7 @@ def solve(
     seed: int = 0,
     on_round: OnRound | None = None,
     progress: bool | None = None,
-    sees_crowd: bool = False,
+    sees_crowd: bool | None = None,
     starts: object = None,
     temperature: float = 0.0,
 ) -> Result:
@@ -368,7 +444,8 @@ def solve(
         game: any finite game.
         tolerance: the exploitability to reach, as a share of the smaller of two others: the uniform policy's, and that
             of the best response to its flow. Where a penalty inflates both, it is a share of how much the rewards
-            vary at the answer. An exploitability within rounding of 0 always counts as reached.
+            vary at the answer. An exploitability within rounding of 0 counts as reached, unless that rounding hides the
+            differences between the rewards.
         out: a new folder for the run. None writes nothing.
         max_sweeps: the limit on work, which may be passed by about 100. A sweep is one backward and one forward pass
             over the game. By default it is 80,000, or on a large game as many sweeps as cover 2.5·10¹⁰ cells, but at
@@ -380,24 +457,36 @@ def solve(
         on_round: a function that is called with each round's metrics, as a dict.
         progress: whether to show a progress bar. None shows one in a Jupyter kernel, and nowhere else.
         sees_crowd: whether to find a policy that reads the crowd, in place of a table. That serves a long common noise,
-            whose paths the game merges. `MomentSolver` gives the method, and its meaning of the limits. Its result has
-            an exact exploitability or two bounds on it, and its `converged` is None.
+            whose paths the game merges. `MomentSolver` gives the method, and its meaning of the limits. By default
+            `solve` finds the table first, and goes on to such a policy if the table's true lower bound is over a
+            thousandth of the uniform policy's. The table's run is then in the folder `table` under `out`. False asks
+            for the table of the merged game itself.
         starts: with `sees_crowd`, the initial distributions that the one policy must serve, as in `SelfPlay`.
         temperature: τ. Above 0, each decision also earns τ times its entropy, so that V = τ log Σ exp(Q / τ).
             `exploitability` is then that game's, and `metrics["plain_exploitability"]` the game's own.
 
     Returns:
         The result, with the best policy that it met. `result.exploitability[-1]` is that policy's exact exploitability.
-        If it falls short of the tolerance, `result.converged` is False and there is a warning.
+        If it falls short of the tolerance, or statistics have not settled, `result.converged` is False and there is a
+        warning. Where paths merge, `result.true_exploitability` bounds the figure under the true noise. For a policy
+        that sees the crowd, `converged` is None.
 
     Raises:
         ValueError: if the game is not a finite one with a model, a reward reads the crowd of another node, or `out`
             already holds a run.
     """
     settings = (game, tolerance, max_sweeps, max_seconds, initial_policy, seed)
-    if not as_flag("sees_crowd", sees_crowd) and starts is not None:
+    if sees_crowd is not None:
+        sees_crowd = as_flag("sees_crowd", sees_crowd)
+    elif sees_the_crowd(initial_policy):
+        sees_crowd = True
+    if not sees_crowd and starts is not None:
         raise InputError("A table serves one start. For many, give sees_crowd=True too.")
     if sees_crowd and temperature:
         raise InputError("A temperature needs a table, whose certificate is exact. Leave out sees_crowd.")
-    solver = MomentSolver(*settings, starts) if sees_crowd else AutoSolver(*settings, temperature)
+    if sees_crowd:
+        return MomentSolver(*settings, starts).run(ENOUGH_ROUNDS, out, on_round=on_round, progress=progress)
+    solver = after_the_table(AutoSolver(*settings, temperature, sees_crowd is False), out, on_round, progress)
+    if solver.iteration:  # The table serves, and its rounds have been shown.
+        return solver.run(0, out, progress=False)
     return solver.run(ENOUGH_ROUNDS, out, on_round=on_round, progress=progress)

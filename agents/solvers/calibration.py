@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfg_agents.runs.result import Result
-from mfg_agents.solvers.auto import solve
+from mfg_agents.solvers.auto import ENOUGH_ROUNDS, AutoSolver, solve
 from mfg_envs import Game, GameWarning, InputError
 from mfg_envs import make_game as make_registered
 from mfg_envs._support.arguments import spell_arguments
@@ -23,6 +23,8 @@ from mfg_envs.finite.statistics import mean_over_nodes
 
 # In shares of a range: the shortest bracket, and a finite difference that is long enough to span small jumps.
 _SHORTEST, _DIFFERENCE = 1e-6, 1e-2
+# The share of a range over which a statistic's slope at the answer is taken.
+_NEARBY = 0.1
 _SCANNED, _MOST_STEPS = 9, 40
 
 
@@ -66,7 +68,14 @@ class _Trials:
         if self._last is not None:
             with suppress(InputError):  # An argument may change the game's size or its masks.
                 start = as_legal_policy(game, self._last.policy)
-        self._last = result = solve(game, **{"progress": False, **self._settings}, initial_policy=start)
+        settings = dict(self._settings)
+        progress, sees_crowd = settings.pop("progress", False), settings.pop("sees_crowd", None)
+        if sees_crowd:
+            result = solve(game, **settings, sees_crowd=True, progress=progress)
+        else:  # A table stays a table, so that all trials measure the same thing.
+            on_round = settings.pop("on_round", None)
+            solver = AutoSolver(game, **settings, initial_policy=start, merged_game=sees_crowd is not None)
+            self._last = result = solver.run(ENOUGH_ROUNDS, on_round=on_round, progress=progress)
         self.fell_short += result.converged is False
         residuals = []
         for wanted, target in self._targets.items():
@@ -110,6 +119,23 @@ def _least_squares(trials: _Trials, count: int) -> None:
     )  # fmt: skip
 
 
+def _is_met(trials: _Trials, best: tuple[float, ...], targets: Array, tolerance: float) -> bool:
+    """Whether each residual changes its sign nearby, and is small beside its statistic's slope there.
+
+    Of the two sides along each argument the flatter one counts, so neither a jump nor a wild trial loosens the goal.
+    """
+    spread = np.ptp(list(trials.residuals.values()), axis=0)
+    here, slope, nearby = trials(best), np.zeros(len(best)), [trials(best)]
+    for step in _NEARBY * np.eye(len(best)):
+        sides = {length: np.clip(best + length * step, 0, 1) for length in (-1, 1)}
+        nearby += map(trials, sides.values())
+        whole = [side for length, side in sides.items() if np.array_equal(side, best + length * step)]
+        slope += np.min([np.abs(trials(side) - here) for side in whole], axis=0) / _NEARBY
+    is_crossed = (np.min(nearby, axis=0) <= 0) & (np.max(nearby, axis=0) >= 0)
+    is_small = np.abs(here) <= tolerance * np.minimum(slope, spread)
+    return bool(((is_crossed & is_small) | (np.abs(here) <= _SHORTEST * np.abs(targets))).all())
+
+
 def calibrate(
     make_game: Callable[..., Game] | str,
     ranges: Mapping[str, tuple[float, float]],
@@ -128,8 +154,9 @@ def calibrate(
         make_game: a class or a function that takes those arguments by name and returns a finite game, or a game's id.
         ranges: for each argument, its lowest and its highest value.
         targets: the value of as many statistics. Each counts as in a run's log, by its mean over the nodes.
-        tolerance: the residual that counts as met, as a share of how much that statistic varied over the trials. The
-            search goes as far as it can in any case.
+        tolerance: the residual that counts as met, as a share of how much that statistic would vary over the ranges
+            at its slope near the answer, and at most of how much it varied over the trials. The residual must also
+            change its sign there, or be within a millionth of its target. The search goes as far as it can in any case.
         solve_args: further arguments of `solve`, such as `max_seconds` for each trial.
 
     Returns:
@@ -152,6 +179,8 @@ def calibrate(
     settings = spell_arguments("solve_args", solve, solve_args or {}, skip=("game",))
     if taken := {"out", "initial_policy"} & set(settings):
         raise InputError(f"calibrate solves many games, so solve_args cannot hold {min(taken)}")
+    if settings.get("starts") is not None and not settings.get("sees_crowd"):
+        raise InputError("A table serves one start. For many, give sees_crowd=True too.")
     if callable(make_game):
         ends = spell_arguments("make_game", make_game, ends)
     make = partial(make_registered, make_game) if isinstance(make_game, str) else make_game
@@ -166,15 +195,13 @@ def calibrate(
     else:
         _least_squares(trials, len(ends))
         cause = "No root was found within the ranges"
-    tried = np.array(list(trials.residuals.values()))
-    spread = np.ptp(tried, axis=0)
-    if len(ends) == 1 and not root:  # One wild end of the range must not make a wide miss look small.
-        spread = np.minimum(spread, np.median(np.abs(tried), axis=0))
+    spread = np.ptp(list(trials.residuals.values()), axis=0)
     misses = {point: np.abs(each / np.where(spread, spread, 1)).max() for point, each in trials.residuals.items()}
     best = root or min(misses, key=misses.__getitem__)
     result, residuals = trials.solve(best)
+    trials.residuals[best] = residuals
     found = Calibration(trials.arguments(best), dict(zip(wanted, residuals.tolist(), strict=True)), result, False)
-    if (np.abs(residuals) <= tolerance * spread).all():
+    if _is_met(trials, best, np.array(list(wanted.values())), tolerance):
         return found._replace(converged=result.converged is not False)
     if trials.fell_short:
         cause += f", but {trials.fell_short} trials fell short of an equilibrium. Raise the limits in solve_args"

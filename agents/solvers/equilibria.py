@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import replace
+from collections.abc import Iterator
 from itertools import combinations
 from typing import NamedTuple
 
@@ -11,13 +11,14 @@ import numpy as np
 from mfg_agents.estimators.distances import flow_distance, node_shares
 from mfg_agents.problems import as_tabular_problem
 from mfg_agents.runs.result import Result
-from mfg_agents.solvers.auto import solve
+from mfg_agents.solvers.auto import ENOUGH_ROUNDS, AutoSolver
 from mfg_agents.solvers.optimum import social_optimum
 from mfg_agents.solvers.proximal_newton import ProximalNewton
 from mfg_agents.solvers.search import random_policy, stakes_at
 from mfg_envs import Game, GameWarning, InputError, uniform_policy
 from mfg_envs._support.checks import as_integer
 from mfg_envs.arrays import Flow, Policy
+from mfg_envs.finite.flows import is_stationary
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.welfare import require_tolls, total_of
 
@@ -27,6 +28,7 @@ _SAME = 1e-2
 _NEWTON_ROUNDS, _BOLD = 40, 0.1
 # A later start gets this many times the sweeps of the first, and these besides.
 _PATIENCE, _SPARE_SWEEPS = 4, 2000
+_OPTIMUM_TRIES = 8
 # The share of the players that a nudge moves, and how damped the responses are: round j has the weight 1 / (200 + j).
 _NUDGE, _NUDGES, _DAMPING, _RESPONSES = 0.05, 3, 200, 800
 
@@ -81,11 +83,21 @@ def _by_newton(game: Game, start: Policy) -> Policy:
     return np.asarray(search.policy)
 
 
-def _distinct(game: Game, tries: int, rng: np.random.Generator, tolerance: float) -> list[Result]:
-    first, uniform = solve(game, tolerance, progress=False), uniform_policy(game)
-    found, sweeps = [first] if first.converged else [], _PATIENCE * int(first.metrics["sweeps"][-1]) + _SPARE_SWEEPS
-    if found and (game.strictly_monotone or game.monotone or game.log_aversion):
-        return found
+def _is_monotone(game: Game) -> bool:
+    has_aversion = (game.log_aversion or 0) > 0 and not game.crowd_in_transitions and not is_stationary(game)
+    return bool(game.strictly_monotone or game.monotone or has_aversion)
+
+
+def _distinct(game: Game, tries: int, seed: int, tolerance: float) -> Iterator[tuple[AutoSolver, Result]]:
+    """Each new equilibrium as soon as it is found, with the solver that has finished on it."""
+    rng, uniform, solver = np.random.default_rng(seed), uniform_policy(game), AutoSolver(game, tolerance)
+    first = solver.run(ENOUGH_ROUNDS, progress=False)
+    found, sweeps = [], _PATIENCE * int(first.metrics["sweeps"][-1]) + _SPARE_SWEEPS
+    if solver.solves_its_graph():
+        found.append(first)
+        yield solver, first
+        if _is_monotone(game):
+            return
     crossed: set[tuple[int, int]] = set()
     for count in range(1, tries):
         # An unstable equilibrium often lies between two stable ones.
@@ -99,10 +111,20 @@ def _distinct(game: Game, tries: int, rng: np.random.Generator, tolerance: float
             start /= start.sum(axis=2, keepdims=True)
         with warnings.catch_warnings(action="ignore", category=GameWarning):
             start = _by_newton(game, start) if count % 2 else start
-            result = solve(game, tolerance, initial_policy=start, max_sweeps=sweeps, progress=False)
-        if result.converged and all(_distance(game, each, result.own_flow) > _SAME for each in found):
+            solver = AutoSolver(game, tolerance, sweeps, initial_policy=start)
+            result = solver.run(ENOUGH_ROUNDS, progress=False)
+        if solver.solves_its_graph() and all(_distance(game, each, result.own_flow) > _SAME for each in found):
             found.append(result)
-    return sorted(found, key=lambda each: -each.welfare)
+            yield solver, result
+
+
+def finished_solvers(game: Game, tries: int, seed: int, tolerance: float) -> Iterator[AutoSolver]:
+    """The search of `find_equilibria`. Each solver holds a new equilibrium and its `stable`, for `run(0)` to give."""
+    game, seed = as_tabular_problem(game, "find_equilibria").game, as_integer("seed", seed, 0)
+    nudges = np.random.default_rng([seed, 1])
+    for solver, result in _distinct(game, as_integer("tries", tries, 1), seed, tolerance):
+        solver.stable = _is_stable(game, result, nudges)
+        yield solver
 
 
 def find_equilibria(game: Game, tries: int = 32, seed: int = 0, *, tolerance: float = 1e-8) -> list[Result]:
@@ -119,37 +141,49 @@ def find_equilibria(game: Game, tries: int = 32, seed: int = 0, *, tolerance: fl
 
     Returns:
         A result of `solve` for each, from the highest `welfare` down. Its `stable` says whether damped best responses
-        came back to it after each of three random nudges of 5% of the players: a test, and no proof.
+        came back to it after each of three random nudges of 5% of the players: a test, and no proof. Where paths
+        of the common noise merge, each is a table of the merged game, and `converged` is False if the true noise makes
+        it exploitable.
 
     Raises:
         ValueError: if the game is not a finite one with a model.
     """
-    game, rng = as_tabular_problem(game, "find_equilibria").game, np.random.default_rng(as_integer("seed", seed, 0))
-    found = _distinct(game, as_integer("tries", tries, 1), rng, tolerance)
-    return [replace(each, stable=_is_stable(game, each, rng)) for each in found]
+    found = [solver.run(0, progress=False) for solver in finished_solvers(game, tries, seed, tolerance)]
+    return sorted(found, key=lambda each: -each.welfare)
 
 
-def price_of_anarchy(game: Game, tries: int = 8, seed: int = 0) -> PriceOfAnarchy:
+def price_of_anarchy(game: Game, tries: int = 32, seed: int = 0) -> PriceOfAnarchy:
     """Compare the worst equilibrium that `find_equilibria` meets with the `social_optimum`.
 
     Both searches are local, so the ratio is a lower bound.
 
     Args:
         game: a finite game that is not stationary.
-        tries: the number of starts of each search.
+        tries: the number of starts of the search for equilibria. That for the optimum gets at most 8.
         seed: the seed of those starts.
 
     Returns:
         The welfares `equilibrium` and `optimum`, and their `ratio`.
 
     Raises:
-        ValueError: if the game has no `social_optimum`, or no equilibrium is found.
+        ValueError: if the game has no `social_optimum`, or no equilibrium is found. Where paths merge, also if the
+            merged game's equilibria are none under the true noise.
     """
     require_tolls(game := as_tabular_problem(game, "price_of_anarchy").game)
-    found = _distinct(game, as_integer("tries", tries, 1), np.random.default_rng(as_integer("seed", seed, 0)), 1e-8)
+    tries, seed = as_integer("tries", tries, 1), as_integer("seed", seed, 0)
+    found = []
+    for solver, result in _distinct(game, tries, seed, 1e-8):
+        if solver.needs_to_see_the_crowd():
+            raise InputError(
+                "This game merges paths of its common noise, and an equilibrium of the merged game is none under the "
+                "true noise. For a price of anarchy, write the game with the tree of all paths."
+            )
+        found.append(result)
+    found.sort(key=lambda each: -each.welfare)
     if not found:
         raise InputError("No equilibrium was found, so there is no price of anarchy. See what solve says of the game.")
-    start = found[0] if len(found) > 1 else None
-    optimum = social_optimum(game, tries=tries, initial_policy=start, seed=seed, progress=False)
-    worst, best = found[-1].welfare, max(optimum.welfare, found[0].welfare)
+    optima = [social_optimum(game, tries=min(tries, _OPTIMUM_TRIES), seed=seed, progress=False)]
+    if len(found) > 1:  # The second try climbs from the best equilibrium.
+        optima.append(social_optimum(game, tries=2, initial_policy=found[0], seed=seed, progress=False))
+    worst, best = found[-1].welfare, max(each.welfare for each in (*optima, found[0]))
     return PriceOfAnarchy(worst, best, max(worst / best, best / worst) if worst * best > 0 else math.nan)

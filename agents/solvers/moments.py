@@ -22,7 +22,7 @@ from mfg_envs.paths.policies import as_crowd_policy
 from mfg_envs.paths.samples import Step, affordable_crowds, crowds_at_nodes
 
 # A round is this many sweeps, plus this share of those so far.
-_SHORTEST_ROUND, _GROWTH, _MOST_SWEEPS = 4, 0.3, 400
+_SHORTEST_ROUND, _GROWTH, MOST_SWEEPS = 4, 0.3, 400
 # It stops once this many sweeps, and half as many again as it had taken, have not cut the regret by a tenth.
 _PATIENCE, _PROGRESS = 10, 0.9
 # No logit falls further than this in one step, so that a huge penalty does not swamp a regression.
@@ -94,7 +94,7 @@ class MomentSolver(Solver):
         self.starts, self.tolerance = starts, as_number("tolerance", tolerance, 0)
         most = 2 * MOST_CROWDS if starts is not None else MOST_CROWDS if game.scenarios.merges else 1
         self._crowds = min(affordable_crowds(game, FEWEST_CROWDS, most), most)
-        self.max_sweeps = _MOST_SWEEPS if max_sweeps is None else as_integer("max_sweeps", max_sweeps, 1)
+        self.max_sweeps = MOST_SWEEPS if max_sweeps is None else as_integer("max_sweeps", max_sweeps, 1)
         self.max_seconds = None if max_seconds is None else as_positive("max_seconds", max_seconds)
         start = as_warm_start(initial_policy)
         self.initial_policy, self.policy = start.label, self._first_policy(start.policy)

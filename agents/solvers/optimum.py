@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfg_agents.problems import as_tabular_problem
+from mfg_agents.problems.merged_paths import fails_on_true_paths
 from mfg_agents.runs.result import Result
 from mfg_agents.runs.storage import Json
 from mfg_agents.scoring import Scoring
@@ -21,7 +22,7 @@ from mfg_envs import Game, GameWarning, uniform_policy
 from mfg_envs._support.checks import as_integer, as_number, as_positive
 from mfg_envs.arrays import Array, Policy
 from mfg_envs.finite.mdp import FrozenMDP
-from mfg_envs.finite.welfare import require_tolls, tolls_at, welfare_of
+from mfg_envs.finite.welfare import FINEST_STEP, require_tolls, tolls_at, welfare_of
 
 # No logit falls this far below a state's highest, so an action that was dropped can come back.
 _LEAST_LOGIT = -25.0
@@ -30,6 +31,10 @@ _MEMORY, _MOST_STEPS, _HALVINGS, _ROUNDING = 12, 1000, 30, 1e-14
 _ROUGH = 1e-3
 # At the top, a probability under one of these is tried at 0.
 _SNAPS = (0.5, 1e-2, 1e-5)
+# The longest finite difference, as a share of the crowd.
+_LONGEST_STEP = 0.02
+# The points of one line may fall in step with the rounding, and so hide it.
+_NOISE_LINES = 4
 
 
 class _Point(NamedTuple):
@@ -43,6 +48,18 @@ class _Point(NamedTuple):
     weight: Array
 
 
+def _welfare_noise(game: Game, seed: int) -> float:
+    """How far rounding in the rules moves welfare: high differences along a short line leave nothing else.
+
+    The method is from Moré and Wild (2011), *Estimating Computational Noise*. The median passes over a kink.
+    """
+    uniform = uniform_policy(game)
+    direction = random_policy(uniform, seed) - uniform
+    line = (uniform + share * direction for share in np.linspace(0.3, 0.303, 24))
+    welfares = [welfare_of(FrozenMDP.at_own_flow(game, policy), policy) for policy in line]
+    return float(np.median(np.abs(np.diff(welfares, 6)))) / math.sqrt(math.comb(12, 6))
+
+
 def _direction(point: _Point, memory: list[tuple[Array, Array]], scale: float) -> Array:
     """L-BFGS in Fisher's metric at `point`, from the last steps of the logits and the falls in the advantage."""
 
@@ -52,7 +69,7 @@ def _direction(point: _Point, memory: list[tuple[Array, Array]], scale: float) -
     direction = point.advantage
     passes: list[tuple[Array, Array, float, float]] = []
     for step, fall in reversed(memory):
-        if (curvature := dot(step, fall)) > 0:
+        if (curvature := dot(step, fall)) > 0 and dot(fall, fall) > 0:
             share = dot(step, direction) / curvature
             direction = direction - share * fall
             scale = scale if passes else curvature / dot(fall, fall)
@@ -98,6 +115,11 @@ class SocialOptimum(Solver):
         self.initial_policy, self._start = start.label, self._tables.first_policy(start.policy).copy()
         self._sweeps, self._deadline = 0, math.inf
         self._equilibrium: Policy | None = None
+        # Coarse rules, such as those in float32, need a longer finite difference.
+        self._noise = max(_welfare_noise(self.game, line) for line in range(_NOISE_LINES))
+        uniform = uniform_policy(self.game)
+        stakes = stakes_at(FrozenMDP.at_own_flow(self.game, uniform), uniform)
+        self._step = min(max(math.sqrt(self._noise / (stakes or math.inf)), FINEST_STEP), _LONGEST_STEP)
         self._keep(self._point(self._start))
 
     def _welfare(self, policy: Policy) -> float:
@@ -107,7 +129,7 @@ class SocialOptimum(Solver):
     def _point(self, policy: Policy) -> _Point:
         self._sweeps += 1
         mdp = FrozenMDP.at_own_flow(self.game, policy)
-        tolls = tolls_at(mdp, policy)
+        tolls = tolls_at(mdp, policy, self._step)
         tolled = mdp.charged(tolls)
         values = tolled.values(policy)
         advantage = np.nan_to_num(values.q_table(mdp.dynamics, tolled.reward) - values.state[:, :, None], neginf=0)
@@ -121,9 +143,17 @@ class SocialOptimum(Solver):
     def _has_converged(self, point: _Point) -> bool:
         return point.exploitability <= max(self.tolerance * self._stakes, 10 * _ROUNDING * abs(point.welfare))
 
+    def _fails_on_true_paths(self) -> bool:
+        merges = self.game.scenarios.merges
+        return merges and fails_on_true_paths(self.game.with_tolls(self._best.tolls), self.policy, self.seed)
+
+    def _slack(self, point: _Point) -> float:
+        """Welfares that differ by less are equal."""
+        return max(_ROUNDING * abs(point.welfare), 10 * self._noise)
+
     def _consider(self, point: _Point) -> None:
         """Within the tolerance of each other, a policy with a certificate beats one without."""
-        gain, slack = point.welfare - self._best.welfare, _ROUNDING * abs(point.welfare)
+        gain, slack = point.welfare - self._best.welfare, self._slack(point)
         if gain > slack or (gain >= -slack and point.exploitability < self._best.exploitability):
             self._keep(point)
 
@@ -133,7 +163,8 @@ class SocialOptimum(Solver):
         self._deadline = time.perf_counter() + seconds_left
         if self._equilibrium is None:
             with warnings.catch_warnings(action="ignore", category=GameWarning):
-                found = solve(self.game, max_seconds=self.max_seconds and max(seconds_left / 2, 1e-9), progress=False)
+                seconds = self.max_seconds and max(seconds_left / 2, 1e-9)
+                found = solve(self.game, max_seconds=seconds, progress=False, sees_crowd=False)
             start = self._equilibrium = found.policy
             self._consider(self._point(start))
         elif self.iteration == 2:
@@ -161,7 +192,7 @@ class SocialOptimum(Solver):
             is_rough = point.exploitability <= _ROUGH * self._stakes and self._has_converged(self._best)
             if self._has_converged(point) or (is_beaten and is_rough) or time.perf_counter() >= self._deadline:
                 break
-            direction, least = _direction(point, memory, scale), point.welfare - _ROUNDING * abs(point.welfare)
+            direction, least = _direction(point, memory, scale), point.welfare - self._slack(point)
             for halvings in range(3 if memory else _HALVINGS):
                 moved = floored(logits + direction / 2**halvings)
                 if self._welfare(policy := softmax(moved + masked, axis=2)) >= least:
@@ -198,7 +229,7 @@ class SocialOptimum(Solver):
         selfish = math.nan if start is None else welfare_of(FrozenMDP.at_own_flow(self.game, start), start)
         return {
             "sweeps": self._sweeps,
-            "converged": float(self._has_converged(self._best)),
+            "converged": float(self._has_converged(self._best) and not self._fails_on_true_paths()),
             "progress": 1.0 if self.finished else self.iteration / self.tries,
             "relative_exploitability": self._best.exploitability / (self._stakes or 1),
             "equilibrium_welfare": selfish,
@@ -220,8 +251,12 @@ class SocialOptimum(Solver):
     def _caveats(self) -> list[str]:
         shortfall = (
             f"The tolerance of {self.tolerance:g} was not reached: in the tolled game, the best policy has an "
-            f"exploitability of {self._best.exploitability:.3g}. Welfare may have a kink there, or need more time."
+            f"exploitability of {self._best.exploitability:.3g}. Welfare may have a kink there, the rules may be "
+            "rounded, or it may need more time."
         )
+        if self._fails_on_true_paths():
+            merged = "It has not converged: these tolls suit the merged game, and fail under the true common noise."
+            return [*super()._caveats(), f"{merged} Write the game with the tree of all paths."]
         return [*super()._caveats(), *([] if self._has_converged(self._best) else [shortfall])]
 
     def state_dict(self) -> dict[str, Any]:
@@ -254,7 +289,8 @@ def social_optimum(
     """Find the policy with the highest welfare, which is its return against its own flow, and its tolls.
 
     The optimum may be local, unless welfare is concave. It is never worse than the equilibrium that `solve` finds.
-    Derivatives are finite differences, which need rules in float64, unless the game gives `marginal_costs`.
+    Derivatives are finite differences, unless the game gives `marginal_costs`. Their step grows with the rounding in
+    the rules, so rules in float32 give about three digits.
 
     Args:
         game: a finite game that is not stationary.
@@ -269,6 +305,7 @@ def social_optimum(
     Returns:
         The result, with its `welfare` and its `tolls`. `exploitability[-1]` is that of its policy in
         `game.with_tolls(tolls)`: a check of first order, and `converged` says whether it reached the tolerance.
+        Where paths merge, it is also False if the true noise makes the policy exploitable in spite of those tolls.
 
     Raises:
         ValueError: if the game is not finite, is stationary, or is too large for finite differences.

@@ -5,6 +5,7 @@ import time
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar
@@ -16,6 +17,7 @@ from gymnasium.vector import AutoresetMode
 from mfg_agents.policies.recurrent import StoredNetwork
 from mfg_agents.problems import as_problem
 from mfg_agents.problems.base import CountedEnv, EnvOptions, statistic_column
+from mfg_agents.problems.merged_paths import true_exploitability
 from mfg_agents.protocols import Density, State, require_method
 from mfg_agents.runs.config import describe_run
 from mfg_agents.runs.folder import RunFolder, Snapshot
@@ -404,7 +406,12 @@ class Solver(ABC):
             play_rounds(rounds, config, folder, report)
         for caveat in self._caveats():
             warnings.warn(caveat, GameWarning, stacklevel=3)
-        return self.result(config)
+        result = self.result(config)
+        if (bounds := true_exploitability(self.game, result.policy, self.seed)) is not None:
+            result = replace(result, true_exploitability=bounds)
+            if folder is not None:
+                folder.save_result(result)
+        return result
 
     def _next_round(self, has_budget: bool) -> dict[str, float]:
         started = time.perf_counter()

@@ -9,6 +9,7 @@ from mfg_agents.runs.folder import load_run
 from mfg_agents.runs.result import Result
 from mfg_envs._support.checks import as_number
 from mfg_envs.errors import InputError, match_name
+from mfg_envs.paths.moments import MomentPolicy
 
 
 class WarmStart(NamedTuple):
@@ -30,6 +31,11 @@ def as_warm_start(given: object) -> WarmStart:
     arrays = getattr(given.policy, "layers", [given.policy])  # A network's weights, or one table.
     digest = hashlib.sha256(b"".join(each.tobytes() for each in arrays)).hexdigest()[:12]
     return WarmStart(given.policy, f"a run's policy, {digest}", given.policy_round)
+
+
+def sees_the_crowd(start: object) -> bool:
+    """Whether a warm start is a policy of `MomentSolver`, from which only that solver can go on."""
+    return isinstance(as_warm_start(start).policy, MomentPolicy)
 
 
 def as_initial_weight(given: object) -> float | str | None:

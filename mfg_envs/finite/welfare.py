@@ -22,8 +22,9 @@ from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.tables import Dynamics, dynamics_at, reward_table
 from mfg_envs.game import Game, hook_of
 
-# The mass that a finite difference moves. In a rare state's own reward, such as a logarithm, it is a share of its mass.
-_STEP, _OWN_STEP = 2e-8, 1e-6
+# The mass that a finite difference moves, where the rules are in float64. In a rare state's own reward, such as a
+# logarithm, it moves this many times that share of the state's mass.
+FINEST_STEP, _OWN_STEPS = 2e-8, 50
 # The cells that one set of tolls may pass over.
 _MOST_WORK = 2e9
 
@@ -69,14 +70,14 @@ def _nudged(mdp: FrozenMDP, cell: int, step: Array) -> Flow:
     return read_only(blocks.reshape(mdp.flow.shape))
 
 
-def _steps(mdp: FrozenMDP) -> Iterator[tuple[int, Array]]:
+def _steps(mdp: FrozenMDP, size: float) -> Iterator[tuple[int, Array]]:
     """Each cell of a node's crowd, and the step at each node. No mass goes to a masked action."""
     legal = legal_actions(mdp.game) if mdp.flow.ndim == 3 else None
-    steps = _STEP * np.broadcast_to(True if legal is None else legal, mdp.flow.shape).reshape(len(mdp.flow), -1)
+    steps = size * np.broadcast_to(True if legal is None else legal, mdp.flow.shape).reshape(len(mdp.flow), -1)
     return ((cell, step) for cell, step in enumerate(steps.T) if step.any())
 
 
-def _through_rewards(mdp: FrozenMDP, policy: Policy) -> Array:
+def _through_rewards(mdp: FrozenMDP, policy: Policy, size: float) -> Array:
     game, nodes = mdp.game, np.arange(len(mdp.flow))
     if (own := hook_of(game, "marginal_costs")) is not None:
         return as_tolls("marginal_costs", own(mdp.flow, read_only(policy)), game.shape)
@@ -88,16 +89,16 @@ def _through_rewards(mdp: FrozenMDP, policy: Policy) -> Array:
         after = np.where(mass > 0, reward_table(game, nodes, _nudged(mdp, cell, step)), 0.0)
         return np.asarray(np.einsum("nxa,nxa->nx", mass, before - after) / np.where(step, step, 1)[:, None])
 
-    for cell, step in _steps(mdp) if _needs_differences(game) else ():
+    for cell, step in _steps(mdp, size) if _needs_differences(game) else ():
         by_state, state = losses(cell, step), cell * game.n_states // costs.shape[1]
-        own_step = np.minimum(step, _OWN_STEP * mdp.state_flow[:, state])
+        own_step = np.minimum(step, _OWN_STEPS * size * mdp.state_flow[:, state])
         if ((own_step > 0) & (own_step < step)).any():
             by_state[:, state] = losses(cell, own_step)[:, state]
         costs[:, cell] = by_state.sum(axis=1)
     return costs.reshape(*game.shape[:2], -1)
 
 
-def _shifts(mdp: FrozenMDP, policy: Policy) -> Array:
+def _shifts(mdp: FrozenMDP, policy: Policy, size: float) -> Array:
     """(edges, cells, states): how the others' next states change, for each unit of mass in a cell."""
 
     def after(d: Dynamics) -> Array:
@@ -105,17 +106,17 @@ def _shifts(mdp: FrozenMDP, policy: Policy) -> Array:
 
     before = after(mdp.dynamics)
     shifts = np.zeros((len(before), mdp.flow[0].size, mdp.game.n_states))
-    for cell, step in _steps(mdp):
-        shifts[:, cell] = (after(dynamics_at(mdp.game, _nudged(mdp, cell, step))) - before) / _STEP
+    for cell, step in _steps(mdp, size):
+        shifts[:, cell] = (after(dynamics_at(mdp.game, _nudged(mdp, cell, step))) - before) / size
     return shifts
 
 
-def tolls_at(mdp: FrozenMDP, policy: Policy) -> Array:
+def tolls_at(mdp: FrozenMDP, policy: Policy, step: float = FINEST_STEP) -> Array:
     """(nodes, states, actions), for a policy whose flow is that of `mdp`. They come on top of the game's own tolls."""
     game, graph, d = mdp.game, mdp.game.scenarios, mdp.dynamics
-    tolls = np.zeros(game.shape) + _through_rewards(mdp, policy) - (0 if game._charged is None else game._charged)
+    tolls = np.zeros(game.shape) + _through_rewards(mdp, policy, step) - (0 if game._charged is None else game._charged)
     if game.crowd_in_transitions:
-        shifts, values = _shifts(mdp, policy), np.zeros(game.shape[:2])
+        shifts, values = _shifts(mdp, policy, step), np.zeros(game.shape[:2])
         for node in reversed(range(graph.n_nodes)):
             q = np.where(policy[node] > 0, mdp.reward[node], 0.0)
             for edge in graph.edges_from(node):

@@ -137,8 +137,8 @@ def _timed(work: Callable[[], Result]) -> tuple[Result, float]:
 
 
 def _solved(game: Game, tolerance: float = 1e-6, seconds: float = 60) -> tuple[Result, float]:
-    _timed(partial(solve, game, max_sweeps=10))  # Compiles its kernels.
-    return _timed(partial(solve, game, tolerance, max_seconds=seconds))
+    _timed(partial(solve, game, max_sweeps=10, sees_crowd=False))  # Compiles its kernels.
+    return _timed(partial(solve, game, tolerance, max_seconds=seconds, sees_crowd=False))
 
 
 def _summary(result: Result) -> str:

@@ -3,16 +3,19 @@ from typing import Annotated
 
 from tyro.conf import FlagCreatePairsOff, Positional, arg
 
-from mfg_agents import AutoSolver, find_equilibria
+from mfg_agents import AutoSolver, Result
 from mfg_agents.recipes.recipe import Recipe
 from mfg_agents.runs.folder import RunFolder
-from mfg_agents.solvers.auto import ENOUGH_ROUNDS
-from mfg_envs._support.checks import as_integer
+from mfg_agents.solvers.auto import ENOUGH_ROUNDS, TABLE_FOLDER, after_the_table
+from mfg_agents.solvers.equilibria import finished_solvers
+from mfg_agents.solvers.warm_starts import sees_the_crowd
+from mfg_envs._support.checks import as_integer, as_number
 from mfg_envs.errors import InputError
 from mfg_scripts.commands import train
 from mfg_scripts.options import Count, InitFrom, Pairs, default_is, read_pairs
 from mfg_scripts.outputs import require_room_for_texts, write_output
 from mfg_scripts.plug_ins import restoring_folder
+from mfg_scripts.run_report import report_run, resumable
 from mfg_scripts.text import flag_of, markdown_table
 
 _TABLE, _OPENING = "equilibria.md", "| run | welfare | exploitability | stable |"
@@ -21,8 +24,24 @@ _TAKES = {
     "--all": ("--tries",),
     "--optimum": ("--tries", "--max-seconds", "--init-from"),
     "--sees-crowd": ("--starts", "--max-sweeps", "--max-seconds", "--init-from"),
-    "an equilibrium": ("--temperature", "--max-sweeps", "--max-seconds", "--init-from"),
+    "an equilibrium": ("--temperature", "--merged-game", "--max-sweeps", "--max-seconds", "--init-from"),
 }
+
+
+def _table_of(found: dict[int, Result]) -> str:
+    """From the highest welfare down."""
+    rows = [
+        (number, f"{each.welfare:.8g}", _exploitability(each), "yes" if each.stable else "no")
+        for number, each in sorted(found.items(), key=lambda item: -item[1].welfare)
+    ]
+    return markdown_table([("run", "welfare", "exploitability", "stable"), *rows])
+
+
+def _exploitability(result: Result) -> str:
+    if result.true_exploitability is None:
+        return f"{result.exploitability[-1]:.2g}"
+    lower, upper = result.true_exploitability
+    return lower.text(2) if lower.kind == "exact" else f"between {lower.text(2)} and {upper.text(2)}"
 
 
 @dataclass
@@ -47,6 +66,8 @@ class Command:
     """The seed of the random restarts."""
     sees_crowd: Annotated[bool, FlagCreatePairsOff] = False
     """Find a policy that reads the crowd, for a long common noise, and bound its exploitability."""
+    merged_game: Annotated[bool, FlagCreatePairsOff] = False
+    """Where paths of the common noise merge, solve the merged game itself, whatever the true noise makes of it."""
     starts: Annotated[str | None, default_is("the game's own")] = None
     """With --sees-crowd, `bumps` makes one policy serve many starts."""
 
@@ -73,38 +94,45 @@ class Command:
         with train.claimed_folder(recipe, self.out) as folder, restoring_folder():
             place = folder.absolute()  # Before a user's game can change the current folder.
             require_room_for_texts(place, {_TABLE: _OPENING})
-            RunFolder.unused(folder / "1")  # An earlier search is refused before this one is made.
-            solver = recipe.build()
-            found = find_equilibria(solver.game, tries, solver.seed, tolerance=min(self.tolerance, 1e-8))
-            for number, each in enumerate(found, 1):
-                again = AutoSolver(solver.game, self.tolerance, initial_policy=each, seed=solver.seed)
-                again.sources = solver.sources
-                again.run(0, place / str(number))
-            rows = [
-                (number, f"{each.welfare:.8g}", f"{each.exploitability[-1]:.2g}", "yes" if each.stable else "no")
-                for number, each in enumerate(found, 1)
-            ]
-            table = markdown_table([("run", "welfare", "exploitability", "stable"), *rows])
+            for used in place.glob("[0-9]*"):  # An earlier search is refused before this one is made.
+                if used.name.isdecimal():
+                    RunFolder.unused(folder / used.name)
+            built, found = recipe.build(), dict[int, Result]()
+            search = finished_solvers(built.game, tries, seed, min(as_number("tolerance", self.tolerance, 0), 1e-8))
             place.mkdir(parents=True, exist_ok=True)
-            write_output(place / _TABLE, f"{table}\n")
-        print(f"{table}\nThere may be more than these {len(found)}. Their runs are in {folder}")
-        return int(not found)
+            write_output(place / _TABLE, f"{_table_of(found)}\n")  # So is a folder that cannot be written.
+            for number, solver in enumerate(search, 1):
+                solver.sources = built.sources
+                found[number] = solver.run(0, place / str(number))
+                write_output(place / _TABLE, f"{_table_of(found)}\n")
+        print(f"{_table_of(found)}\nThere may be more than these {len(found)}. Their runs are in {folder}")
+        return int(not (found and all(each.converged for each in found.values())))
 
     def run(self) -> int:
         self._check_combination()
         if self.all:
             return self._find_all()
-        names = ("tolerance", "max_sweeps", "max_seconds", "starts", "temperature", "tries")
-        settings = {name: value for name in names if (value := getattr(self, name)) is not None}
-        if not self.temperature:
-            del settings["temperature"]
-        return train.Command(
+        names = ("tolerance", "max_sweeps", "max_seconds", "starts", "temperature", "tries", "merged_game")
+        defaults = {each.name: each.default for each in fields(self)}
+        settings = {name: getattr(self, name) for name in names if getattr(self, name) != defaults[name]}
+        is_table = self.optimum or self.temperature or self.merged_game
+        sees_crowd = self.sees_crowd or (not is_table and sees_the_crowd(self.init_from))
+        recipe = Recipe(
             self.game,
-            iterations=ENOUGH_ROUNDS,
-            seed=self.seed,
-            out=self.out,
-            game_args=self.game_args,
-            solver="moments" if self.sees_crowd else "optimum" if self.optimum else "auto",
-            solver_args=tuple(f"{name}={value}" for name, value in settings.items()),
+            read_pairs("--game-args", self.game_args),
+            solver="moments" if sees_crowd else "optimum" if self.optimum else "auto",
+            solver_args=settings,
+            seed=as_integer("seed", self.seed, 0),
             init_from=self.init_from,
-        ).run()
+        )
+        with train.claimed_folder(recipe, self.out) as folder:
+            place = folder.absolute()  # Before a user's game can change the current folder.
+            with resumable(folder / TABLE_FOLDER):
+                solver = recipe.build()
+                if isinstance(table := solver, AutoSolver):
+                    solver = after_the_table(table, place, None, progress=True)
+                if solver is not table:
+                    print("That table fails under the true common noise. Going on to a policy that sees the crowd.")
+            with resumable(folder):
+                result = solver.run(ENOUGH_ROUNDS, place, progress=not solver.iteration)
+        return report_run(result, folder)

@@ -11,6 +11,7 @@ from mfg_agents import Agent, Result, solve
 from mfg_agents.evaluation import bounds, finite_crowds
 from mfg_agents.evaluation.true_flow import distance_to, true_flow_of, true_flow_settings
 from mfg_agents.problems import as_problem
+from mfg_agents.problems.merged_paths import affordable_bounds
 from mfg_agents.recipes.rebuilding import require_same_fingerprint, require_same_game, restore_part
 from mfg_agents.recipes.recipe import build_part
 from mfg_agents.runs.folder import CHECKPOINT
@@ -145,7 +146,7 @@ class Evaluation:
     def _distance(self, game: Game) -> list[Line]:
         try:
             with warnings.catch_warnings(action="ignore", category=GameWarning):  # Falling short has its own message.
-                truth = true_flow_of(solve(game, max_sweeps=true_flow_settings(game)["max_sweeps"]))
+                truth = true_flow_of(solve(game, max_sweeps=true_flow_settings(game)["max_sweeps"], sees_crowd=False))
             distance = f"{distance_to(truth, game, self.result.policy):.4g} (total variation)"
         except InputError as reason:
             distance = f"unknown. {reason}"
@@ -170,7 +171,7 @@ class Evaluation:
         noise = ", under the true common noise" if game.scenarios.merges else ""
 
         def work(_: SetStatus) -> list[Line]:
-            (lower, upper), paths = bounds.affordable_bounds(game, self.result.policy, self.seed, _EFFORT)
+            (lower, upper), paths = affordable_bounds(game, self.result.policy, self.seed, _EFFORT)
             if paths is None:
                 how = "exact: both bounds are the figure on the tree of all paths" if noise else "exact"
                 return [("exploitability", f"{lower.text(6)} ({how})")]

@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from mfg_agents import Result, load_run
-from mfg_agents.evaluation.bounds import affordable_bounds
 from mfg_agents.evaluation.true_flow import distance_to, true_flow_of
 from mfg_agents.plots.convergence import plot_bands
 from mfg_agents.plots.plot import FIGURE_FORMATS
 from mfg_agents.plots.statistics import plot_against
 from mfg_agents.plots.style import save
 from mfg_agents.problems.base import statistic_column
+from mfg_agents.problems.merged_paths import affordable_bounds
 from mfg_agents.recipes.recipe import build_game
 from mfg_agents.recipes.user_code import short_name
 from mfg_agents.runs.logs import as_cell, csv_text, number_cell
@@ -123,6 +123,8 @@ def _true_noise_bounds(entry: Entry, result: Result) -> Bounds | None:
     """For a policy for the own start of a game that merges paths. Tables with the same seed meet the same paths."""
     if not result.scenarios.merges or result.scoring.over_starts:
         return None
+    if result.true_exploitability is not None:
+        return result.true_exploitability
     if result.kind == "crowds":  # Its own scores are under the true noise.
         row = {name: column[result.policy_round] for name, column in result.metrics.items()}
         if not result.scoring.is_bound:

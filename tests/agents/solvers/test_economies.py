@@ -142,7 +142,7 @@ def test_statistics_settle_beyond_what_the_tolerance_alone_gives():
 
 def test_statistics_that_have_not_settled_are_named():
     with pytest.warns(GameWarning, match=r"have not settled.* first by"):
-        assert solve(two_roads(), 1e-3, max_sweeps=1, initial_policy=[[[2 / 3 + 5e-5, 1 / 3 - 5e-5]]]).converged
+        assert not solve(two_roads(), 1e-3, max_sweeps=1, initial_policy=[[[2 / 3 + 5e-5, 1 / 3 - 5e-5]]]).converged
 
 
 class Offering(mfg_envs.games.SIS):
@@ -203,12 +203,34 @@ def test_calibrate_names_a_mistake(ranges, targets, message):
         calibrate(two_roads, ranges, targets)
 
 
-def test_a_wild_end_of_the_range_does_not_hide_a_miss():
-    def steep(gap):
-        return CustomGame([1.0], 0, lambda *_: [[0.0]], np.ones((1, 1, 1)), statistics=lambda *_: {"excess": 1 / gap})
+def with_excess(function):
+    def game(a, b=0.0):
+        statistics = {"excess": function(a), "other": b}
+        return CustomGame([1.0], 0, lambda *_: [[0.0]], np.ones((1, 1, 1)), statistics=lambda *_: statistics)
 
-    with pytest.warns(GameWarning, match="no root"):
-        assert not calibrate(steep, {"gap": (1e-6, 1)}, {"excess": 0}).converged
+    return game
+
+
+@pytest.mark.parametrize("has_second", [False, True])
+@pytest.mark.parametrize(
+    ("function", "ends"),
+    [
+        (lambda a: 1 / a, (1e-6, 1)),
+        (np.exp, (0, 16)),
+        (lambda a: 1 + a**2, (-1000, 900)),
+        (lambda a: np.exp(a) if a > 0.1 else -1, (-3, 16)),
+    ],
+)
+def test_a_wild_trial_does_not_hide_a_miss(function, ends, has_second):
+    ranges, targets = ({"b": (-1, 2)}, {"other": 0}) if has_second else ({}, {})
+    with pytest.warns(GameWarning, match="(?i)no root|jumps over"):
+        assert not calibrate(with_excess(function), {"a": ends, **ranges}, {"excess": 0, **targets}).converged
+
+
+@pytest.mark.parametrize("target", [1, 2, 1e6])
+def test_a_root_of_a_wild_statistic_is_met(target):
+    found = calibrate(with_excess(np.exp), {"a": (0, 16)}, {"excess": target})
+    assert (found.converged, found.arguments["a"]) == (True, pytest.approx(np.log(target), abs=1e-4))
 
 
 def test_trials_that_fell_short_are_named():

@@ -53,7 +53,7 @@ def test_a_users_metric_is_not_taken_for_convergence(mfg):
 def test_a_subclass_that_falls_short_fails_too(mfg):
     Path("mine.py").write_text(OWN_CODE)
     status, out, _ = mfg("train", "SIS-v0", "--solver", "mine.py:Hasty")
-    assert (status, "has not reached" in out) == (1, True)
+    assert (status, "has not converged" in out) == (1, True)
 
 
 def test_the_command_names_the_certificate_and_what_stopped_it(mfg):
@@ -61,7 +61,7 @@ def test_the_command_names_the_certificate_and_what_stopped_it(mfg):
     assert (status, "has reached its tolerance of 1e-06" in out, "is the certificate" in out) == (0, True, True)
     Path("mine.py").write_text(OWN_CODE)
     status, out, error = mfg("solve", "mine.py:offset")
-    assert (status, "has reached" in out, "rounding" in out, "common part" in error) == (0, False, True, True)
+    assert (status, "has reached" in out, "has not converged" in out, "common part" in error) == (1, False, True, True)
 
 
 @pytest.mark.filterwarnings("error")
@@ -94,9 +94,9 @@ def test_caps_that_do_not_bind_leave_the_answer(offset, tmp_path):
 
 @pytest.mark.parametrize("offset", [1e11, 1e13, 1e14, -1e14, 1e15])
 @pytest.mark.parametrize("penalty", [0, 1])
-def test_an_offset_that_hides_the_differences_gets_a_warning(offset, penalty):
+def test_an_offset_that_hides_the_differences_has_not_converged(offset, penalty):
     with pytest.warns(GameWarning, match="Subtract their common part"):
-        solve(two_roads(lambda density: penalty * caps(density) - offset))
+        assert solve(two_roads(lambda density: penalty * caps(density) - offset)).converged is False
 
 
 @pytest.mark.filterwarnings("error")

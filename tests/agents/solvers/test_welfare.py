@@ -36,7 +36,7 @@ def welfare(game, policy):
     ],
 )
 def test_known_welfares(game, equilibrium, optimum):
-    found = price_of_anarchy(game)
+    found = price_of_anarchy(game, tries=4)
     assert found == pytest.approx((equilibrium, optimum, equilibrium / optimum), rel=2e-4)
     assert found.optimum == pytest.approx(optimum, abs=1e-6)
 
@@ -44,6 +44,14 @@ def test_known_welfares(game, equilibrium, optimum):
 def test_pigous_toll():
     best = social_optimum(one_choice(lambda p: [-1, -p[1]]))
     np.testing.assert_allclose(best.tolls, [[[0, 0.5]]], atol=1e-6)
+
+
+@pytest.mark.parametrize("coarse", [np.float32, lambda rewards: np.round(rewards, 6)])
+@pytest.mark.parametrize("slope", [1, 1.5])
+@pytest.mark.filterwarnings("ignore:The tolerance")
+def test_rounded_rewards_give_pigous_optimum(coarse, slope):
+    best = social_optimum(one_choice(lambda p: coarse([-1, -slope * p[1]])))
+    assert (best.policy[0, 0, 1], best.tolls[0, 0, 1]) == pytest.approx((0.5 / slope, 0.5), abs=2e-3)
 
 
 def test_the_susceptible_keep_distance_for_28_days():
@@ -221,6 +229,32 @@ def test_all_three_equilibria_of_the_coordination_game(seed):
     np.testing.assert_allclose(by_share, [(0, 2, True), (2 / 3, 2, False), (1, 3, True)], atol=1e-6)
 
 
+def test_liking_crowds_is_not_monotone():
+    game = BeachBar(n_states=4, horizon=2, aversion=-1, attraction=0.5)
+    found = find_equilibria(game)
+    assert len(found) >= 5
+    assert max(mfg_envs.exploitability(game, each.policy) for each in found) < 1e-6
+    assert price_of_anarchy(game).equilibrium == found[-1].welfare < found[0].welfare
+
+
+def test_a_search_that_is_cut_short_keeps_what_it_found(mfg, tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("mfg_agents.solvers.equilibria._by_newton", interrupt)
+    assert mfg("solve", "SIS-v0", "--game-args", "horizon=3", "--all", "--out", "all")[0] == 130
+    assert mfg("resume", "all/1")[0] == 0
+    assert (load_run("all/1").stable, load_run("all/1").converged) == (True, True)
+    assert "| 1 |" in (tmp_path / "all/equilibria.md").read_text()
+
+
+def test_a_folder_that_cannot_be_written_is_refused_before_the_search(mfg, tmp_path, monkeypatch):
+    monkeypatch.setattr(mfg_agents.AutoSolver, "play_round", None)
+    (tmp_path / "all/.equilibria.md.tmp").mkdir(parents=True)  # Permissions would not stop an administrator.
+    status, _, error = mfg("solve", "SIS-v0", "--all", "--out", "all")
+    assert (status != 0, "equilibria.md" in error) == (True, True)
+
+
 def test_one_equilibrium_is_found_once():
     (mixed,) = find_equilibria(one_choice(lambda p: [-p[0], -2 * p[1]]), tries=6)
     assert mixed.stable
@@ -285,7 +319,8 @@ def test_the_commands(mfg, tmp_path):
     )
     status, output, _ = mfg("solve", "meet.py:game", "--all", "--out", "all")
     assert (status, output.count("| yes |"), output.count("| no |")) == (0, 2, 1)
-    assert load_run(tmp_path / "all/1").welfare == 3
+    stored = sorted((round(run.welfare, 4), run.stable) for run in map(load_run, tmp_path.glob("all/[1-9]")))
+    assert stored == [(2, False), (2, True), (3, True)]
     assert mfg("solve", "meet.py:game", "--all", "--out", "all")[0] == 2
     for flags in (("--all", "--optimum"), ("--optimum", "--temperature", "1"), ("--tries", "3")):
         status, _, error = mfg("solve", *small, *flags)

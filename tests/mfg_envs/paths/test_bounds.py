@@ -91,7 +91,7 @@ def test_a_table_on_a_merged_graph_is_scored_on_the_tree(sticky):
 def test_on_charging_both_bounds_are_near_the_truth_that_the_merged_graph_hides():
     game = Charging(horizon=10, capacity=8)
     assert exploitability_bounds(game, uniform_policy(game)).lower == pytest.approx(5.752301271149255, rel=1e-8)
-    result = solve(game, 1e-5)
+    result = solve(game, 1e-5, sees_crowd=False)
     truth, _ = exploitability_bounds(game, result.policy)
     assert (result.exploitability[-1] < 1e-4, truth) == (True, pytest.approx(0.6, abs=0.06))
     assert exploitability_bounds(game, result, paths=4000, exact=False) == pytest.approx((truth, truth), rel=0.15)
