@@ -98,7 +98,8 @@ def test_settings_are_checked_on_the_games_own_spaces():
 
     class Sized(FlattenExtractor):
         def __init__(self, observation_space):
-            assert observation_space.shape == space.shape
+            if observation_space.shape != space.shape:
+                raise AssertionError
             super().__init__(observation_space)
 
     agent = SB3Agent("PPO", 64, policy_kwargs={"features_extractor_class": Sized})
