@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numba
 
 from mfg_agents import load_run, resume_run
+from mfg_agents.protocols import NotResumableError
 from mfg_agents.recipes.recipe import Recipe
 from mfg_agents.recipes.user_code import code_of, digest_of, forget, short_name, source_file, stable_sources
 from mfg_agents.runs.config import read_config
@@ -194,7 +195,11 @@ def run_job(job: Job, out: Path | None) -> Outcome:
         try:
             if out is None:
                 return Outcome(files=_play_elsewhere(job))
-            _play(job, job.folder(out))
+            try:
+                _play(job, job.folder(out))
+            except NotResumableError:  # A plug-in stored no state, so only a new run gives an unbroken one's numbers.
+                _set_aside(job, out)
+                _play(job, job.folder(out))
         except InputError as error:
             return Outcome(str(error))
         except (Exception, SystemExit) as error:

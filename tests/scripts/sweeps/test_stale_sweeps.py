@@ -185,3 +185,20 @@ def test_an_upgrade_makes_another_job_and_a_worker_without_it_refuses(package, r
     monkeypatch.setattr(metadata, "version", lambda name: "99" if name == package else version(name))
     assert make_job(recipe).name != before.name
     assert f"has {package} 99" in run_job(before, tmp_path).error
+
+
+def test_an_interrupted_run_whose_agent_stored_nothing_starts_again(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import mfg_agents, pathlib\n"
+        "class Agent:\n"
+        "    rounds = 0\n"
+        "    def best_response(self, env, seed):\n"
+        "        self.rounds += 1\n"
+        "        assert self.rounds < 2 or pathlib.Path(__file__).with_name('mended').exists()\n"
+        "        return mfg_agents.ExactAgent().best_response(env, seed)\n"
+    )
+    job = make_job(Recipe("SIS-v0", agent=f"{tmp_path / 'mine.py'}:Agent", iterations=3))
+    assert "AssertionError" in run_job(job, tmp_path).error
+    (tmp_path / "mended").touch()
+    assert run_job(job, tmp_path).error is None
+    assert [load_run(f"{job.folder(tmp_path)}{end}").policy_round for end in ("", ".old1")] == [3, 1]
