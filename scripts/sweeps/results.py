@@ -123,8 +123,6 @@ def _true_noise_bounds(entry: Entry, result: Result) -> Bounds | None:
     """For a policy for the own start of a game that merges paths. Tables with the same seed meet the same paths."""
     if not result.scenarios.merges or result.scoring.over_starts:
         return None
-    if result.true_exploitability is not None:
-        return result.true_exploitability
     if result.kind == "crowds":  # Its own scores are under the true noise.
         row = {name: column[result.policy_round] for name, column in result.metrics.items()}
         if not result.scoring.is_bound:
@@ -132,6 +130,8 @@ def _true_noise_bounds(entry: Entry, result: Result) -> Bounds | None:
         return Bounds(*(Score(row[name], row[f"{name}_se"]) for name in (LOWER_BOUND, UPPER_BOUND)))
     if result.kind != "tables" or result.scoring.is_bound:
         return None
+    if result.true_exploitability is not None:
+        return result.true_exploitability
     recipe = entry.job.recipe
     try:
         return affordable_bounds(build_game(recipe.game, recipe.game_args, {}), result.policy, recipe.seed)[0]

@@ -72,7 +72,7 @@ def test_probabilities_of_a_table_and_of_a_stored_network(tmp_path):
     table = solve(SIS(3))
     np.testing.assert_array_equal(table.probabilities(2, [0.5, 0.5]), table.policy[2])
     game = Charging(2, 4, recombine=False)
-    network = SelfPlay(game, RandomAgent()).run(1, tmp_path)
+    network = SelfPlay(game, RandomAgent(), "bumps").run(1, tmp_path)
     unrolled = network.tabulate(game)
     flow = mfg_envs.population_flow(game, unrolled).sum(axis=2)
     for node in range(game.shape[0]):

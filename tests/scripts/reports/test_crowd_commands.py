@@ -94,7 +94,7 @@ def test_runs_with_only_bounds_or_with_populations(mfg, game, said):
 def test_evaluate_gives_the_figure_on_the_tree_or_bounds(mfg):
     for horizon in (4, 16):
         words = ("--game-args", f"horizon={horizon}", "capacity=4", "--iterations", 3, "--out", horizon)
-        assert "true noise with: mfg evaluate" in mfg("train", "Charging-v0", *words)[1]
+        assert "under the true common noise after" in mfg("train", "Charging-v0", *words)[1]
     small, large = (mfg("evaluate", run, "--skip", "sampled", "true-flow")[1] for run in ("4", "16"))
     assert figure(small, "out\n  exploitability") == pytest.approx(on_the_tree(load_run("4").policy), rel=1e-5)
     assert "exact: both bounds" in small
