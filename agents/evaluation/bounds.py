@@ -48,8 +48,8 @@ def sampled_lower_bound(
 ) -> tuple[Score, Score]:
     """The policy's return, and what a freshly trained `responder` gains on it, from samples alone.
 
-    The crowd is estimated by rollouts, starting from `flow`. A better response could gain more, so the gain
-    bounds exploitability from below, up to the error of that estimate.
+    The crowd is estimated twice by rollouts, starting from `flow`. The response trains against one estimate and is
+    scored against the other, so it gains nothing from their errors.
     """
     problem = as_problem(game)
     assert isinstance(problem, BaseTableProblem)
@@ -57,15 +57,16 @@ def sampled_lower_bound(
     challenger, n_states = _Challenger(problem, responder, seed), problem.game.shape[1]
     players, num_envs = episodes, None
     if isinstance(problem.game, Game):
-        # Noise in the crowd is something to exploit, and would inflate the gain. A model's players are cheap.
+        # Noise in the crowd misleads the response. A model's players are cheap.
         players, num_envs = max(100 * episodes, 200 * n_states), min(episodes, 4096)
         problem.flow_tolerance = math.sqrt(n_states / players)
         if is_stationary(problem.game):  # Each of its players is counted at hundreds of times.
             players //= 100
-    challenger.crowd = problem.as_crowd(FlowEstimator(challenger, MonteCarloDensity(players)).own_flow(policy, flow))
+    estimator = FlowEstimator(challenger, MonteCarloDensity(players))
+    challenger.crowd, scoring_crowd = (problem.as_crowd(estimator.own_flow(policy, flow)) for _ in range(2))
     for _ in range(rounds):
         challenger.play_round()
-    env = problem.env_in(challenger.crowd, EnvOptions(num_envs=num_envs))
+    env = problem.env_in(scoring_crowd, EnvOptions(num_envs=num_envs))
     shared_seed = challenger.round_seed(BOUND)
     earned = sampled_returns(env, policy, episodes, shared_seed)
     possible = sampled_returns(env, challenger.policy, episodes, shared_seed)

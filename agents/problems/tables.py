@@ -41,6 +41,8 @@ from mfg_envs.game import Game, hook_of
 from mfg_envs.policy import Actor, ModelActor, as_solver_actor, require_takes_arrays
 
 _MAX_PASSES_WITHOUT_HORIZON = 40
+# A sampled flow that keeps moving by this much in total variation swings, and is not merely noisy.
+_UNSETTLED = 0.1
 _FINGERPRINT_EPISODES, BOUND_EPISODES = 100, 500
 _FREQUENCY_ENVS = 1000
 _FLOW, _RESPONSE, _GAIN = range(3)
@@ -207,6 +209,11 @@ class BaseTableProblem(Problem[Policy, Flow, CrowdT]):
                 return following
             # Half steps keep a crowd with no horizon from swinging back and forth.
             flow = following if has_horizon else (flow + following) / 2
+        if not has_horizon and moved > max(tolerance, _UNSETTLED):
+            raise InputError(
+                f"The estimate of the policy's own flow does not settle: it still moves by {moved:.2g} a pass. Sample "
+                "more players, or give the game a horizon."
+            )
         if not has_horizon:
             warnings.warn(f"The estimate of the policy's own flow still moves by {moved:.2g} a pass", stacklevel=2)
         return flow
@@ -392,7 +399,8 @@ class SimulatorProblem(BaseTableProblem[Flow]):
         """What a fresh response by Q-learning gains against the policy's own flow."""
         with closing(self.env_in(self.own_flow(policy), EnvOptions())) as env:
             response = QLearningAgent().best_response(env, self._stream(_RESPONSE))
-            return {LOWER_BOUND: sampled_gains(env, response, policy, BOUND_EPISODES, self._stream(_GAIN)).mean()}
+            gains = sampled_gains(env, response, policy, BOUND_EPISODES, self._stream(_GAIN))
+        return {LOWER_BOUND: max(gains.mean(), 0.0)}  # Not deviating gains 0.
 
     def own_flow(self, policy: Policy) -> Flow:
         if self._own_flow is None or self._own_flow[0] is not policy:

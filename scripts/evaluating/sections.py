@@ -34,7 +34,6 @@ _LOWER, _UPPER = "lower bound on exploitability", "upper bound on exploitability
 _INTERVALS = "95% confidence intervals"
 _LABELS = {"tolls_paid": "tolls paid"}
 _ESTIMATED_FLOW = "against an estimated flow, whose error the interval leaves out"
-_OVERSTATED = "The response gains from the flow's error too, so near an equilibrium the bound can be too high."
 
 
 @dataclass
@@ -159,7 +158,7 @@ class Evaluation:
         def train(agent: Agent) -> list[Line]:
             earned, gain = bounds.sampled_lower_bound(game, policy, flow, agent, self.rounds, self._episodes, self.seed)
             missed = "The sampled crowd misses moves too rare to be drawn, which the exact long run counts."
-            notes = [_OVERSTATED, missed] if is_stationary(game) else [_OVERSTATED]
+            notes = [missed] if is_stationary(game) else []
             return [(_LOWER, gain, _ESTIMATED_FLOW), ("return", earned, "likewise"), *notes]
 
         title = f"Sampled, as if there were no model ({self._episodes:,} episodes, {_INTERVALS})"
@@ -257,5 +256,7 @@ class Evaluation:
         if self._problem.scoring.is_bound:
             title = f"With a fresh {self.agent or 'ppo'} response as one more deviation (± one error)"
             yield from self._fresh_response(title, "ppo", train)
+        elif self.agent or self.agent_args:
+            yield Section("No agent trains", lambda _: ["This game gives its exact best response."])
         if self.sizes:
             yield Section(f"Finite crowds ({_INTERVALS})", among_players, has_intervals=True)

@@ -103,7 +103,6 @@ def test_it_repeats_and_resumes_or_refuses_with_the_reason(kind, name, game, tmp
     rounds = 2 if game.startswith(("continuous", "many")) or name == "deep-mirror-descent" else 3
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
-        warnings.filterwarnings("ignore", "The last response earns no more")
         warnings.filterwarnings("ignore", "Nobody saves|.* of the households")  # The grid is tiny.
         warnings.filterwarnings("ignore", "The tolerance .* was not reached")  # So few rounds seldom reach it.
         whole = recipe.build().run(rounds)

@@ -1,9 +1,11 @@
 """A run says what kind of score it has, whatever its columns are called."""
 
+import numpy as np
 import pytest
 
 import mfg_agents
 import mfg_envs
+from mfg_agents.problems import as_problem
 
 GAME = mfg_envs.make_game("BeachBar-v0", n_states=6, horizon=2)
 
@@ -40,3 +42,15 @@ def test_a_budget_is_refused_where_no_step_is_counted():
 )
 def test_a_solver_that_reads_the_model_or_counts_its_own_steps_takes_a_budget(extra, rounds):
     assert type("Honest", (Idle,), extra)(GAME).run(5, budget=2).policy_round == rounds
+
+
+def test_only_exact_scores_have_a_worst_start():
+    def columns(horizon):
+        game = mfg_envs.games.Charging(horizon=horizon, capacity=2)
+        problem = as_problem(game, starts=np.eye(game.n_states)[:2])
+        return problem.measure(problem.first_policy())
+
+    exact, sampled = columns(2), columns(18)
+    assert exact["exploitability_worst"] >= exact["exploitability"]
+    assert "exploitability_lower_bound" in sampled
+    assert not [name for name in sampled if "worst" in name]

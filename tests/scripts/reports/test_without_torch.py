@@ -27,7 +27,7 @@ def test_a_policy_that_sees_the_crowd_is_evaluated(mfg, refused, monkeypatch, tm
 
 
 def test_a_continuous_policy_is_evaluated_unless_an_agent_must_train(mfg, refused, monkeypatch):
-    FictitiousPlay(games.Execution(horizon=1), SB3Agent("PPO", 64), ParticleDensity(100)).run(1, "run")
+    FictitiousPlay(games.Flocking(horizon=1), SB3Agent("PPO", 64), ParticleDensity(100)).run(1, "run")
     words = ("evaluate", "run", "--episodes", 100)
     status, expected, _ = mfg(*words, "--skip", "sampled")
     remove_torch(monkeypatch)

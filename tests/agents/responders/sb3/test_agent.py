@@ -125,7 +125,7 @@ def test_on_a_simulator():
     assert mfg_envs.exploitability(SMALL, result.policy) < 0.7 * mfg_envs.exploitability(
         SMALL, mfg_envs.uniform_policy(SMALL)
     )
-    assert result.metrics["env_steps"][-1] == 3 * 2048
+    assert result.metrics["env_steps"][-1] == 2 * 2048
 
 
 @pytest.mark.parametrize("id", IDS)
