@@ -25,7 +25,7 @@ LEGAL_ACTIONS = "_checked_action_mask"
 
 
 # The arguments of `Game` that a subclass might set as attributes instead, with their defaults.
-_SETTINGS = {
+_SETTINGS: dict[str, Any] = {
     "discount": 1.0,
     "crowd_in_transitions": False,
     "grid": None,
@@ -137,7 +137,7 @@ class Game(RemembersCall, ABC):
         action_names: Sequence[str] | None = None,
         action_values: ArrayLike | None = None,
     ) -> None:
-        settings = (discount, crowd_in_transitions, grid, populations, crowd_actions, stationary)
+        settings: tuple[Any, ...] = (discount, crowd_in_transitions, grid, populations, crowd_actions, stationary)
         for (name, default), given in zip(_SETTINGS.items(), settings, strict=True):
             if np.array_equal(given, default) and not np.array_equal(getattr(self, name, default), default):
                 raise InputError(
