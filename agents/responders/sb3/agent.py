@@ -215,7 +215,7 @@ class SB3Agent:
         if num_envs == self._default_envs:
             num_envs = int(min(num_envs, task.most_envs(self.steps or task.default_steps)))
         plan = self._plan(task, num_envs)
-        own = {"algorithm": self._algorithm_for(task)[0], "steps": plan.steps, "num_envs": num_envs}
+        own: dict[str, Any] = {"algorithm": self._algorithm_for(task)[0], "steps": plan.steps, "num_envs": num_envs}
         own |= {"logit_range": plan.logit_range, "normalize_advantage": None, "max_grad_norm": None}
         return own | plan.settings
 
