@@ -193,6 +193,12 @@ class Game(RemembersCall, ABC):
             raise InputError(
                 f"{kind} changes its horizon, states or actions after super().__init__. Pass them to that call instead."
             )
+        for name in ("initial", "n_states", "n_actions", "scenarios", "horizon"):
+            if not np.array_equal(getattr(type(self), name, used := getattr(self, name)), used):
+                raise InputError(
+                    f"{kind} sets {name} in the body of its class, and its constructor overwrites that. "
+                    "Give it to super().__init__ instead."
+                )
         for name, parameters in _OPTIONAL_METHODS.items():
             try:
                 inspect.signature(getattr(self, name)).bind(*parameters)
