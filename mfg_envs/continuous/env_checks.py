@@ -1,8 +1,12 @@
 """The checks that a user's Gymnasium environment passes once, before it becomes a game."""
 
 import copy
+import pickle
+import random
 import warnings
+from collections import deque
 from collections.abc import Iterator
+from types import ModuleType
 from typing import Any
 
 import gymnasium
@@ -14,6 +18,7 @@ from mfg_envs.errors import InputError
 
 # The most steps of each trial episode: many starts, and one long run.
 _TRIAL_EPISODES = (*[8] * 15, 200)
+_MOST_OBJECTS = 100_000
 
 
 def check_interface(env: gymnasium.Env[Any, Any]) -> None:
@@ -65,8 +70,8 @@ def check_range(space: spaces.Space[Any], observations: Any) -> None:
 def check_independence(first: gymnasium.Env[Any, Any], second: gymnasium.Env[Any, Any], horizon: int) -> None:
     """Refuse two new copies that keep something from one episode to the next, and keep it alike.
 
-    Such copies agree on the same seeds and actions, while one of them does not repeat itself. Copies that differ from
-    the outset draw on a source that no seed controls, and their players are still independent.
+    Such copies agree on the same seeds and actions, while one of them does not repeat itself. That is asked of what
+    they return, and of each generator that they hold, whose draws other noise may hide or a short trial may miss.
     """
     layer: Any = first
     while isinstance(layer, gymnasium.Wrapper):
@@ -76,13 +81,36 @@ def check_independence(first: gymnasium.Env[Any, Any], second: gymnasium.Env[Any
                 'Take it off, and let the agent normalise, as in SB3Agent("PPO", wrap=VecNormalize).'
             )
         layer = layer.env
+    ours, theirs = _generators_after_reset(first), _generators_after_reset(second)
     played = list(_trial(first, horizon))
-    if _agree(played, _trial(second, horizon)) and not _agree(played, _trial(first, horizon)):
+    keeps_something = _agree(played, _trial(second, horizon)) and not _agree(played, _trial(first, horizon))
+    later = _generators_after_reset(first)
+    for path in ours.keys() & theirs.keys() & later.keys():
+        is_shared = ours[path][0] == theirs[path][0]  # Copies that share one generator take turns at it.
+        keeps_something |= not is_shared and theirs[path][1] == ours[path][1] != later[path][1]
+    if keeps_something:
         raise InputError(
             "The same seed and actions give the environment another episode the second time, and all its copies change "
             "alike, so the players would be clones. Call super().reset(seed=seed), draw only from self.np_random, and "
             "keep nothing from one episode to the next."
         )
+
+
+def _generators_after_reset(env: gymnasium.Env[Any, Any]) -> dict[str, tuple[int, bytes]]:
+    """The identity and the state of each generator in the environment's attributes, and in theirs, by its path."""
+    env.reset(seed=0)
+    states, waiting, seen = {}, deque[tuple[str, Any]]([("", env)]), {id(env)}
+    while waiting and len(seen) < _MOST_OBJECTS:
+        path, value = waiting.popleft()
+        if isinstance(value, np.random.Generator | np.random.RandomState) or type(value) is random.Random:
+            states[path] = id(value), pickle.dumps(value)
+        elif not isinstance(value, ModuleType | type):
+            parts = dict(enumerate(value)) if isinstance(value, list | tuple) else value
+            for name, part in (parts if isinstance(parts, dict) else getattr(value, "__dict__", {})).items():
+                if id(part) not in seen:
+                    seen.add(id(part))
+                    waiting.append((f"{path}.{name}", part))
+    return states
 
 
 def _trial(env: gymnasium.Env[Any, Any], horizon: int) -> Iterator[Any]:
@@ -92,7 +120,7 @@ def _trial(env: gymnasium.Env[Any, Any], horizon: int) -> Iterator[Any]:
 
     def numbers(observation: Any, *others: Any) -> Any:
         check_range(space, [observation])
-        flat = observation if isinstance(space, spaces.Discrete) else spaces.flatten(space, observation)
+        flat: Any = observation if isinstance(space, spaces.Discrete) else spaces.flatten(space, observation)
         return np.hstack([flat, *others])
 
     for seed, length in enumerate(_TRIAL_EPISODES):

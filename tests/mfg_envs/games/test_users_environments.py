@@ -1,7 +1,9 @@
 """Gymnasium environments as people write them: each gives the right game, or is refused with the cause."""
 
+import random
 import sys
 import tracemalloc
+from types import SimpleNamespace
 
 import gymnasium
 import numpy as np
@@ -107,6 +109,31 @@ class OwnNoise(Walk):
         return super().step(action)
 
 
+class RareLoss(Walk):
+    """No short trial meets its private generator's event, and other noise makes its copies differ."""
+
+    def __init__(self):
+        super().__init__()
+        self.parts = {"weather": SimpleNamespace(rng=random.Random(42))}
+
+    def step(self, action):
+        seen, _, *rest = super().step(action)
+        return seen, random.random() - 100 * (self.parts["weather"].rng.random() < 1e-6), *rest
+
+
+def test_a_generator_of_its_own_is_fine_if_reset_seeds_it_or_no_step_draws_from_it():
+    class Reseeded(OwnNoise):
+        def reset(self, *, seed=None, options=None):
+            self.rng = np.random.default_rng(seed)
+            return super().reset(seed=seed)
+
+    class FixedMap(OwnNoise):
+        step = Walk.step
+
+    for env in (Reseeded, FixedMap):
+        assert len(np.unique(sample_flow(from_gymnasium(env, 1), stand_still, 20).states[1])) == 20
+
+
 class Mission(spaces.Space):
     """Text as MiniGrid gives it."""
 
@@ -129,6 +156,7 @@ def late(observation):
     ("env", "reason"),
     [
         (OwnStart, r"self\.np_random"),
+        (RareLoss, r"self\.np_random"),
         (OwnNoise, r"self\.np_random"),
         (lambda: wrappers.NormalizeReward(gymnasium.make("CartPole-v1")), "NormalizeReward.*wrap="),
         (lambda: wrappers.NormalizeObservation(gymnasium.make("CartPole-v1")), "NormalizeObservation.*wrap="),
