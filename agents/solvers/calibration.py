@@ -133,7 +133,8 @@ def _is_met(trials: _Trials, best: tuple[float, ...], targets: Array, tolerance:
         slope += np.min([np.abs(trials(side) - here) for side in whole], axis=0) / _NEARBY
     is_crossed = (np.min(nearby, axis=0) <= 0) & (np.max(nearby, axis=0) >= 0)
     is_small = np.abs(here) <= tolerance * np.minimum(slope, spread)
-    return bool(((is_crossed & is_small) | (np.abs(here) <= _SHORTEST * np.abs(targets))).all())
+    is_exact = np.abs(here) <= np.minimum(_SHORTEST * np.abs(targets), tolerance * spread)
+    return bool(((is_crossed & is_small) | is_exact).all())
 
 
 def calibrate(

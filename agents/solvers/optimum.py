@@ -35,6 +35,9 @@ _SNAPS = (0.5, 1e-2, 1e-5)
 _LONGEST_STEP = 0.02
 # The points of one line may fall in step with the rounding, and so hide it.
 _NOISE_LINES = 4
+_LINE_LENGTHS, _LINE_POINTS = (0.003, 0.05, 0.6), 24
+# Noise above this share of the rewards' variation leaves too few digits for the tolls to certify anything.
+_MOST_NOISE = 1e-5
 
 
 class _Point(NamedTuple):
@@ -55,9 +58,21 @@ def _welfare_noise(game: Game, seed: int) -> float:
     """
     uniform = uniform_policy(game)
     direction = random_policy(uniform, seed) - uniform
-    line = (uniform + share * direction for share in np.linspace(0.3, 0.303, 24))
-    welfares = [welfare_of(FrozenMDP.at_own_flow(game, policy), policy) for policy in line]
-    return float(np.median(np.abs(np.diff(welfares, 6)))) / math.sqrt(math.comb(12, 6))
+    for length in _LINE_LENGTHS:  # Rewards that are rounded to a few places stand still along a short line.
+        welfares, moved, reward = [], [], None
+        for share in np.linspace(0.3, 0.3 + length, _LINE_POINTS):
+            mdp = FrozenMDP.at_own_flow(game, policy := uniform + share * direction)
+            welfares.append(welfare_of(mdp, policy))
+            moved.append(reward is not None and not np.array_equal(mdp.reward, reward))
+            reward = mdp.reward
+        differences = np.abs(np.diff(welfares, 6)) / math.sqrt(math.comb(12, 6))
+        if (np.diff(np.array(moved, int), 2) == -2).any():  # A stair: they move at one point, and not beside it.
+            return float(differences.max())
+        if length == _LINE_LENGTHS[0] or any(moved):
+            noise = float(np.median(differences))
+        if any(moved):
+            break
+    return noise
 
 
 def _direction(point: _Point, memory: list[tuple[Array, Array]], scale: float) -> Array:
@@ -120,6 +135,9 @@ class SocialOptimum(Solver):
         uniform = uniform_policy(self.game)
         stakes = stakes_at(FrozenMDP.at_own_flow(self.game, uniform), uniform)
         self._step = min(max(math.sqrt(self._noise / (stakes or math.inf)), FINEST_STEP), _LONGEST_STEP)
+        varied = stakes_at(FrozenMDP.at_own_flow(self.game, uniform), uniform, 0.25)
+        noise = max(self._noise, math.ulp(self._welfare(uniform)))
+        self._is_too_coarse = varied > min(100 * noise, 1e-3) and noise > _MOST_NOISE * varied
         self._keep(self._point(self._start))
 
     def _welfare(self, policy: Policy) -> float:
@@ -141,7 +159,10 @@ class SocialOptimum(Solver):
         self._stakes = stakes_at(self._tables.at_own_flow(self.policy), self.policy)
 
     def _has_converged(self, point: _Point) -> bool:
-        return point.exploitability <= max(self.tolerance * self._stakes, 10 * _ROUNDING * abs(point.welfare))
+        return point.exploitability <= max(
+            self.tolerance * self._stakes,
+            min(10 * _ROUNDING * abs(point.welfare), _MOST_NOISE * self._stakes or math.inf),
+        )
 
     def _fails_on_true_paths(self) -> bool:
         merges = self.game.scenarios.merges
@@ -229,7 +250,9 @@ class SocialOptimum(Solver):
         selfish = math.nan if start is None else welfare_of(FrozenMDP.at_own_flow(self.game, start), start)
         return {
             "sweeps": self._sweeps,
-            "converged": float(self._has_converged(self._best) and not self._fails_on_true_paths()),
+            "converged": float(
+                self._has_converged(self._best) and not (self._is_too_coarse or self._fails_on_true_paths())
+            ),
             "progress": 1.0 if self.finished else self.iteration / self.tries,
             "relative_exploitability": self._best.exploitability / (self._stakes or 1),
             "equilibrium_welfare": selfish,
@@ -254,6 +277,9 @@ class SocialOptimum(Solver):
             f"exploitability of {self._best.exploitability:.3g}. Welfare may have a kink there, the rules may be "
             "rounded, or it may need more time."
         )
+        if self._is_too_coarse:
+            cause = "It has not converged: rounding in the rules hides the derivatives of welfare."
+            return [*super()._caveats(), f"{cause} Keep more digits, or subtract the rewards' common part."]
         if self._fails_on_true_paths():
             merged = "It has not converged: these tolls suit the merged game, and fail under the true common noise."
             return [*super()._caveats(), f"{merged} Write the game with the tree of all paths."]

@@ -227,6 +227,11 @@ def test_a_wild_trial_does_not_hide_a_miss(function, ends, has_second):
         assert not calibrate(with_excess(function), {"a": ends, **ranges}, {"excess": 0, **targets}).converged
 
 
+def test_a_huge_level_does_not_hide_a_miss():
+    with pytest.warns(GameWarning, match="no root"):
+        assert not calibrate(with_excess(lambda a: 1e7 + a), {"a": (0, 1)}, {"excess": 1e7 + 5}).converged
+
+
 @pytest.mark.parametrize("target", [1, 2, 1e6])
 def test_a_root_of_a_wild_statistic_is_met(target):
     found = calibrate(with_excess(np.exp), {"a": (0, 16)}, {"excess": target})

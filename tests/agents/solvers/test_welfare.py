@@ -54,6 +54,13 @@ def test_rounded_rewards_give_pigous_optimum(coarse, slope):
     assert (best.policy[0, 0, 1], best.tolls[0, 0, 1]) == pytest.approx((0.5 / slope, 0.5), abs=2e-3)
 
 
+@pytest.mark.parametrize("coarse", [lambda r: r - 1e12, lambda r: r - 1e14, lambda r: r.round(3), lambda r: r.round(1)])
+def test_an_optimum_that_rounding_hides_has_not_converged(coarse, monkeypatch):
+    monkeypatch.setattr("mfg_agents.solvers.optimum._MOST_STEPS", 20)
+    with pytest.warns(mfg_envs.GameWarning, match="rounding in the rules"):
+        assert social_optimum(one_choice(lambda p: coarse(np.array([-2 * p[0], -1]))), tries=2).converged is False
+
+
 def test_the_susceptible_keep_distance_for_28_days():
     np.testing.assert_array_equal(social_optimum(SIS()).policy[:, 0, 1], np.arange(51) <= 27)
 
