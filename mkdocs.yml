@@ -8,7 +8,7 @@ exclude_docs: |
   *.py
   __pycache__/
 hooks: [docs/site_hooks.py]
-watch: [README.md, CONTRIBUTING.md]
+watch: [README.md, CHANGELOG.md, CONTRIBUTING.md]
 
 validation:
   omitted_files: warn
@@ -93,6 +93,7 @@ nav:
       - api/mfg_envs.md
       - api/mfg_envs.games.md
       - api/mfg_agents.md
+  - changelog.md
   - contributing.md
 not_in_nav: |
   /games/

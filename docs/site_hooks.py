@@ -19,7 +19,7 @@ ROOT = Path(__file__).parents[1]
 log = logging.getLogger("mkdocs.hooks")
 
 #: Markdown outside docs/, and its place on the site.
-TOP_PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
+TOP_PAGES = {"README.md": "index.md", "CHANGELOG.md": "changelog.md", "CONTRIBUTING.md": "contributing.md"}
 #: The public modules, by the file that holds their `__all__`. A link to that file leads to the module's reference.
 MODULES = {
     "mfg_envs/__init__.py": "mfg_envs",
