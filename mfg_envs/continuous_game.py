@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -13,6 +13,8 @@ from mfg_envs._support.checks import as_integer, as_probability
 from mfg_envs.arrays import Array, as_floats
 from mfg_envs.errors import InputError
 from mfg_envs.scenarios import ScenarioGraph
+
+_PARTICLES_IN_ALL, _FEWEST_PARTICLES, _MOST_PARTICLES = 250_000, 1000, 4000
 
 
 class ExactResponse(NamedTuple):
@@ -29,32 +31,14 @@ class ExactResponse(NamedTuple):
     regret: Callable[[int, Array, Array], ArrayLike] | None = None
 
 
-class ContinuousGame(RemembersCall, ABC):
-    """A mean field game with real states. A subclass gives `sample_initial`, `summarise`, `reward` and `step`.
+class SampledGame(RemembersCall, ABC):
+    """A game whose flow is a sample of players: what a `ContinuousGame` shares with a Gymnasium environment's copies.
 
-    The crowd at each node n of a `ScenarioGraph` is a sample of players, which `summarise` reduces to the summary cₙ
-    that the rules need. A player in state x who takes action a earns r(n, x, a, cₙ). Then a shock ξ leads to the next
-    node, and `step` draws the next state from (n, ξ, x, a, cₙ). Each player maximises the expected sum of γᵗ r over the
-    times t from 0 to the horizon.
-
-    Each rule takes a batch of players at one node, and a player's result must not depend on the others in the batch. A
-    subclass may set the arguments below as attributes, in place of calling this constructor.
-
-    Args:
-        state_space: A `Box` with one axis. Its bounds may be infinite.
-        action_space: A bounded `Box` with one axis, or `Discrete`.
-        scenarios: The graph of time and of the common noise. It needs a horizon.
-        discount: The discount factor γ. By default it is 1.
-        periodic: The axes of the state whose ends are joined.
-        feature_range: The (low, high) that features and pictures cover on each axis of the state. By default these are
-            the state space's bounds, and where those are infinite a range round the initial crowd.
-        state_names: A name for each axis of the state, for pictures and tables.
-        action_names: A name for each axis of a `Box` of actions, or for each `Discrete` action.
-
-    Raises:
-        InputError: If a space has another form, or `scenarios` has no horizon.
+    The two differ in how players move, so nothing here moves them.
     """
 
+    #: Whether players may leave. Their states are then NaN.
+    players_leave: ClassVar[bool] = False
     #: The id and the arguments that `make_game` made it from.
     origin: tuple[str, dict[str, Any]] | None = None
     #: Whether the game meets the Lasry-Lions condition, if its author knows.
@@ -92,18 +76,6 @@ class ContinuousGame(RemembersCall, ABC):
             as_continuous_game(self)
 
     @abstractmethod
-    def sample_initial(self, count: int, rng: np.random.Generator) -> ArrayLike:
-        """Draw the states of players at time 0.
-
-        Args:
-            count: The number of players.
-            rng: The generator from which all noise must be drawn.
-
-        Returns:
-            States within the state space, in shape (count, state dimension).
-        """
-
-    @abstractmethod
     def summarise(self, node: int, states: Array, actions: Array) -> Any:
         """Reduce a sample of the crowd to all that the rules read of it. This is called once for each node of a flow.
 
@@ -130,25 +102,6 @@ class ContinuousGame(RemembersCall, ABC):
 
         Returns:
             A finite reward for each player, in shape (count,).
-        """
-
-    @abstractmethod
-    def step(
-        self, node: int, shock: Any, states: Array, actions: Array, crowd: Any, rng: np.random.Generator
-    ) -> ArrayLike:
-        """Move a batch of players along one edge of the scenario graph.
-
-        Args:
-            node: The node that the edge leaves.
-            shock: The edge's value of the common noise. It is None in a graph from `ScenarioGraph.chain`.
-            states: The players' states, in shape (count, state dimension). They are read-only.
-            actions: Their actions, in shape (count, action dimension) and within the action space, or for `Discrete`
-                actions in shape (count,). They are read-only.
-            crowd: What `summarise` gave for this node.
-            rng: The generator from which all of the players' own noise must be drawn.
-
-        Returns:
-            A new array of next states within the state space, in shape (count, state dimension).
         """
 
     def statistics(self, node: int, states: Array, actions: Array) -> Mapping[str, ArrayLike]:
@@ -184,7 +137,7 @@ class ContinuousGame(RemembersCall, ABC):
         Returns:
             A dict by name, with defaults filled in.
         """
-        return bound_arguments(type(self), *self._call) if type(self).__init__ is not ContinuousGame.__init__ else {}
+        return bound_arguments(type(self), *self._call) if type(self).__init__ is not SampledGame.__init__ else {}
 
     @property
     def horizon(self) -> int:
@@ -196,10 +149,78 @@ class ContinuousGame(RemembersCall, ABC):
         if hasattr(self, "scenarios") and horizon != self.horizon:
             raise InputError("A game's horizon is that of its scenarios. Make a new game to change it.")
 
+    @property
+    def default_particles(self) -> int:
+        """The players at each node of a sampled flow, unless another number is asked for."""
+        return min(max(_PARTICLES_IN_ALL // self.scenarios.n_nodes, _FEWEST_PARTICLES), _MOST_PARTICLES)
 
-def as_continuous_game(game: object) -> ContinuousGame:
+    @property
+    def state_encoding(self) -> str:
+        """How a network is shown the state, as `StateFeatures.encoding` names it."""
+        return "clipped"
+
+
+class ContinuousGame(SampledGame):
+    """A mean field game with real states. A subclass gives `sample_initial`, `summarise`, `reward` and `step`.
+
+    The crowd at each node n of a `ScenarioGraph` is a sample of players, which `summarise` reduces to the summary cₙ
+    that the rules need. A player in state x who takes action a earns r(n, x, a, cₙ). Then a shock ξ leads to the next
+    node, and `step` draws the next state from (n, ξ, x, a, cₙ). Each player maximises the expected sum of γᵗ r over the
+    times t from 0 to the horizon.
+
+    Each rule takes a batch of players at one node, and a player's result must not depend on the others in the batch. A
+    subclass may set the arguments below as attributes, in place of calling this constructor.
+
+    Args:
+        state_space: A `Box` with one axis. Its bounds may be infinite.
+        action_space: A bounded `Box` with one axis, or `Discrete`.
+        scenarios: The graph of time and of the common noise. It needs a horizon.
+        discount: The discount factor γ. By default it is 1.
+        periodic: The axes of the state whose ends are joined.
+        feature_range: The (low, high) that features and pictures cover on each axis of the state. By default these are
+            the state space's bounds, and where those are infinite a range round the initial crowd.
+        state_names: A name for each axis of the state, for pictures and tables.
+        action_names: A name for each axis of a `Box` of actions, or for each `Discrete` action.
+
+    Raises:
+        InputError: If a space has another form, or `scenarios` has no horizon.
+    """
+
+    @abstractmethod
+    def sample_initial(self, count: int, rng: np.random.Generator) -> ArrayLike:
+        """Draw the states of players at time 0.
+
+        Args:
+            count: The number of players.
+            rng: The generator from which all noise must be drawn.
+
+        Returns:
+            States within the state space, in shape (count, state dimension).
+        """
+
+    @abstractmethod
+    def step(
+        self, node: int, shock: Any, states: Array, actions: Array, crowd: Any, rng: np.random.Generator
+    ) -> ArrayLike:
+        """Move a batch of players along one edge of the scenario graph.
+
+        Args:
+            node: The node that the edge leaves.
+            shock: The edge's value of the common noise. It is None in a graph from `ScenarioGraph.chain`.
+            states: The players' states, in shape (count, state dimension). They are read-only.
+            actions: Their actions, in shape (count, action dimension) and within the action space, or for `Discrete`
+                actions in shape (count,). They are read-only.
+            crowd: What `summarise` gave for this node.
+            rng: The generator from which all of the players' own noise must be drawn.
+
+        Returns:
+            A new array of next states within the state space, in shape (count, state dimension).
+        """
+
+
+def as_continuous_game(game: object) -> SampledGame:
     """`game`, once its attributes are known to be sound."""
-    if not isinstance(game, ContinuousGame):
+    if not isinstance(game, SampledGame):
         raise InputError(f"game must be a ContinuousGame, such as make_game('Execution-v0'); got {game!r}")
     if missing := [name for name in ("state_space", "action_space", "scenarios") if not hasattr(game, name)]:
         raise InputError(f"{type(game).__name__} has no {missing[0]}: pass it to super().__init__")
@@ -216,7 +237,7 @@ def as_continuous_game(game: object) -> ContinuousGame:
     return game
 
 
-def _check_axes(game: ContinuousGame) -> None:
+def _check_axes(game: SampledGame) -> None:
     states, actions = game.state_space, game.action_space
     dimension = states.shape[0]
     for axis in game.periodic:

@@ -9,20 +9,20 @@ from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.continuous.particles import FrozenCrowd, Strategy, Visit, own_crowd, own_visits, uniform_strategy, visits
 from mfg_envs.continuous.rules import Rules
 from mfg_envs.continuous.scores import exact_response_to, has_exact_response, regrets, sampled_statistics
-from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.continuous_game import SampledGame
 from mfg_envs.errors import InputError, call_rule
 
 _PLAYERS, _SEEDED_PLAYERS, _SAMPLED_NODES, _TOLERANCE = 257, 100, 24, 1e-5
 _BATCH = "A player's result must not depend on the others in the batch: read the crowd through summarise."
 
 
-def continuous_findings(game: ContinuousGame, seed: int) -> list[str]:
+def continuous_findings(game: SampledGame, seed: int) -> list[str]:
     """Raise an `InputError` for a fault of `game`, and return what needs care.
 
     The rules are tried on a crowd that acts at random, and on two that keep to the ends of the action space.
     """
     rules, rng = Rules(game), np.random.default_rng(seed)
-    if isinstance(game, GymnasiumGame):
+    if isinstance(game, GymnasiumGame):  # Its environment was checked when it was made.
         ignores = "The environment gives other episodes for the same seed, so its runs cannot be repeated exactly."
         return [ignores] if seeded_sums(game) is None else []
     _check_repeats("sample_initial", lambda noise: rules.sample_initial(_PLAYERS, noise), takes_rng=True)
@@ -42,10 +42,10 @@ def continuous_findings(game: ContinuousGame, seed: int) -> list[str]:
     return findings
 
 
-def seeded_sums(game: ContinuousGame) -> Array | None:
+def seeded_sums(game: SampledGame) -> Array | None:
     """Weighted sums of the rewards and the states of some seeded players who act at random. None if they vary."""
     rules, graph, weights = Rules(game), game.scenarios, np.linspace(1, 2, _SEEDED_PLAYERS)
-    sums = np.zeros((2 if isinstance(game, GymnasiumGame) else 1, 3))
+    sums = np.zeros((2, 3))
     for row in sums:
         for visit in visits(game, uniform_strategy(game), _SEEDED_PLAYERS, 0):
             # arcsinh keeps a huge penalty from drowning the other rewards.

@@ -16,7 +16,7 @@ from mfg_envs.arrays import Array, read_only
 from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.continuous.particles import FrozenCrowd, Strategy
 from mfg_envs.continuous.rules import Actions, Rules, feature_range
-from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.continuous_game import ContinuousGame, SampledGame
 
 # By the state's dimension: the cells along an axis, and the draws of the noise at each.
 _CELLS, _DRAWS = {1: 160, 2: 40}, {1: 29, 2: 5}
@@ -84,7 +84,7 @@ def _shape(size: Any, *parameters: Any) -> tuple[int, ...]:
     return np.broadcast_shapes(*(map(np.shape, parameters) if size is None else [size]))
 
 
-def has_grid_response(game: ContinuousGame) -> bool:
+def has_grid_response(game: SampledGame) -> bool:
     return game.state_space.shape[0] in _CELLS and not isinstance(game, GymnasiumGame)
 
 
@@ -159,6 +159,7 @@ def _maximise(q: Callable[[Array], Array], actions: Actions, count: int) -> tupl
 
 def grid_response(crowd: FrozenCrowd) -> Strategy:
     """A policy that is close to the best response to `crowd`."""
+    assert isinstance(crowd.game, ContinuousGame)
     game, rules, cells = crowd.game, Rules(crowd.game), _Cells(crowd)
     graph, count, draws = game.scenarios, len(cells.centres), _DRAWS[rules.dimension]
     copies, values = read_only(np.tile(cells.centres, (draws, 1))), np.zeros((graph.n_nodes, count))

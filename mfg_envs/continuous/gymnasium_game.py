@@ -26,6 +26,9 @@ BeforeStep: TypeAlias = Callable[[Any, int, Any], object]
 PLAYING = "share_playing"
 #: A game with more nodes than this has long episodes.
 LONGEST_SHORT_EPISODE = 32
+# The steps of a sampled flow whose episodes are stepped one by one, and the limits on the players that this gives.
+_FLOW_STEPS, _FEWEST_PLAYERS, _MOST_PLAYERS = 25_000, 128, 1000
+_MOST_AXES_WITH_BUMPS = 8
 _PROBES, _MOST_DISCRETE = 32, 10_000
 # Bounds that are this many times as wide as the range that random play reaches say nothing about the scale.
 _LOOSE = 50
@@ -94,6 +97,7 @@ class GymnasiumGame(PicklesFunctions, ContinuousGame):
     Only whole episodes can be played, so there is no `step`. A player who has left has the state NaN.
     """
 
+    players_leave = True
     _fresh_in_copies: ClassVar[Mapping[str, object]] = {"_spare": {}}
 
     def __init__(
@@ -151,6 +155,16 @@ class GymnasiumGame(PicklesFunctions, ContinuousGame):
     def is_native(self) -> bool:
         """Whether its players may share the environment's own vector form. `before_step` needs a copy for each."""
         return self.before_step is None and self.source.spec is not None and bool(self.source.spec.vector_entry_point)
+
+    @property
+    def default_particles(self) -> int:
+        affordable = max(_FLOW_STEPS // self.scenarios.n_nodes, _FEWEST_PLAYERS)
+        return _MOST_PLAYERS if self.is_native else min(affordable, _MOST_PLAYERS)
+
+    @property
+    def state_encoding(self) -> str:
+        is_small = self.scenarios.n_nodes <= LONGEST_SHORT_EPISODE and self.source.dimension <= _MOST_AXES_WITH_BUMPS
+        return "one-hot" if self.source.is_discrete else "open-bumps" if is_small else "open"
 
     @contextmanager
     def copies(self, count: int) -> Iterator[Copies]:

@@ -7,14 +7,14 @@ import numpy as np
 from mfg_envs.arrays import Array, Flow
 from mfg_envs.continuous.density import still_playing
 from mfg_envs.continuous.rules import feature_range
-from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.continuous_game import SampledGame
 from mfg_envs.grid import Grid
 from mfg_envs.scenarios import ScenarioGraph
 
 _CELLS_ON_A_LINE, _CELLS_ON_A_SIDE = 80, 40
 
 
-def state_names(game: ContinuousGame) -> tuple[str, ...]:
+def state_names(game: SampledGame) -> tuple[str, ...]:
     """The game's own, or else plain ones."""
     return tuple(game.state_names) or tuple(f"state {axis}" for axis in range(game.state_space.shape[0]))
 
@@ -27,7 +27,7 @@ class HistogramLayout(NamedTuple):
     populations: tuple[str, ...] = ("crowd",)
 
 
-def histogram_layout(game: ContinuousGame) -> HistogramLayout:
+def histogram_layout(game: SampledGame) -> HistogramLayout:
     ranges, names = feature_range(game)[:2], state_names(game)[:2]
     count = _CELLS_ON_A_LINE if len(ranges) == 1 else _CELLS_ON_A_SIDE
     centres = [(low + (np.arange(count) + 0.5) * (high - low) / count).tolist() for low, high in ranges]

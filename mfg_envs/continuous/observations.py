@@ -10,9 +10,8 @@ import numpy as np
 from gymnasium import spaces
 
 from mfg_envs.arrays import Array
-from mfg_envs.continuous.gymnasium_game import LONGEST_SHORT_EPISODE, GymnasiumGame
 from mfg_envs.continuous.rules import feature_range
-from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.continuous_game import SampledGame
 from mfg_envs.encodings import hats, node_features
 from mfg_envs.errors import match_name
 from mfg_envs.scenarios import ScenarioGraph
@@ -24,7 +23,6 @@ _BINS, _REACH = 32, 2
 # An environment's players often start within a hundredth of its range. Unless a network can tell them apart there,
 # they all flee the crowd to the same side.
 _MAGNIFICATIONS = (1, 5, 25)
-_MOST_AXES_WITH_BUMPS = 8
 # The density that counts as empty, as a share of the uniform one.
 _EMPTY = 0.03
 
@@ -34,7 +32,7 @@ class RawObserver:
 
     kind = "raw"
 
-    def __init__(self, game: ContinuousGame) -> None:
+    def __init__(self, game: SampledGame) -> None:
         # Gymnasium's checker objects to infinite bounds.
         most, states = np.finfo(np.float32).max, game.state_space
         low = np.r_[0, states.low.clip(-most)]
@@ -63,12 +61,10 @@ class StateFeatures:
     encoding: str
 
     @classmethod
-    def of(cls, game: ContinuousGame) -> Self:
-        ranges, encoding = feature_range(game), "clipped"
-        if isinstance(game, GymnasiumGame):
-            is_small = game.scenarios.n_nodes <= LONGEST_SHORT_EPISODE and len(ranges) <= _MOST_AXES_WITH_BUMPS
-            encoding = "one-hot" if game.source.is_discrete else "open-bumps" if is_small else "open"
-        return cls(node_features(game.scenarios), ranges, np.isin(np.arange(len(ranges)), game.periodic), encoding)
+    def of(cls, game: SampledGame) -> Self:
+        ranges = feature_range(game)
+        is_periodic = np.isin(np.arange(len(ranges)), game.periodic)
+        return cls(node_features(game.scenarios), ranges, is_periodic, game.state_encoding)
 
     def place(self, states: Array) -> Array:
         """From 0 to 1 over the range."""
@@ -98,7 +94,7 @@ class OwnObserver:
 
     kind = "no-crowd"
 
-    def __init__(self, game: ContinuousGame) -> None:
+    def __init__(self, game: SampledGame) -> None:
         self.features = StateFeatures.of(game)
         ranges = self.features.state_range
         probe = self.at(ranges.mean(axis=1)[None, None])(np.zeros(1, int), ranges[None, :, 0])
@@ -117,7 +113,7 @@ class FeatureObserver(OwnObserver):
 
     kind = "features"
 
-    def __init__(self, game: ContinuousGame) -> None:
+    def __init__(self, game: SampledGame) -> None:
         axes = list(range(game.state_space.shape[0]))
         self._groups = [axes] if len(axes) <= 2 else [[axis] for axis in axes]
         self._graph, self._periodic = game.scenarios, np.isin(axes, game.periodic)
@@ -180,9 +176,9 @@ def _now_and_later(graph: ScenarioGraph | None, per_node: Array) -> Array:
     return np.stack([per_node, later], axis=-1)
 
 
-def make_observer(observation: str, game: ContinuousGame) -> RawObserver | OwnObserver:
-    """The default of finite games, "index", means "raw" here. A Gymnasium game's features never show the crowd."""
+def make_observer(observation: str, game: SampledGame) -> RawObserver | OwnObserver:
+    """The default of finite games, "index", means "raw" here. Features show no crowd whose players may leave."""
     kinds = {each.kind: each for each in (RawObserver, FeatureObserver, OwnObserver)}
-    if isinstance(game, GymnasiumGame):
+    if game.players_leave:
         kinds["features"] = OwnObserver
     return kinds["raw" if observation == "index" else match_name("observation", observation, kinds)](game)

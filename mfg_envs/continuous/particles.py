@@ -11,7 +11,7 @@ from mfg_envs.arrays import Array, as_floats, read_only
 from mfg_envs.continuous.copies import Copies
 from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.continuous.rules import Actions, Rules
-from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.continuous_game import SampledGame
 from mfg_envs.errors import InputError, call_rule
 from mfg_envs.policy import TableActor, as_actor
 
@@ -19,10 +19,6 @@ from mfg_envs.policy import TableActor, as_actor
 Strategy: TypeAlias = Callable[[int, Array, np.random.Generator], ArrayLike]
 #: What `numpy.random.SeedSequence` takes.
 Seed: TypeAlias = int | tuple[int, ...]
-
-_PARTICLES_IN_ALL, _FEWEST, _MOST = 250_000, 1000, 4000
-# The same for episodes that are stepped one by one.
-_EPISODE_STEPS, _FEWEST_EPISODES = 25_000, 128
 
 
 class Particles(NamedTuple):
@@ -39,15 +35,10 @@ class Particles(NamedTuple):
     actions: Array
 
 
-def particle_count(game: ContinuousGame, particles: int | None = None) -> int:
-    """`particles`, checked against the limit. By default 4,000, or as few as 1,000 where there are many nodes."""
+def particle_count(game: SampledGame, particles: int | None = None) -> int:
+    """`particles` or the game's default, checked against the limit."""
     n_nodes = game.scenarios.n_nodes
-    if particles is not None:
-        count = as_integer("particles", particles, 2)
-    elif isinstance(game, GymnasiumGame):
-        count = _FEWEST if game.is_native else min(max(_EPISODE_STEPS // n_nodes, _FEWEST_EPISODES), _FEWEST)
-    else:
-        count = min(max(_PARTICLES_IN_ALL // n_nodes, _FEWEST), _MOST)
+    count = game.default_particles if particles is None else as_integer("particles", particles, 2)
     numbers = game.state_space.shape[0] + (game.action_space.shape or (1,))[0]
     if count * n_nodes * numbers > max_cells():
         raise InputError(
@@ -57,7 +48,7 @@ def particle_count(game: ContinuousGame, particles: int | None = None) -> int:
     return count
 
 
-def as_particles(game: ContinuousGame, flow: object, name: str = "flow") -> Particles:
+def as_particles(game: SampledGame, flow: object, name: str = "flow") -> Particles:
     """A checked, read-only copy."""
     if not (isinstance(flow, tuple | list) and len(flow) == 2):
         raise InputError(f"{name} must be Particles(states, actions), for a continuous game; got {type(flow).__name__}")
@@ -71,7 +62,7 @@ def as_particles(game: ContinuousGame, flow: object, name: str = "flow") -> Part
     particle_count(game, max(states.shape[1], 2))
     count = n_nodes * states.shape[1]
     rows = states.reshape(count, -1)
-    has_left = np.isnan(rows).all(axis=1, keepdims=True) & isinstance(game, GymnasiumGame)
+    has_left = np.isnan(rows).all(axis=1, keepdims=True) & game.players_leave
     checked = (
         np.where(has_left, np.nan, rules.checked_states(f"{name}'s states", np.where(has_left, 0, rows), count)),
         rules.actions.checked(f"{name}'s actions", actions.reshape(count, *actions.shape[2:]), count),
@@ -82,7 +73,7 @@ def as_particles(game: ContinuousGame, flow: object, name: str = "flow") -> Part
 class FrozenCrowd:
     """A continuous game frozen at a valid flow. `summaries[n]` is what the rules read of the crowd at node n."""
 
-    def __init__(self, game: ContinuousGame, flow: Particles, summaries: list[object] | None = None) -> None:
+    def __init__(self, game: SampledGame, flow: Particles, summaries: list[object] | None = None) -> None:
         self.game, self.flow = game, Particles(*map(read_only, flow))
         if summaries is None:
             summaries = [
@@ -109,12 +100,12 @@ class Visit(NamedTuple):
         return rules.reward(self.node, self.states, self.actions, self.crowd) + self.paid
 
 
-def node_weights(game: ContinuousGame) -> Array:
+def node_weights(game: SampledGame) -> Array:
     """What a reward at each node adds to a return."""
     return np.asarray(game.scenarios.probability * game.discount**game.scenarios.time)
 
 
-def player_returns(game: ContinuousGame, seen: Iterable[Visit]) -> Array:
+def player_returns(game: SampledGame, seen: Iterable[Visit]) -> Array:
     """The return in each row. Where paths merge, players change rows, and only the mean is a return."""
     rules, weight = Rules(game), node_weights(game)
     return np.asarray(sum(weight[visit.node] * visit.rewards(rules) for visit in seen))
@@ -127,7 +118,7 @@ def own_visits(crowd: FrozenCrowd) -> list[Visit]:
 
 
 def visits(
-    game: ContinuousGame, strategy: Strategy, count: int, seed: Seed, frozen: FrozenCrowd | None = None
+    game: SampledGame, strategy: Strategy, count: int, seed: Seed, frozen: FrozenCrowd | None = None
 ) -> Iterator[Visit]:
     """Take `count` players through every node, however unlikely. Without `frozen`, they are their own crowd.
 
@@ -191,13 +182,13 @@ def flow_against(frozen: FrozenCrowd, strategy: Strategy, count: int, seed: Seed
     return _stacked(list(visits(frozen.game, strategy, count, seed, frozen)))
 
 
-def own_crowd(game: ContinuousGame, strategy: Strategy, count: int, seed: Seed) -> FrozenCrowd:
+def own_crowd(game: SampledGame, strategy: Strategy, count: int, seed: Seed) -> FrozenCrowd:
     """The game as it is when all of `count` players follow `strategy`."""
     seen = list(visits(game, strategy, count, seed))
     return FrozenCrowd(game, _stacked(seen), [each.crowd for each in seen])
 
 
-def uniform_strategy(game: ContinuousGame) -> Strategy:
+def uniform_strategy(game: SampledGame) -> Strategy:
     actions = Rules(game).actions
     return lambda node, states, rng: actions.uniform(len(states), rng)
 

@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium import spaces
 
 from mfg_envs.arrays import Array, as_floats, as_policy, read_only
-from mfg_envs.continuous_game import ContinuousGame, as_continuous_game
+from mfg_envs.continuous_game import ContinuousGame, SampledGame, as_continuous_game
 from mfg_envs.errors import InputError, call_rule
 from mfg_envs.finite.sampling import cumulate, draw_rows
 from mfg_envs.policy import as_probabilities
@@ -66,7 +66,7 @@ class Actions:
 
 
 class Rules:
-    def __init__(self, game: ContinuousGame) -> None:
+    def __init__(self, game: SampledGame) -> None:
         self.game = as_continuous_game(game)
         self.actions, self.dimension = Actions.of(game.action_space), int(game.state_space.shape[0])
         low, high = game.state_space.low.astype(float), game.state_space.high.astype(float)
@@ -93,6 +93,7 @@ class Rules:
         return read_only(array)
 
     def sample_initial(self, count: int, rng: np.random.Generator) -> Array:
+        assert isinstance(self.game, ContinuousGame)
         return self.checked_states("The states from sample_initial", self.game.sample_initial(count, rng), count)
 
     def reward(self, node: int, states: Array, actions: Array, crowd: object) -> Array:
@@ -110,13 +111,14 @@ class Rules:
         return rewards
 
     def step(self, edge: int, states: Array, actions: Array, crowd: object, rng: np.random.Generator) -> Array:
+        assert isinstance(self.game, ContinuousGame)
         graph = self.game.scenarios
         node = int(graph.parent[edge])
         following = call_rule("step", self.game.step, node, graph.shock[edge], states, actions, crowd, rng)
         return self.checked_states(f"The states from step at node {node}", following, len(states))
 
 
-def feature_range(game: ContinuousGame) -> Array:
+def feature_range(game: SampledGame) -> Array:
     """(state dimension, 2): the low and the high end of what features and pictures cover on each axis."""
     if game.feature_range is not None:
         return np.atleast_2d(np.array(game.feature_range, dtype=float))

@@ -28,7 +28,7 @@ from mfg_envs.continuous.particles import (
     visits,
 )
 from mfg_envs.continuous.search import searched_response
-from mfg_envs.continuous_game import ContinuousGame, ExactResponse, as_continuous_game
+from mfg_envs.continuous_game import ExactResponse, SampledGame, as_continuous_game
 from mfg_envs.errors import InputError, call_rule
 
 _PROBE = 64
@@ -66,14 +66,14 @@ class Scores(NamedTuple):
     earned_error: float
 
 
-def has_exact_response(game: ContinuousGame) -> bool:
+def has_exact_response(game: SampledGame) -> bool:
     """An override may return None, as for arguments that have no closed form, so it is asked about a small crowd."""
-    if getattr(game.exact_response, "__func__", None) is ContinuousGame.exact_response:
+    if getattr(game.exact_response, "__func__", None) is SampledGame.exact_response:
         return False
     return game.exact_response(own_crowd(game, uniform_strategy(game), _PROBE, 0).summaries) is not None
 
 
-def mean_return(game: ContinuousGame, seen: Iterable[Visit]) -> float:
+def mean_return(game: SampledGame, seen: Iterable[Visit]) -> float:
     return float(player_returns(game, seen).mean())
 
 
@@ -126,7 +126,7 @@ def _bounds_bind(crowd: FrozenCrowd, gain: float, seed: Seed) -> bool:
     return regret is None or _exact_gain(crowd, seen, seed) > _NEGLIGIBLE * gain
 
 
-def _floor(game: ContinuousGame, strategy: Strategy, count: int, crowds: int, seed: int) -> float:
+def _floor(game: SampledGame, strategy: Strategy, count: int, crowds: int, seed: int) -> float:
     """What an exact response gains from the chance differences between `count` particles and an infinite crowd.
 
     The response to one sample loses about twice that against another, since the errors of both add up.
@@ -136,7 +136,7 @@ def _floor(game: ContinuousGame, strategy: Strategy, count: int, crowds: int, se
     return max(float(np.mean(losses)) / 2, 0.0)
 
 
-def sampled_statistics(game: ContinuousGame, flow: Particles) -> dict[str, Array]:
+def sampled_statistics(game: SampledGame, flow: Particles) -> dict[str, Array]:
     """Each of the game's statistics, in shape (nodes,) or (nodes, entries)."""
     rows = [
         call_rule("statistics", game.statistics, node, *sample) for node, sample in enumerate(zip(*flow, strict=True))
@@ -151,7 +151,7 @@ def sampled_statistics(game: ContinuousGame, flow: Particles) -> dict[str, Array
 
 
 def _best_deviation(
-    game: ContinuousGame,
+    game: SampledGame,
     strategy: Strategy,
     count: int,
     seed: tuple[int, int],
@@ -250,7 +250,7 @@ def _among_episodes(
 
 
 def sample_scores(
-    game: ContinuousGame,
+    game: SampledGame,
     strategy: Strategy,
     count: int,
     crowds: int,
@@ -275,13 +275,13 @@ def sample_scores(
     return Scores(gain, gain_error, is_exact, earned, earned_error), first
 
 
-def pooled_count(game: ContinuousGame, count: int, crowds: int) -> int:
+def pooled_count(game: SampledGame, count: int, crowds: int) -> int:
     """The players of each crowd. A Gymnasium game spends its steps on one crowd, since that has the least bias."""
     return max(count, min(count * crowds, _MOST_POOLED)) if isinstance(game, GymnasiumGame) else count
 
 
 def score_policy(
-    game: ContinuousGame,
+    game: SampledGame,
     policy: object,
     particles: int = 10_000,
     crowds: int = 8,
@@ -316,7 +316,7 @@ def score_policy(
     return scores._replace(gain_error=math.hypot(scores.gain_error, _floor(game, strategy, count, crowds, seed)))
 
 
-def sample_flow(game: ContinuousGame, policy: object, particles: int | None = None, seed: int = 0) -> Particles:
+def sample_flow(game: SampledGame, policy: object, particles: int | None = None, seed: int = 0) -> Particles:
     """Sample the crowd of a continuous game at each node, when everyone plays one policy.
 
     Args:

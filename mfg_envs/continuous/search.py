@@ -12,7 +12,6 @@ import numpy as np
 
 from mfg_envs.arrays import Array
 from mfg_envs.continuous.density import still_playing
-from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.continuous.particles import FrozenCrowd, Seed, Strategy, player_returns, visits
 from mfg_envs.continuous.rules import Actions
 
@@ -20,7 +19,7 @@ _TIME_KNOTS = 4
 #: The share of the players whose weights shape the next generation.
 _ELITE = 0.25
 #: Each player's step is scaled by a factor between these, since a good policy gains only from small corrections.
-_STEP_FACTORS = (0.2, 2.0)
+_LEAST_FACTOR, _MOST_FACTOR = 0.2, 2.0
 
 
 class _Corrections:
@@ -30,7 +29,7 @@ class _Corrections:
         game, states = crowd.game, crowd.flow.states[still_playing(crowd.flow.states)]
         self._strategy, self._actions = strategy, Actions.of(game.action_space)
         self._mean, self._spread = states.mean(axis=0), np.where(np.ptp(states, axis=0), states.std(axis=0), 1.0)
-        self._labels = np.unique(states) if isinstance(game, GymnasiumGame) and game.source.is_discrete else None
+        self._labels = np.unique(states) if game.state_encoding == "one-hot" else None
         time = game.scenarios.time / max(game.scenarios.time.max(), 1) * (_TIME_KNOTS - 1)
         hats = np.maximum(1 - np.abs(time[:, None] - np.arange(_TIME_KNOTS)), 0)
         self._of_node = np.column_stack([np.ones(len(time)), hats])
@@ -59,7 +58,7 @@ def searched_response(crowd: FrozenCrowd, strategy: Strategy, players: int, gene
     earned = player_returns(game, visits(game, strategy, players, seed, crowd))
     mean, spread = np.zeros(corrections.shape), np.ones(corrections.shape)
     for _ in range(generations):
-        factors = np.exp(rng.uniform(*np.log(_STEP_FACTORS), (players, 1, 1)))
+        factors = np.exp(rng.uniform(np.log(_LEAST_FACTOR), np.log(_MOST_FACTOR), (players, 1, 1)))
         is_varied = rng.random((players, len(mean), 1)) < 0.5  # A simple correction reads few of the features.
         steps = spread * factors * is_varied * rng.standard_normal((players, *mean.shape))
         gains = player_returns(game, visits(game, corrections.policy(mean + steps), players, seed, crowd)) - earned
