@@ -17,8 +17,6 @@ FILES = (
     *("flow.csv", "policy.csv", "values.csv", "statistics.csv", "vectors.csv", "tolls.csv"),
     *("particles.csv", "starts.csv", "scores.csv"),
 )
-#: How each of them starts.
-OPENING = "round,node,time,"
 _OWN_COLUMNS = (
     *("round", "node", "time", "common_noise", "node_probability", "population", "state_name"),
     *("action", "share", "probability", "value"),

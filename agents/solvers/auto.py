@@ -4,10 +4,10 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 from mfg_agents.problems import as_tabular_problem
 from mfg_agents.problems.merged_paths import fails_on_true_paths, merges_equal_crowds
@@ -151,8 +151,6 @@ class AutoSolver(Search):
         - Farina, Kroer and Sandholm (2021), *Faster Game Solving via Predictive Blackwell Approachability: Connecting
           Regret Matching and Mirror Descent*.
     """
-
-    _earlier_behaviour: ClassVar[Mapping[str, object]] = {"temperature": 0.0}
 
     def __init__(
         self,

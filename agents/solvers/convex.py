@@ -3,8 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -55,8 +54,6 @@ class ConvexSolver(Solver):
         Geist, Pérolat, Laurière, Elie, Perrin, Bachem, Munos and Pietquin (2022), *Concave Utility Reinforcement
         Learning: The Mean-Field Game Viewpoint*.
     """
-
-    _earlier_behaviour: ClassVar[Mapping[str, Any]] = {"initial_policy": None}
 
     def __init__(
         self, game: Game, max_cells: int = DEFAULT_MAX_CELLS, seed: int = 0, *, initial_policy: object = None

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import ClassVar
 
 import numpy as np
 
@@ -58,8 +57,6 @@ class MirrorDescent(Solver):
         Pérolat, Perrin, Elie, Laurière, Piliouras, Geist, Tuyls and Pietquin (2021), *Scaling up Mean Field Games with
         Online Mirror Descent*.
     """
-
-    _earlier_behaviour: ClassVar[Mapping[str, object]] = {"initial_policy": None, "discount": None}
 
     def __init__(
         self,

@@ -89,7 +89,6 @@ class MomentSolver(Solver):
     ) -> None:
         game = as_tabular_problem(game, "solve").game
         self._paths = ManyStartsProblem(game, starts, MomentPolicy.observation, as_integer("seed", seed, 0))
-        self._paths.format_version = 3
         super().__init__(self._paths, seed)
         self.starts, self.tolerance = starts, as_number("tolerance", tolerance, 0)
         most = 2 * MOST_CROWDS if starts is not None else MOST_CROWDS if game.scenarios.merges else 1

@@ -1,7 +1,6 @@
 """An economy of savers who cannot insure their income."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
 
 import numpy as np
 
@@ -50,14 +49,6 @@ class Aiyagari(Game):
         grid_power: The levels of wealth are `max_wealth` · xᵖ for evenly spaced x. A power p of 2 puts more near 0.
         max_saving: The most by which wealth can rise in one step, or None for no limit.
     """
-
-    _earlier_behaviour: ClassVar[dict[str, Any]] = {
-        "incomes": _INCOMES,
-        "income_changes": _INCOME_CHANGES,
-        "risk_aversion": 1.0,
-        "grid_power": 1.0,
-        "max_saving": 2.5,
-    }
 
     def __init__(
         self,

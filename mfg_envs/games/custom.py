@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import cloudpickle
 import numpy as np
@@ -56,15 +56,6 @@ class CustomGame(PicklesFunctions, Game):
     # Only its author knows `log_aversion`, and declares it by assignment.
     _derived = ()
     _given_statistics: Rule | None = None
-    _earlier_behaviour: ClassVar[Mapping[str, Any]] = {
-        "crowd_actions": False,
-        "action_mask": None,
-        "stationary": False,
-        "state_names": None,
-        "action_names": None,
-        "statistics": None,
-        "action_values": None,
-    }
 
     def __init__(
         self,

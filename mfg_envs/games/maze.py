@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -46,7 +46,6 @@ class Maze(Game):
     """
 
     _derived = ("log_aversion", "map")
-    _earlier_behaviour: ClassVar = {"start": None, "goal": None}
 
     def __init__(
         self,

@@ -1,12 +1,11 @@
 import json
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Annotated
 
 from mfg_agents.runs.folder import as_folder
 from mfg_envs._support.checks import as_integer
-from mfg_envs._support.text import as_path, read_text
+from mfg_envs._support.text import as_path
 from mfg_envs.errors import InputError, match_name
 from mfg_scripts.benchmarks import comparisons, continuous, economies, roads, scaling, solving
 from mfg_scripts.benchmarks.timing import Clock, machine
@@ -37,13 +36,6 @@ SECTIONS = {
 }
 
 
-def _is_benchmark(path: Path) -> bool:
-    try:
-        return {"hardware", "versions", "repeats", "results"} <= set(json.loads(read_text(path)))
-    except (ValueError, TypeError):
-        return False
-
-
 @dataclass
 class Command:
     """Measure speed beside MFGLib, OpenSpiel, QuantEcon, AequilibraE and other libraries. Keep the machine idle."""
@@ -71,7 +63,7 @@ class Command:
         sections = SECTIONS | {"roads": partial(roads.roads, files=self.road_files, weights=weights)}
         if path.is_dir():
             raise InputError(f"--out must name a JSON file; {path} is a folder")
-        require_replaceable([path], _is_benchmark)
+        require_replaceable([path])
         as_folder(path.parent).mkdir(parents=True, exist_ok=True)
         rows = []
         for name in names:

@@ -8,8 +8,8 @@ from mfg_agents import load_run
 from mfg_agents.recipes.completing import views_of
 from mfg_agents.runs.folder import as_folder
 from mfg_scripts.options import OwnCode, default_is
-from mfg_scripts.outputs import discard, require_replaceable, starts_with
-from mfg_scripts.tidy_tables import FILES, OPENING, tidy_tables, write_lines
+from mfg_scripts.outputs import discard, require_replaceable
+from mfg_scripts.tidy_tables import FILES, tidy_tables, write_lines
 
 
 @dataclass
@@ -29,16 +29,16 @@ class Command:
     def run(self) -> None:
         folder = as_folder(self.folder)
         out = as_folder(self.out or folder / "tables").absolute()  # A user's game may change the current folder.
-        result, looks_released = load_run(folder), starts_with(OPENING)
+        result = load_run(folder)
         views = views_of(result, folder, self.game)
         tables = {name: lines for view in views for name, lines in tidy_tables(view, self.only_played).items()}
-        require_replaceable((out / name for name in tables), looks_released)
+        require_replaceable(out / name for name in tables)
         if result.own_flow is None and result.scoring.is_bound:
             warnings.warn("A simulator has no model, so there are no values, and the flow is sampled", stacklevel=2)
         if result.copy_scores:
             warnings.warn("The solver's policy was a function, so these tables are of its fitted copy", stacklevel=2)
         out.mkdir(parents=True, exist_ok=True)
         # Another run's tables would pass for this one's.
-        discard((out / name for name in FILES if name not in tables), looks_released)
+        discard(out / name for name in FILES if name not in tables)
         for name, lines in tables.items():
             print(write_lines(lines, out / name))

@@ -13,12 +13,12 @@ from mfg_envs._support.checks import as_integer, as_number
 from mfg_envs.errors import InputError
 from mfg_scripts.commands import train
 from mfg_scripts.options import Count, InitFrom, Pairs, default_is, read_pairs
-from mfg_scripts.outputs import require_room_for_texts, write_output
+from mfg_scripts.outputs import require_replaceable, write_output
 from mfg_scripts.plug_ins import restoring_folder
 from mfg_scripts.run_report import report_run, resumable
 from mfg_scripts.text import flag_of, markdown_table
 
-_TABLE, _OPENING = "equilibria.md", "| run | welfare | exploitability | stable |"
+_TABLE = "equilibria.md"
 # What each question takes, beside the options that all share.
 _TAKES = {
     "--all": ("--tries",),
@@ -93,7 +93,7 @@ class Command:
         recipe = Recipe(self.game, read_pairs("--game-args", self.game_args), solver="auto", seed=seed)
         with train.claimed_folder(recipe, self.out) as folder, restoring_folder():
             place = folder.absolute()  # Before a user's game can change the current folder.
-            require_room_for_texts(place, {_TABLE: _OPENING})
+            require_replaceable([place / _TABLE])
             for used in place.glob("[0-9]*"):  # An earlier search is refused before this one is made.
                 if used.name.isdecimal():
                     RunFolder.unused(folder / used.name)

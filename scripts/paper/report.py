@@ -8,7 +8,7 @@ from mfg_agents.plots.flows import choose_paths, plot_flows, plot_profiles
 from mfg_agents.plots.maps import save_animation
 from mfg_agents.plots.plot import FIGURE_FORMATS
 from mfg_agents.plots.style import save
-from mfg_scripts.outputs import discard, output, require_replaceable, starts_with, write_output
+from mfg_scripts.outputs import discard, output, require_replaceable, write_output
 from mfg_scripts.paper.claims import CLAIMS
 from mfg_scripts.paper.experiments import EXACT, EXPERIMENTS, FIXED_POINT, LONG_RUN_STEPS, MODEL_FREE, Evidence
 from mfg_scripts.run_report import MERGED_NOTE
@@ -50,7 +50,7 @@ def _figures(name: str, e: Evidence, files: Mapping[str, Path]) -> Iterator[tupl
 
 def require_room_for_report(names: Iterable[str], out: Path, format: str) -> None:
     """Refuse a folder in which the report on these experiments would replace a file of the user's."""
-    require_replaceable([out / "report.md"], starts_with(f"{_TITLE}\n\nMade by `mfg reproduce"))
+    require_replaceable([out / "report.md"])
     require_replaceable(file for name in names for file in _figure_files(name, out, format).values())
 
 

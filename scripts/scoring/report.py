@@ -5,11 +5,10 @@ from pathlib import Path
 
 from mfg_agents.plots.plot import FIGURE_FORMATS
 from mfg_agents.runs.logs import csv_text
-from mfg_scripts.outputs import discard, output, require_replaceable, require_room_for_texts, write_output
+from mfg_scripts.outputs import discard, output, require_replaceable, write_output
 from mfg_scripts.scoring.comparison import Comparison
 from mfg_scripts.scoring.scores import Track
 from mfg_scripts.scoring.tables import (
-    LATEX_OPENING,
     aggregates,
     latex_tables,
     leaderboard_rows,
@@ -20,13 +19,7 @@ from mfg_scripts.scoring.tables import (
 from mfg_scripts.text import as_markdown, markdown_figure, markdown_table, text_table
 
 _HEADING = "# Score of "
-_OPENINGS = {
-    "score.json": '{\n "mfg_score":',
-    "score.csv": "track,version,comparable,agent,uses,",
-    "runs.csv": "track,version,comparable,agent,task,",
-    "score.md": _HEADING,
-    "score.tex": LATEX_OPENING,
-}
+_TEXT_FILES = ("score.json", "score.csv", "runs.csv", "score.md", "score.tex")
 _FIGURES = ("intervals", "profiles", "probabilities")
 QUICK_NOTE = "A quick score plays a few tasks, rounds and seeds. It compares with no baseline and no other score."
 
@@ -37,7 +30,7 @@ def _figures_of(track: Track) -> tuple[str, ...]:
 
 def require_room_for_report(track: Track, out: Path, figure_format: str) -> None:
     """Refuse a folder in which the report would replace a file of the user's."""
-    require_room_for_texts(out, _OPENINGS)
+    require_replaceable(out / name for name in _TEXT_FILES)
     require_replaceable(out / f"{name}.{figure_format}" for name in _figures_of(track))
 
 

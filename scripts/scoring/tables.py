@@ -125,7 +125,6 @@ def run_rows(comparison: Comparison) -> Iterator[list[object]]:
         yield from (_cells([*about, *run[:count]]) for run in each.score.runs)
 
 
-LATEX_OPENING = "% Written by mfg score."
 # In characters. Longer names are broken, or they would push the last columns off the page.
 _ROW_NAME_LINE, _COLUMN_NAME_LINE = 20, 14
 # The library leaves these as they are, or needs a font encoding for them that a paper may not load.
@@ -178,5 +177,5 @@ def _latex_table(table: Table, title: str) -> str:
 
 def latex_tables(tables: Iterable[Table], title: str) -> str:
     """A fragment for `\\input`."""
-    opening = rf"{LATEX_OPENING} \input it after \usepackage{{booktabs}}."
+    opening = r"% Written by mfg score. \input it after \usepackage{booktabs}."
     return "\n\n".join([opening, *(_latex_table(table, title) for table in tables)]) + "\n"

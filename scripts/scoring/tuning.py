@@ -17,7 +17,7 @@ from mfg_agents.runs.logs import csv_text
 from mfg_agents.runs.storage import reading, write_text
 from mfg_envs._support.text import read_text
 from mfg_envs.errors import InputError, import_extra, plain_name
-from mfg_scripts.outputs import discard, require_room_for_texts, starts_with, write_output
+from mfg_scripts.outputs import discard, require_replaceable, write_output
 from mfg_scripts.scoring.comparison import interquartile_mean
 from mfg_scripts.scoring.entrants import TABLES, by_setting
 from mfg_scripts.scoring.measuring import measure, plan_tasks
@@ -172,7 +172,6 @@ class Search:
 
 
 RECORD, TRIALS, SETTINGS = "tuning.json", "trials.csv", "settings.toml"
-_OPENINGS = {RECORD: '{\n "mfg_tune":', TRIALS: "trial,status,", SETTINGS: "# Written by mfg tune"}
 _FORMAT = 1
 
 
@@ -201,7 +200,7 @@ def as_stored(fixed: Mapping[str, object]) -> dict[str, object]:
 
 
 def require_room_for_search(out: Path) -> None:
-    require_room_for_texts(out, _OPENINGS)
+    require_replaceable(out / name for name in (RECORD, TRIALS, SETTINGS))
 
 
 def read_trials(search: Search, out: Path) -> list[Trial]:
@@ -251,8 +250,8 @@ def write_trials(search: Search, trials: Sequence[Trial], out: Path) -> None:
     write_output(out / TRIALS, csv_text(_rows(search, trials)))
     best = search.best(trials)
     if best is None:
-        discard([out / SETTINGS], starts_with(_OPENINGS[SETTINGS]))
+        discard([out / SETTINGS])
         return
     origin = f"trial {best.number} of {len(trials) - 1}" if best.number else "the defaults, which no trial beat"
     table = settings_text(search.track, {**search.fixed, **search.values(best.drawn)})
-    write_output(out / SETTINGS, f"{_OPENINGS[SETTINGS]}: {origin}.\n{table}")
+    write_output(out / SETTINGS, f"# Written by mfg tune: {origin}.\n{table}")

@@ -73,7 +73,6 @@ def _header(setting: Setting, is_ambiguous: bool) -> str:
     return f"{setting.part}.{setting.name}" if is_ambiguous else setting.name
 
 
-OPENING = "Medians over the seeds at the last round"
 # Steps that differ by less than this factor come from rounding to whole rollouts.
 _SAME_STEPS = 1.02
 _BOUNDS = ("true_noise_lower", "true_noise_lower_se", "true_noise_upper", "true_noise_upper_se")
@@ -285,7 +284,8 @@ class Leaderboard:
 def explanation(budget: int | None) -> str:
     within = "" if budget is None else f" within the budget of {budget:,} environment steps"
     return (
-        f"{OPENING}{within}. An interval holds the true median with the chance beside it, and is blank where its "
+        f"Medians over the seeds at the last round{within}. "
+        "An interval holds the true median with the chance beside it, and is blank where its "
         "ends agree. "
         "An agent that uses the game's model, or resets at states of its own choice, is marked."
     )

@@ -29,13 +29,11 @@ from mfg_scripts.outputs import (
     has_room,
     output,
     require_replaceable,
-    require_room_for_texts,
     write_output,
 )
 from mfg_scripts.plug_ins import restoring_folder
 from mfg_scripts.sweeps.jobs import Job
 from mfg_scripts.sweeps.leaderboard import (
-    OPENING,
     STANDARD,
     Columns,
     Leaderboard,
@@ -51,11 +49,7 @@ from mfg_scripts.text import as_markdown, markdown_table, slug, text_table
 RESULTS, LEADERBOARD_CSV, LEADERBOARD_MD = "results.csv", "leaderboard.csv", "leaderboard.md"
 #: By the curve's label and the argument's value, a number for each seed.
 _Curves = dict[str, dict[str | float, list[float]]]
-_OPENINGS = {
-    RESULTS: "game,agent,seed,iteration,exploitability,",
-    LEADERBOARD_CSV: "game,agent,seeds,measure,median,",
-    LEADERBOARD_MD: OPENING,
-}
+_TEXT_FILES = (RESULTS, LEADERBOARD_CSV, LEADERBOARD_MD)
 
 
 def _plot_files(games: Iterable[str], out: Path, format: str) -> dict[str, Path]:
@@ -71,7 +65,7 @@ def _argument_plot_file(argument: str, out: Path, format: str) -> Path:
 
 def require_room_for_results(entries: Sequence[Entry], out: Path, format: str) -> None:
     """Refuse a folder in which the results would replace a file of the user's."""
-    require_room_for_texts(out, _OPENINGS)
+    require_replaceable(out / name for name in _TEXT_FILES)
     require_replaceable(_plot_files((entry.game for entry in entries), out, format).values())
 
 

@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 
 from mfg_agents.plots.style import new_figure, save
 from mfg_scripts.options import FIGURE_FORMATS
-from mfg_scripts.outputs import is_released_picture
 
 OPENINGS = {"png": b"\x89PNG", "pdf": b"%PDF", "svg": b"<?xml"}
 
@@ -31,11 +30,6 @@ def test_a_figure_is_signed_and_the_same_on_any_day(tmp_path, monkeypatch, forma
         contents.append(draw(tmp_path / f"ours.{format}").read_bytes())
     assert contents[0] == contents[1]
     assert contents[0].startswith(OPENINGS[format])
-    assert is_released_picture(tmp_path / f"ours.{format}")
-    Figure().savefig(tmp_path / f"theirs.{format}")
-    (tmp_path / f"empty.{format}").touch()
-    assert not is_released_picture(tmp_path / f"theirs.{format}")
-    assert not is_released_picture(tmp_path / f"empty.{format}")
 
 
 def test_a_pdf_has_truetype_fonts_and_the_users_settings_stay(tmp_path):

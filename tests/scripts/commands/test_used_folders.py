@@ -1,17 +1,15 @@
 """A command replaces or deletes only its own earlier output."""
 
-import shutil
 from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
-from helpers import ROOT
 from matplotlib.figure import Figure
 from PIL import Image
 
 from mfg_agents.plots.maps import save_animation
 from mfg_envs import make_game, population_flow, uniform_policy
-from mfg_scripts.outputs import RECORD, discard, require_replaceable, starts_with, write_output
+from mfg_scripts.outputs import discard, require_replaceable, write_output
 
 STUDY = 'games = ["SIS-v0"]\nagents = ["exact"]\nseeds = [0]\niterations = 1'
 SWEEP, REPRODUCE = "sweep study.toml --out .", "reproduce --quick --out ."
@@ -97,19 +95,6 @@ def test_edited_output_is_refused_and_the_rest_replaced_in_a_moved_folder(mfg, r
     assert "was changed after it was written" in refused(command, "run")
     path.write_bytes(written)
     assert mfg(command, "run")[::2] == (0, "")
-    assert not (path.parent / "earlier").exists()
-
-
-def test_a_releases_tables_are_replaced_and_its_edits_kept(mfg):
-    mfg(*"train LeftRight-v0 --iterations 1 --out run".split())
-    mfg("export", "run")
-    Path("run/tables", RECORD).unlink()  # As a release left it.
-    policy = Path("run/tables/policy.csv")
-    written = policy.read_bytes()
-    policy.write_bytes(edited := written.replace(b"\n", b",mine\n"))
-    status, _, error = mfg("export", "run")
-    assert (status, policy.read_bytes(), contents("run/tables/earlier")) == (0, written, {"policy.csv": edited})
-    assert "earlier" in error
 
 
 def test_other_line_ends_are_no_edit(tmp_path):
@@ -121,21 +106,12 @@ def test_other_line_ends_are_no_edit(tmp_path):
 
 def test_an_edit_made_while_a_command_runs_survives(tmp_path):
     write_output(path := tmp_path / "settings.toml", "# ours")
-    require_replaceable([path], starts_with("# ours"))
-    for edit in ("# ours, edited", "# ours, edited again"):
-        path.write_text(edit)
-        discard([path], starts_with("# ours"))
+    require_replaceable([path])
+    path.write_text("# ours, edited")
+    discard([path])
+    with pytest.raises(ValueError, match="was changed after it was written"):
         write_output(path, "# ours, later")
-    assert sorted(contents(tmp_path / "earlier").values()) == [b"# ours, edited", b"# ours, edited again"]
-
-
-def test_a_released_sweep_is_replaced_and_the_users_pictures_stay(mfg):
-    shutil.copytree(ROOT / "tests/support/stored-sweep/out", "out")
-    (released,) = Path("out/plots").iterdir()
-    shutil.copy(released, "out/plots/game-1-to-keep.png")
-    Path("study.toml").write_text(STUDY)
-    assert mfg(*"sweep study.toml --out out".split())[0] == 0
-    assert sorted(path.name for path in Path("out/plots").glob("*.png")) == ["game-1-SIS-v0.png", "game-1-to-keep.png"]
+    assert path.read_text() == "# ours, edited"
 
 
 WANDERS = """
