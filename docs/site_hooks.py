@@ -29,14 +29,10 @@ MODULES = {
 #: Classes that users meet only as what a public function returns, by the module on whose page they stand.
 RETURNED = {
     "mfg_envs": [
-        "envs.single.MeanFieldEnv",
-        "envs.vector.MeanFieldVectorEnv",
+        "envs.env.MeanFieldEnv",
+        "envs.env.MeanFieldVectorEnv",
         "envs.parallel.CrowdEnv",
-        "envs.continuous.ContinuousEnv",
-        "envs.continuous.ContinuousVectorEnv",
         "envs.continuous_parallel.ContinuousCrowdEnv",
-        "envs.crowd_paths.CrowdPathsEnv",
-        "envs.crowd_paths.CrowdPathsVectorEnv",
     ],
     "mfg_agents": ["runs.continuous_result.ContinuousResult", "runs.crowd_result.CrowdResult"],
 }

@@ -10,9 +10,8 @@ from mfg_envs.continuous_game import ContinuousGame, ExactResponse
 from mfg_envs.diagnosis import GameWarning, check_game
 from mfg_envs.discretisation import rouwenhorst, split_between
 from mfg_envs.envs.centring import RewardStatistics, centre_rewards
-from mfg_envs.envs.crowd_paths import make_crowd_env
 from mfg_envs.envs.layers import set_flow
-from mfg_envs.envs.making import make_env, make_vec_env
+from mfg_envs.envs.making import make_crowd_env, make_env, make_vec_env
 from mfg_envs.envs.planner import make_planner_env
 from mfg_envs.errors import InputError
 from mfg_envs.finite.tools import (

@@ -11,10 +11,10 @@ from mfg_envs.arrays import Array, Flow, Policy, as_policy, read_only
 from mfg_envs.continuous.density import still_playing
 from mfg_envs.continuous.particles import Particles, as_strategy, flow_against, particle_count
 from mfg_envs.continuous_game import ContinuousGame
-from mfg_envs.envs.continuous import ParticleEnv
-from mfg_envs.envs.frozen import FrozenEnv
+from mfg_envs.envs.continuous import ParticleEpisodes
+from mfg_envs.envs.env import GameEnv
 from mfg_envs.envs.layers import AnyEnv, bare_env, layers_of, model_of, spec_of
-from mfg_envs.envs.simulator import SimulatedEpisodes, Simulator
+from mfg_envs.envs.simulator import Simulator
 from mfg_envs.errors import InputError
 from mfg_envs.finite.flows import is_stationary, state_flow
 from mfg_envs.finite.masks import as_played, legal_actions
@@ -146,7 +146,7 @@ def _visits(env: AnyEnv, policy: Policy, episodes: int, seed: int) -> Flow:
         np.add.at(visits, (steps.node, steps.state), discount**steps.time if shape[0] == 1 else 1.0)
     *_, inner = layers_of(env)
     missed = ~visits.any(axis=1)
-    visits[missed] = state_flow(inner.flow)[missed] if isinstance(inner, FrozenEnv | SimulatedEpisodes) else 1.0
+    visits[missed] = state_flow(inner.flow)[missed] if isinstance(inner, GameEnv) else 1.0
     return visits
 
 
@@ -182,7 +182,7 @@ class ParticleDensity(_Stateless):
         Raises:
             ValueError: if `env` is not of a continuous game.
         """
-        if not isinstance(env, ParticleEnv):
+        if not (isinstance(env, GameEnv) and isinstance(env.episodes, ParticleEpisodes)):
             raise InputError(_ONLY_CONTINUOUS)
         count = particle_count(env.game, self.particles)
         flow = flow_against(env.crowd, as_strategy(policy), count, seed)

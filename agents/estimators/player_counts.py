@@ -9,7 +9,7 @@ from mfg_agents.estimators.long_run import Walk
 from mfg_envs._support.kernels import inlined, kernel_using, share_out
 from mfg_envs._support.streams import LONG_LOOP, Stream, run_interruptibly, stream_of, uniform
 from mfg_envs.arrays import Array, Flow, Policy
-from mfg_envs.envs.frozen import FrozenEnv
+from mfg_envs.envs.env import GameEnv
 from mfg_envs.finite.sampling import INITIAL, Sampler, draw_move, draw_start, episode_length
 
 # Each group has its own random stream, so the number of threads changes no result.
@@ -93,9 +93,9 @@ def _round_the_loop(
         weight *= discount
 
 
-def simulate(env: FrozenEnv, policy: Policy, episodes: int, seed: int) -> Flow:
+def simulate(env: GameEnv, policy: Policy, episodes: int, seed: int) -> Flow:
     """(nodes, states): how many of `episodes` players visit each state."""
-    game, sampler, graph = env.game, env.mdp.sampler, env.game.scenarios
+    game, sampler, graph = env.game, env.crowd.sampler, env.game.scenarios
     order = np.argsort(graph.child, kind="stable")
     arrivals = _Arrivals(order, graph.parent[order], graph.child[order], graph.edge_share[order])
     groups = min(max(episodes // max(_GROUP_PLAYERS, 20 * game.n_states), 1), _MAX_GROUPS)
@@ -127,7 +127,7 @@ def simulate(env: FrozenEnv, policy: Policy, episodes: int, seed: int) -> Flow:
     return np.asarray(sum(visits for part in parts for visits in part))
 
 
-def compiled_walk(env: FrozenEnv, policy: Policy, start: Array, players: int, seed: int) -> Walk:
+def compiled_walk(env: GameEnv, policy: Policy, start: Array, players: int, seed: int) -> Walk:
     """A walk of `players` from `start` in a game with no horizon. It takes an even number of steps at a time."""
     rng, crowds = np.random.default_rng(seed), np.zeros((2, len(start)))
     crowds[0] = rng.multinomial(players, start / start.sum())
@@ -135,7 +135,7 @@ def compiled_walk(env: FrozenEnv, policy: Policy, start: Array, players: int, se
     def walk(steps: int) -> Array:
         visits, stop = np.zeros(len(start)), np.zeros(1, dtype=bool)
         draws = _Draws(stream_of(rng), stop)
-        job = partial(_round_the_loop, env.mdp.sampler, policy, 1.0, steps, draws, crowds, visits)
+        job = partial(_round_the_loop, env.crowd.sampler, policy, 1.0, steps, draws, crowds, visits)
         if players * steps < 4 * LONG_LOOP:
             job()
         else:

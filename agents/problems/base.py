@@ -13,9 +13,10 @@ from mfg_agents.scoring import Scoring
 from mfg_envs.arrays import Array, Flow, Policy
 from mfg_envs.continuous.particles import FrozenCrowd, Particles
 from mfg_envs.continuous_game import ContinuousGame
-from mfg_envs.envs.counting import StepTotal
+from mfg_envs.envs.counting import StepCounter
 from mfg_envs.envs.crowd_paths import CrowdPaths
-from mfg_envs.envs.shell import SingleShell, VectorShell
+from mfg_envs.envs.env import MeanFieldEnv, MeanFieldVectorEnv
+from mfg_envs.envs.making import env_in
 from mfg_envs.envs.simulator import Simulator
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.game import Game
@@ -27,7 +28,7 @@ PolicyT = TypeVar("PolicyT", bound=Policy | Actor)
 FlowT = TypeVar("FlowT", bound=Flow | Particles)
 #: The other players as an environment meets them: a flow, with whatever the game works out from it.
 CrowdT = TypeVar("CrowdT", bound=FrozenMDP | FrozenCrowd | CrowdPaths | Flow)
-GameEnv: TypeAlias = SingleShell[Any] | VectorShell[Any]
+GameEnv: TypeAlias = MeanFieldEnv | MeanFieldVectorEnv
 
 # The columns and tags of a run's logs and of a sweep's tables.
 _TAKEN_NAMES = frozenset(
@@ -58,36 +59,35 @@ class StepCounts:
     """The transitions that a run's environments, and all their copies, have sampled, by column of its log."""
 
     def __init__(self) -> None:
-        self._counted: dict[str, StepTotal] = {"env_steps": StepTotal()}
+        self._counted: dict[str, StepCounter] = {"env_steps": StepCounter()}
         self._earlier: dict[str, int] = {}
 
     def watch(self, column: str, env: GameEnv | None = None) -> None:
         """Log this column, and count the further steps of `env` in it."""
-        total = self._counted.setdefault(column, StepTotal())
+        total = self._counted.setdefault(column, StepCounter())
         if env is not None:
-            env._total = total
-            total.watch()
+            env.counter = total
 
     def add(self, column: str, count: int) -> None:
         """Count what no environment has stepped."""
         self.watch(column)
-        self._counted[column].count[0] += count
+        self._counted[column].add(count)
 
     def totals(self) -> dict[str, int]:
-        return {column: self._earlier.get(column, 0) + total.read() for column, total in self._counted.items()}
+        return {column: self._earlier.get(column, 0) + total.total for column, total in self._counted.items()}
 
     def __getstate__(self) -> dict[str, int]:
         """A copy of a solver is another run, which counts on by itself."""
         return self.totals()
 
     def __setstate__(self, totals: dict[str, int]) -> None:
-        self._counted, self._earlier = {column: StepTotal() for column in totals}, totals
+        self._counted, self._earlier = {column: StepCounter() for column in totals}, totals
 
     def restore(self, totals: Mapping[str, int]) -> None:
         """Go on counting from a checkpoint's totals."""
         for column, total in totals.items():
             self.watch(column)
-            self._earlier[column] = int(total) - self._counted[column].read()
+            self._earlier[column] = int(total) - self._counted[column].total
 
 
 class Problem(ABC, Generic[PolicyT, FlowT, CrowdT]):
@@ -153,8 +153,9 @@ class Problem(ABC, Generic[PolicyT, FlowT, CrowdT]):
     def spaces(self) -> tuple[Space[Any], Space[Any]]:
         """Of one player's observations and actions."""
 
-    @abstractmethod
-    def env_in(self, crowd: CrowdT, options: EnvOptions) -> GameEnv: ...
+    def env_in(self, crowd: CrowdT, options: EnvOptions) -> GameEnv:
+        env: GameEnv = env_in(self.game, crowd, *options)
+        return env
 
     @abstractmethod
     def estimate_flow(self, density: Density, env: GameEnv, policy: PolicyT, seed: Callable[[], int]) -> object:

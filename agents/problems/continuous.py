@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from gymnasium import Space
@@ -14,7 +14,7 @@ from mfg_agents.estimators.distances import axis_distance, sorted_states
 from mfg_agents.policies.fitting import ON_EPISODES, ON_PARTICLES, fitted_to_particles
 from mfg_agents.policies.network import PolicyNetwork
 from mfg_agents.policies.recurrent import RecurrentNetwork, StoredNetwork
-from mfg_agents.problems.base import EnvOptions, GameEnv, Problem
+from mfg_agents.problems.base import GameEnv, Problem
 from mfg_agents.protocols import Agent, Density
 from mfg_agents.scoring import Scoring
 from mfg_envs.arrays import Array
@@ -40,8 +40,7 @@ from mfg_envs.continuous.scores import (
     sampled_statistics,
 )
 from mfg_envs.continuous_game import ContinuousGame
-from mfg_envs.envs.continuous import ParticleEnv
-from mfg_envs.envs.making import single_env, vector_env
+from mfg_envs.envs.continuous import ParticleEpisodes
 from mfg_envs.errors import InputError
 from mfg_envs.policy import Actor, FunctionActor, ModelActor, Walk, as_solver_actor
 
@@ -133,8 +132,7 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
                 f"On a continuous game, {name[0].lower()}{name[1:]} must be a function from {takes} to actions; got "
                 f"{type(policy).__name__}"
             )
-        assert env is None or isinstance(env, ParticleEnv)
-        kind = self.observation if env is None else env.observer.kind
+        kind = self.observation if env is None else env.episodes.observer.kind
         actor: Actor
         if is_model:
             actor = ModelActor(policy, kind, is_response=True)
@@ -144,7 +142,8 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
             assert callable(policy)
             actor = as_solver_actor(policy, kind) if env is None else FunctionActor(policy, kind)
         if env is not None:  # A response goes on seeing the crowd that it was trained against.
-            observe = env._observe_now
+            assert isinstance(env.episodes, ParticleEpisodes)
+            observe = env.episodes.view
         elif actor.observation == "raw":
             return actor
         else:
@@ -173,12 +172,6 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
 
     def as_crowd(self, flow: object) -> FrozenCrowd:
         return flow if isinstance(flow, FrozenCrowd) else FrozenCrowd(self.game, self.check_flow(flow, "The crowd"))
-
-    def env_in(self, crowd: FrozenCrowd, options: EnvOptions) -> GameEnv:
-        observation, num_envs, mode = options
-        if num_envs is None:
-            return cast(GameEnv, single_env(self.game, crowd, observation))
-        return cast(GameEnv, vector_env(self.game, crowd, num_envs, observation, autoreset_mode=mode))
 
     def flow_distance(self, first: Particles, second: Particles) -> float:
         """Wasserstein's distance on each axis, as a share of its range, averaged over the axes and the nodes."""

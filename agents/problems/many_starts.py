@@ -17,7 +17,7 @@ from mfg_agents.protocols import Agent, Density
 from mfg_agents.scoring import LOWER_BOUND, UPPER_BOUND, Scoring
 from mfg_envs.arrays import Array, Flow, Policy, read_only
 from mfg_envs.encodings import node_features
-from mfg_envs.envs.crowd_paths import CrowdEpisodes, CrowdPaths, CrowdPathsEnv, CrowdPathsVectorEnv
+from mfg_envs.envs.crowd_paths import CrowdPaths
 from mfg_envs.envs.observations import OBSERVATIONS
 from mfg_envs.errors import InputError, match_name
 from mfg_envs.finite.flows import flow_under
@@ -134,7 +134,7 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
 
     def check_policy(self, policy: object, name: str, env: GameEnv | None = None) -> Actor:
         if hasattr(policy, "predict") and not callable(policy):
-            return ModelActor(policy, self.observation if env is None else env._observes.kind, is_response=True)
+            return ModelActor(policy, self.observation if env is None else env.episodes.observer.kind, is_response=True)
         if not callable(policy):
             raise InputError(
                 f"With starts, {name[0].lower()}{name[1:]} must be a function from observations to actions or their "
@@ -142,7 +142,7 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
             )
         if env is None or isinstance(policy, Actor):
             return as_solver_actor(policy, self.observation)
-        return FunctionActor(policy, env._observes.kind)
+        return FunctionActor(policy, env.episodes.observer.kind)
 
     def check_flow(self, flow: object, name: str) -> NoReturn:
         raise InputError("With starts there is a flow for each drawn start, so none can be given")
@@ -171,17 +171,13 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
         return self.observer.space, Discrete(self.game.n_actions)
 
     def env_in(self, crowd: CrowdPaths, options: EnvOptions) -> GameEnv:
-        observation, num_envs, mode = options
-        if num_envs is None:
-            return CrowdPathsEnv(self.game, crowd, observation=seen_with_starts(observation))
-        return CrowdPathsVectorEnv(self.game, crowd, None, num_envs, seen_with_starts(observation), None, mode)
+        return super().env_in(crowd, options._replace(observation=seen_with_starts(options.observation)))
 
     def flow_distance(self, first: Flow, second: Flow) -> float:
         return flow_distance(first, second, self._shares)
 
     def estimate_flow(self, density: Density, env: GameEnv, policy: Actor, seed: Callable[[], int]) -> ResponseOnPaths:
-        assert isinstance(env, CrowdEpisodes) and env._paths is not None
-        paths = env._paths
+        paths = env.crowd
         table = self._on_paths(policy, paths)
         return ResponseOnPaths(paths, table, paths.flow_of(table))
 

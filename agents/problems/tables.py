@@ -25,9 +25,7 @@ from mfg_agents.scoring import LOWER_BOUND, Scoring
 from mfg_envs import uniform_policy
 from mfg_envs.arrays import Array, Flow, Policy, as_floats, as_flow, as_policy, read_only, total_variation
 from mfg_envs.envs.observations import OBSERVATIONS, Observer, make_observer
-from mfg_envs.envs.simulator import Simulator, SimulatorEnv, SimulatorVectorEnv
-from mfg_envs.envs.single import MeanFieldEnv
-from mfg_envs.envs.vector import MeanFieldVectorEnv
+from mfg_envs.envs.simulator import Simulator
 from mfg_envs.envs.wrappers import observer_of
 from mfg_envs.errors import InputError, match_name
 from mfg_envs.finite.flows import checked_flow, flow_under, has_crowd_actions, is_stationary, state_flow
@@ -109,7 +107,7 @@ class BaseTableProblem(Problem[Policy, Flow, CrowdT]):
         if env is None:
             return as_legal_policy(self.game, policy, name)
         if hasattr(policy, "predict"):
-            policy = self._frequencies(ModelActor(policy, env._observes.kind, is_response=True), env)
+            policy = self._frequencies(ModelActor(policy, env.episodes.observer.kind, is_response=True), env)
         # A learner may play masked actions, and may go on writing to its table.
         return self.valid.add(as_played(as_policy(policy, self.game.shape, name), legal_actions(self.game)))
 
@@ -247,15 +245,9 @@ class TabularProblem(BaseTableProblem[FrozenMDP]):
     def as_crowd(self, flow: object) -> FrozenMDP:
         return flow if isinstance(flow, FrozenMDP) else FrozenMDP(self.game, self.check_flow(flow, "The crowd"))
 
-    def env_in(self, crowd: FrozenMDP, options: EnvOptions) -> GameEnv:
-        observation, num_envs, mode = options
-        if num_envs is None:
-            return MeanFieldEnv(self.game, crowd, observation)
-        return MeanFieldVectorEnv(self.game, crowd, num_envs, observation, autoreset_mode=mode)
-
     def estimate_flow(self, density: Density, env: GameEnv, policy: Policy, seed: Callable[[], int]) -> Flow:
-        if type(density) is ExactDensity and isinstance(env, MeanFieldEnv):  # Spares an exact round the checks.
-            return env.mdp.flow_of(policy)
+        if type(density) is ExactDensity:  # Spares an exact round the checks.
+            return env.crowd.flow_of(policy)
         return super().estimate_flow(density, env, policy, seed)
 
     @property
@@ -374,14 +366,6 @@ class SimulatorProblem(BaseTableProblem[Flow]):
     def as_crowd(self, flow: object) -> Flow:
         """The environments check it."""
         return cast(Flow, flow)
-
-    def env_in(self, crowd: Flow, options: EnvOptions) -> GameEnv:
-        observation, num_envs, mode = options
-        if num_envs is None:
-            return SimulatorEnv(self.game, observation, crowd)
-        env = SimulatorVectorEnv(self.game, num_envs, observation, mode)
-        env.set_flow(crowd)
-        return env
 
     @property
     def _first_flow(self) -> Flow:

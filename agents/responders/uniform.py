@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from mfg_envs.continuous.rules import Actions
-from mfg_envs.envs.continuous import ParticleEnv
-from mfg_envs.envs.layers import AnyEnv, crowd_episodes, layers_of, spec_of
+from mfg_envs.envs.continuous import ParticleEpisodes
+from mfg_envs.envs.layers import AnyEnv, crowd_episodes, episodes_of, spec_of
 from mfg_envs.finite.masks import uniform_over_legal
 
 
@@ -32,8 +32,8 @@ class RandomAgent:
             A table of shape (nodes, states, actions). On a continuous game it is a function from a batch of
             observations to actions, and with `starts` a function to their probabilities.
         """
-        *_, inner = layers_of(env)
-        if isinstance(inner, ParticleEnv):
+        inner = episodes_of(env)
+        if isinstance(inner, ParticleEpisodes):
             actions, rng = Actions.of(inner.game.action_space), np.random.default_rng(seed)
             return lambda observations: actions.uniform(len(observations), rng)
         spec = spec_of(env)

@@ -9,10 +9,10 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from numpy.typing import ArrayLike
 
 from mfg_envs.arrays import Array
-from mfg_envs.envs.conventions import Info
 from mfg_envs.envs.crowd_paths import CrowdEpisodes, CrowdPaths
+from mfg_envs.envs.env import GameEnv
+from mfg_envs.envs.episodes import Info
 from mfg_envs.envs.layers import AnyEnv, ManyEnv, SingleEnv
-from mfg_envs.envs.shell import Episodes
 from mfg_envs.errors import InputError
 
 # Rewards older than this many, at one node, fade.
@@ -86,16 +86,32 @@ class RewardStatistics:
         self.mean, self.count, self.variance = (np.array(state[key]) for key in ("mean", "count", "variance"))
 
 
-class _PathOffsets:
-    """How far the rewards on each path lie, at each time, from those of all paths. New paths start it afresh."""
+class _Baselines:
+    """Call `note_places` before a step, and `centre` with that step's rewards."""
 
-    def __init__(self, episodes: CrowdEpisodes) -> None:
-        self._episodes = episodes
+    def __init__(self, env: AnyEnv, statistics: RewardStatistics | None) -> None:
+        if not isinstance(inner := env.unwrapped, GameEnv):
+            raise InputError(f"centre_rewards needs an environment from make_env or make_vec_env; got {env!r}")
+        self._episodes, self.statistics = inner.episodes, statistics or RewardStatistics()
         self._paths: CrowdPaths | None = None
+        if len(self.statistics.mean) != (size := inner.game.scenarios.n_nodes):
+            self.statistics.load_state_dict({"mean": np.zeros(size), "count": np.zeros(size), "variance": [0.0, 0]})
 
-    def subtract(self, copies: Array, rewards: Array) -> Array:
-        if (paths := self._episodes._paths) is None:  # No two episodes share a crowd.
-            return rewards
+    def note_places(self) -> None:
+        self._nodes = self._episodes.nodes.copy()
+        if isinstance(self._episodes, CrowdEpisodes):
+            self._copies = self._episodes.copies.copy()
+
+    def centre(self, running: Array | slice, rewards: Array, ends: Array) -> Array:
+        """The centred rewards of the running episodes."""
+        episodes, rewards = self._episodes, rewards[running]
+        if isinstance(episodes.crowd, CrowdPaths):
+            rewards = self._less_offsets(episodes.crowd, self._copies[running], rewards)
+        leaving = (ends[running], episodes.game.discount) if episodes.players_leave else ()
+        return self.statistics.centre(self._nodes[running], rewards, *leaving)
+
+    def _less_offsets(self, paths: CrowdPaths, copies: Array, rewards: Array) -> Array:
+        """Subtract how far the rewards on each path lie from those of all paths. New paths start that afresh."""
         if paths is not self._paths:
             self._paths, self._by_copy = paths, np.zeros((2, len(paths.flow)))
             self._by_node = np.zeros((2, paths.game.scenarios.n_nodes))
@@ -108,67 +124,35 @@ class _PathOffsets:
         return np.asarray(rewards - (total - rewards - (count - 1) * mean) / (count - 1 + _PRIOR))
 
 
-class _Baselines:
-    """Ask `places` before a step, and give them to `centre` with that step's rewards."""
-
-    def __init__(self, env: AnyEnv) -> None:
-        inner: object = env.unwrapped
-        if not isinstance(inner, Episodes):
-            raise InputError(f"centre_rewards needs an environment from make_env or make_vec_env; got {env!r}")
-        self._inner = inner
-        self._offsets = _PathOffsets(inner) if isinstance(inner, CrowdEpisodes) else None
-
-    def sized(self, statistics: RewardStatistics | None) -> RewardStatistics:
-        """`statistics` or new ones, with an entry for each node."""
-        statistics, n_nodes = statistics or RewardStatistics(), self._inner._n_nodes
-        if len(statistics.mean) != n_nodes:
-            statistics.load_state_dict({"mean": np.zeros(n_nodes), "count": np.zeros(n_nodes), "variance": [0.0, 0]})
-        return statistics
-
-    def places(self) -> Array:
-        """A row for each episode: its node, and on drawn paths its copy of that node."""
-        nodes = self._inner._current_nodes()
-        if isinstance(self._inner, CrowdEpisodes):
-            return np.column_stack([nodes, self._inner._copies])
-        return nodes[:, None]
-
-    def centre(self, statistics: RewardStatistics, places: Array, rewards: Array, ends: Array) -> Array:
-        if self._offsets is not None:
-            rewards = self._offsets.subtract(places[:, 1], rewards)
-        leaving = (ends, self._inner.discount) if self._inner.players_leave else ()
-        return statistics.centre(places[:, 0], rewards, *leaving)
-
-
 def can_centre(env: AnyEnv) -> bool:
-    return isinstance(env.unwrapped, Episodes)
+    return isinstance(env.unwrapped, GameEnv)
 
 
-class _Centred(gymnasium.Wrapper[object, object, object, object], gymnasium.utils.RecordConstructorArgs):
+class CentredRewards(gymnasium.Wrapper[object, object, object, object], gymnasium.utils.RecordConstructorArgs):
     def __init__(self, env: SingleEnv, statistics: RewardStatistics | None = None) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self)
         gymnasium.Wrapper.__init__(self, env)
-        self._baselines, self._running = _Baselines(env), True
-        self.statistics = self._baselines.sized(statistics)
+        self._baselines, self._running = _Baselines(env, statistics), True
+        self.statistics = self._baselines.statistics
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[object, Info]:
         self._running = True
         return self.env.reset(seed=seed, options=options)
 
     def step(self, action: object) -> tuple[object, SupportsFloat, bool, bool, Info]:
-        places = self._baselines.places()
+        self._baselines.note_places()
         observation, reward, terminated, truncated, info = self.env.step(action)
         if self._running:  # Else it was the step on which an Autoreset wrapper restarts.
-            centred = self._baselines.centre(self.statistics, places, np.array([reward]), np.array([terminated]))
-            reward = float(centred[0])
+            reward = self._baselines.centre(slice(None), np.array([reward]), np.array([terminated])).item()
         self._running = not (terminated or truncated)
         return observation, reward, terminated, truncated, info
 
 
-class _CentredVector(VectorWrapper):
+class CentredVectorRewards(VectorWrapper):
     def __init__(self, env: ManyEnv, statistics: RewardStatistics | None = None) -> None:
         super().__init__(env)
-        self._baselines, self._running = _Baselines(env), np.ones(env.num_envs, dtype=bool)
-        self.statistics = self._baselines.sized(statistics)
+        self._baselines, self._running = _Baselines(env, statistics), np.ones(env.num_envs, dtype=bool)
+        self.statistics = self._baselines.statistics
         # TorchRL reads the mode from the outermost layer.
         self.autoreset_mode = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         self._restarts_at_once = self.autoreset_mode == AutoresetMode.SAME_STEP
@@ -178,13 +162,11 @@ class _CentredVector(VectorWrapper):
         return self.env.reset(seed=seed, options=options)
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
-        places, running = self._baselines.places(), self._running
+        self._baselines.note_places()
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         # A step that only restarts an episode is no sample, and goes on paying 0.
         centred = np.zeros(self.num_envs)
-        centred[running] = self._baselines.centre(
-            self.statistics, places[running], rewards[running], terminated[running]
-        )
+        centred[self._running] = self._baselines.centre(self._running, rewards, terminated)
         self._running = ~(terminated | truncated) | self._restarts_at_once
         return observations, centred, terminated, truncated, info
 
@@ -205,4 +187,4 @@ def centre_rewards(env: AnyEnv, statistics: RewardStatistics | None = None) -> A
     Raises:
         InputError: If `env` is no mean field environment.
     """
-    return _CentredVector(env, statistics) if isinstance(env, VectorEnv) else _Centred(env, statistics)
+    return CentredVectorRewards(env, statistics) if isinstance(env, VectorEnv) else CentredRewards(env, statistics)

@@ -1,20 +1,19 @@
-"""A continuous game against a frozen flow of particles, as a Gymnasium environment and as a vector of them."""
+"""The episodes of a continuous game, and of a Gymnasium game, against a frozen flow of particles."""
 
 import copy
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 
 import numpy as np
-from gymnasium import spaces
-from gymnasium.vector import AutoresetMode
-from numpy.typing import ArrayLike
+from numpy.random import Generator
 
 from mfg_envs.arrays import Array, as_floats, read_only
+from mfg_envs.continuous.copies import Copies
+from mfg_envs.continuous.density import Density
+from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.continuous.histograms import cells_of, histogram, histogram_layout
 from mfg_envs.continuous.observations import make_observer
 from mfg_envs.continuous.particles import (
     FrozenCrowd,
-    Particles,
     as_particles,
     own_crowd,
     particle_count,
@@ -22,8 +21,7 @@ from mfg_envs.continuous.particles import (
 )
 from mfg_envs.continuous.rules import Rules
 from mfg_envs.continuous_game import ContinuousGame
-from mfg_envs.envs.conventions import Options, start_options
-from mfg_envs.envs.shell import Episodes, SingleShell, VectorShell
+from mfg_envs.envs.episodes import Episodes, Options, start_options
 from mfg_envs.errors import InputError
 
 
@@ -47,91 +45,59 @@ def draw_particles(game: ContinuousGame, node: int, crowd: Array, player: Array)
     return render_frame(layout, node, histogram(layout.grid, crowd[None])[0], int(cells_of(layout.grid, player)))
 
 
-class ParticleEnv(Episodes[FrozenCrowd]):
-    """Players of a continuous game among a fixed flow of particles."""
+class ParticleEpisodes(Episodes[FrozenCrowd]):
+    """Players of a continuous game. With the flow None, the crowd is a sample that acts at random.
 
-    def __init__(self, game: ContinuousGame, flow: object, observation: str, render_mode: str | None) -> None:
-        self._rules, self._game, self.observer = Rules(game), game, make_observer(observation, game)
-        super().__init__(game.scenarios.n_nodes, game.discount, self.observer, render_mode)
-        self.flow_shape = (game.scenarios.n_nodes,)
-        if flow is None:
-            flow = own_crowd(game, uniform_strategy(game), particle_count(game), 0)
-        self.set_crowd(flow if isinstance(flow, FrozenCrowd) else FrozenCrowd(game, as_particles(game, flow)))
+    Each rule of the game is called once for all the episodes at the same node and shock.
+    """
 
-    @property
-    def game(self) -> ContinuousGame:
-        """The game that is played. It cannot be replaced."""
-        return self._game
+    def __init__(self, game: ContinuousGame, crowd: object, observation: str, count: int) -> None:
+        self._rules = Rules(game)
+        super().__init__(game, make_observer(observation, game), count)
+        self.action_space = copy.deepcopy(game.action_space)
+        self.nodes, self.states = np.zeros(self.count, dtype=np.int64), np.zeros((self.count, self._rules.dimension))
+        if crowd is None:
+            crowd = own_crowd(game, uniform_strategy(game), particle_count(game), 0)
+        self.set_crowd(crowd if isinstance(crowd, FrozenCrowd) else self.freeze(crowd))
 
-    @property
-    def flow(self) -> Particles:
-        """The crowd that the player meets, as `Particles`. It is read-only: use `set_flow`."""
-        return self.crowd.flow
-
-    def set_flow(self, flow: object) -> None:
-        """Play against another flow from the next step on. Through wrappers, use `mfg_envs.set_flow`.
-
-        Args:
-            flow: The crowd, as `Particles`. It is checked and copied.
-        """
-        self.set_crowd(FrozenCrowd(self._game, as_particles(self._game, flow)))
-
-    def _flow_refusal(self, flow: object) -> str | None:
-        """Why `set_flow` would refuse `flow`, or None. It serves a worker process, which an error would kill."""
-        try:
-            FrozenCrowd(self._game, as_particles(self._game, flow))
-        except Exception as error:  # The game's own summarise may raise anything.
-            return str(error) if isinstance(error, InputError) else f"summarise fails on this flow: {error!r}"
-        return None
+    def freeze(self, flow: object) -> FrozenCrowd:
+        return FrozenCrowd(self.game, as_particles(self.game, flow))
 
     def set_crowd(self, crowd: FrozenCrowd) -> None:
         if crowd is not getattr(self, "crowd", None):
             self.crowd = crowd
-            # A function of (nodes, states). It keeps this crowd when the environment gets another.
-            self._observe_now = self.observer.at(crowd.flow.states)
+            #: A function of (nodes, states). It keeps this crowd when the episodes get another.
+            self.view = self.observer.at(crowd.flow.states)
 
-    def observe(self, nodes: ArrayLike, states: ArrayLike) -> Array:
-        """Compute what a player would see at a batch of nodes and states, under the present flow.
+    def observe(self, nodes: Array, states: Array) -> Array:
+        return np.asarray(self.view(nodes, states))
 
-        Args:
-            nodes: Integers in shape (batch,).
-            states: Numbers in shape (batch, state dimension).
+    def checked(self, actions: object, name: str) -> Array:
+        return self._rules.actions.checked(name, actions, self.count)
 
-        Returns:
-            The observations, in shape (batch, observation size).
-        """
-        return self._observe_now(np.asarray(nodes), np.asarray(states))
-
-    def _allocate(self, count: int) -> spaces.Space[object]:
-        self._nodes, self._states = np.zeros(count, dtype=np.int64), np.zeros((count, self._rules.dimension))
-        return copy.deepcopy(self._game.action_space)
-
-    def _checked(self, actions: ArrayLike, name: str) -> Array:
-        return self._rules.actions.checked(name, actions, len(self._nodes))
-
-    def _start(self, episodes: Array, options: Options) -> None:
-        (node, state), count = start_options(options, self.flow_shape[0]), int(np.count_nonzero(episodes))
+    def start(self, rows: Array, options: Options, rng: Generator) -> None:
+        (node, state), count = start_options(options, self.game.scenarios.n_nodes), int(np.count_nonzero(rows))
         if state is not None:
             states = self._rules.checked_states("state", as_floats("state", state).reshape(1, -1), 1)
         elif node is None:
-            states = self._rules.sample_initial(count, self.np_random)
+            states = self._rules.sample_initial(count, rng)
         else:
-            states = self.np_random.choice(self.flow.states[node], count)
-        self._nodes[episodes], self._states[episodes] = node or 0, states
+            states = rng.choice(self.flow.states[node], count)
+        self.nodes[rows], self.states[rows] = node or 0, states
 
-    def _advance(self, actions: Array, running: Array | None) -> tuple[Array, Array, Array]:
+    def advance(self, actions: Array, running: Array | None, rng: Generator) -> tuple[Array, Array, Array]:
         truncated = np.zeros(len(actions), dtype=bool)
         if running is None:
-            return *self._move(self._nodes, self._states, actions), truncated
+            return *self._move(self.nodes, self.states, actions, rng), truncated
         rewards, terminated = np.zeros(len(actions)), truncated.copy()
-        nodes, states = self._nodes[running], self._states[running]
-        rewards[running], terminated[running] = self._move(nodes, states, actions[running])
-        self._nodes[running], self._states[running] = nodes, states
+        nodes, states = self.nodes[running], self.states[running]
+        rewards[running], terminated[running] = self._move(nodes, states, actions[running], rng)
+        self.nodes[running], self.states[running] = nodes, states
         return rewards, terminated, truncated
 
-    def _move(self, nodes: Array, states: Array, actions: Array) -> tuple[Array, Array]:
+    def _move(self, nodes: Array, states: Array, actions: Array, rng: Generator) -> tuple[Array, Array]:
         """Step these players in place, grouped by node and shock. Returns their rewards, and who has finished."""
-        graph, rng = self._game.scenarios, self.np_random
+        graph = self.game.scenarios
         rewards, finished = np.empty(len(nodes)), np.zeros(len(nodes), dtype=bool)
         for node, members in list(groups(nodes)):
             here, acts, crowd = read_only(states[members]), read_only(actions[members]), self.crowd.summaries[node]
@@ -152,71 +118,51 @@ class ParticleEnv(Episodes[FrozenCrowd]):
                 states[members], nodes[members] = following, graph.child[edges]
         return rewards, finished
 
-    def _observe(self) -> Array:
-        return self._observe_now(self._nodes, self._states)
-
-    def _current_nodes(self) -> Array:
-        return self._nodes.copy()
-
-    def _frames(self) -> tuple[Array, ...]:
-        players = zip(self._nodes.tolist(), self._states, strict=True)
-        return tuple(draw_particles(self._game, node, self.flow.states[node], state) for node, state in players)
-
-    def _single_maker(self) -> Callable[[], SingleShell[FrozenCrowd]]:
-        return partial(ContinuousEnv, self._game, self.crowd, self.observer.kind, self.render_mode)
+    def frames(self) -> tuple[Array, ...]:
+        players = zip(self.nodes.tolist(), self.states, strict=True)
+        return tuple(draw_particles(self.game, node, self.flow.states[node], state) for node, state in players)
 
 
-class ContinuousEnv(ParticleEnv, SingleShell[FrozenCrowd]):
-    """One player of a continuous game against a fixed flow, as `make_env` returns it.
+class GymnasiumEpisodes(ParticleEpisodes):
+    """The user's own episodes with the crowd's terms added. One ends when its player leaves, or at the horizon."""
 
-    An episode has horizon + 1 steps. The last is `terminated`, and its observation repeats the one before. Rewards are
-    not discounted.
+    game: GymnasiumGame
+    players_leave = True
 
-    Args:
-        game: A continuous game.
-        flow: The crowd, as `Particles`. None gives a sample of the flow of uniformly random actions.
-        observation: What a player sees, as in `make_env`.
-        render_mode: None, or `"rgb_array"` to let `render` draw the crowd.
-    """
+    def __init__(self, game: GymnasiumGame, crowd: object, observation: str, count: int) -> None:
+        super().__init__(game, crowd, observation, count)
+        self._copies = Copies(game.source, self.count, game.is_native and self.count > 1, {})
 
-    def __init__(
-        self, game: ContinuousGame, flow: object = None, observation: str = "raw", render_mode: str | None = None
-    ) -> None:
-        super().__init__(game, flow, observation, render_mode)
-        self._open()
+    def set_crowd(self, crowd: FrozenCrowd) -> None:
+        if crowd is not getattr(self, "crowd", None) and self.game.aversion:
+            self._density = Density(crowd.flow.states, self.game.axes, self.game.width)
+        super().set_crowd(crowd)
 
-    @property
-    def node(self) -> int:
-        """The node of the scenario graph at which the episode stands."""
-        return int(self._nodes[0])
+    def start(self, rows: Array, options: Options, rng: Generator) -> None:
+        node, state = start_options(options, self.game.scenarios.n_nodes)
+        if node or state is not None:
+            raise InputError("A Gymnasium environment cannot be put in a state, so reset takes no node and no state")
+        self._copies.start(rows, rng)
+        self.nodes[rows], self.states = 0, self._copies.states
 
+    def start_after_step(self, rows: Array, rng: Generator) -> None:
+        self._copies.start_after_step(rows, rng)
+        self.nodes[rows], self.states = 0, self._copies.states
 
-class ContinuousVectorEnv(ParticleEnv, VectorShell[FrozenCrowd]):
-    """Many episodes of `ContinuousEnv`, as `make_vec_env` returns them.
+    def advance(self, actions: Array, running: Array | None, rng: Generator) -> tuple[Array, Array, Array]:
+        game, nodes, crowds = self.game, self.nodes, self.crowd.summaries
+        added = -game.aversion * self._density.at(nodes, self.states) if game.aversion else None
+        if game.crowd_reward is not None:
+            added = np.zeros(len(nodes)) if added is None else added
+            rows = np.arange(len(nodes)) if running is None else np.flatnonzero(running)
+            for time, members in groups(nodes[rows]):
+                at = rows[members]
+                added[at] += game.own_crowd_reward(time, self.states[at], actions[at], crowds[time])
+        rewards, ends = self._copies.step(nodes, actions, running, game.preparation(crowds))
+        if added is not None:
+            rewards += added if running is None else added * running
+        self.nodes, self.states = np.minimum(nodes + 1, game.horizon), self._copies.states
+        return rewards, ends, np.zeros(len(nodes), dtype=bool)
 
-    Each rule of the game is called once for all the episodes at the same node and shock.
-
-    Args:
-        game: A continuous game.
-        flow: The crowd, as `Particles`. None gives a sample of the flow of uniformly random actions.
-        num_envs: The number of episodes that run side by side.
-        observation: What a player sees, as in `make_env`.
-        render_mode: None, or `"rgb_array"` to let `render` draw the crowd.
-        autoreset_mode: When a finished episode restarts, as in `make_vec_env`.
-        max_episode_steps: The number of steps after which an episode is truncated, as by Gymnasium's `TimeLimit`. None
-            sets no limit.
-    """
-
-    def __init__(
-        self,
-        game: ContinuousGame,
-        flow: object = None,
-        num_envs: int = 1,
-        observation: str = "raw",
-        render_mode: str | None = None,
-        *,
-        autoreset_mode: AutoresetMode | str = "NextStep",
-        max_episode_steps: int | None = None,
-    ) -> None:
-        super().__init__(game, flow, observation, render_mode)
-        self._open(num_envs, autoreset_mode, max_episode_steps)
+    def close(self) -> None:
+        self._copies.close()

@@ -1,4 +1,4 @@
-"""The total of the steps that an environment and its copies take, in any process of this machine."""
+"""The count of the steps that environments and their copies take, in any process of this machine."""
 
 import mmap
 import os
@@ -10,96 +10,69 @@ from pathlib import Path
 
 import numpy as np
 
-# A record is two 64-bit words: the key of a random stream or 0, and a number of steps.
-_RECORD = 16
+_COUNTERS: "weakref.WeakValueDictionary[Path, StepCounter]" = weakref.WeakValueDictionary()
 
 
-class StepTotal:
-    """Steps are added to `count[0]`. Deep copies share this object, so within one process it is a plain number.
+class StepCounter:
+    """Steps so far. Within one process, an environment's copies all share this object.
 
-    Any other process counts in a record of its own in a temporary file. The record is mapped into memory, so a step
-    costs no system call and is not lost when its worker is killed. The file is made when it is first needed, and
-    removed with the original. Copies then count nowhere.
+    Any other process counts in a record of its own in a temporary file: a key or 0, and a number of steps, in 64 bits
+    each. The record is mapped into memory, so a step costs no system call and is not lost when its worker is killed.
+    The file is made when it is first needed, and removed with the original counter.
     """
 
     def __init__(self, path: Path | None = None) -> None:
-        self.count: list[int] | memoryview = [0]
-        self._path = path
-        if path is not None:
-            self._count_in_file()
+        self._path = path or Path(tempfile.gettempdir(), f"mfg-steps-{secrets.token_hex(16)}")
+        self._is_original = path is None
+        self._record: list[int] | memoryview | None = [0, 0] if path is None else None
+        if path is None:
+            # Unlike `weakref.finalize`, this one is not run by forked children, and is run when a worker process ends.
+            Finalize(self, self._path.unlink, kwargs={"missing_ok": True}, exitpriority=0)
+        _COUNTERS[self._path] = self
 
-    def __deepcopy__(self, memo: dict[int, object]) -> "StepTotal":
+    def add(self, steps: int) -> None:
+        if self._record is None:
+            self._record = self._append(0)[-2:]
+        self._record[1] += steps
+
+    @property
+    def total(self) -> int:
+        """Only the original counter knows all the steps."""
+        elsewhere = int(np.fromfile(self._path, np.uint64)[1::2].sum()) if self._path.exists() else 0
+        return elsewhere + self._record[1] if isinstance(self._record, list) else elsewhere
+
+    def claim(self, key: int) -> int:
+        """How many claims of `key` came before this one, in any process."""
+        return self._append(key)[:-2:2].tolist().count(key)
+
+    def _append(self, key: int) -> memoryview:
+        """Add a record, and give the file's words up to its end. A copy whose original is gone counts nowhere."""
+        record = np.array([key, 0], np.uint64)
+        if not (self._is_original or self._path.exists()):
+            return memoryview(record).cast("B").cast("Q")
+        with self._path.open("a+b", buffering=0) as file:
+            file.write(record.tobytes())
+            return memoryview(mmap.mmap(file.fileno(), file.tell())).cast("Q")
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "StepCounter":
         return self
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _total_in, (self._file(),)
+        if self._is_original:
+            self._path.touch()
+        return _counter_at, (self._path,)
 
-    def _file(self) -> Path:
-        if self._path is None:
-            handle, name = tempfile.mkstemp(prefix="mfg-steps-")
-            os.close(handle)
-            self._path = Path(name)
-            # Unlike `weakref.finalize`, this one is not run by forked children, and is run when a worker process ends.
-            Finalize(self, self._path.unlink, kwargs={"missing_ok": True}, exitpriority=0)
-            _WATCHED.add(self)
-        return self._path
-
-    def _append(self, key: int) -> mmap.mmap:
-        """Add a record, and map the file up to its end."""
-        handle = os.open(self._file(), os.O_RDWR | os.O_APPEND | getattr(os, "O_BINARY", 0))
-        try:
-            os.write(handle, np.array([key, 0], np.uint64).tobytes())
-            return mmap.mmap(handle, os.lseek(handle, 0, os.SEEK_CUR))
-        finally:
-            os.close(handle)
-
-    def _count_in_file(self) -> None:
-        _WATCHED.add(self)
-        try:
-            self.count = memoryview(self._append(0))[-_RECORD // 2 :].cast("Q")
-        except FileNotFoundError:
-            self.count = [0]
-
-    def claim(self, key: int) -> int:
-        """A number that no other claim of `key` gets: how many came before it, or a random one without the file."""
-        try:
-            with self._append(key) as records:
-                return int((np.frombuffer(records[:-_RECORD], np.uint64)[::2] == key).sum())
-        except FileNotFoundError:
-            return secrets.randbits(64)
-
-    @property
-    def is_orphan(self) -> bool:
-        """Whether this is a copy whose original, and so whose file, is gone."""
-        return self._path is not None and not self._path.exists()
-
-    def watch(self) -> None:
-        """Count the steps of processes that are forked from now on. A total that nobody reads is spared the file."""
-        _WATCHED.add(self)
-
-    def read(self) -> int:
-        """The steps so far. Only the original knows them all."""
-        self.watch()
-        records = b"" if self._path is None or self.is_orphan else self._path.read_bytes()
-        in_file = int(np.frombuffer(records, np.uint64, len(records) // _RECORD * 2)[1::2].sum()) if records else 0
-        return in_file + self.count[0] if isinstance(self.count, list) else in_file
+    @staticmethod
+    def leave_parent() -> None:
+        """Make a forked process count in records of its own."""
+        for counter in list(_COUNTERS.values()):
+            counter._record = None
 
 
-def _total_in(path: Path) -> StepTotal:
-    """One object a process for each file, since a mapped record holds a file descriptor."""
-    return next((total for total in list(_WATCHED) if total._path == path), None) or StepTotal(path)
+def _counter_at(path: Path) -> StepCounter:
+    """One object in a process for each file, since a mapped record holds a file descriptor."""
+    return _COUNTERS.get(path) or StepCounter(path)
 
 
-def _before_fork() -> None:
-    for total in list(_WATCHED):
-        total._file()
-
-
-def _in_forked_child() -> None:
-    for total in list(_WATCHED):
-        total._count_in_file()
-
-
-_WATCHED: weakref.WeakSet[StepTotal] = weakref.WeakSet()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_before_fork, after_in_child=_in_forked_child)
+    os.register_at_fork(after_in_child=StepCounter.leave_parent)

@@ -4,14 +4,17 @@ import os
 import sys
 import weakref
 from collections.abc import Callable
+from functools import partial
 from types import ModuleType
+from typing import Any
 
 import cloudpickle
 import numpy as np
 
-from mfg_envs.envs.counting import StepTotal
-from mfg_envs.envs.layers import AnyEnv, SingleEnv, episodes_of
-from mfg_envs.envs.shell import SingleShell
+from mfg_envs.envs.counting import StepCounter
+from mfg_envs.envs.env import GameEnv, MeanFieldEnv
+from mfg_envs.envs.episodes import Episodes
+from mfg_envs.envs.layers import AnyEnv, SingleEnv, layers_of
 from mfg_envs.errors import InputError
 
 
@@ -19,22 +22,24 @@ class _Factory:
     """Each environment, each pickled copy and each forked process takes the next branch of `seeds`."""
 
     def __init__(
-        self, make: Callable[[], SingleShell[object]], total: StepTotal, seeds: np.random.SeedSequence
+        self, make: Callable[[], Episodes[Any]], mode: str | None, counter: StepCounter, seeds: np.random.SeedSequence
     ) -> None:
-        self._make, self._total, self.seeds = make, total, seeds
-        total.watch()
+        self._make, self._render_mode, self._counter, self.seeds = make, mode, counter, seeds
         _FACTORIES.add(self)
 
     def __call__(self) -> SingleEnv:
-        env = self._make()
-        env._join(self._total, int(self.seeds.spawn(1)[0].generate_state(1, np.uint64)[0]))
+        first_seed, action_seed = self.seeds.spawn(1)[0].generate_state(2).tolist()
+        env = MeanFieldEnv(self._make(), self._render_mode, first_seed)
+        env.counter = self._counter
+        env.action_space.seed(action_seed)
         return env
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _load_factory, (_pickled((self._make, self._total, self.seeds.spawn(1)[0])),)
+        key = int(self.seeds.spawn(1)[0].generate_state(1, np.uint64)[0])
+        return _load_factory, (_pickled(self._make), self._render_mode, self._counter, key)
 
 
-def _pickled(parts: tuple[object, ...]) -> bytes:
+def _pickled(parts: object) -> bytes:
     """With the code that another process could not import: lambdas, a notebook's, and files loaded by their path."""
     loaded = [
         module
@@ -52,8 +57,9 @@ def _pickled(parts: tuple[object, ...]) -> bytes:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def _load_factory(parts: bytes) -> _Factory:
-    return _Factory(*cloudpickle.loads(parts))
+def _load_factory(make: bytes, render_mode: str | None, counter: StepCounter, key: int) -> _Factory:
+    """A library may send one pickle to all its workers, so each load gets seeds of its own."""
+    return _Factory(cloudpickle.loads(make), render_mode, counter, np.random.SeedSequence([key, counter.claim(key)]))
 
 
 def _branch_seeds(in_child: bool) -> None:
@@ -78,12 +84,11 @@ def env_factory(env: AnyEnv) -> Callable[[], SingleEnv]:
     Args:
         env: a single or a vector environment of a game or a simulator, such as `best_response` is given.
     """
-    source = episodes_of(env)
-    if source is None:
+    *_, source = layers_of(env)
+    if not isinstance(source, GameEnv):
         raise InputError(
             f"env_factory needs a mean field environment in this process, such as best_response is given; got {env!r}"
         )
-    if source._total.is_orphan:
-        source._total = StepTotal()
-    make = source._single_maker()
-    return _Factory(make, source._total, np.random.SeedSequence(source.np_random.integers(2**32, size=4).tolist()))
+    episodes, seeds = source.episodes, np.random.SeedSequence(source.np_random.integers(2**32, size=4).tolist())
+    make = partial(type(episodes), episodes.game, episodes.crowd, episodes.observer.kind, 1)
+    return _Factory(make, source.render_mode, source.counter, seeds)

@@ -1,41 +1,37 @@
 """The episodes of a finite game: what all share, and those against one frozen flow."""
 
-from abc import abstractmethod
-from collections.abc import Callable, Mapping
-from functools import partial
-from typing import NamedTuple
+import operator
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from numpy.typing import ArrayLike
+from numpy.random import Generator
 
 from mfg_envs._support.checks import as_integer
 from mfg_envs._support.kernels import kernel_using
-from mfg_envs.arrays import Array, Flow, as_flow
-from mfg_envs.envs.conventions import Info, Options, as_actions, start_options
-from mfg_envs.envs.observations import Observer, make_observer
-from mfg_envs.envs.shell import Episodes, Frozen, SingleShell
+from mfg_envs.arrays import Array, as_flow
+from mfg_envs.continuous.particles import Particles
+from mfg_envs.envs.episodes import Crowd, Episodes, Info, Options, Step, TableSpec, start_options
+from mfg_envs.envs.observations import IndexObserver, Observer, make_observer
+from mfg_envs.errors import InputError
 from mfg_envs.finite.flows import flow_shape, has_crowd_actions, is_stationary
 from mfg_envs.finite.masks import legal_actions
 from mfg_envs.finite.mdp import FrozenMDP
-from mfg_envs.finite.sampling import END, INITIAL, Sampler, draw_start, draw_step, episode_length
+from mfg_envs.finite.sampling import (
+    END,
+    INITIAL,
+    Sampler,
+    draw_start,
+    draw_step,
+    episode_length,
+    python_start,
+    python_step,
+)
 from mfg_envs.finite.tools import freeze
 from mfg_envs.game import Game, as_game
-from mfg_envs.games.registry import game_from
 
-
-class TableSpec(NamedTuple):
-    """What a learner may know without sampling. `game` is None for a simulator, and in a subprocess."""
-
-    shape: tuple[int, int, int]
-    discount: float
-    game: Game | None
-    #: Booleans in shape (nodes or 1, states, actions), or None if every action is legal.
-    legal: Array | None = None
-    #: Whether a flow has shape (nodes, states, actions).
-    crowd_actions: bool = False
-    #: In a stationary game, the distribution from which the long run starts.
-    long_run_start: Array | None = None
+_UNIFORMS_AT_ONCE = 256
 
 
 @kernel_using(draw_start)
@@ -59,164 +55,165 @@ def draw_steps(
                 nodes[i] = child
 
 
-class FiniteEpisodes(Episodes[Frozen]):
+def as_actions(actions: object, count: int, n_actions: int) -> Array:
+    """`count` valid actions, as kernels need them."""
+    array = np.asarray(actions)
+    if array.shape != (count,) or array.dtype.kind not in "iu":
+        raise InputError(f"actions must be {count} integers; got {array.dtype} in shape {array.shape}")
+    if array.dtype != np.int64 or not array.flags.carray:  # Else a kernel would be compiled again.
+        array = array.astype(np.int64)
+    # Read as unsigned, a negative action is too large as well.
+    unsigned = array.view(np.uint64)
+    if unsigned[unsigned.argmax()] >= n_actions:  # Quicker than `max`.
+        index = int((unsigned >= n_actions).argmax())
+        raise InputError(f"actions must be from 0 to {n_actions - 1}; got {array[index]} at index {index}")
+    return array
+
+
+class FiniteEpisodes(Episodes[Crowd]):
     """Players of a finite game, whose actions may be masked."""
 
-    def __init__(self, game: Game, observer: Observer, render_mode: str | None) -> None:
-        super().__init__(game.scenarios.n_nodes, game.discount, observer, render_mode)
-        self._game, self._n_actions, self._legal_table = game, game.n_actions, legal_actions(game)
+    def __init__(self, game: Game, observer: Observer, count: int) -> None:
+        super().__init__(game, observer, count)
+        self._n_actions, self._legal = game.n_actions, legal_actions(game)
+        self.action_space = spaces.Discrete(game.n_actions)
         start = game.initial if is_stationary(game) else None
-        # It may be sent from a worker process, and so leaves the game out.
-        self._table = TableSpec(game.shape, game.discount, None, self._legal_table, has_crowd_actions(game), start)
+        self.table_spec = TableSpec(game.shape, game.discount, None, self._legal, has_crowd_actions(game), start)
+        # The rows hold each player's node in the sampler's tables, and its state.
+        self._players = np.zeros((2, self.count), dtype=np.int64)
 
     @property
-    def game(self) -> Game:
-        """The game that is played. It cannot be replaced."""
-        return self._game
+    def states(self) -> Array:  # type: ignore[override]
+        return self._players[1, :]
 
-    def _allocate(self, count: int) -> "spaces.Discrete[np.int64]":
-        # The rows hold each player's node in the sampler's tables, and its state.
-        self._players, self._everyone = np.zeros((2, count), dtype=np.int64), np.ones(count, dtype=bool)
-        return spaces.Discrete(self._n_actions)
-
-    def _checked(self, actions: ArrayLike, name: str) -> Array:
-        return as_actions(actions, len(self._everyone), self._n_actions)
-
-    @abstractmethod
-    def _cells(self) -> tuple[Array, Array]:
-        """Each player's node and state."""
-
-    def _current_nodes(self) -> Array:
-        return self._cells()[0].copy()
+    def checked(self, actions: object, name: str) -> Array:
+        return as_actions(actions, self.count, self._n_actions)
 
     def action_masks(self) -> Array:
-        """Say which actions are legal now.
+        """A new array of booleans in shape (episodes, actions)."""
+        if self._legal is None:
+            return np.ones((self.count, self._n_actions), dtype=bool)
+        return np.asarray(self._legal[self.nodes if len(self._legal) > 1 else 0, self.states])
 
-        Returns:
-            Booleans in shape (actions,), or for a vector (num_envs, actions). Without a mask they are all True.
-        """
-        masks = self._masks_at(*self._cells())
-        return masks[0] if isinstance(self, SingleShell) else masks
-
-    def _masks_at(self, nodes: Array | int, states: Array | int, dtype: type = bool) -> Array:
-        """A new array of the legal actions at a node and a state, or at a batch of them."""
-        legal = self._legal_table
-        if legal is None:
-            return np.ones((*np.shape(states), self._n_actions), dtype)
-        return np.array(legal[nodes if len(legal) > 1 else 0, states], dtype)
-
-    def _info(self, episodes: Array | None = None) -> Info:
-        if self._legal_table is None:
+    def info(self, rows: Array | None = None) -> Info:
+        if self._legal is None:
             return {}
-        masks = self._masks_at(*self._cells(), np.int8)
-        if episodes is None:
-            return {"action_mask": masks, "_action_mask": self._everyone.copy()}
-        return {"action_mask": masks * episodes[:, None], "_action_mask": episodes.copy()}
+        masks = self.action_masks().astype(np.int8)
+        if rows is None:
+            return {"action_mask": masks, "_action_mask": self.everyone.copy()}
+        return {"action_mask": masks * rows[:, None], "_action_mask": rows.copy()}
+
+    def info_of_one(self) -> Info:
+        return {} if self._legal is None else self._mask_info(self.nodes[0], self._players[1, 0])
+
+    def _mask_info(self, node: int, state: int) -> Info:
+        legal: Any = self._legal
+        return {"action_mask": legal[node if len(legal) > 1 else 0, state].astype(np.int8)}
 
 
-class FrozenEnv(FiniteEpisodes[FrozenMDP]):
-    """A finite game at a fixed flow."""
+class FrozenEpisodes(FiniteEpisodes[FrozenMDP]):
+    """A finite game at a fixed flow. With the flow None it is that of the uniform policy."""
 
-    def __init__(
-        self,
-        game: Game | str,
-        flow: ArrayLike | FrozenMDP | None,
-        observation: str,
-        render_mode: str | None,
-        game_arguments: Mapping[str, object],
-    ) -> None:
-        game = as_game(game_from(game, game_arguments))
-        self.observer = make_observer(observation, game)
-        super().__init__(game, self.observer, render_mode)
-        self.flow_shape = flow_shape(game)
-        # Only a game with no horizon is cut short.
+    def __init__(self, game: Game, crowd: Any, observation: str, count: int) -> None:
+        super().__init__(as_game(game), make_observer(observation, game), count)
         self.step_limit = episode_length(game) if game.horizon is None else -1
-        self.set_mdp(flow if isinstance(flow, FrozenMDP) else freeze(game, flow))
+        self._is_index, self._steps_left = isinstance(self.observer, IndexObserver), 0
+        self._uniforms: list[float] = []
+        self._uniforms_from: Generator | None = None
+        self.set_crowd(crowd if isinstance(crowd, FrozenMDP) else freeze(game, crowd))
 
     @property
-    def flow(self) -> Flow:
-        """The crowd that the player meets. It is read-only: use `set_flow`.
+    def nodes(self) -> Array:  # type: ignore[override]
+        return self._players[0, :]
 
-        It comes in shape (nodes, states), or with a crowd of actions (nodes, states, actions).
-        """
-        return self.mdp.flow
-
-    def set_flow(self, flow: ArrayLike) -> None:
-        """Play against another flow from the next step on. Through wrappers, use `mfg_envs.set_flow`.
-
-        Args:
-            flow: The crowd, in shape (nodes, states), or with a crowd of actions (nodes, states, actions). It is
-                checked and copied.
-        """
-        self.set_mdp(FrozenMDP(self._game, as_flow(flow, self.flow_shape)))
-
-    def set_mdp(self, mdp: FrozenMDP) -> None:
-        """Do what `set_flow` does, with tables that a solver has already built.
-
-        Args:
-            mdp: This environment's game, frozen at the new flow. It is neither checked nor copied.
-        """
-        self.mdp = mdp
+    def freeze(self, flow: object) -> FrozenMDP:
+        if isinstance(flow, Particles):
+            raise InputError("flow must be a table for a finite game; got Particles, which serve continuous games")
+        return FrozenMDP(self.game, as_flow(flow, flow_shape(self.game)))
 
     def set_crowd(self, crowd: FrozenMDP) -> None:
-        self.set_mdp(crowd)
+        self.crowd = crowd
+        self._python_step: tuple[Callable[..., tuple[float, int, int]], Array, memoryview] | None = None
 
-    def observe(self, nodes: ArrayLike, states: ArrayLike) -> Array:
-        """Compute what a player would see at a batch of nodes and states, under the present flow.
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_python_step": None}
 
-        Args:
-            nodes: Integers in shape (batch,).
-            states: Integers in shape (batch,).
-
-        Returns:
-            The observations, in shape (batch, observation size).
-        """
-        rows = np.asarray(nodes)
-        return self.observer.observe(rows, np.asarray(states), self.mdp.flow, rows)
-
-    def _cells(self) -> tuple[Array, Array]:
-        return self._players[0], self._players[1]
+    def observe(self, nodes: Array, states: Array) -> Array:
+        seen: Array = self.observer.observe(nodes, states, self.crowd.flow, nodes)
+        return seen
 
     def _asked_start(self, options: Options) -> tuple[int, int | None]:
         """The node (or `INITIAL`) and the state (or None) that the options of `reset` ask for."""
-        node, state = start_options(options, self.flow_shape[0])
-        return (
-            INITIAL if node is None else node,
-            None if state is None else as_integer("state", state, 0, self.flow_shape[1] - 1),
-        )
+        n_nodes, n_states, _ = self.game.shape
+        node, state = start_options(options, n_nodes)
+        return INITIAL if node is None else node, None if state is None else as_integer("state", state, 0, n_states - 1)
 
-    def _start(self, episodes: Array, options: Options) -> None:
+    def start(self, rows: Array, options: Options, rng: Generator) -> None:
         node, state = self._asked_start(options)
         if state is None:
-            self._start_at(episodes, node, self.np_random.random(np.count_nonzero(episodes)))
+            self._start_at(rows, node, rng.random(np.count_nonzero(rows)))
         else:
-            self._players[0][episodes], self._players[1][episodes] = max(node, 0), state
+            self._players[0][rows], self._players[1][rows] = max(node, 0), state
 
-    def _start_after_step(self, episodes: Array) -> None:
-        self._start_at(episodes, INITIAL, self._step_uniforms[episodes])  # Their own numbers of that step are unused.
+    def start_after_step(self, rows: Array, rng: Generator) -> None:
+        self._start_at(rows, INITIAL, self._step_uniforms[rows])  # Their own numbers of that step are unused.
 
-    def _start_at(self, episodes: Array, node: int, uniforms: Array) -> None:
+    def _start_at(self, rows: Array, node: int, uniforms: Array) -> None:
         states = np.full(len(uniforms), node)
-        draw_starts(self.mdp.sampler, states, uniforms, states)  # Each state takes its node's place.
-        self._players[0][episodes], self._players[1][episodes] = max(node, 0), states
+        draw_starts(self.crowd.sampler, states, uniforms, states)  # Each state takes its node's place.
+        self._players[0][rows], self._players[1][rows] = max(node, 0), states
 
-    def _advance(self, actions: Array, running: Array | None) -> tuple[Array, Array, Array]:
-        count, moving = len(actions), self._everyone if running is None else running
+    def advance(self, actions: Array, running: Array | None, rng: Generator) -> tuple[Array, Array, Array]:
+        count, moving = self.count, self.everyone if running is None else running
         rewards, terminated = np.zeros(count), np.zeros(count, bool)
-        self._step_uniforms = self.np_random.random(count)
-        draw_steps(self.mdp.sampler, moving, actions, self._step_uniforms, self._players, rewards, terminated)
+        self._step_uniforms = rng.random(count)
+        draw_steps(self.crowd.sampler, moving, actions, self._step_uniforms, self._players, rewards, terminated)
         return rewards, terminated, np.zeros(count, bool)
 
-    def _observe(self) -> Array:
-        return self.observe(self._players[0], self._players[1])
-
-    def _frames(self) -> tuple[Array, ...]:
+    def frames(self) -> tuple[Array, ...]:
         from mfg_envs.rendering import render_frame
 
-        cells = zip(*self._cells(), strict=True)
-        return tuple(render_frame(self._game, node, self.mdp.state_flow[node], state) for node, state in cells)
+        cells = self._players.T.tolist()
+        return tuple(render_frame(self.game, node, self.crowd.state_flow[node], state) for node, state in cells)
 
-    def _single_maker(self) -> Callable[[], SingleShell[FrozenMDP]]:
-        from mfg_envs.envs.single import MeanFieldEnv
+    # One episode moves in Python's own numbers, since a batch of one would take several times as long.
 
-        return partial(MeanFieldEnv, self._game, self.mdp, self.observer.kind, self.render_mode)
+    def _refill(self, rng: Generator) -> float:
+        """Draw a block of uniform numbers, since one at a time would take most of a step. Pops the first."""
+        self._uniforms_from, self._uniforms = rng, rng.random(_UNIFORMS_AT_ONCE)[::-1].tolist()
+        return self._uniforms.pop()
+
+    def start_one(self, options: Options, rng: Generator) -> tuple[Array, Info]:
+        node, state = self._asked_start(options) if options else (INITIAL, None)
+        u = self._uniforms.pop() if self._uniforms and self._uniforms_from is rng else self._refill(rng)
+        _, row, cell = self._python_step or self._prepare_python_step()
+        cell[1] = python_start(self.crowd.sampler, node, u) if state is None else state
+        cell[0], self._steps_left = max(node, 0), self.step_limit  # Without a limit, it stays negative.
+        return row.copy() if self._is_index else self.observations()[0], self.info_of_one()
+
+    def _prepare_python_step(self) -> tuple[Callable[..., tuple[float, int, int]], Array, memoryview]:
+        """The sampler, and two views of the player's node and state."""
+        row = self._players.reshape(2)
+        self._python_step = python_step(self.crowd.sampler), row, row.data
+        return self._python_step
+
+    def step_one(self, action: Any, rng: Generator) -> Step:
+        try:
+            index = operator.index(action)
+        except TypeError:
+            index = -1
+        if not 0 <= index < self._n_actions:
+            raise InputError(f"action must be an integer from 0 to {self._n_actions - 1}; got {action!r}")
+        draw, row, cell = self._python_step or self._prepare_python_step()
+        u = self._uniforms.pop() if self._uniforms else self._refill(rng)
+        reward, node, cell[1] = draw(cell[0], cell[1], index, u)
+        if not (terminated := node == END):
+            cell[0] = node
+        self._steps_left = left = self._steps_left - 1
+        if self._is_index:
+            seen = row.copy()
+        else:
+            nodes = row[:1]
+            seen = self.observer.observe(nodes, row[1:], self.crowd.flow, nodes)[0]
+        info = {} if self._legal is None else self._mask_info(cell[0], cell[1])
+        return seen, reward, terminated, not (terminated or left), info

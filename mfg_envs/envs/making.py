@@ -7,13 +7,17 @@ from gymnasium.vector import AutoresetMode
 
 from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.continuous_game import ContinuousGame
-from mfg_envs.envs.continuous import ContinuousEnv, ContinuousVectorEnv
-from mfg_envs.envs.conventions import new_metadata
-from mfg_envs.envs.gymnasium_envs import GymnasiumEnv, GymnasiumVectorEnv
-from mfg_envs.envs.single import MeanFieldEnv
-from mfg_envs.envs.vector import MeanFieldVectorEnv
+from mfg_envs.envs.continuous import GymnasiumEpisodes, ParticleEpisodes
+from mfg_envs.envs.crowd_paths import CrowdEpisodes, CrowdLaw, CrowdPaths
+from mfg_envs.envs.env import MeanFieldEnv, MeanFieldVectorEnv, new_metadata
+from mfg_envs.envs.episodes import Episodes
+from mfg_envs.envs.frozen import FrozenEpisodes
+from mfg_envs.envs.simulator import SimulatedEpisodes, Simulator
 from mfg_envs.game import Game
-from mfg_envs.games.registry import entry_points, game_from
+from mfg_envs.games.registry import ENTRY_POINTS, game_from
+from mfg_envs.paths.policies import as_crowd_policy
+from mfg_envs.paths.starts import Starts
+from mfg_envs.paths.unrolling import as_game_with_horizon
 
 
 def make_env(
@@ -32,11 +36,11 @@ def make_env(
         render_mode: None, or `"rgb_array"` to let `render` draw the crowd.
 
     Returns:
-        A `MeanFieldEnv` for a finite game, and a `ContinuousEnv` for a continuous one.
+        A `MeanFieldEnv`.
     """
     env = single_env(game, flow, observation, render_mode)
     arguments = {"game": game, "flow": None if flow is None else env.flow, "observation": observation}
-    env.spec = EnvSpec("mfg/Game-v0", **entry_points(type(game)), kwargs={**arguments, "render_mode": render_mode})
+    env.spec = EnvSpec("mfg/Game-v0", **ENTRY_POINTS, kwargs={**arguments, "render_mode": render_mode})
     return env
 
 
@@ -64,18 +68,69 @@ def make_vec_env(
             `"Disabled"` waits for `reset(options={"reset_mask": finished})`.
 
     Returns:
-        A `MeanFieldVectorEnv` for a finite game, and a `ContinuousVectorEnv` for a continuous one.
+        A `MeanFieldVectorEnv`.
     """
     return vector_env(game, flow, num_envs, observation, render_mode, autoreset_mode=autoreset_mode)
 
 
-def _classes(game: object) -> tuple[Any, Any]:
-    """Of its single and its vector environments."""
+def make_crowd_env(
+    game: Game,
+    policy: object,
+    starts: object = "bumps",
+    num_envs: int | None = None,
+    observation: str = "crowd",
+    render_mode: str | None = None,
+    autoreset_mode: AutoresetMode | str = "NextStep",
+) -> Any:
+    """Make an environment in which each episode draws its own initial distribution and path of the common noise.
+
+    The crowd moves exactly along that path under `policy`. No tree is built, and no paths merge. This is where a policy
+    that sees the crowd is trained.
+
+    Args:
+        game: A finite game with a horizon.
+        policy: What the crowd plays: a table in shape (nodes, states, actions), a run's result, or a function from a
+            batch of `"crowd"` observations to actions or their probabilities.
+        starts: Where each episode's initial distribution comes from: `"bumps"` for random Gaussian bumps, an array of
+            distributions in shape (starts, states), or a function of a NumPy generator that returns one.
+        num_envs: The number of episodes of a vector environment. None gives a single environment.
+        observation: `"crowd"` describes the present crowd near and far from the player, `"crowd-density"` adds its log
+            density in every state, and `"no-crowd"` leaves it out. `"index-density"` gives the unscaled row
+            `[node, state, *density]`, which the policy of `solve(game, sees_crowd=True)` takes.
+        render_mode: None, or `"rgb_array"` to let `render` draw the crowd.
+        autoreset_mode: When a vector's finished episode restarts, as in `make_vec_env`.
+
+    Returns:
+        A `MeanFieldEnv`, or with `num_envs` a `MeanFieldVectorEnv`.
+    """
+    law = CrowdLaw(as_crowd_policy(as_game_with_horizon(game), policy), Starts(game, starts))
+    return env_in(game, law, observation, num_envs, autoreset_mode, render_mode)
+
+
+def env_in(
+    game: object,
+    crowd: object,
+    observation: str = "index",
+    num_envs: int | None = None,
+    autoreset_mode: AutoresetMode | str = "NextStep",
+    render_mode: str | None = None,
+) -> Any:
+    """An environment of a game or a simulator, in a flow or in a solver's crowd. With `num_envs`, a vector."""
+    if num_envs is None:
+        return MeanFieldEnv(_episodes(game, crowd, observation, 1), render_mode)
+    return MeanFieldVectorEnv(_episodes(game, crowd, observation, num_envs), render_mode, autoreset_mode)
+
+
+def _episodes(game: Any, crowd: Any, observation: str, count: int) -> Episodes[Any]:
+    if isinstance(game, Simulator):
+        return SimulatedEpisodes(game, crowd, observation, count)
     if isinstance(game, GymnasiumGame):
-        return GymnasiumEnv, GymnasiumVectorEnv
+        return GymnasiumEpisodes(game, crowd, observation, count)
     if isinstance(game, ContinuousGame):
-        return ContinuousEnv, ContinuousVectorEnv
-    return MeanFieldEnv, MeanFieldVectorEnv
+        return ParticleEpisodes(game, crowd, observation, count)
+    if isinstance(crowd, CrowdPaths | CrowdLaw):
+        return CrowdEpisodes(game, crowd, observation, count)
+    return FrozenEpisodes(game, crowd, observation, count)
 
 
 def single_env(
@@ -86,8 +141,7 @@ def single_env(
     **game_arguments: object,
 ) -> Any:
     """Gymnasium's entry point for a game of either kind, or its id."""
-    made = game_from(game, game_arguments)
-    return _classes(made)[0](made, flow, observation, render_mode)
+    return env_in(game_from(game, game_arguments), flow, observation, render_mode=render_mode)
 
 
 # `gymnasium.make` reads the modes of rendering from the entry point.
@@ -106,6 +160,5 @@ def vector_env(
     **game_arguments: object,
 ) -> Any:
     """Likewise for a vector environment."""
-    made = game_from(game, game_arguments)
-    options = {"autoreset_mode": autoreset_mode, "max_episode_steps": max_episode_steps}
-    return _classes(made)[1](made, flow, num_envs, observation, render_mode, **options)
+    episodes = _episodes(game_from(game, game_arguments), flow, observation, num_envs)
+    return MeanFieldVectorEnv(episodes, render_mode, autoreset_mode, max_episode_steps)

@@ -11,7 +11,9 @@ from gymnasium.error import ResetNeeded
 from pettingzoo import ParallelEnv
 
 from mfg_envs.arrays import Array
-from mfg_envs.envs.conventions import NOT_RUNNING, Info, Options, as_actions, as_render_mode, as_seed, new_metadata
+from mfg_envs.envs.env import NOT_RUNNING, as_render_mode, as_seed, new_metadata
+from mfg_envs.envs.episodes import Info, Options
+from mfg_envs.envs.frozen import as_actions
 from mfg_envs.envs.observations import make_observer
 from mfg_envs.errors import InputError
 from mfg_envs.finite.crowd import LiveCrowd

@@ -8,7 +8,7 @@ from gymnasium import spaces
 
 from mfg_envs.arrays import Array, Policy, as_floats, read_only
 from mfg_envs.encodings import node_features
-from mfg_envs.envs.conventions import as_seed
+from mfg_envs.envs.env import as_seed
 from mfg_envs.errors import InputError
 from mfg_envs.finite.exact.induction import push
 from mfg_envs.finite.flows import flow_under

@@ -36,6 +36,11 @@ class _Made:
 
 
 _ENTRIES: dict[str, Entry] = {}
+#: Gymnasium's paths to the environments of any game.
+ENTRY_POINTS: dict[str, Any] = {
+    "entry_point": "mfg_envs.envs.making:single_env",
+    "vector_entry_point": "mfg_envs.envs.making:vector_env",
+}
 
 
 class _PortableId(str):
@@ -83,16 +88,7 @@ def register_game(id: str, maker: Callable[..., AnyGame] | AnyGame, /, **default
     _ENTRIES[id] = Entry(function, known)
     # Notebooks register again at each run of a cell.
     gymnasium.registry.pop(f"mfg/{id}", None)
-    gymnasium.register(f"mfg/{id}", **entry_points(function), kwargs={"game": _PortableId(id)})
-
-
-def entry_points(maker: object) -> dict[str, Any]:
-    """Gymnasium's paths to the environments. Of a function, only its result will tell the kind."""
-    if isinstance(maker, type) and issubclass(maker, Game):
-        single, vector = "single:MeanFieldEnv", "vector:MeanFieldVectorEnv"
-    else:
-        single, vector = "making:single_env", "making:vector_env"
-    return {"entry_point": f"mfg_envs.envs.{single}", "vector_entry_point": f"mfg_envs.envs.{vector}"}
+    gymnasium.register(f"mfg/{id}", **ENTRY_POINTS, kwargs={"game": _PortableId(id)})
 
 
 def list_games() -> list[str]:

@@ -8,18 +8,12 @@ import pytest
 
 import mfg_envs
 from mfg_envs import arrays, games
-from mfg_envs.envs.continuous import ContinuousEnv, ContinuousVectorEnv
 from mfg_envs.envs.continuous_parallel import ContinuousCrowdEnv
-from mfg_envs.envs.crowd_paths import CrowdPathsEnv, CrowdPathsVectorEnv
+from mfg_envs.envs.env import MeanFieldEnv, MeanFieldVectorEnv
 from mfg_envs.envs.parallel import CrowdEnv
-from mfg_envs.envs.single import MeanFieldEnv
-from mfg_envs.envs.vector import MeanFieldVectorEnv
 
 ALIASES = ("Flow", "Policy")
-ENVIRONMENTS = (
-    MeanFieldEnv, MeanFieldVectorEnv, ContinuousEnv, ContinuousVectorEnv, CrowdPathsEnv, CrowdPathsVectorEnv,
-    CrowdEnv, ContinuousCrowdEnv,
-)  # fmt: skip
+ENVIRONMENTS = (MeanFieldEnv, MeanFieldVectorEnv, CrowdEnv, ContinuousCrowdEnv)
 PUBLIC = {name: getattr(module, name) for module in (mfg_envs, games) for name in module.__all__ if name not in ALIASES}
 PUBLIC |= {kind.__name__: kind for kind in ENVIRONMENTS}
 HEADINGS = ["States", "Actions", "Dynamics", "Reward", "Start", "Common noise"]

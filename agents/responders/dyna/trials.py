@@ -10,7 +10,7 @@ import numpy as np
 
 from mfg_envs._support.kernels import kernel_using
 from mfg_envs.arrays import Array
-from mfg_envs.envs.frozen import FrozenEnv
+from mfg_envs.envs.env import GameEnv
 from mfg_envs.envs.layers import SingleEnv
 from mfg_envs.errors import InputError
 from mfg_envs.finite.sampling import END, Sampler, draw_step
@@ -47,12 +47,12 @@ def _try(sampler: Sampler, n_states: int, n_actions: int, cells: Array, uniforms
         trials.reward[index], trials.child[index], trials.after[index] = reward, child, after
 
 
-def try_compiled(env: FrozenEnv, shape: tuple[int, int, int], cells: Array, seed: int) -> Trials:
+def try_compiled(env: GameEnv, shape: tuple[int, int, int], cells: Array, seed: int) -> Trials:
     """`try_plain`, through the sampler behind `env.step`."""
     trials = _empty(len(cells))
     # Each reset takes a random number too, even when it is told where to start.
     uniforms = np.random.default_rng(seed).random((len(cells), 2))
-    _try(env.mdp.sampler, shape[1], shape[2], cells, uniforms, trials)
+    _try(env.crowd.sampler, shape[1], shape[2], cells, uniforms, trials)
     env.steps_taken += len(cells)
     return trials
 

@@ -9,7 +9,7 @@ from mfg_agents.policies.tables import softmax
 from mfg_agents.responders.q_learning.loops import Choices, Phase, Table, learn_compiled, learn_plain
 from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive, as_probability
 from mfg_envs.arrays import Array, Policy
-from mfg_envs.envs.frozen import TableSpec
+from mfg_envs.envs.episodes import TableSpec
 from mfg_envs.envs.layers import AnyEnv, SingleEnv, bare_env, spec_of
 from mfg_envs.envs.simulator import Simulator
 from mfg_envs.envs.wrappers import require_single_indices

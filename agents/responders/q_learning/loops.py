@@ -8,7 +8,7 @@ import numpy as np
 from mfg_envs._support.kernels import inlined, kernel_using
 from mfg_envs._support.streams import LONG_LOOP, Stream, run_interruptibly, stream_of, uniform
 from mfg_envs.arrays import Array
-from mfg_envs.envs.frozen import FrozenEnv
+from mfg_envs.envs.env import GameEnv
 from mfg_envs.envs.layers import SingleEnv
 from mfg_envs.errors import InputError
 from mfg_envs.finite.sampling import END, INITIAL, Sampler, draw_start, draw_step
@@ -113,12 +113,12 @@ def _learn(
 
 
 def learn_compiled(
-    env: FrozenEnv, table: Table, phase: Phase, choices: Choices | None, seed: int, rng: np.random.Generator
+    env: GameEnv, table: Table, phase: Phase, choices: Choices | None, seed: int, rng: np.random.Generator
 ) -> Array:
     """`learn_plain`, through the sampler behind `env.step`."""
     seen, stop, env_rng = np.zeros((2, len(table.q))), np.zeros(1, dtype=bool), np.random.default_rng(seed)
     streams = stream_of(env_rng), stream_of(rng)
-    learn = partial(_learn, env.mdp.sampler, env.step_limit, table, phase, choices, *streams, seen, stop)
+    learn = partial(_learn, env.crowd.sampler, env.episodes.step_limit, table, phase, choices, *streams, seen, stop)
     if phase.steps < LONG_LOOP:
         learn()
     else:

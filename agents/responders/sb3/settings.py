@@ -14,9 +14,9 @@ from mfg_envs._support.arguments import parameters_of, spell_arguments
 from mfg_envs._support.checks import as_integer, as_positive, as_probability
 from mfg_envs.continuous.gymnasium_game import LONGEST_SHORT_EPISODE, GymnasiumGame
 from mfg_envs.continuous_game import ContinuousGame
-from mfg_envs.envs.continuous import ParticleEnv
-from mfg_envs.envs.frozen import TableSpec
-from mfg_envs.envs.layers import AnyEnv, crowd_episodes, layers_of, spec_of
+from mfg_envs.envs.continuous import ParticleEpisodes
+from mfg_envs.envs.episodes import TableSpec
+from mfg_envs.envs.layers import AnyEnv, crowd_episodes, episodes_of, spec_of
 from mfg_envs.envs.simulator import Simulator
 from mfg_envs.errors import InputError, import_extra, match_name
 from mfg_envs.game import Game
@@ -88,8 +88,8 @@ class Task(NamedTuple):
 
     @classmethod
     def of_env(cls, env: AnyEnv) -> Self:
-        *_, inner = layers_of(env)
-        game = inner.game if isinstance(inner, ParticleEnv) else spec_of(env)
+        inner = episodes_of(env)
+        game = inner.game if isinstance(inner, ParticleEpisodes) else spec_of(env)
         return cls.of_game(game, sees_crowd=crowd_episodes(env) is not None)
 
     @property

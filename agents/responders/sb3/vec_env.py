@@ -7,15 +7,14 @@ from typing import Any, cast
 
 import numpy as np
 from gymnasium import spaces, wrappers
-from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
 from mfg_envs.arrays import Array
-from mfg_envs.envs.crowd_paths import CrowdPathsVectorEnv
-from mfg_envs.envs.layers import AnyEnv, ManyEnv, Workers, layers_of, stacks_of
-from mfg_envs.envs.vector import MeanFieldVectorEnv
+from mfg_envs.envs.env import MeanFieldVectorEnv
+from mfg_envs.envs.layers import AnyEnv, ManyEnv, layers_of, wrappers_in_workers
 from mfg_envs.envs.wrappers import take_rows
 from mfg_envs.errors import InputError
 
@@ -73,7 +72,6 @@ class SB3VecEnv(VecEnv):
             # Its last observations would not pass through its wrappers.
             raise InputError('env must be a vector environment whose autoreset_mode is "NextStep" or "Disabled"')
         self.env = env
-        self._stacks = stacks_of(env)
         #: The steps so far, and the actions and the observations of the last one.
         self.steps, self.actions, self.observations = 0, np.empty(0), np.empty(0)
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
@@ -119,59 +117,56 @@ class SB3VecEnv(VecEnv):
     def get_images(self) -> list[Array | None]:
         return cast(list[Array | None], self.env.render())
 
-    def _owner(self, index: int, name: str) -> Any:
-        """The layer that holds the attribute `name` for one environment: its own if it can be, else a shared one."""
-        stack = self._stacks[index % len(self._stacks)]
-        own = [layer for layer in stack if not isinstance(layer, VectorEnv)]
-        for layer in [*own, self.env.unwrapped, *stack]:
-            if layer.has(name) if isinstance(layer, Workers) else hasattr(layer, name):
-                return layer
-        return own[0] if own and not isinstance(own[0], Workers) else self.env.unwrapped
-
-    def _owners(self, name: str, indices: VecEnvIndices) -> dict[int, object]:
-        """`_owner` for each of the indices. A change to a shared layer cannot be kept to some environments."""
-        owners = {index: self._owner(index, name) for index in self._get_indices(indices)}
-        is_shared = any(isinstance(owner, VectorEnv | Workers) for owner in owners.values())
-        if is_shared and len(owners) < self.num_envs:
+    def _members(self, name: str, indices: VecEnvIndices) -> list[Any]:
+        """The environments at these indices, if each is an object of its own in this process. Else none."""
+        chosen = list(self._get_indices(indices))
+        if isinstance(base := self.env.unwrapped, SyncVectorEnv):
+            return [base.envs[index] for index in chosen]
+        if len(chosen) < self.num_envs:
             raise InputError(f"{name} holds for all {self.num_envs} environments of this vector: leave out indices")
-        return owners
+        return []
+
+    def _holder(self, name: str) -> Any:
+        """The vector, or the wrapper round it, that has this attribute."""
+        vectors = [layer for layer in layers_of(self.env) if isinstance(layer, VectorEnv)]
+        return next((layer for layer in vectors if hasattr(layer, name)), self.env.unwrapped)
+
+    def _is_in_members(self, name: str) -> bool:
+        base = self.env.unwrapped
+        return isinstance(base, SyncVectorEnv | AsyncVectorEnv) and all(base.call("has_wrapper_attr", name))
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[object]:
-        if isinstance(workers := self._owner(0, attr_name), Workers):
-            values = workers.get(attr_name)
+        if self._is_in_members(attr_name):
+            values = cast(Any, self.env.unwrapped).call("get_wrapper_attr", attr_name)
             return [values[index] for index in self._get_indices(indices)]
-        return [getattr(self._owner(index, attr_name), attr_name) for index in self._get_indices(indices)]
+        return [getattr(self._holder(attr_name), attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
-        for owner in self._owners(attr_name, indices).values():
-            if isinstance(owner, Workers):
-                owner.call("set_wrapper_attr", attr_name, value)
-                return
-            setattr(owner, attr_name, value)
+        if isinstance(self.env.unwrapped, SyncVectorEnv | AsyncVectorEnv):
+            self.env_method("set_wrapper_attr", attr_name, value, indices=indices)
+        else:
+            self._members(attr_name, indices)
+            setattr(self._holder(attr_name), attr_name, value)
 
     def env_method(
         self, method_name: str, *args: object, indices: VecEnvIndices = None, **kwargs: object
     ) -> list[object]:
-        if method_name == "action_masks" and isinstance(self.env.unwrapped, MeanFieldVectorEnv | CrowdPathsVectorEnv):
+        if method_name == "action_masks" and isinstance(self.env.unwrapped, MeanFieldVectorEnv):
             # One call answers for all, and each environment wants its own row.
-            masks = self._owner(0, method_name).action_masks(*args, **kwargs)
+            masks = self._holder(method_name).action_masks(*args, **kwargs)
             return [masks[index] for index in self._get_indices(indices)]
-        owners, results = self._owners(method_name, indices), {}
-        for owner in owners.values():
-            if isinstance(owner, Workers):
-                answers = owner.call(method_name, *args, **kwargs)
-                return [answers[index] for index in owners]
-            if id(owner) not in results:
-                results[id(owner)] = getattr(owner, method_name)(*args, **kwargs)
-        return [results[id(owner)] for owner in owners.values()]
+        members = self._members(method_name, indices)
+        if not self._is_in_members(method_name):
+            return [getattr(self._holder(method_name), method_name)(*args, **kwargs)] * (len(members) or self.num_envs)
+        if members:
+            return [member.get_wrapper_attr(method_name)(*args, **kwargs) for member in members]
+        return list(cast(Any, self.env.unwrapped).call(method_name, *args, **kwargs))
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
-        def is_wrapper(layer: object) -> bool:
-            if isinstance(layer, Workers):
-                return wrapper_class.__name__ in layer.wrapper_names()
-            return isinstance(layer, wrapper_class)
-
-        return [any(map(is_wrapper, self._stacks[index % len(self._stacks)])) for index in self._get_indices(indices)]
+        layers = layers_of(self.env)
+        is_here = any(isinstance(layer, wrapper_class) for layer in layers)
+        is_wrapped = is_here or wrapper_class.__name__ in wrappers_in_workers(layers[-1])
+        return [is_wrapped for _ in self._get_indices(indices)]
 
 
 def with_episode_returns(env: AnyEnv) -> AnyEnv:

@@ -166,7 +166,7 @@ def test_the_economys_sampled_wealth_keeps_no_trace_of_its_start():
     game = mfg_envs.make_game("Aiyagari-v0")
     crowd, wealth = FictitiousPlay(game).run(60).own_flow, np.tile(np.linspace(0, 20, 100), 2)
     env = make_env(game, crowd)
-    policy = env.mdp.best_response()
+    policy = env.crowd.best_response()
     means = [MonteCarloDensity().estimate(env, policy, seed)[0] @ wealth for seed in range(8)]
     assert np.mean(means) == pytest.approx(population_flow(game, policy)[0] @ wealth, abs=0.04)
 

@@ -97,7 +97,7 @@ def test_rewards_are_centred_on_each_path_and_afresh_on_new_paths():
         wrapped[:] = wrapped or [mfg_envs.centre_rewards(env)]
         for _ in range(2):
             wrapped[0].reset()
-            copies, rewards = env._copies.copy(), wrapped[0].step(np.ones(env.num_envs, dtype=int))[1]
+            copies, rewards = env.episodes.copies.copy(), wrapped[0].step(np.ones(env.num_envs, dtype=int))[1]
         worst.append(np.abs(np.bincount(copies, rewards) / np.bincount(copies)).max())
 
     SelfPlay(beach(), Calls(sample, 32_768), "bumps").run(2)
@@ -111,5 +111,4 @@ def test_a_factory_makes_counted_environments_on_the_same_paths():
         assert other.step(0)[1] == env.step(0)[1]
 
     assert SelfPlay(beach(), Calls(compare), "bumps").run(1).metrics["env_steps"][-1] == 2
-    with pytest.raises(InputError, match="make_crowd_env"):
-        mfg_agents.env_factory(mfg_envs.make_crowd_env(beach(), mfg_envs.uniform_policy(beach())))
+    assert mfg_agents.env_factory(mfg_envs.make_crowd_env(beach(), mfg_envs.uniform_policy(beach())))().reset(seed=0)[0].ndim == 1

@@ -98,7 +98,7 @@ def test_a_small_budget_covers_the_table_over_the_rounds():
 def test_on_every_game_it_responds_far_better_than_the_uniform_policy(id):
     game = mfg_envs.make_game(id, **SMALLER[id]) if id in SMALLER else game_of(id)
     env = mfg_envs.make_env(game)
-    assert env.mdp.gap(trained(env, 3)[1]) < 0.4 * env.mdp.gap(mfg_envs.uniform_policy(game))
+    assert env.crowd.gap(trained(env, 3)[1]) < 0.4 * env.crowd.gap(mfg_envs.uniform_policy(game))
 
 
 @pytest.mark.parametrize(("id", "factor"), [("BeachBar-v0", 1.5), ("BeachBarClosing-v0", 3)])

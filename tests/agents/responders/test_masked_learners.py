@@ -138,9 +138,9 @@ def test_networks_learn_a_masked_game(algorithm):
     for seed in range(2):
         response = agent.best_response(env, seed)
     assert not response[~legal].any()
-    assert env.mdp.gap(response) < 0.5 * env.mdp.gap(mfg_envs.uniform_policy(game))
+    assert env.crowd.gap(response) < 0.5 * env.crowd.gap(mfg_envs.uniform_policy(game))
     if algorithm == "DQN":
-        assert np.abs(env.mdp.bellman_residual(agent.values(env))).mean() < 0.15
+        assert np.abs(env.crowd.bellman_residual(agent.values(env))).mean() < 0.15
 
 
 def test_a_stored_maskable_ppo_opens(tmp_path):

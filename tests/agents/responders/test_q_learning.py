@@ -65,7 +65,7 @@ def test_greedy_episodes_find_the_cost_at_the_end_of_a_path_that_random_actions_
 
     def gap(**settings):
         agent = QLearningAgent(**settings)
-        return np.mean([env.mdp.gap(agent.best_response(env, seed)) for seed in range(4)])
+        return np.mean([env.crowd.gap(agent.best_response(env, seed)) for seed in range(4)])
 
     assert gap() < gap(greedy_episodes=0) / 3
 
@@ -93,7 +93,7 @@ def test_it_beats_never_acting_on_the_linear_quadratic_game():
     game = mfg_envs.make_game("LinearQuadratic-v0", horizon=3)
     agent, env = QLearningAgent(), mfg_envs.make_env(game)
     responses = [agent.best_response(env, seed) for seed in range(4)]
-    assert env.mdp.gap(responses[-1]) < env.mdp.gap(np.broadcast_to(np.arange(75) == 37, game.shape).astype(float))
+    assert env.crowd.gap(responses[-1]) < env.crowd.gap(np.broadcast_to(np.arange(75) == 37, game.shape).astype(float))
 
 
 def test_the_baseline_is_the_mean_over_the_rounds():
@@ -120,4 +120,4 @@ def test_a_round_on_every_game_gains_on_the_uniform_policy(id):
     env = mfg_envs.make_env(game)
     response = QLearningAgent(1_000_000).best_response(env, 0)
     assert env.steps_taken == 1_000_000
-    assert env.mdp.gap(response) < 0.8 * env.mdp.gap(mfg_envs.uniform_policy(game))
+    assert env.crowd.gap(response) < 0.8 * env.crowd.gap(mfg_envs.uniform_policy(game))

@@ -11,7 +11,8 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 import mfg_envs
 from mfg_agents import MonteCarloDensity, as_sb3_vec_env, tabulate
 from mfg_envs import InputError, make_env, make_vec_env
-from mfg_envs.envs.simulator import Simulator, SimulatorEnv, SimulatorVectorEnv
+from mfg_envs.envs.making import env_in
+from mfg_envs.envs.simulator import Simulator
 from mfg_envs.games import BeachBar, registry
 
 GAME = BeachBar(50, 2)
@@ -20,8 +21,8 @@ MAKERS = {
     "vector": lambda: make_vec_env(GAME, num_envs=3),
     "parallel": lambda: mfg_envs.parallel_env(GAME, 3),
     "planner": lambda: mfg_envs.make_planner_env(GAME),
-    "simulator": lambda: SimulatorEnv(Simulator(lambda: make_env(GAME))),
-    "simulators": lambda: SimulatorVectorEnv(Simulator(lambda: make_env(GAME)), 3),
+    "simulator": lambda: env_in(Simulator(lambda: make_env(GAME)), None),
+    "simulators": lambda: env_in(Simulator(lambda: make_env(GAME)), None, num_envs=3),
 }
 
 
@@ -50,7 +51,7 @@ def test_a_game_registered_at_run_time_reaches_a_spawned_worker(monkeypatch):
     mfg_envs.register_game("Late-v0", lambda size: BeachBar(size, 2), size=7)
     try:
         envs = gymnasium.make_vec("mfg/Late-v0", 1, "async", {"context": "spawn"})
-        assert envs.call("flow_shape") == ((3, 7),)
+        assert envs.call("flow")[0].shape == (3, 7)
         envs.close()
     finally:
         del gymnasium.registry["mfg/Late-v0"]

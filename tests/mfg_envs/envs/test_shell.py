@@ -11,8 +11,10 @@ from gymnasium.vector import AsyncVectorEnv
 import mfg_envs
 from mfg_agents import FictitiousPlay, tabulate
 from mfg_envs.continuous.particles import FrozenCrowd
+from mfg_envs.envs.crowd_paths import CrowdPaths
 from mfg_envs.envs.factory import env_factory
-from mfg_envs.envs.simulator import Simulator, SimulatorEnv, SimulatorVectorEnv
+from mfg_envs.envs.making import env_in
+from mfg_envs.envs.simulator import Simulator
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.games import BeachBar
 
@@ -25,8 +27,7 @@ def beach():
 
 def make(kind, num_envs=None, **keywords):
     if kind == "simulator":
-        simulator = Simulator(beach)
-        return SimulatorEnv(simulator) if num_envs is None else SimulatorVectorEnv(simulator, num_envs, **keywords)
+        return env_in(Simulator(beach), None, num_envs=num_envs, **keywords)
     game = mfg_envs.make_game("Execution-v0" if kind == "continuous" else "Charging-v0", horizon=2)
     if kind == "crowd":
         return mfg_envs.make_crowd_env(game, mfg_envs.uniform_policy(game), num_envs=num_envs, **keywords)
@@ -100,10 +101,8 @@ def test_trying_a_wrapper_out_counts_no_step():
 def test_set_crowd_gives_the_episodes_of_an_environment_made_with_that_crowd(kind, num_envs):
     env, before = make(kind, num_envs), step_twice(make(kind, num_envs))
     if kind == "crowd":
-        other = mfg_envs.make_crowd_env(env.game, mfg_envs.uniform_policy(env.game), num_envs=2)
-        other.reset(seed=1)
-        crowd = other._batches[0][0]
-        made = mfg_envs.make_crowd_env(env.game, crowd, num_envs=num_envs)
+        crowd = CrowdPaths(env.game, *env.crowd, 2, np.random.default_rng(1))
+        made = env_in(env.game, crowd, "crowd", num_envs)
     else:
         if kind == "continuous":
             flow = mfg_envs.sample_flow(env.game, lambda rows: -rows[:, 1:], particles=10)

@@ -8,7 +8,8 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 
 from mfg_agents import FictitiousPlay, QLearningAgent
 from mfg_envs import InputError
-from mfg_envs.envs.simulator import Simulator, SimulatorVectorEnv
+from mfg_envs.envs.making import env_in
+from mfg_envs.envs.simulator import Simulator
 
 
 class Leaky(gymnasium.Env):
@@ -44,7 +45,7 @@ def test_episodes_that_end_at_different_times_restart_as_in_gymnasiums_own_vecto
     def make():
         return Leaky(1, "truncated")
 
-    ours = SimulatorVectorEnv(Simulator(make, 0.9), 8, autoreset_mode=mode)
+    ours = env_in(Simulator(make, 0.9), None, num_envs=8, autoreset_mode=mode)
     theirs = SyncVectorEnv([make] * 8, autoreset_mode=mode)
     seeds = np.random.SeedSequence(0).generate_state(8).tolist()
     np.testing.assert_equal(ours.reset(seed=0), theirs.reset(seed=seeds))
