@@ -11,7 +11,7 @@ from mfg_envs.continuous.density import still_playing
 from mfg_envs.continuous.observations import StateFeatures, one_hot
 from mfg_envs.continuous.particles import Particles, Strategy
 from mfg_envs.continuous.rules import Actions
-from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.continuous_game import SampledGame
 from mfg_envs.errors import InputError
 from mfg_envs.finite.sampling import cumulate, draw_rows
 from mfg_envs.policy import Actor
@@ -42,7 +42,7 @@ class Scales:
     is_one_hot: bool = False
 
     @classmethod
-    def of(cls, game: ContinuousGame) -> Self:
+    def of(cls, game: SampledGame) -> Self:
         """Those of a crowd that is spread evenly."""
         actions, features = Actions.of(game.action_space), StateFeatures.of(game)
         of_node, ranges, bounds = features.of_node, features.state_range, np.array([actions.low, actions.high])
@@ -80,7 +80,7 @@ class Scales:
 
     def checked_rows(self, observations: Array) -> Array:
         """A batch of rows [node, *state], from that or from one row."""
-        batch = _checked_batch(as_floats("observation", observations), 1 + len(self.state_range), "raw")
+        batch = checked_batch(observations, 1 + len(self.state_range), "raw")
         if not np.isin(batch[:, 0], np.arange(len(self.of_node))).all():
             raise InputError(f"Each observation must start with a node from 0 to {len(self.of_node) - 1}")
         return batch
@@ -97,7 +97,15 @@ class Scales:
         return np.concatenate([self.of_node[nodes], absolute, relative], axis=1, dtype=np.float32)
 
 
-def _checked_batch(rows: Array, size: int, observation: str) -> Array:
+def softmax_choice(logits: Array, rng: np.random.Generator | None) -> Array:
+    """The probabilities of each row, or with a generator a draw from them."""
+    weights = np.exp(logits - logits.max(axis=1, keepdims=True))
+    return weights / weights.sum(axis=1, keepdims=True) if rng is None else draw_rows(cumulate(weights), rng)
+
+
+def checked_batch(given: Array, size: int, observation: str) -> Array:
+    """A batch of observations of `size` numbers, from that or from one."""
+    rows = given if getattr(given, "dtype", None) == np.float32 else as_floats("observation", given)
     if rows.ndim not in (1, 2) or rows.shape[-1] != size:
         raise InputError(
             f"This policy takes rows{' [node, *state]' if observation == 'raw' else ''} of {size} numbers; got "
@@ -131,7 +139,7 @@ class PolicyNetwork(Actor):
         return cls(tuple(each.astype(np.float32) for each in layers), observation)
 
     @classmethod
-    def random(cls, game: ContinuousGame, rng: np.random.Generator) -> Self:
+    def random(cls, game: SampledGame, rng: np.random.Generator) -> Self:
         """A policy that acts at random: evenly over `Discrete` actions, or normally round the middle of a `Box`."""
         scales, width = Scales.of(game), _WIDTH_ON_STATES
         of_state = scales.inputs(np.zeros(1, int), scales.state_range[None, :, 0]).shape[1] - scales.of_node.shape[1]
@@ -151,13 +159,15 @@ class PolicyNetwork(Actor):
         """0 for a `Box`."""
         return len(self.layers[-1]) if self.scales is None else self.scales.n_actions
 
+    @property
+    def n_inputs(self) -> int:
+        return len(self.layers[0])
+
     def __call__(
         self, observations: Array, rng: np.random.Generator | None = None, *, action_masks: Array | None = None
     ) -> Array:
         if self.scales is None:
-            is_float32 = getattr(observations, "dtype", None) == np.float32
-            rows = observations if is_float32 else as_floats("observation", observations)
-            answer = self._choose(self._outputs(_checked_batch(rows, len(self.layers[0]), self.observation)), rng)
+            answer = softmax_choice(self._outputs(checked_batch(observations, self.n_inputs, self.observation)), rng)
         else:
             batch = self.scales.checked_rows(observations)
             answer = self._act(batch[:, 0].astype(np.int64), batch[:, 1:], rng)
@@ -173,10 +183,6 @@ class PolicyNetwork(Actor):
             inputs = np.maximum(inputs, 0) if self.scales is None else np.tanh(inputs)
         return np.asarray((inputs @ self.layers[4] + self.layers[5]).astype(np.float64))
 
-    def _choose(self, logits: Array, rng: np.random.Generator | None) -> Array:
-        weights = np.exp(logits - logits.max(axis=1, keepdims=True))
-        return weights / weights.sum(axis=1, keepdims=True) if rng is None else draw_rows(cumulate(weights), rng)
-
     def _act(self, nodes: Array, states: Array, rng: np.random.Generator | None) -> Array:
         if (scales := self.scales) is None:
             raise InputError(
@@ -184,12 +190,12 @@ class PolicyNetwork(Actor):
             )
         outputs = self._outputs(scales.inputs(nodes, states))
         if scales.n_actions:
-            return self._choose(outputs, rng)
+            return softmax_choice(outputs, rng)
         if rng is None:
             raise InputError("This policy draws its actions: give it a NumPy generator too, or call result.predict")
         # After the components' logits, each has a mean and a log-deviation for every axis of the action.
         components = outputs[:, COMPONENTS:].reshape(len(nodes), COMPONENTS, -1)
-        chosen = components[np.arange(len(nodes)), self._choose(outputs[:, :COMPONENTS], rng)]
+        chosen = components[np.arange(len(nodes)), softmax_choice(outputs[:, :COMPONENTS], rng)]
         mean, log_deviation = np.split(chosen, 2, axis=1)
         standard = mean + np.exp(log_deviation.clip(*LOG_DEVIATIONS)) * rng.standard_normal(mean.shape)
         actions = scales.action_moments[0, nodes] + scales.action_moments[1, nodes] * standard
