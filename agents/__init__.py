@@ -4,7 +4,7 @@ from mfg_agents.estimators.densities import ExactDensity, MonteCarloDensity, Par
 from mfg_agents.plots.plot import plot
 from mfg_agents.policies.fitting import one_thread
 from mfg_agents.policies.tables import tabulate
-from mfg_agents.protocols import Agent, Density
+from mfg_agents.protocols import Agent, Density, Task
 from mfg_agents.recipes.resume import load_network, resume_run
 from mfg_agents.responders.dyna.agent import DynaAgent
 from mfg_agents.responders.exact import ExactAgent
@@ -53,6 +53,7 @@ __all__ = [
     "SelfPlay",
     "SocialOptimum",
     "Solver",
+    "Task",
     "as_sb3_vec_env",
     "calibrate",
     "env_factory",

@@ -1,22 +1,29 @@
-"""What a solver asks of an agent and of a density estimator.
-
-The built-in agents and densities may have more members, which are no promise to users:
-
-- `_needs_tables` is True for an agent that can learn nothing but a table.
-- `_set_self_play(is_on)` tells an agent whether the crowd of one start will play its responses. Each solver says so
-  when it takes the agent, and before each run.
-- `_resolved_arguments(game)` gives the arguments whose defaults depend on the game, as a run records them. It refuses
-  a game that the part cannot work on. With `starts`, `_resolved_crowd_arguments(game)` takes its place in the record.
-"""
+"""What a solver asks of an agent and of a density estimator."""
 
 import copy
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from mfg_envs.errors import InputError
 
 #: What `state_dict` gives. It holds users' own values.
 State: TypeAlias = dict[str, Any]
+
+
+class Task(NamedTuple):
+    """What a solver tells an agent or a density estimator that has the method `configure`.
+
+    Attributes:
+        game: the game, or the simulator. It is there for its sizes and its discount, since a learner only samples.
+        sees_crowd: whether the solver has `starts`, so that the policy must see the crowd.
+        self_play: whether the crowd plays the agent's last response, and not an average.
+        env: None, except in one call that follows the making of the agent's environment, when it is that environment.
+    """
+
+    game: Any
+    sees_crowd: bool = False
+    self_play: bool = False
+    env: Any = None
 
 
 class Agent(Protocol):
@@ -31,6 +38,9 @@ class Agent(Protocol):
       `"index"` and `"features"` mean `"crowd"`.
     - `num_envs` asks for a vector environment of that many episodes.
     - `autoreset_mode` says when those episodes restart: `"NextStep"` (the default), `"SameStep"` or `"Disabled"`.
+    - `configure(task)` gets a `Task` when a solver takes the agent, before each response, and when a run is described.
+      It raises a `ValueError` to refuse the task. It may return the arguments whose defaults depend on the task, by
+      name. A run records them, and `observation` and `num_envs` among them take the place of those attributes.
     - `metrics()` returns numbers by name, which are logged after each round.
     - `values(env)` returns its estimate of the optimal values, in shape (nodes, states). Their Bellman residual is
       logged.
@@ -38,6 +48,7 @@ class Agent(Protocol):
       TensorBoard.
     - `uses_model` is True if it reads the game's model, and `uses_resets` if it starts episodes at states that it
       chooses. Leaderboards mark both.
+    - `needs_tables` is True if it can learn nothing but a table. Solvers then refuse it wherever a policy is none.
     - `rounds_trained` counts the rounds that it has trained, so that a solver can tell a used agent from a fresh one.
     - `state_dict()` and `load_state_dict(state)` make it resumable. The state may hold dicts, lists, tuples, numbers,
       strings, bytes, NumPy arrays and detached torch tensors. An agent that keeps nothing between rounds needs only a
@@ -68,7 +79,8 @@ class Density(Protocol):
     """What a solver asks of an estimator of flows: any object with the method `estimate`.
 
     There is no need to subclass this. To be resumable it needs `state_dict()` and `load_state_dict(state)`, as an
-    `Agent` does, or only a `state_dict` that returns an empty dict if it keeps nothing between calls.
+    `Agent` does, or only a `state_dict` that returns an empty dict if it keeps nothing between calls. It may have
+    `configure(task)`, as an agent may.
     """
 
     def estimate(self, env: Any, policy: Any, seed: int) -> Any:
@@ -91,6 +103,11 @@ def require_method(name: str, part: object, method: str) -> None:
         raise InputError(f"{name} must be an object, not a class: write {part.__name__}()")
     if not callable(getattr(part, method, None)):
         raise InputError(f"{name} must have a method {method}; got {part!r}")
+
+
+def configured(part: object, task: Task) -> Mapping[str, Any]:
+    """Tell a part its task, and get the arguments that depend on it."""
+    return (part.configure(task) if hasattr(part, "configure") else None) or {}
 
 
 def unless_untrained(untrained: bool, call: Callable[[], object]) -> object:

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from mfg_agents.estimators.long_run import LONGEST_WALK, long_run_visits, stepped_walk
 from mfg_agents.estimators.player_counts import compiled_walk, simulate
 from mfg_agents.estimators.rollouts import rollouts
+from mfg_agents.protocols import Task
 from mfg_envs._support.checks import as_flag, as_integer
 from mfg_envs.arrays import Array, Flow, Policy, as_policy, read_only
 from mfg_envs.continuous.density import still_playing
@@ -14,7 +15,6 @@ from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.envs.continuous import ParticleEpisodes
 from mfg_envs.envs.env import GameEnv
 from mfg_envs.envs.layers import AnyEnv, bare_env, layers_of, model_of, spec_of
-from mfg_envs.envs.simulator import Simulator
 from mfg_envs.errors import InputError
 from mfg_envs.finite.flows import is_stationary, state_flow
 from mfg_envs.finite.masks import as_played, legal_actions
@@ -99,7 +99,13 @@ class MonteCarloDensity(_Stateless):
             )
         return episodes
 
-    def _resolved_arguments(self, game: Game | Simulator) -> dict[str, int]:
+    def configure(self, task: Task) -> dict[str, int]:
+        """Return the number of `episodes` that it takes on a solver's game.
+
+        Args:
+            task: the game, and how the solver plays it.
+        """
+        game = task.game
         model = game if isinstance(game, Game) else None
         return {"episodes": self._episodes(game.shape, model, is_stationary(game))}
 
@@ -163,7 +169,13 @@ class ParticleDensity(_Stateless):
     def __init__(self, particles: int | None = None) -> None:
         self.particles = None if particles is None else as_integer("particles", particles, 2)
 
-    def _resolved_arguments(self, game: object) -> dict[str, int]:
+    def configure(self, task: Task) -> dict[str, int]:
+        """Return the number of `particles` that it takes on a solver's game.
+
+        Args:
+            task: the game, and how the solver plays it.
+        """
+        game = task.game
         if not isinstance(game, ContinuousGame):
             raise InputError(_ONLY_CONTINUOUS)
         return {"particles": particle_count(game, self.particles)}

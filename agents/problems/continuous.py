@@ -104,7 +104,7 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
         return ParticleDensity(players)
 
     def require_supported(self, part: Agent | Density) -> None:
-        if isinstance(part, ExactDensity | MonteCarloDensity) or getattr(part, "_needs_tables", False):
+        if isinstance(part, ExactDensity | MonteCarloDensity) or getattr(part, "needs_tables", False):
             raise InputError(
                 f"{type(part).__name__} works on tables, and a continuous game has none. Use an agent such as ppo, "
                 "with the density particles."

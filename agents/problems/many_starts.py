@@ -116,7 +116,7 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
     def require_supported(self, part: Agent | Density) -> None:
         if not hasattr(part, "best_response") and type(part) is not ExactDensity:
             raise InputError("With starts the crowd moves exactly along each path, so the density must be exact")
-        if getattr(part, "_needs_tables", False):
+        if getattr(part, "needs_tables", False):
             raise InputError(
                 f"{type(part).__name__} learns a table, which cannot see the crowd. Use an agent such as ppo."
             )

@@ -18,7 +18,7 @@ from mfg_agents.estimators.distances import absolute_gaps, flow_distance, node_s
 from mfg_agents.estimators.rollouts import action_frequencies, sampled_gains, sampled_returns
 from mfg_agents.policies.tables import all_cells
 from mfg_agents.problems.base import CountedEnv, CrowdT, EnvOptions, GameEnv, Problem
-from mfg_agents.protocols import Agent, Density
+from mfg_agents.protocols import Agent, Density, Task
 from mfg_agents.responders.exact import ExactAgent
 from mfg_agents.responders.q_learning.agent import QLearningAgent
 from mfg_agents.scoring import LOWER_BOUND, Scoring
@@ -113,7 +113,7 @@ class BaseTableProblem(Problem[Policy, Flow, CrowdT]):
 
     def _frequencies(self, actor: Actor, env: Any) -> Policy:
         """Of a response's actions in the crowd of `env`. A memory cannot be read state by state."""
-        episodes = MonteCarloDensity()._resolved_arguments(self.game)["episodes"]
+        episodes = MonteCarloDensity().configure(Task(self.game))["episodes"]
         envs = CountedEnv(self, "density_steps", EnvOptions(num_envs=_FREQUENCY_ENVS)).at(self.as_crowd(env.flow))
         assert isinstance(envs, VectorEnv)
         with closing(envs):
@@ -144,7 +144,7 @@ class BaseTableProblem(Problem[Policy, Flow, CrowdT]):
         flow = self._sampled_flow(policy, density, "density_steps", seed, self.last_flow)
         if isinstance(density, MonteCarloDensity):
             # One more player, spread evenly. A state that the sample missed would else pay as if no one ever came.
-            players = density._resolved_arguments(self.game)["episodes"]
+            players = density.configure(Task(self.game))["episodes"]
             blocks = state_flow(flow).reshape(len(flow), len(self.populations), -1)
             blocks = (players * blocks + blocks.mean(axis=2, keepdims=True)) / (players + 1)
             flow = flow_under(self.game, blocks.reshape(len(flow), -1), policy)
@@ -161,7 +161,7 @@ class BaseTableProblem(Problem[Policy, Flow, CrowdT]):
 
         tolerance = self.flow_tolerance
         if isinstance(density, MonteCarloDensity):  # No pass is spent on less than the sample's own error.
-            players = density._resolved_arguments(self.game)["episodes"]
+            players = density.configure(Task(self.game))["episodes"]
             tolerance = max(tolerance, math.sqrt((self.game.shape[1] - 1) / (2 * math.pi * players)))
         with closing(env):
             return self._settled_flow(flow_against, seed, start, tolerance)

@@ -12,6 +12,7 @@ import numpy as np
 
 from mfg_agents import registry
 from mfg_agents.problems.base import AnyProblem
+from mfg_agents.protocols import Task
 from mfg_agents.recipes.recipe import build_game, build_part, is_object, is_sb3_class, maker_of
 from mfg_agents.recipes.user_code import is_source, short_name
 from mfg_agents.runs.arguments import UNKNOWN, from_json, is_opaque, to_json
@@ -123,12 +124,13 @@ def restore_part(kind: str, config: dict[str, Any], named: object = None) -> Any
 
 def require_same_parts(config: dict[str, Any], solver: Solver, named: Mapping[str, object]) -> None:
     """Another method would make the second half of the run contradict its configuration."""
+    task = Task(solver.game, solver._problem.kind == "crowds", solver.is_self_play)
     for kind, part in solver._parts().items():
         if part is not None and config[kind] is None and kind in inherited_parameters(type(solver)):
             raise InputError(f"This run's config.json is damaged: it names no {kind}, and its solver had one")
         if part is None or config[kind] is None:
             continue
-        stored, now = config[kind], describe_part(kind, part, solver.game, {}, solver._problem.kind == "crowds")
+        stored, now = config[kind], describe_part(kind, part, task, {})
         if now["class"] != stored["class"]:
             raise InputError(f"This run's {kind} is a {stored['class']}; got a {now['class']}")
         # An attribute need not equal the argument of its name, and the same call gives the same part.

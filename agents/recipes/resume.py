@@ -9,7 +9,7 @@ import numpy as np
 
 from mfg_agents import registry
 from mfg_agents.problems.base import EnvOptions
-from mfg_agents.protocols import NotResumableError
+from mfg_agents.protocols import NotResumableError, Task
 from mfg_agents.recipes.corrections import as_it_was_released, warn_of_corrections
 from mfg_agents.recipes.rebuilding import (
     StoredPart,
@@ -228,6 +228,7 @@ def load_network(
     if not learner.rounds_trained:
         raise InputError(f"{folder} has no network yet, as its agent has not trained. Resume it for a round.")
     crowd = restored._crowd() if problem.kind == "crowds" else problem.as_crowd(load_run(folder).flow)  # type: ignore[attr-defined]
-    env = problem.env_in(crowd, EnvOptions(learner.observation, learner.num_envs))
+    arguments = learner.configure(Task(problem.game, problem.kind == "crowds", restored.is_self_play))
+    env = problem.env_in(crowd, EnvOptions(arguments["observation"], arguments["num_envs"]))
     with reading(folder / CHECKPOINT):
-        return learner._remembered_model(env)
+        return learner.last_model(env)

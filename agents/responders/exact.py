@@ -26,7 +26,7 @@ class ExactAgent:
         Puterman (1994), *Markov Decision Processes: Discrete Stochastic Dynamic Programming*.
     """
 
-    _needs_tables = True
+    needs_tables = True
 
     def __init__(self, temperature: float = 0.0) -> None:
         self.temperature = as_number("temperature", temperature, 0)

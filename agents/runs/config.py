@@ -8,11 +8,13 @@ from functools import cache
 from importlib import metadata
 from pathlib import Path
 from types import UnionType
+from typing import Any
 
 import numpy as np
 
 from mfg_agents import registry
 from mfg_agents.problems.base import AnyProblem
+from mfg_agents.protocols import Task, configured
 from mfg_agents.runs.arguments import UNKNOWN, is_opaque, to_json
 from mfg_agents.runs.storage import Json, reading
 from mfg_envs._support.arguments import inherited_parameters, without_earlier_behaviour
@@ -71,15 +73,12 @@ def _describe_game(game: Game | ContinuousGame | Simulator, source: Json) -> Jso
     return entry
 
 
-def describe_part(kind: str, part: object, game: object, source: Json, sees_crowd: bool = False) -> Json:
+def describe_part(kind: str, part: Any, task: Task, source: Json) -> Json:
     """A part's arguments are read from its attributes of the same names."""
     names = [name for name in inherited_parameters(type(part)) if kind != "solver" or name not in SOLVER_PARTS]
     arguments = {name: getattr(part, name, UNKNOWN) for name in names}
-    if sees_crowd and hasattr(part, "_resolved_crowd_arguments"):
-        arguments |= part._resolved_crowd_arguments(game)
-    elif hasattr(part, "_resolved_arguments"):
-        arguments |= part._resolved_arguments(game)
-    if sees_crowd and isinstance(arguments.get("starts"), np.ndarray | list | tuple):
+    arguments |= part._resolved_arguments(task.game) if kind == "solver" else configured(part, task)
+    if task.sees_crowd and isinstance(arguments.get("starts"), np.ndarray | list | tuple):
         arguments["starts"] = np.asarray(arguments["starts"]).tolist()  # Whole, however large: resuming needs them.
     return _entry(part, registry.name_of(kind, part), arguments, source)
 
@@ -92,14 +91,13 @@ def version_of(package: str) -> str | None:
         return None
 
 
-def describe_run(problem: AnyProblem, parts: Mapping[str, object], seed: int, sources: Json) -> Json:
+def describe_run(problem: AnyProblem, parts: Mapping[str, Any], seed: int, sources: Json) -> Json:
     """`parts` holds the solver, the agent and the density, and `sources` how the user named them and the game."""
     deep = [name for name in ("torch", "stable_baselines3") if name in sys.modules]
     versions = {name: version_of(name) for name in ("mfg-envs", "numpy", "numba", "gymnasium", *deep)}
+    task = Task(problem.game, problem.kind == "crowds", parts["solver"].is_self_play)
     described = {
-        kind: describe_part(kind, part, problem.game, sources.get(kind, {}), problem.kind == "crowds")
-        for kind, part in parts.items()
-        if part is not None
+        kind: describe_part(kind, part, task, sources.get(kind, {})) for kind, part in parts.items() if part is not None
     }
     game = _describe_game(problem.game, sources.get("game", {}))
     return {

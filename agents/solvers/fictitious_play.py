@@ -78,7 +78,6 @@ class FictitiousPlay(Solver):
         initial_weight: float | str | None = None,
         starts: object = None,
     ) -> None:
-        self._brief(agent)  # Its observation may depend on that.
         observation = "index" if starts is None else seen_with_starts(getattr(agent, "observation", "index"))
         super().__init__(game, seed, starts=starts, observation=observation, discount=discount)
         self.step_size = None if step_size is None else as_positive("step_size", step_size, 1)

@@ -5,7 +5,17 @@ from typing import Any
 
 from mfg_agents.problems.base import CountedEnv, EnvOptions, GameEnv
 from mfg_agents.problems.tables import TabularProblem
-from mfg_agents.protocols import Agent, State, load_state, metrics_of, require_method, state_of, unless_untrained
+from mfg_agents.protocols import (
+    Agent,
+    State,
+    Task,
+    configured,
+    load_state,
+    metrics_of,
+    require_method,
+    state_of,
+    unless_untrained,
+)
 from mfg_agents.responders.exact import ExactAgent
 from mfg_agents.responders.uniform import RandomAgent
 from mfg_agents.solvers import seeds
@@ -35,11 +45,10 @@ class Responder:
         self.agent: Agent = ExactAgent() if agent is None else agent
         require_method("agent", self.agent, "best_response")
         self._problem.require_supported(self.agent)
-        solver._brief(self.agent)
-        if hasattr(self.agent, "_resolved_arguments"):
-            self.agent._resolved_arguments(self._problem.game)  # It refuses actions that it cannot take.
+        self._task = Task(self._problem.game, self._problem.kind == "crowds", solver.is_self_play)
+        options = _options_of(self.agent, self._task)
         self._samples = not isinstance(self.agent, ExactAgent | RandomAgent)
-        self._env = CountedEnv(self._problem, "env_steps")
+        self._env = CountedEnv(self._problem, "env_steps", options)
         solver._has_agent = True
         solver._agent_samples = self._samples and not getattr(self.agent, "uses_model", False)
         self._has_warned = False
@@ -65,6 +74,7 @@ class Responder:
             # Its response is valid, takes no seed, and is the one that gaps are measured from.
             solver._grades.add(0.0, 0.0)
             return problem.valid.add(self.agent.best_response(env, 0))
+        configured(self.agent, self._task)  # It may have served another solver since.
         if self._samples:
             seeds.seed_env(env, solver._draw_seed(seeds.ENV))
         before = problem.steps.totals()["env_steps"]
@@ -97,11 +107,9 @@ class Responder:
             load_state(self.agent, state["agent"])
 
     def _env_at(self, crowd: object) -> GameEnv:
-        if is_new := self._env.env is None:
-            self._env.options = _options_of(self.agent, self._problem.game)
-        env = self._env.at(self._problem.as_crowd(crowd))
-        if is_new and hasattr(self.agent, "_check_settings"):
-            self.agent._check_settings(env)
+        is_new, env = self._env.env is None, self._env.at(self._problem.as_crowd(crowd))
+        if is_new:
+            configured(self.agent, self._task._replace(env=env))
         return env
 
     def _warn_of_no_steps(self) -> None:
@@ -132,11 +140,10 @@ class Responder:
         return row | {f"agent_{name}" if name in taken or name in row else name: x for name, x in own.items()}
 
 
-def _options_of(agent: Agent, game: object) -> EnvOptions:
-    num_envs, mode = getattr(agent, "num_envs", None), getattr(agent, "autoreset_mode", None)
-    if hasattr(agent, "_resolved_arguments"):
-        num_envs = agent._resolved_arguments(game).get("num_envs", num_envs)
+def _options_of(agent: Agent, task: Task) -> EnvOptions:
+    arguments = configured(agent, task)
+    observation, num_envs, mode = (arguments.get(name, getattr(agent, name, None)) for name in EnvOptions._fields)
     if mode is not None and num_envs is None:
         raise InputError("The agent's autoreset_mode is for a vector environment: give it num_envs too")
     num_envs = None if num_envs is None else as_integer("The agent's num_envs", num_envs, 1)
-    return EnvOptions(getattr(agent, "observation", "index"), num_envs, mode or "NextStep")
+    return EnvOptions(observation or "index", num_envs, mode or "NextStep")

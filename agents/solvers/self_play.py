@@ -49,6 +49,8 @@ class SelfPlay(FictitiousPlay):
 
     _earlier_behaviour: ClassVar[Mapping[str, object]] = {"discount": None}
 
+    is_self_play = True
+
     def __init__(
         self,
         game: Game | ContinuousGame | Callable[[], object],
@@ -60,7 +62,6 @@ class SelfPlay(FictitiousPlay):
         density: Density | None = None,
         discount: float | None = None,
     ) -> None:
-        self._is_self_play = starts is None
         super().__init__(
             game, agent, density, seed, initial_policy=initial_policy, step_size=1, discount=discount, starts=starts
         )

@@ -67,6 +67,7 @@ class Solver(ABC):
         action_space: the space of one action.
         iteration: the number of the round that is being played, or else of the last one. It starts at 0.
         finished: a subclass sets it to True to end the run, when further rounds would change nothing.
+        is_self_play: a subclass whose crowd plays its agent's last response sets it to True, and the agent is told.
         history: the log of the rounds so far, from which a result takes its `metrics`.
         sources: how a command or a study named the parts that are the user's own code. It is empty otherwise.
 
@@ -78,12 +79,10 @@ class Solver(ABC):
     # Whatever the manual does not name starts with an underscore, so that no subclass's own attribute collides.
 
     policy: Any
-    finished = False
+    finished = is_self_play = False
     _flow: object = None
     _has_agent = _agent_samples = _is_playing = False
     _needs_torch = True
-    #: Whether the crowd of the game's own start plays the agent's last response.
-    _is_self_play = False
     _earlier_behaviour: ClassVar[Mapping[str, object]] = {"starts": None, "observation": "index", "discount": None}
 
     def __init__(
@@ -251,7 +250,6 @@ class Solver(ABC):
                 exploitability.
         """
         has_bar = as_progress(progress)
-        self._brief(getattr(self, "agent", None))
         self._note_used_agent()
         last = self.iteration + as_integer("iterations", iterations, 0)
         config = self.describe(last, target, checkpoint_seconds) | as_budget(budget)
@@ -374,11 +372,6 @@ class Solver(ABC):
     def _parts(self) -> dict[str, object]:
         agent, density = (getattr(self, kind, None) for kind in ("agent", "density"))
         return {"solver": self, "agent": agent, "density": density if hasattr(density, "estimate") else None}
-
-    def _brief(self, agent: object) -> None:
-        """Tell an agent which loop it serves now. It may have served another."""
-        if not isinstance(agent, type) and hasattr(agent, "_set_self_play"):
-            agent._set_self_play(self._is_self_play)
 
     def _note_used_agent(self) -> None:
         agent = getattr(self, "agent", None)

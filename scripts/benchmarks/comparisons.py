@@ -151,14 +151,14 @@ def deep(clock: Clock, steps: int | None = None) -> Iterator[Row]:
     from stable_baselines3 import DQN
     from stable_baselines3.common.logger import Logger
 
-    from mfg_agents import as_sb3_vec_env
-    from mfg_agents.responders.sb3.dueling import DuelingPolicy
+    from mfg_agents import Task, as_sb3_vec_env
+    from mfg_agents.responders.sb3.model import DuelingPolicy
 
     torch.set_num_threads(1)
     game = make_game("BeachBar-v0")
-    solver, arguments = FictitiousPlay(game, agent), agent._resolved_arguments(game)
+    solver, arguments = FictitiousPlay(game, agent), agent.configure(Task(game))
     # The others are the agent's own, which the library does not know.
-    settings = {name: value for name, value in arguments.items() if name in parameters_of(DQN)}
+    settings = {name: value for name, value in arguments.items() if name in parameters_of(DQN) and value is not None}
     idle = _IdleEnvs(make_vec_env(game, num_envs=agent.num_envs, observation=agent.observation))
     models = [DQN(env=as_sb3_vec_env(idle), **{**settings, "policy": DuelingPolicy}) for _ in range(clock.repeats + 1)]
     for model in models:

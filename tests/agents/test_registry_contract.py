@@ -46,7 +46,7 @@ REFUSALS = {
 }
 ON_A_BOX = {
     **dict.fromkeys(("exact", "q-learning", "dyna", "monte-carlo"), "works on tables"),
-    **dict.fromkeys(("sb3", "dqn", "qrdqn", "maskable-ppo"), "Box"),
+    **dict.fromkeys(("dqn", "qrdqn", "maskable-ppo"), "Box"),
 }
 
 

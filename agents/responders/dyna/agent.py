@@ -5,14 +5,13 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from mfg_agents.policies.tables import softmax
+from mfg_agents.protocols import Task
 from mfg_agents.responders.dyna.trials import pass_length, try_compiled, try_plain
 from mfg_envs._support.checks import as_flag, as_integer
 from mfg_envs.arrays import Array, Policy
 from mfg_envs.envs.layers import AnyEnv, SingleEnv, bare_env, spec_of
-from mfg_envs.envs.simulator import Simulator
 from mfg_envs.envs.wrappers import require_single_indices
 from mfg_envs.finite.masks import legal_actions
-from mfg_envs.game import Game
 
 if TYPE_CHECKING:  # It imports SciPy.
     from mfg_agents.responders.dyna.model import Model
@@ -59,7 +58,7 @@ class DynaAgent:
         Programming*.
     """
 
-    _needs_tables = True
+    needs_tables = True
     uses_resets = True
 
     def __init__(self, steps: int | None = None, compiled: bool = True) -> None:
@@ -74,7 +73,13 @@ class DynaAgent:
         """The number of rounds that it has learned from so far. It is 0 for a fresh agent."""
         return self._round
 
-    def _resolved_arguments(self, game: Game | Simulator) -> dict[str, int]:
+    def configure(self, task: Task) -> dict[str, int]:
+        """Return the number of `steps` that it takes on a solver's game.
+
+        Args:
+            task: the game, and how the solver plays it.
+        """
+        game = task.game
         return {"steps": self.steps or default_steps(game.shape, legal_actions(game))}
 
     def best_response(self, env: AnyEnv, seed: int) -> Policy:

@@ -6,12 +6,12 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 
 from mfg_agents.policies.tables import softmax
+from mfg_agents.protocols import Task
 from mfg_agents.responders.q_learning.loops import Choices, Phase, Table, learn_compiled, learn_plain
 from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive, as_probability
 from mfg_envs.arrays import Array, Policy
 from mfg_envs.envs.episodes import TableSpec
 from mfg_envs.envs.layers import AnyEnv, SingleEnv, bare_env, spec_of
-from mfg_envs.envs.simulator import Simulator
 from mfg_envs.envs.wrappers import require_single_indices
 from mfg_envs.errors import InputError
 from mfg_envs.finite.soft import check_temperature
@@ -84,7 +84,7 @@ class QLearningAgent:
           Time Analysis and Applications*.
     """
 
-    _needs_tables = True
+    needs_tables = True
     _earlier_behaviour: ClassVar = {"visit_decay": 0.0, "greedy_episodes": 0.0}
 
     def __init__(
@@ -132,7 +132,13 @@ class QLearningAgent:
         """The number of rounds that it has learned from so far. It is 0 for a fresh agent."""
         return self._round
 
-    def _resolved_arguments(self, game: Game | Simulator) -> dict[str, int]:
+    def configure(self, task: Task) -> dict[str, int]:
+        """Return the number of `steps` that it takes on a solver's game.
+
+        Args:
+            task: the game, and how the solver plays it.
+        """
+        game = task.game
         return {"steps": self.steps or default_steps(game.shape, isinstance(game, Game))}
 
     def best_response(self, env: AnyEnv, seed: int) -> Policy:

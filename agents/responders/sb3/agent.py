@@ -2,43 +2,35 @@
 
 import copy
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mfg_agents.protocols import Task
 from mfg_agents.responders.sb3.settings import (
-    FINITE,
-    MANY_STARTS,
-    SELF_PLAY,
-    Plan,
-    Task,
+    GameProfile,
     checked_settings,
-    default_settings,
+    defaults_of,
+    families_of,
     find_algorithm,
-    fitted_to,
-    has_memory,
-    has_q_network,
+    merged_settings,
     require_suitable,
-    stock_policy,
 )
 from mfg_envs._support.arguments import parameters_of
 from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive
 from mfg_envs.arrays import Array
-from mfg_envs.continuous_game import ContinuousGame
-from mfg_envs.envs.layers import AnyEnv, ManyEnv, spec_of
+from mfg_envs.envs.layers import AnyEnv, ManyEnv
 from mfg_envs.envs.observations import OBSERVATIONS
-from mfg_envs.envs.simulator import Simulator
 from mfg_envs.errors import InputError, import_extra, match_name
-from mfg_envs.game import Game
 from mfg_envs.paths.observations import CROWD_OBSERVATIONS
 
 if TYPE_CHECKING:
-    from stable_baselines3.common.base_class import BaseAlgorithm
     from stable_baselines3.common.vec_env import VecEnv
 
-_DEFAULT_ENVS = 128
-#: An actor's gradient is clipped with the critic's, whose errors can starve it at the library's limit of 0.5.
-_WIDE_CLIP = 5.0
+    from mfg_agents.responders.sb3.model import Plan
+
+_MOST_ENVS = 128
+_LEAST_STEPS_EACH = 64
 
 
 class SB3Agent:
@@ -76,7 +68,6 @@ class SB3Agent:
         wrap: a function from a `VecEnv` to a `VecEnv` around it, such as `VecNormalize`. Each round calls it once.
         max_grad_norm: the norm at which the algorithm clips its gradient. None leaves it at the algorithm's default. So
             does "auto", except that it means 5 for A2C, and with `starts` for PPO too.
-        revision: the revision of the defaults. 1 trains as version 0.1 did, and the runs that it stored resume so.
         **settings: any other argument of the algorithm, such as `learning_rate` or `policy_kwargs`. Five take a class
             by its name, as in `policy_kwargs={"activation_fn": "ReLU"}`: torch's for `activation_fn` and
             `optimizer_class`, and the library's for `features_extractor_class`, `replay_buffer_class` and
@@ -95,12 +86,6 @@ class SB3Agent:
         Learning Implementations*.
     """
 
-    _earlier_behaviour: ClassVar = {
-        **dict.fromkeys(("logit_range", "normalize_advantage", "callback", "wrap", "max_grad_norm")),
-        "revision": 1,
-    }
-    _is_in_self_play = _gave_up_features = False
-
     def __init__(
         self,
         algorithm: str | type | None = None,
@@ -115,22 +100,19 @@ class SB3Agent:
         callback: object = None,
         wrap: "Callable[[VecEnv], VecEnv] | None" = None,
         max_grad_norm: float | str | None = "auto",
-        revision: int = 2,
         **settings: Any,
     ) -> None:
         self.algorithm = None if algorithm is None else find_algorithm(algorithm)[0]
         candidates = [find_algorithm(each)[1] for each in (("DQN", "PPO") if algorithm is None else (algorithm,))]
-        from mfg_agents.responders.sb3.callbacks import as_callbacks
-        from mfg_agents.responders.sb3.training import Trainer
+        from mfg_agents.responders.sb3.training import Trainer, as_callbacks
 
         self.steps = None if steps is None else as_integer("steps", steps, 1)
-        # Each episode should get at least 64 steps in a round.
-        fitting = _DEFAULT_ENVS if self.steps is None else min(max(self.steps // 64, 1), _DEFAULT_ENVS)
+        fitting = _MOST_ENVS if self.steps is None else min(max(self.steps // _LEAST_STEPS_EACH, 1), _MOST_ENVS)
         self.num_envs = fitting if num_envs is None else as_integer("num_envs", num_envs, 1)
-        self.observation = match_name("observation", observation, (*OBSERVATIONS, "raw", *CROWD_OBSERVATIONS))
         self._default_envs = fitting if num_envs is None else None
-        if has_memory(candidates[0]) and self.observation == "features":  # So that a run can store the network.
-            self.observation = "no-crowd"
+        self.observation = match_name("observation", observation, (*OBSERVATIONS, "raw", *CROWD_OBSERVATIONS))
+        if "RecurrentPPO" in families_of(candidates[0]) and self.observation == "features":
+            self.observation = "no-crowd"  # So that a run can store the network.
         self.centre, self.decay = as_flag("centre", centre), as_number("decay", decay, 0)
         self.dueling = as_flag("dueling", dueling)
         self.logit_range = logit_range if logit_range in (None, "auto") else as_number("logit_range", logit_range, 0)
@@ -140,88 +122,73 @@ class SB3Agent:
         as_callbacks(callback)  # It refuses anything else.
         if wrap is not None and not callable(wrap):
             raise InputError(f"wrap must be a function from a VecEnv to a VecEnv, such as VecNormalize; got {wrap!r}")
-        self.callback, self.wrap, self.revision = callback, wrap, as_integer("revision", revision, 1, 2)
-        self.max_grad_norm = max_grad_norm
+        self.callback, self.wrap, self.max_grad_norm = callback, wrap, max_grad_norm
         if max_grad_norm not in (None, "auto"):
             settings["max_grad_norm"] = as_positive("max_grad_norm", max_grad_norm)
         self._given = checked_settings(candidates, settings, list(parameters_of(SB3Agent)))
         self.model: Any = None
-        self._trainer = Trainer()
+        self._trainer, self._self_play = Trainer(), False
 
-    def _algorithm_for(self, task: Task) -> "tuple[str | type, type[BaseAlgorithm]]":
-        return find_algorithm(self.algorithm or ("PPO" if task.has_box_actions else "DQN"))
+    def configure(self, task: Task) -> dict[str, Any]:
+        """Take the defaults for a solver's game and loop. They hold until another solver calls this.
 
-    def _plan(self, task: Task, num_envs: int) -> Plan:
+        Args:
+            task: the game, and how the solver plays it.
+
+        Returns:
+            The arguments as they are there, with all that the algorithm gets.
+
+        Raises:
+            ValueError: if the algorithm does not suit the game, or refuses its settings on the spaces of `task.env`.
+        """
+        from mfg_agents.responders.sb3.training import Trainer
+
+        self._self_play = task.self_play and not task.sees_crowd
+        game, num_envs = GameProfile.of_game(task.game, task.sees_crowd, self._self_play), self.num_envs
+        name, algorithm = find_algorithm(self._algorithm_for(game))
+        if num_envs == self._default_envs:
+            num_envs = min(num_envs, defaults_of(algorithm, game, self.steps, num_envs).get("most_envs", num_envs))
+        plan = self._plan(game, num_envs)
+        if task.env is not None:  # Only the library knows which settings it takes.
+            Trainer().last_model(task.env, self._plan_for(task.env)._replace(wrap=None))
+        # In self-play the crowd plays this very network, which must then act alike whatever the flow.
+        observation = "no-crowd" if self._self_play and self.observation == "features" else self.observation
+        own = {"algorithm": name, "steps": plan.steps, "num_envs": num_envs, "observation": observation}
+        # Those that the algorithm takes are among its settings.
+        unused = dict.fromkeys(("normalize_advantage", "max_grad_norm"))
+        return {**own, "logit_range": plan.logit_range, **unused, **plan.settings}
+
+    def _algorithm_for(self, game: GameProfile) -> str | type:
+        return self.algorithm or ("PPO" if game.has_box_actions else "DQN")
+
+    def _plan(self, game: GameProfile, num_envs: int) -> "Plan":
         """The user's settings over the defaults. It is made at each use, so that an assignment takes effect."""
-        algorithm = self._algorithm_for(task)[1]
-        require_suitable(algorithm, task)
-        given = checked_settings([algorithm], self._given, [])
-        if num_envs > 1 and "episode" in str(given.get("train_freq")):
-            raise InputError(
-                f"A train_freq in episodes needs num_envs=1; got {num_envs}. Set that, or give train_freq in steps."
-            )
-        if self._is_in_self_play and task.kind is FINITE:
-            task = task._replace(kind=SELF_PLAY)
-        steps, accepted = self.steps or task.default_steps, parameters_of(algorithm)
-        defaults = default_settings(algorithm, task, steps, num_envs, self.revision)
-        is_starved = "use_rms_prop" in accepted or (task.kind is MANY_STARTS and "clip_range" in accepted)
-        if self.max_grad_norm == "auto" and is_starved:
-            defaults["max_grad_norm"] = _WIDE_CLIP
-        if self.normalize_advantage is not None and "normalize_advantage" in accepted:
+        from mfg_agents.responders.sb3.model import Plan
+
+        algorithm = find_algorithm(self._algorithm_for(game))[1]
+        require_suitable(algorithm, game)
+        defaults = defaults_of(algorithm, game, self.steps, num_envs)
+        if self.max_grad_norm != "auto":
+            defaults.pop("max_grad_norm", None)
+        if self.normalize_advantage is not None:
             defaults["normalize_advantage"] = self.normalize_advantage
-        settings = fitted_to(given, {"policy": stock_policy(algorithm), **defaults}, algorithm, task, num_envs)
-        if settings.get("learning_starts", 0) >= steps:
-            raise InputError(
-                f"steps must be above learning_starts, or no round would train; got steps={steps} and "
-                f"learning_starts={settings['learning_starts']}"
-            )
+        given = copy.deepcopy(checked_settings([algorithm], self._given, []))
         return Plan(
             algorithm=algorithm,
-            task=task,
-            steps=steps,
-            settings=copy.deepcopy(settings),
-            decay=self.decay,
+            game=game,
+            steps=defaults["steps"],
+            settings=merged_settings(algorithm, game, defaults, given, num_envs),
+            decay=self.decay * defaults["decay_factor"],
+            last_rate=defaults["last_rate"],
             dueling=self.dueling,
-            logit_range=task.kind.logit_range if isinstance(self.logit_range, str) else self.logit_range,
+            logit_range=defaults["logit_range"] if isinstance(self.logit_range, str) else self.logit_range,
             centre=self.centre,
             callback=self.callback,
             wrap=self.wrap,
-            revision=self.revision,
         )
 
-    def _set_self_play(self, is_on: bool) -> None:
-        """There the crowd plays this very network, so it must move little in a round, and must not see the flow."""
-        self._is_in_self_play = is_on
-        if is_on and self.observation == "features":
-            self.observation, self._gave_up_features = "no-crowd", True
-        elif not is_on and self._gave_up_features:
-            self._gave_up_features = False
-            if self.observation == "no-crowd":  # Else the user has since assigned another.
-                self.observation = "features"
-
-    def _check_settings(self, env: AnyEnv) -> None:
-        """Build a model on the game's own spaces, since only the library knows which settings it takes."""
-        from mfg_agents.responders.sb3.training import untrained_model
-
-        untrained_model(env, self._plan_for(env))
-
-    def _plan_for(self, env: AnyEnv) -> Plan:
-        return self._plan(Task.of_env(env), int(getattr(env, "num_envs", 1)))
-
-    def _resolved_arguments(self, game: Game | ContinuousGame | Simulator, sees_crowd: bool = False) -> dict[str, Any]:
-        """The arguments whose defaults depend on the game. It refuses a game whose actions it cannot take."""
-        task = Task.of_game(game, sees_crowd)
-        num_envs = self.num_envs
-        if num_envs == self._default_envs:
-            num_envs = int(min(num_envs, task.most_envs(self.steps or task.default_steps)))
-        plan = self._plan(task, num_envs)
-        own: dict[str, Any] = {"algorithm": self._algorithm_for(task)[0], "steps": plan.steps, "num_envs": num_envs}
-        own |= {"logit_range": plan.logit_range, "normalize_advantage": None, "max_grad_norm": None}
-        return own | plan.settings
-
-    def _resolved_crowd_arguments(self, game: Game) -> dict[str, object]:
-        """The same, for a policy that sees the crowd."""
-        return self._resolved_arguments(game, sees_crowd=True)
+    def _plan_for(self, env: AnyEnv) -> "Plan":
+        return self._plan(GameProfile.of_env(env, self._self_play), int(getattr(env, "num_envs", 1)))
 
     @property
     def rounds_trained(self) -> int:
@@ -245,11 +212,16 @@ class SB3Agent:
             ValueError: if the algorithm cannot take the game's actions, or if the policy could not be read through a
                 wrapper.
         """
-        self.model, response = self._trainer.play_round(env, self._plan_for(env), int(seed))
+        self.model, response = self._trainer.play_round(env, self._plan_for(env), int(seed) % 2**32)
         return response
 
-    def _remembered_model(self, env: AnyEnv) -> "BaseAlgorithm":
-        return self._trainer.remembered_model(env, self._plan_for(env))
+    def last_model(self, env: AnyEnv) -> Any:
+        """Return a new Stable-Baselines3 model on `env` that holds the last network. `load_network` calls this.
+
+        Args:
+            env: an environment of the game that it learns, with the same kind of observation.
+        """
+        return self._trainer.last_model(env, self._plan_for(env))
 
     def training_curves(self) -> dict[str, list[tuple[int, float]]]:
         """Return the last round's losses, and the mean return of its episodes in the game's units.
@@ -269,13 +241,12 @@ class SB3Agent:
             The values in shape (nodes, states), which are 0 before any training. It returns None if the algorithm has
             no Q-network, with a `wrap` or `starts`, and on a simulator or a continuous game.
         """
-        task = Task.of_env(env)
-        if task.kind is not FINITE or self.wrap is not None or not has_q_network(self._algorithm_for(task)[1]):
+        from mfg_agents.responders.sb3.training import knows_values
+
+        if not knows_values(env, plan := self._plan_for(env)):
             return None
-        spec, values = spec_of(env), self._trainer.values
-        if spec.game is None:
-            return None
-        return values if values is not None and values.shape == spec.shape[:2] else np.zeros(spec.shape[:2])
+        values, shape = self._trainer.values, plan.game.shape[:2]
+        return values if values is not None and values.shape == shape else np.zeros(shape)
 
     def state_dict(self) -> dict[str, Any]:
         """Return all that carries over to the next round, for a checkpoint. It holds torch tensors."""
@@ -291,11 +262,9 @@ class SB3Agent:
         self.model = None
 
     def __getstate__(self) -> dict[str, object]:
-        from mfg_agents.responders.sb3.callbacks import detached
-
-        # A model holds its environment and local functions. All that it has learned is in the memory.
+        # A model holds its environment and local functions. All that it has learned is in the trainer.
         # Even a shallow copy of the agent counts its own rounds, so it gets its own trainer.
-        return {**vars(self), "model": None, "callback": detached(self.callback), "_trainer": copy.copy(self._trainer)}
+        return {**vars(self), "model": None, "_trainer": copy.copy(self._trainer)}
 
 
 def as_sb3_vec_env(envs: ManyEnv) -> "VecEnv":

@@ -5,221 +5,197 @@ import math
 import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from gymnasium import spaces
-from sb3_contrib import QRDQN
-from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
-from sb3_contrib.crossq.policies import CrossQPolicy
-from stable_baselines3 import TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
-from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env import VecEnv
-from stable_baselines3.dqn.policies import DQNPolicy
+from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 
 from mfg_agents.policies.fitting import one_thread
-from mfg_agents.responders.sb3.dueling import DuelingPolicy
-from mfg_agents.responders.sb3.settings import Plan, has_memory, with_classes
+from mfg_agents.responders.sb3.settings import GameProfile, families_of, with_classes
 from mfg_agents.responders.sb3.vec_env import normalisers_of
-from mfg_envs._support.arguments import parameters_of
 from mfg_envs.arrays import Array
-from mfg_envs.errors import InputError
+from mfg_envs.errors import InputError, match_name
 
-#: Where actions span [−1, 1]: the noise with which a deterministic actor explores, and the floor of a learned one.
-_ACTION_NOISE, _LEAST_NOISE = 0.2, 0.05
+#: Where actions span [−1, 1], the noise with which a deterministic actor explores.
+_ACTION_NOISE = 0.2
+#: The floor of a learned noise, in that unit.
+_LEAST_NOISE = 0.05
+_ADVANTAGE_SCALE = 0.2
+
+
+class Plan(NamedTuple):
+    """The arguments of `SB3Agent`, worked out for one game and one round."""
+
+    algorithm: type[BaseAlgorithm]
+    game: GameProfile
+    steps: int
+    #: The arguments of the algorithm's constructor.
+    settings: dict[str, Any]
+    #: The learning rate of round j starts at j^−`decay` of its setting, and falls to the share `last_rate` of that.
+    decay: float
+    last_rate: float
+    dueling: bool
+    logit_range: float | None
+    centre: bool
+    callback: object
+    wrap: Callable[[VecEnv], VecEnv] | None
+
+    @property
+    def duels(self) -> bool:
+        """Whether the model gets a dueling head, which only DQN's standard network can."""
+        return self.dueling and self.algorithm.policy_aliases.get(self.settings["policy"]) is DQNPolicy
+
+    @property
+    def reward_unit(self) -> float:
+        return _dueling_unit(self.game.shape[2]) if self.duels else 1.0
+
+
+def _dueling_unit(n_actions: int) -> float:
+    """The unit of the dueling head's outputs, and so of the rewards that it should get.
+
+    DQN's Huber loss treats errors above 1 as outliers, and would ignore a rare large loss such as an infection. In
+    a small unit few errors are that large. With many actions each has few samples, and needs that protection more.
+    """
+    return 1 / 16 if n_actions <= 8 else 1.0
+
+
+class DuelingHead(torch.nn.Module):
+    """Q = value + scale · (advantage − mean advantage), after Wang et al. (2016).
+
+    Actions in these games differ little beside the value of a state. With the stock head every action has to learn
+    that value for itself, and the errors drown the differences.
+    """
+
+    mix: torch.Tensor
+
+    def __init__(self, inputs: int, actions: int) -> None:
+        super().__init__()
+        self.linear = torch.nn.Linear(inputs, 1 + actions)
+        torch.nn.init.zeros_(self.linear.weight)
+        torch.nn.init.zeros_(self.linear.bias)
+        advantages = _ADVANTAGE_SCALE * (torch.eye(actions) - 1 / actions)
+        mix = _dueling_unit(actions) * torch.cat([torch.ones(1, actions), advantages])
+        self.register_buffer("mix", mix, persistent=False)
+
+    def forward(self, hidden: torch.Tensor) -> torch.Tensor:
+        return torch.mm(self.linear(hidden), self.mix)
+
+
+class DuelingPolicy(DQNPolicy):
+    def make_q_net(self) -> QNetwork:
+        network = super().make_q_net()
+        stock = network.q_net[-1]
+        assert isinstance(stock, torch.nn.Linear)
+        network.q_net[-1] = DuelingHead(stock.in_features, stock.out_features)
+        return network.to(self.device)
 
 
 @contextmanager
-def isolated(device: object) -> Iterator[None]:
-    """One torch thread, and the global generators, from which the library draws, left as they were."""
-    # Reading a GPU's generator starts CUDA, which a model on the CPU must not do.
-    gpus = [] if str(device) == "cpu" else list(range(torch.cuda.device_count()))
+def seeded(plan: Plan, seed: int) -> Iterator[None]:
+    """One torch thread, and the global generators, from which the library draws, seeded and then left as they were."""
+    is_on_cpu = str(plan.settings.get("device")) == "cpu"  # Then no GPU's generator is touched, which would start CUDA.
     python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
     try:
-        with one_thread(), torch.random.fork_rng(devices=gpus):
+        with one_thread(), torch.random.fork_rng(devices=[] if is_on_cpu else range(torch.cuda.device_count())):
+            random.seed(seed)
+            np.random.seed(seed)  # noqa: NPY002
+            (torch.default_generator if is_on_cpu else torch).manual_seed(seed)
             yield
     finally:
         random.setstate(python_state)
         np.random.set_state(numpy_state)  # noqa: NPY002
 
 
-@cache
-def _seeding_only_its_device(algorithm: type[BaseAlgorithm]) -> Callable[..., BaseAlgorithm]:
-    """A subclass of `algorithm` that, on the CPU, seeds no GPU. The library's `torch.manual_seed` seeds them all."""
-    if algorithm.set_random_seed is not BaseAlgorithm.set_random_seed:
-        return algorithm
-
-    def set_random_seed(model: BaseAlgorithm, seed: int | None = None) -> None:
-        if seed is None or model.device.type != "cpu":
-            algorithm.set_random_seed(model, seed)
-            return
-        random.seed(seed)
-        np.random.seed(seed)  # noqa: NPY002
-        torch.default_generator.manual_seed(seed)
-        model.action_space.seed(seed)
-        if model.env is not None:
-            model.env.seed(seed)
-
-    return type(algorithm.__name__, (algorithm,), {"set_random_seed": set_random_seed})
-
-
-def duels(plan: Plan) -> bool:
-    """Whether the model gets a dueling head, which only DQN's standard network can."""
-    return plan.dueling and plan.algorithm.policy_aliases.get(plan.settings["policy"]) is DQNPolicy
-
-
-def keeps_a_log(plan: Plan) -> bool:
-    return bool(plan.settings.get("verbose") or plan.settings.get("tensorboard_log"))
-
-
-def _optimiser(plan: Plan, network: dict[str, Any]) -> dict[str, object]:
-    """The optimiser that the library would choose, with the given `optimizer_kwargs` laid over its own.
-
-    Left to itself, it keeps only one of the two sets of arguments.
-    """
-    values = {name: each.default for name, each in parameters_of(plan.algorithm).items()} | plan.settings
-    policy = plan.algorithm.policy_aliases.get(values["policy"], values["policy"])
-    optimiser, is_named = network.get("optimizer_class", torch.optim.Adam), "optimizer_class" in network
-    own: dict[str, object]
-    if issubclass(plan.algorithm, QRDQN) and not is_named:
-        own = {"eps": 0.01 / values.get("batch_size", 32)}
-    elif values.get("use_rms_prop") and not is_named:
-        optimiser, own = torch.optim.RMSprop, {"alpha": 0.99, "eps": values.get("rms_prop_eps", 1e-5)}
-    elif plan.revision == 1 or not isinstance(policy, type):
-        return {}
-    elif issubclass(policy, ActorCriticPolicy | MaskableActorCriticPolicy) and optimiser is torch.optim.Adam:
-        own = {"eps": 1e-5}
-    elif issubclass(policy, CrossQPolicy) and optimiser in (torch.optim.Adam, torch.optim.AdamW):
-        own = {"betas": (0.5, 0.999)}
-    else:
-        return {}
-    return {"optimizer_class": optimiser, "optimizer_kwargs": own | (network["optimizer_kwargs"] or {})}
-
-
-def _steps_before_training(model: BaseAlgorithm) -> int:
-    """The steps that a model takes up to its first update. A rollout of whole episodes counts as one step."""
-    if hasattr(model, "train_freq"):
-        every, unit = model.train_freq
-        rollout: int = model.n_envs * (every if unit.value == "step" else 1)
-        return rollout * (int(vars(model)["learning_starts"]) // rollout + 1)
-    return model.n_envs * int(getattr(model, "n_steps", 0))
-
-
-def _falling_rate(start: float, last_share: float, first_left: float) -> Callable[[float], float]:
-    """A schedule from `start`, when the share `first_left` of the round is left, to `last_share` of it at the end."""
+def _falling_rate(start: float, last_share: float) -> Callable[[float], float]:
+    """A linear schedule from `start` at the first update, which comes well into the round, to `last_share` of it."""
+    first_left = None
 
     def rate(left: float) -> float:
-        share = min(max(left, 0) / first_left, 1) if first_left > 0 else 1
+        nonlocal first_left
+        if first_left is None and left < 1:
+            first_left = left
+        share = max(left, 0) / first_left if first_left and first_left > 0 else 1
         return start * (last_share + (1 - last_share) * share)
 
     return rate
 
 
-def build_model(plan: Plan, env: VecEnv, seed: int, round: int) -> BaseAlgorithm:
+def build_model(plan: Plan, env: VecEnv, round: int) -> BaseAlgorithm:
     """An untrained model, with the learning rate of `round`."""
-    kind, settings = plan.task.kind, dict(plan.settings)
-    if kind.activation and settings["policy"] == "MlpPolicy" and "policy_kwargs" in settings:
-        settings["policy_kwargs"] = {"activation_fn": kind.activation, **settings["policy_kwargs"]}
-    settings = with_classes(settings)
-    if "optimizer_kwargs" in (network := settings.get("policy_kwargs") or {}):
-        network.update(_optimiser(plan, network))
-    if duels(plan):
+    settings = with_classes(plan.settings)
+    network = settings.get("policy_kwargs") or {}
+    if plan.game.kind == "many starts" and settings["policy"] == "MlpPolicy":
+        network.setdefault("activation_fn", torch.nn.ReLU)
+    # The library would keep either these or its own choices for its optimiser, so they are laid over those afterwards.
+    optimiser_settings = {} if "optimizer_class" in network else network.pop("optimizer_kwargs", None) or {}
+    if plan.duels:
         settings["policy"] = DuelingPolicy
-    if issubclass(plan.algorithm, TD3) and "action_noise" not in settings:  # It explores by noise alone.
-        zeros = np.zeros(env.action_space.shape or ())
-        settings["action_noise"] = NormalActionNoise(zeros, zeros + _ACTION_NOISE)
+    if "TD3" in families_of(plan.algorithm):  # It explores by noise alone.
+        zeros = np.zeros(plan.game.shape[2])
+        settings.setdefault("action_noise", NormalActionNoise(zeros, zeros + _ACTION_NOISE))
+    if isinstance(rate := settings.get("learning_rate"), int | float):
+        settings["learning_rate"] = _falling_rate(rate * round**-plan.decay, plan.last_rate)
     try:
-        model = _seeding_only_its_device(plan.algorithm)(env=env, seed=seed % 2**32, **settings)
+        model = plan.algorithm(env=env, **settings)
     except (AssertionError, TypeError, ValueError, RuntimeError, NotImplementedError) as error:
         raise InputError(f"{plan.algorithm.__name__} refuses these settings: {str(error) or repr(error)}") from error
-    if isinstance(rate := settings.get("learning_rate"), int | float):
-        # The library counts a rollout as done before it learns from it, so the first update is well into the round.
-        first_left = 1 - _steps_before_training(model) / plan.steps if plan.revision > 1 else 1
-        model.learning_rate = _falling_rate(rate * round ** (-plan.decay * kind.decay), kind.last_rate, first_left)
-        model._setup_lr_schedule()
-    if not keeps_a_log(plan):  # Its default logger makes a folder in the temporary directory.
+    for name, part in _parts(model).items():
+        if isinstance(part, torch.optim.Optimizer) and name != "ent_coef_optimizer":
+            for key, value in optimiser_settings.items():
+                part.param_groups[0][match_name("argument of the optimiser", key, part.defaults)] = value
+    if not (settings.get("verbose") or settings.get("tensorboard_log")):  # The default makes a temporary folder.
         model.set_logger(Logger(None, []))
     return model
 
 
-def has_logits(model: BaseAlgorithm) -> bool:
-    """Whether the policy is the softmax of a linear layer, as an actor-critic's is, of the observation alone."""
-    head = None if has_memory(type(model)) else getattr(model.policy, "action_net", None)
-    is_discrete = isinstance(model.action_space, spaces.Discrete)
-    return is_discrete and hasattr(model.policy, "get_distribution") and isinstance(head, torch.nn.Linear)
-
-
-def predict(model: BaseAlgorithm, seen: Array, **masks: Array) -> Array:
-    """For discrete actions: an actor's probabilities, a row an observation, or any other's `best_actions`."""
+def predict(model: BaseAlgorithm, seen: Array, **masks: Any) -> Array:
+    """For discrete actions: an actor's probabilities, a row an observation, or a Q-network's best actions."""
     network: Any = model.policy
     with one_thread(), torch.no_grad():
         if not hasattr(network, "get_distribution"):
-            return best_actions(model, seen, **masks)
+            return np.asarray(model.predict(seen, deterministic=True, **masks)[0])
         distribution = network.get_distribution(network.obs_to_tensor(seen)[0], **masks).distribution
         return np.asarray(distribution.probs.cpu().numpy())
 
 
-def best_actions(model: BaseAlgorithm, seen: Array, **masks: Any) -> Array:
-    with one_thread():
-        return np.asarray(model.predict(seen, deterministic=True, **masks)[0])
-
-
-def logit_range_of(probabilities: Array, legal: Array | None) -> float:
-    """The largest difference between the logits of two actions in one state. With `legal`, of two legal ones."""
-    least = probabilities.min(axis=-1, initial=np.inf, where=True if legal is None else legal)
-    least = np.maximum(least, np.finfo(np.float32).tiny)
-    return float(np.log((probabilities.max(axis=-1) / least).max()))
-
-
-def _parts(model: BaseAlgorithm) -> dict[str, torch.nn.Module | torch.optim.Optimizer]:
+def _parts(model: BaseAlgorithm) -> dict[str, Any]:
+    """All that a model learns: its weights, its optimisers, and tensors such as SAC's entropy coefficient."""
     parts = {"weights": model.policy, "optimiser": getattr(model.policy, "optimizer", None)}
-    # Such as SAC's optimisers of the actor, the critics and the entropy coefficient.
-    others = [name for name in model._get_torch_save_params()[0] if name not in ("policy", "policy.optimizer")]
-    parts |= {name: attrgetter(name)(model) for name in others}
+    modules, tensors = model._get_torch_save_params()
+    parts |= {name: attrgetter(name)(model) for name in modules + tensors if name not in ("policy", "policy.optimizer")}
     return {name: part for name, part in parts.items() if part is not None}
 
 
-def _variables(model: BaseAlgorithm) -> dict[str, torch.Tensor]:
-    """Tensors outside the policy, such as SAC's entropy coefficient."""
-    return {name: attrgetter(name)(model) for name in model._get_torch_save_params()[1]}
+def _running_statistics(model: BaseAlgorithm) -> list[RunningMeanStd]:
+    statistics = (vars(each).get(name) for each in normalisers_of(model.env) for name in ("ret_rms", "obs_rms"))
+    return [each for each in statistics if each is not None]
 
 
-def _running_statistics(model: BaseAlgorithm) -> Iterator[RunningMeanStd]:
-    for normaliser in normalisers_of(env_of(model)):
-        yield normaliser.ret_rms
-        observations = vars(normaliser).get("obs_rms", {})
-        yield from observations.values() if isinstance(observations, dict) else [observations]
+def learned_state(model: BaseAlgorithm) -> dict[str, Any]:
+    """A copy of `_parts` and of the normalisers' statistics, in a form that a checkpoint can hold."""
+    parts = _parts(model)
+    state = {name: each.detach() if torch.is_tensor(each) else each.state_dict() for name, each in parts.items()}
+    return copy.deepcopy(state | {"normalisers": [vars(each) for each in _running_statistics(model)]})
 
 
-def env_of(model: BaseAlgorithm) -> VecEnv:
-    assert model.env is not None
-    return model.env
-
-
-def remember(model: BaseAlgorithm) -> dict[str, object]:
-    """The weights, the optimisers' state and the normalisers' statistics, in a form that a checkpoint can hold."""
-    memory: dict[str, object] = {name: copy.deepcopy(part.state_dict()) for name, part in _parts(model).items()}
-    memory |= {name: tensor.detach().clone() for name, tensor in _variables(model).items()}
-    return memory | {"normalisers": [copy.deepcopy(vars(each)) for each in _running_statistics(model)]}
-
-
-def recall(model: BaseAlgorithm, memory: dict[str, Any]) -> None:
+def load_learned_state(model: BaseAlgorithm, state: dict[str, Any]) -> None:
+    state = copy.deepcopy(state)
     for name, part in _parts(model).items():
-        part.load_state_dict(copy.deepcopy(memory[name]))
-    for name, tensor in _variables(model).items():
-        tensor.data.copy_(memory[name])
-    if isinstance(getattr(model, "weights", None), torch.Tensor):  # ARS searches from a copy of its own.
+        if torch.is_tensor(part):
+            part.data.copy_(state[name])
+        else:
+            part.load_state_dict(state[name])
+    if torch.is_tensor(getattr(model, "weights", None)):  # ARS searches from a copy of its own.
         vars(model)["weights"] = torch.nn.utils.parameters_to_vector(model.policy.parameters()).detach()
-    for statistics, stored in zip(_running_statistics(model), memory.get("normalisers", []), strict=False):
-        statistics.mean, statistics.var = np.array(stored["mean"]), np.array(stored["var"])
-        statistics.count = stored["count"]
+    for statistics, stored in zip(_running_statistics(model), state.get("normalisers", []), strict=False):
+        vars(statistics).update(stored)
 
 
 def keep_exploring(model: BaseAlgorithm, logit_range: float, limit: float | None) -> None:

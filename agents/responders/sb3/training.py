@@ -1,168 +1,150 @@
-"""One round: train a new model from the last one's memory, read its response, and remember it."""
+"""One round: train a new model from what the last one learned, and read its response."""
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
+from stable_baselines3 import DQN
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.callbacks import BaseCallback, CheckpointCallback, ConvertCallback, EveryNTimesteps
 
 from mfg_agents.policies.fitting import one_thread
 from mfg_agents.policies.tables import all_observations, as_function
 from mfg_agents.responders.sb3 import model as models
 from mfg_agents.responders.sb3 import vec_env
-from mfg_agents.responders.sb3.callbacks import CurveRecorder, WrapCheck, in_round
-from mfg_agents.responders.sb3.dueling import unit_for
-from mfg_agents.responders.sb3.settings import Plan, Task, has_memory, takes_masks
+from mfg_agents.responders.sb3.model import Plan
+from mfg_agents.responders.sb3.settings import families_of
 from mfg_envs import RewardStatistics, centre_rewards
-from mfg_envs.arrays import Array, Policy, as_policy
+from mfg_envs.arrays import Array, as_policy
 from mfg_envs.envs.centring import can_centre
 from mfg_envs.envs.layers import AnyEnv, single_space, spec_of
-from mfg_envs.envs.wrappers import observer_of, view_of
+from mfg_envs.errors import InputError
 from mfg_envs.finite.masks import as_played
 
-#: For each kind of game, what refuses a wrapper through which the trained policy could not be read.
-_REQUIRE_READABLE: dict[str, Callable[..., object]] = {"table": observer_of, "paths": view_of}
-Response: TypeAlias = "Policy | Callable[..., object] | _RecurrentResponse"
+_POINTS_A_CURVE = 16
 
 
 class Trainer:
-    """Holds all that an agent has learned: the last network's memory, and the statistics of the rewards."""
+    """Holds all that an agent has learned: the last network's state, and the statistics of the rewards."""
 
     def __init__(self) -> None:
         self.round = 0
         self.curves: dict[str, list[tuple[int, float]]] = {}
         #: The maximum of the last Q-network in the game's units, where that is known.
         self.values: Array | None = None
-        self._memory: dict[str, Any] | None = None
-        self._statistics = RewardStatistics()
+        self._learned: dict[str, Any] | None = None
+        self._rewards = RewardStatistics()
 
-    def play_round(self, env: AnyEnv, plan: Plan, seed: int) -> tuple[BaseAlgorithm, Response]:
+    def play_round(self, env: AnyEnv, plan: Plan, seed: int) -> tuple[BaseAlgorithm, object]:
         """A new model after a round on `env`, and its response."""
-        task, num_envs, legal = plan.task, int(getattr(env, "num_envs", 1)), None
-        if task.kind.form != "particles":
-            _REQUIRE_READABLE[task.kind.form](env)
-            legal = spec_of(env).legal
+        game, num_envs, families = plan.game, int(getattr(env, "num_envs", 1)), families_of(plan.algorithm)
+        legal = None if game.is_continuous else spec_of(env).legal
         # Only masks that are known for every state can be used, or the response would differ from what was trained.
-        masks = legal if takes_masks(plan.algorithm) else None
-        masking: dict[str, Any] = {"use_masking": masks is not None} if takes_masks(plan.algorithm) else {}
-        recorder, sizes = CurveRecorder(plan.steps, num_envs), _sizes(env, task, num_envs)
+        masks = legal if "MaskablePPO" in families else None
+        masking: dict[str, Any] = {"use_masking": masks is not None} if "MaskablePPO" in families else {}
+        sizes = [*game.shape, math.prod(env.observation_space.shape or ()) // num_envs]
+        sizes += [int(game.has_box_actions)] if game.is_continuous else []
+        if self._learned is not None and list(self._learned["fit"]) != sizes:  # That network is for another game.
+            self._learned, self.round = None, 0
 
-        with models.isolated(plan.settings.get("device", "auto")):
-            training_env = self._training_env(vec_env.map_rewards(env, recorder.add_rewards), plan)
-            model = self._next_model(training_env, plan, seed, sizes)
-            with in_round(plan.callback, self.round) as callbacks:
-                checks = [] if plan.wrap is None else [WrapCheck()]
+        recorder = _Recorder(plan.steps, num_envs)
+        with models.seeded(plan, seed):
+            training_env = vec_env.for_model(self._with_scaled_rewards(env, plan, recorder), plan.wrap)
+            training_env.seed(seed)
+            training_env.action_space.seed(seed)
+            model = models.build_model(plan, training_env, self.round + 1)
+            self.round += 1
+            if self._learned is not None:
+                models.load_learned_state(model, self._learned)
+                models.keep_exploring(model, self._learned.get("logit_range", 0.0), plan.logit_range)
+            checks = [] if plan.wrap is None else [vec_env.WrapCheck()]
+            with _in_round(as_callbacks(plan.callback), self.round) as callbacks:
                 model.learn(plan.steps, callback=[*checks, recorder, *callbacks], **masking)
             vec_env.freeze(training_env)
             model.policy.set_training_mode(False)
             response = _response_of(model, env, plan, masks)
-            memory = {"fit": sizes, **models.remember(model)}
-            if models.has_logits(model) and isinstance(response, np.ndarray):
-                memory["logit_range"] = models.logit_range_of(response, masks)
-            elif models.has_logits(model) and plan.logit_range is not None:
-                recent = vars(model)["rollout_buffer"].observations.reshape(-1, *model.observation_space.shape or ())
-                memory["logit_range"] = models.logit_range_of(models.predict(model, recent), None)
+            logit_range = _logit_range(model, plan, response, masks)
             self.values = self._values_of(model, env, plan)
-        self._memory, self.curves = memory, recorder.curves
-        return model, as_played(response, legal) if isinstance(response, np.ndarray) and legal is not None else response
+        self._learned = {"fit": sizes, "logit_range": logit_range, **models.learned_state(model)}
+        self.curves = recorder.curves
+        return model, as_played(response, legal) if isinstance(response, np.ndarray) else response
 
-    def _training_env(self, env: AnyEnv, plan: Plan) -> VecEnv:
-        if models.keeps_a_log(plan) or plan.callback is not None:  # For `info["episode"]`, in the game's units.
-            env = vec_env.with_episode_returns(env)
-        if plan.task.has_box_actions and "buffer_size" in plan.settings:
+    def _with_scaled_rewards(self, env: AnyEnv, plan: Plan, recorder: "_Recorder") -> AnyEnv:
+        env, unit = vec_env.map_rewards(env, recorder.add_rewards), plan.reward_unit
+        if plan.game.has_box_actions and "buffer_size" in plan.settings:
             # The first rounds' losses are far larger than later ones, and in their unit a critic sees no detail.
-            self._statistics = RewardStatistics()
+            self._rewards = RewardStatistics()
         if plan.centre and can_centre(env):
-            env = centre_rewards(env, self._statistics)
-        unit = _reward_unit(plan)
-        return vec_env.for_model(vec_env.map_rewards(env, lambda rewards: unit * rewards), plan.wrap)
+            env = centre_rewards(env, self._rewards)
+        return vec_env.map_rewards(env, lambda rewards: unit * rewards)
 
-    def _next_model(self, env: VecEnv, plan: Plan, seed: int, sizes: list[int]) -> BaseAlgorithm:
-        """Count the round, and start from the memory, unless that is of a network for other sizes."""
-        if self._memory is not None and list(self._memory["fit"]) != sizes:
-            self._memory, self.round = None, 0
-        self.round += 1
-        model = models.build_model(plan, env, seed, self.round)
-        if self._memory is not None:
-            models.recall(model, self._memory)
-            models.keep_exploring(model, self._memory.get("logit_range", 0.0), plan.logit_range)
-        return model
-
-    def _values_of(self, model: BaseAlgorithm, env: AnyEnv, plan: Plan) -> Array | None:
+    def _values_of(self, model: Any, env: AnyEnv, plan: Plan) -> Array | None:
         """Masked actions count, as they do in the model's own targets: a step takes each as the first legal one."""
-        # A wrapper may change the rewards' unit.
-        if plan.task.kind.form != "table" or plan.wrap is not None or not hasattr(model, "q_net"):
+        if not knows_values(env, plan):
             return None
-        if (spec := spec_of(env)).game is None:
-            return None
+        spec = spec_of(env)
+        assert spec.game is not None
         with torch.no_grad():
             tops = [model.q_net(model.policy.obs_to_tensor(seen)[0]).amax(1) for _, seen in all_observations(env)]
-        values: Array = torch.cat(tops).cpu().double().numpy().reshape(spec.shape[:2]) / _reward_unit(plan)
+        values: Array = torch.cat(tops).cpu().double().numpy().reshape(spec.shape[:2]) / plan.reward_unit
         if plan.centre and can_centre(env):
-            baseline = spec.game.scenarios.discounted_sum(self._statistics.mean, spec.discount)
-            values = values * self._statistics.scale + baseline[:, None]
+            baseline = spec.game.scenarios.discounted_sum(self._rewards.mean, spec.discount)
+            values = values * self._rewards.scale + baseline[:, None]
         return values
 
-    def remembered_model(self, env: AnyEnv, plan: Plan) -> BaseAlgorithm:
-        """The last network in a new model on `env`, whose rewards it leaves in the game's units."""
-        assert self._memory is not None
-        with models.isolated(plan.settings.get("device", "auto")):
-            model = models.build_model(plan, vec_env.for_model(env, plan.wrap), 0, self.round)
-        models.recall(model, self._memory)
-        vec_env.freeze(models.env_of(model))
+    def last_model(self, env: AnyEnv, plan: Plan) -> BaseAlgorithm:
+        """The last network, if there is one, in a new model on `env`, whose rewards it leaves in the game's units."""
+        with models.seeded(plan, 0):
+            model = models.build_model(plan, vec_env.for_model(env, plan.wrap), max(self.round, 1))
+        if self._learned is not None:
+            models.load_learned_state(model, self._learned)
+        vec_env.freeze(model.env)
         return model
 
     def state_dict(self) -> dict[str, object]:
-        return {"round": self.round, "memory": self._memory, "rewards": self._statistics.state_dict()}
+        return {"round": self.round, "memory": self._learned, "rewards": self._rewards.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.round, self._memory = int(state["round"]), state["memory"]
-        self._statistics.load_state_dict(state["rewards"])
-        self.curves = {}
+        self.round, self._learned, self.curves = int(state["round"]), state["memory"], {}
+        self._rewards.load_state_dict(state["rewards"])
 
 
-def _sizes(env: AnyEnv, task: Task, num_envs: int) -> list[int]:
-    """What a network must have been made for to train on."""
-    sizes = [*task.shape, math.prod(env.observation_space.shape or ()) // num_envs]
-    return [*sizes, int(task.has_box_actions)] if task.kind.form == "particles" else sizes
+def knows_values(env: AnyEnv, plan: Plan) -> bool:
+    """Whether a Q-network gives a table of values in the game's units. A `wrap` may change the rewards' unit."""
+    has_table = issubclass(plan.algorithm, DQN) and plan.game.kind in ("finite", "self-play")
+    return has_table and plan.wrap is None and spec_of(env).game is not None
 
 
-def _reward_unit(plan: Plan) -> float:
-    return unit_for(plan.task.shape[2]) if models.duels(plan) else 1.0
-
-
-class _RecurrentResponse:
-    """A recurrent model without noise, on the observations and in the units of the environment that it was given."""
+class NetworkResponse:
+    """A model without noise, on the observations and in the units of the environment that it was given."""
 
     def __init__(self, model: BaseAlgorithm, env: AnyEnv) -> None:
-        self.policy, self._env, self._space = model.policy, models.env_of(model), single_space(env, "action")
+        self.policy, self.normalisers = model.policy, vec_env.normalisers_of(model.env)
+        self._action_space = single_space(env, "action")
 
     def predict(self, seen: Array, state: Any = None, episode_start: Array | None = None) -> tuple[Array, object]:
         with one_thread():
-            actions, state = self.policy.predict(vec_env.normalised(self._env, seen), state, episode_start, True)
-        return vec_env.in_game_units(self._space, actions), state
+            actions, state = self.policy.predict(vec_env.normalised(self.normalisers, seen), state, episode_start, True)
+        return vec_env.in_game_units(self._action_space, actions), state
 
 
-def _response_of(model: BaseAlgorithm, env: AnyEnv, plan: Plan, masks: Array | None) -> Response:
+def _response_of(model: BaseAlgorithm, env: AnyEnv, plan: Plan, masks: Array | None) -> object:
     """The model's policy, in the form that this kind of game takes. Without `masks`, masked actions may be played."""
-    training_env = models.env_of(model)
-    if has_memory(plan.algorithm):
-        return _RecurrentResponse(model, env)
-    if plan.task.kind.form == "particles":
-        space = single_space(env, "action")
-        return lambda seen: vec_env.in_game_units(
-            space, models.best_actions(model, vec_env.normalised(training_env, seen))
-        )
+    response = NetworkResponse(model, env)
 
     def predict(seen: Array, **masks: Array) -> Array:
-        return models.predict(model, vec_env.normalised(training_env, seen), **masks)
+        return models.predict(model, vec_env.normalised(response.normalisers, seen), **masks)
 
-    if plan.task.kind.form == "paths":
+    if "RecurrentPPO" in families_of(plan.algorithm):
+        return response
+    if plan.game.is_continuous:
+        return lambda seen: response.predict(seen)[0]
+    if plan.game.kind == "many starts":
         return as_function(env, predict, takes_masks=masks is not None)
-    shape = spec_of(env).shape
+    shape = plan.game.shape
     rows, done = np.zeros((shape[0] * shape[1], shape[2])), 0
     for count, seen in all_observations(env):
         cells, done = np.arange(done, done + count), done + count
@@ -174,6 +156,97 @@ def _response_of(model: BaseAlgorithm, env: AnyEnv, plan: Plan, masks: Array | N
     return as_policy(rows.reshape(shape), shape, "The network's probabilities").copy()
 
 
-def untrained_model(env: AnyEnv, plan: Plan) -> BaseAlgorithm:
-    with models.isolated(plan.settings.get("device", "auto")):
-        return models.build_model(plan, vec_env.for_model(env, None), seed=0, round=1)
+def _logit_range(model: Any, plan: Plan, response: object, masks: Array | None) -> float:
+    """The largest difference between two legal actions' logits: in a table, or else over the last rollout.
+
+    It is 0 unless the policy is the softmax of a linear layer, as an actor-critic's is, of the observation alone.
+    """
+    is_actor = hasattr(model.policy, "get_distribution") and "RecurrentPPO" not in families_of(plan.algorithm)
+    if not is_actor or plan.game.has_box_actions or plan.logit_range is None:
+        return 0.0
+    if not isinstance(response, np.ndarray):
+        recent = model.rollout_buffer.observations.reshape(-1, *model.observation_space.shape)
+        response, masks = models.predict(model, recent), None
+    least = response.min(axis=-1, initial=np.inf, where=True if masks is None else masks)
+    return float(np.log((response.max(axis=-1) / np.maximum(least, np.finfo(np.float32).tiny)).max()))
+
+
+class _Recorder(BaseCallback):
+    """Keeps evenly spaced points of each loss that the algorithm logs, and of the episodes' mean return.
+
+    It also reports each episode in `info["episode"]`, as a `Monitor` would, but in the game's units.
+    """
+
+    def __init__(self, steps: int, num_envs: int) -> None:
+        super().__init__()
+        self.curves: dict[str, list[tuple[int, float]]] = {}
+        self._steps, self._points = steps, 0
+        self._returns, self._lengths = np.zeros(num_envs), np.zeros(num_envs, dtype=np.int64)
+        #: The returns of the episodes that ended since the last point.
+        self._finished: list[float] = []
+
+    def add_rewards(self, rewards: Array) -> Array:
+        """The environment passes its rewards through here, before they are scaled."""
+        self._returns += rewards
+        self._lengths += 1
+        return rewards
+
+    def _on_step(self) -> bool:
+        if len(ended := np.flatnonzero(self.locals.get("dones", ()))):
+            returns, lengths = self._returns[ended].tolist(), self._lengths[ended].tolist()
+            for index, earned, length in zip(ended.tolist(), returns, lengths, strict=True):
+                self.locals["infos"][index]["episode"] = {"r": earned, "l": length}
+            self._finished += returns
+            self._returns[ended] = self._lengths[ended] = 0
+        return True
+
+    def _on_rollout_start(self) -> None:
+        # The model has just trained, and its logger still holds the losses.
+        if (due := self.model.num_timesteps * _POINTS_A_CURVE // self._steps) > self._points:
+            self._points = due
+            self._record()
+
+    def _on_training_end(self) -> None:
+        self._record()
+
+    def _record(self) -> None:
+        logged = self.logger.name_to_value
+        values = {name: value for name, value in logged.items() if name.startswith("train/") and "loss" in name}
+        if self._finished:
+            values["train/episode_return"], self._finished = float(np.mean(self._finished)), []
+        for name, value in values.items():
+            if math.isfinite(value):
+                self.curves.setdefault(name, []).append((self.model.num_timesteps, float(value)))
+
+
+def as_callbacks(callback: object) -> list[BaseCallback]:
+    """The user may give no callback, one, or several, and a function for any of them."""
+    if isinstance(callback, list | tuple | None):
+        return [each for given in callback or () for each in as_callbacks(given)]
+    if isinstance(callback, type):
+        raise InputError(f"callback must be an object, not a class: write {callback.__name__}()")
+    if isinstance(callback, BaseCallback):
+        return [callback]
+    if not callable(callback):
+        raise InputError(f"callback must be a Stable-Baselines3 callback or a list of them; got {callback!r}")
+    return [ConvertCallback(callback)]
+
+
+@contextmanager
+def _in_round(callbacks: list[BaseCallback], round: int) -> Iterator[list[BaseCallback]]:
+    """The user's callbacks for one round. The library's own assume that `num_timesteps` never starts again."""
+    nested: list[Any] = list(callbacks)
+    for each in nested:  # It grows by the members of each `CallbackList`, and the child of each `EventCallback`.
+        nested += [inner for inner in (*getattr(each, "callbacks", ()), getattr(each, "callback", None)) if inner]
+    prefixes = {each: each.name_prefix for each in nested if isinstance(each, CheckpointCallback) and round > 1}
+    for saver, prefix in prefixes.items():
+        saver.name_prefix = f"{prefix}_round{round}"
+    try:
+        yield callbacks
+    finally:
+        for saver, prefix in prefixes.items():
+            saver.name_prefix = prefix
+        for timer in nested:
+            if isinstance(timer, EveryNTimesteps):
+                timer.last_time_trigger -= timer.num_timesteps
+                timer.num_timesteps = 0

@@ -3,63 +3,20 @@
 import copy
 from collections.abc import Callable
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces, wrappers
-from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
-from gymnasium.vector.utils import batch_space
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
+from gymnasium.vector.utils import batch_space, iterate
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.env_util import is_wrapped
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from mfg_envs.arrays import Array
-from mfg_envs.envs.env import MeanFieldVectorEnv
-from mfg_envs.envs.layers import AnyEnv, ManyEnv, layers_of, wrappers_in_workers
-from mfg_envs.envs.wrappers import take_rows
+from mfg_envs.envs.layers import AnyEnv, ManyEnv
 from mfg_envs.errors import InputError
-
-
-def _split_info(info: dict[str, Any] | list[dict[str, object]], count: int) -> list[dict[str, object]]:
-    """One dict for each environment, from Gymnasium's dict of arrays in which `_key` tells who has `key`."""
-    if isinstance(info, list):
-        return info
-    infos: list[dict[str, object]] = [{} for _ in range(count)]
-    for key, values in info.items():
-        if key.startswith("_") and key[1:] in info:
-            continue
-        if isinstance(values, dict):
-            values = _split_info(values, count)
-        elif not (isinstance(values, list | tuple) or np.ndim(values)) or len(values) != count:
-            values = [values] * count
-        for index in np.flatnonzero(info.get(f"_{key}", np.ones(count))):
-            infos[index][key] = values[index]
-    return infos
-
-
-class VectorEpisodeReturns(VectorWrapper):
-    """Reports each episode's return and length in `info["episode"]`, for episodes that `reset_mask` restarts.
-
-    Round a `SyncVectorEnv`, Gymnasium's `RecordEpisodeStatistics` zeroes every episode's count at such a restart.
-    """
-
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[object, dict[str, object]]:
-        if options and "reset_mask" in options:
-            self._returns[options["reset_mask"]] = self._lengths[options["reset_mask"]] = 0
-        else:
-            self._returns: Array = np.zeros(self.num_envs)
-            self._lengths: Array = np.zeros(self.num_envs, dtype=np.int64)
-        return self.env.reset(seed=seed, options=options)
-
-    def step(self, actions: Array) -> tuple[object, Array, Array, Array, dict[str, object]]:
-        observations, rewards, terminated, truncated, info = self.env.step(actions)
-        self._returns += rewards
-        self._lengths += 1
-        if (finished := terminated | truncated).any():
-            info = {**info, "episode": {"r": self._returns.copy(), "l": self._lengths.copy()}, "_episode": finished}
-            self._returns[finished] = self._lengths[finished] = 0
-        return observations, rewards, terminated, truncated, info
 
 
 class SB3VecEnv(VecEnv):
@@ -71,42 +28,39 @@ class SB3VecEnv(VecEnv):
         if env.metadata.get("autoreset_mode") == AutoresetMode.SAME_STEP:
             # Its last observations would not pass through its wrappers.
             raise InputError('env must be a vector environment whose autoreset_mode is "NextStep" or "Disabled"')
-        self.env = env
+        self.env, self._inner = env, env.unwrapped
+        self._with_info_lists: Any = wrappers.vector.DictInfoToList(env)
+        #: Whether it holds an environment for each episode, where ours play all in one object.
+        self._has_members = isinstance(self._inner, SyncVectorEnv | AsyncVectorEnv)
         #: The steps so far, and the actions and the observations of the last one.
         self.steps, self.actions, self.observations = 0, np.empty(0), np.empty(0)
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
-    def reset(self) -> VecEnvObs:
-        first = self._options[0]
-        observations: VecEnvObs
-        observations, info = self.env.reset(seed=self._seeds[0], options=dict(first) or None)
-        self.reset_infos = _split_info(info, self.num_envs)
+    def reset(self) -> Any:
+        observations, self.reset_infos = self._with_info_lists.reset(seed=self._seeds[0])
         for index, options in enumerate(self._options):
-            if options.keys() != first.keys() or not all(np.array_equal(options[key], first[key]) for key in first):
+            if options:
                 observations = self._restart(np.arange(self.num_envs) == index, options)
         self._reset_seeds()
         self._reset_options()
         return observations
 
-    def _restart(self, mask: Array, options: dict[str, object]) -> VecEnvObs:
-        observations, info = self.env.reset(options={**options, "reset_mask": mask})
-        if info or any(self.reset_infos):
-            infos = _split_info(info, self.num_envs)
-            for index in np.flatnonzero(mask):
-                self.reset_infos[index] = infos[index]
-        return cast(VecEnvObs, observations)
+    def _restart(self, mask: Array, options: dict[str, object]) -> Any:
+        observations, infos = self._with_info_lists.reset(options={**options, "reset_mask": mask})
+        for index in np.flatnonzero(mask).tolist():
+            self.reset_infos[index] = infos[index]
+        return observations
 
     def step_async(self, actions: Array) -> None:
         self.actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, terminated, truncated, info = self.env.step(self.actions)
-        done, infos = terminated | truncated, _split_info(info, self.num_envs)
-        if done.any():
+        observations, rewards, terminated, truncated, infos = self._with_info_lists.step(self.actions)
+        if (done := terminated | truncated).any():
+            last = list(iterate(self.env.observation_space, copy.deepcopy(observations)))
             cut_short = (truncated & ~terminated).tolist()
             for index in np.flatnonzero(done).tolist():
-                infos[index]["terminal_observation"] = take_rows(observations, index)
-                infos[index]["TimeLimit.truncated"] = cut_short[index]
+                infos[index].update({"terminal_observation": last[index], "TimeLimit.truncated": cut_short[index]})
             observations = self._restart(done, {})
         self.steps, self.observations = self.steps + 1, copy.copy(observations)
         return observations, rewards.astype(np.float32), done, infos
@@ -114,63 +68,37 @@ class SB3VecEnv(VecEnv):
     def close(self) -> None:
         self.env.close()
 
-    def get_images(self) -> list[Array | None]:
-        return cast(list[Array | None], self.env.render())
+    def get_images(self) -> Any:
+        return self.env.render()
 
-    def _members(self, name: str, indices: VecEnvIndices) -> list[Any]:
-        """The environments at these indices, if each is an object of its own in this process. Else none."""
-        chosen = list(self._get_indices(indices))
-        if isinstance(base := self.env.unwrapped, SyncVectorEnv):
-            return [base.envs[index] for index in chosen]
-        if len(chosen) < self.num_envs:
-            raise InputError(f"{name} holds for all {self.num_envs} environments of this vector: leave out indices")
-        return []
-
-    def _holder(self, name: str) -> Any:
-        """The vector, or the wrapper round it, that has this attribute."""
-        vectors = [layer for layer in layers_of(self.env) if isinstance(layer, VectorEnv)]
-        return next((layer for layer in vectors if hasattr(layer, name)), self.env.unwrapped)
-
-    def _is_in_members(self, name: str) -> bool:
-        base = self.env.unwrapped
-        return isinstance(base, SyncVectorEnv | AsyncVectorEnv) and all(base.call("has_wrapper_attr", name))
+    def has_attr(self, attr_name: str) -> bool:
+        if self._has_members:
+            return all(self.env_method("has_wrapper_attr", attr_name))
+        return hasattr(self._inner, attr_name)
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[object]:
-        if self._is_in_members(attr_name):
-            values = cast(Any, self.env.unwrapped).call("get_wrapper_attr", attr_name)
+        if self._has_members:
+            values = self.env_method("get_wrapper_attr", attr_name)
             return [values[index] for index in self._get_indices(indices)]
-        return [getattr(self._holder(attr_name), attr_name) for _ in self._get_indices(indices)]
+        return [getattr(self._inner, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
-        if isinstance(self.env.unwrapped, SyncVectorEnv | AsyncVectorEnv):
-            self.env_method("set_wrapper_attr", attr_name, value, indices=indices)
-        else:
-            self._members(attr_name, indices)
-            setattr(self._holder(attr_name), attr_name, value)
+        self.env_method("set_wrapper_attr" if self._has_members else "__setattr__", attr_name, value, indices=indices)
 
-    def env_method(
-        self, method_name: str, *args: object, indices: VecEnvIndices = None, **kwargs: object
-    ) -> list[object]:
-        if method_name == "action_masks" and isinstance(self.env.unwrapped, MeanFieldVectorEnv):
-            # One call answers for all, and each environment wants its own row.
-            masks = self._holder(method_name).action_masks(*args, **kwargs)
-            return [masks[index] for index in self._get_indices(indices)]
-        members = self._members(method_name, indices)
-        if not self._is_in_members(method_name):
-            return [getattr(self._holder(method_name), method_name)(*args, **kwargs)] * (len(members) or self.num_envs)
-        if members:
-            return [member.get_wrapper_attr(method_name)(*args, **kwargs) for member in members]
-        return list(cast(Any, self.env.unwrapped).call(method_name, *args, **kwargs))
+    def env_method(self, method_name: str, *args: object, indices: VecEnvIndices = None, **kwargs: object) -> list[Any]:
+        inner, chosen = self._inner, list(self._get_indices(indices))
+        if isinstance(inner, SyncVectorEnv):
+            return [inner.envs[index].get_wrapper_attr(method_name)(*args, **kwargs) for index in chosen]
+        if len(chosen) < self.num_envs:
+            raise InputError(f"A call or a change holds for all {self.num_envs} of these episodes: leave out indices")
+        if isinstance(inner, AsyncVectorEnv):
+            return list(inner.call(method_name, *args, **kwargs))
+        answer = getattr(inner, method_name)(*args, **kwargs)
+        return list(answer) if method_name == "action_masks" else [answer] * self.num_envs
 
-    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
-        layers = layers_of(self.env)
-        is_here = any(isinstance(layer, wrapper_class) for layer in layers)
-        is_wrapped = is_here or wrapper_class.__name__ in wrappers_in_workers(layers[-1])
-        return [is_wrapped for _ in self._get_indices(indices)]
-
-
-def with_episode_returns(env: AnyEnv) -> AnyEnv:
-    return VectorEpisodeReturns(env) if isinstance(env, VectorEnv) else wrappers.RecordEpisodeStatistics(env)
+    def env_is_wrapped(self, wrapper_class: Any, indices: VecEnvIndices = None) -> list[bool]:
+        members = self._inner.envs if isinstance(self._inner, SyncVectorEnv) else None
+        return [members is not None and is_wrapped(members[i], wrapper_class) for i in self._get_indices(indices)]
 
 
 def map_rewards(env: AnyEnv, function: Callable[[Any], Any]) -> AnyEnv:
@@ -193,40 +121,57 @@ def for_model(env: AnyEnv, wrap: Callable[[VecEnv], VecEnv] | None) -> VecEnv:
     """
     envs = env if isinstance(env, VectorEnv) else SyncVectorEnv([lambda: env], autoreset_mode=AutoresetMode.DISABLED)
     if isinstance(space := envs.single_action_space, spaces.Box):
-        unit = spaces.Box(-1.0, 1.0, space.shape)
-        envs = wrappers.vector.TransformAction(
-            envs, partial(in_game_units, space), batch_space(unit, envs.num_envs), unit
-        )
+        unit, convert = spaces.Box(-1.0, 1.0, space.shape), partial(in_game_units, space)
+        envs = wrappers.vector.TransformAction(envs, convert, batch_space(unit, envs.num_envs), unit)
     inner = SB3VecEnv(envs)
     outer = inner if wrap is None else wrap(inner)
-    if not isinstance(outer, VecEnv) or not any(layer is inner for layer in layers_of(outer)):
+    if not isinstance(outer, VecEnv) or outer.unwrapped is not inner:
         raise InputError(f"wrap must return a VecEnv around the one that it is given; got {outer!r}")
     if outer.observation_space.shape != inner.observation_space.shape or outer.action_space != inner.action_space:
-        raise wrap_refusal(outer)
+        raise _wrap_refusal(outer)
     return outer
 
 
-def wrap_refusal(env: VecEnv) -> InputError:
-    others = [each for each in layers_of(env) if isinstance(each, VecEnvWrapper) and type(each) is not VecNormalize]
+class WrapCheck(BaseCallback):
+    """Refuses a `wrap` at the first step in which it changes an action, or an observation but by `VecNormalize`."""
+
+    def _on_step(self) -> bool:
+        if "new_obs" not in self.locals:
+            raise InputError(f"{type(self.model).__name__} does not show its steps, so it cannot take a wrap")
+        inner: Any = self.training_env.unwrapped
+        actions = self.locals.get("clipped_actions", self.locals["actions"])
+        seen = normalised(normalisers_of(self.training_env), inner.observations)
+        is_unchanged = np.array_equal(self.locals["new_obs"], seen) and np.array_equal(actions, inner.actions)
+        if not is_unchanged or inner.steps != self.n_calls:
+            raise _wrap_refusal(self.training_env)
+        return True
+
+
+def _wrappers_of(env: VecEnv | None) -> list[VecEnvWrapper]:
+    """Innermost first."""
+    return [*_wrappers_of(env.venv), env] if isinstance(env, VecEnvWrapper) else []
+
+
+def _wrap_refusal(env: VecEnv) -> InputError:
+    names = " or ".join(type(each).__name__ for each in _wrappers_of(env) if type(each) is not VecNormalize)
     return InputError(
-        f"In wrap, {' or '.join(type(each).__name__ for each in others)} changes the observations or the actions. "
-        "The trained policy is played outside those wrappers, where only VecNormalize can be applied again. Leave "
-        "that wrapper out, or transform the observations in a features_extractor_class."
+        f"In wrap, {names} changes the observations or the actions. The trained policy is played outside those "
+        "wrappers, where only VecNormalize can be applied again. Leave that wrapper out, or transform the "
+        "observations in a features_extractor_class."
     )
 
 
-def normalisers_of(env: VecEnv) -> list[VecNormalize]:
-    return [layer for layer in layers_of(env) if isinstance(layer, VecNormalize)]
+def normalisers_of(env: VecEnv | None) -> list[VecNormalize]:
+    return [each for each in _wrappers_of(env) if isinstance(each, VecNormalize)]
 
 
-def freeze(env: VecEnv) -> None:
+def freeze(env: VecEnv | None) -> None:
     """Stop the statistics of every `VecNormalize`, so that an observation depends on the node and state alone."""
     for normaliser in normalisers_of(env):
         normaliser.training = False
 
 
-def normalised(env: VecEnv, observations: Array) -> Array:
-    """What a model on `env` sees of these observations, if only a `VecNormalize` changes them."""
-    for normaliser in reversed(normalisers_of(env)):
+def normalised(normalisers: list[VecNormalize], observations: Array) -> Array:
+    for normaliser in normalisers:
         observations = np.asarray(normaliser.normalize_obs(observations))
     return observations

@@ -58,8 +58,8 @@ def halved(steps):
     return mfg_agents.QLearningAgent(steps // 2)
 
 class Choosy(mfg_agents.RandomAgent):
-    def _resolved_arguments(self, game):
-        if game.crowd_actions:
+    def configure(self, task):
+        if task.game.crowd_actions:
             import mfg_envs
             raise mfg_envs.InputError("no crowds of actions")
         return {}

@@ -1,6 +1,5 @@
 """The model that a round builds, against what Stable-Baselines3 would build and do by itself."""
 
-import json
 import tomllib
 
 import numpy as np
@@ -9,7 +8,7 @@ import torch
 from helpers import assert_same_numbers
 from stable_baselines3.common.callbacks import BaseCallback
 
-from mfg_agents import FictitiousPlay, QLearningAgent, SB3Agent, resume_run
+from mfg_agents import FictitiousPlay, QLearningAgent, SB3Agent, Task, resume_run
 from mfg_envs import InputError, make_env, make_vec_env
 from mfg_envs.games import BeachBar, Execution
 
@@ -65,11 +64,11 @@ def test_our_optimiser_differs_from_the_librarys_only_in_what_we_set(algorithm):
     agent = SB3Agent(algorithm, 8, 4)
     game = BOX_GAME if algorithm in ("SAC", "TD3", "CrossQ") else GAME
     train(agent, game=game)
-    settings = agent._resolved_arguments(game)
+    settings = agent.configure(Task(game))
     shared = {name: settings[name] for name in ("batch_size", "buffer_size", "use_rms_prop") if name in settings}
     stock = type(agent.model)("MlpPolicy", agent.model.env, policy_kwargs={"net_arch": [2]}, **shared)
-    ours, theirs = (getattr(model, "actor", model.policy).optimizer.defaults for model in (agent.model, stock))
-    assert {name for name in ours if ours[name] != theirs[name]} - {"lr"} == {"fused"}
+    ours, theirs = (getattr(model, "actor", model.policy).optimizer.param_groups[0] for model in (agent.model, stock))
+    assert {name for name in ours.keys() - {"lr", "params"} if ours[name] != theirs[name]} == {"fused"}
 
 
 class Rates(BaseCallback):
@@ -101,29 +100,16 @@ def test_a_round_starts_at_its_full_rate_however_long_the_rollouts(algorithm, se
 
 
 def test_an_algorithm_has_the_defaults_of_its_family():
-    def defaults(algorithm, revision=2):
-        settings = SB3Agent(algorithm, revision=revision)._resolved_arguments(BOX_GAME)
+    def defaults(algorithm):
+        settings = SB3Agent(algorithm).configure(Task(BOX_GAME))
         return settings["learning_rate"], settings["gradient_steps"]
 
     assert defaults("DDPG") == defaults("TD3") != defaults("SAC") == defaults("CrossQ") == defaults("TQC")
-    assert (defaults("DDPG", 1), defaults("CrossQ", 1)) == (defaults("SAC"), defaults("TD3"))
 
 
 def test_tqc_drops_the_librarys_share_of_its_quantiles():
     train(agent := SB3Agent("TQC", 8, 4), game=BOX_GAME)
     assert (agent.model.top_quantiles_to_drop_per_net, agent.model.critic.n_quantiles) == (2, 25)
-
-
-def test_the_first_revision_trains_as_it_did_and_is_stored_as_it_was(tmp_path):
-    agent = SB3Agent("PPO", 64, 4, n_steps=16, learning_rate=0.01, revision=1)
-    FictitiousPlay(GAME, agent).run(1, tmp_path)
-    group = agent.model.policy.optimizer.param_groups[0]
-    assert (group["lr"], group["eps"]) == pytest.approx((0.001, 1e-8))
-    assert "revision" not in json.loads((tmp_path / "config.json").read_text())["agent"]["arguments"]
-    assert_same_numbers(
-        resume_run(tmp_path, 2),
-        FictitiousPlay(GAME, SB3Agent("PPO", 64, 4, n_steps=16, learning_rate=0.01, revision=1)).run(2),
-    )
 
 
 def test_a_file_names_classes_and_its_run_resumes(tmp_path):
@@ -143,6 +129,7 @@ def test_a_file_names_classes_and_its_run_resumes(tmp_path):
     ("algorithm", "settings", "message"),
     [
         ("PPO", {"policy_kwargs": {"activation_fn": "RelUU"}}, "^Unknown activation_fn 'RelUU'. Did you mean ReLU"),
+        ("PPO", {"policy_kwargs": {"optimizer_kwargs": {"weight_decy": 1}}}, "Did you mean weight_decay"),
         ("PPO", {"policy_kwargs": "ReLU"}, "policy_kwargs must be a dict"),
         ("PPO", {"policy_kwargs": {"squash_output": True}}, "^PPO refuses these settings: squash_output"),
         ("PPO", {"use_sde": True, "policy_kwargs": {"net": 1}}, "^PPO refuses these settings: .*'net'"),

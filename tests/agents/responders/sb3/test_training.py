@@ -34,15 +34,20 @@ class Counter(BaseCallback):
         return True
 
 
-def test_a_callback_sees_every_step_and_the_agent_can_still_be_copied():
+def test_a_callback_sees_every_step():
     counter = Counter()
     agent = SB3Agent("PPO", 512, callback=[CallbackList([counter, EveryNTimesteps(64, Counter())])])
     assert agent.model is None
     result = FictitiousPlay(SMALL, agent).run(2)
     assert counter.n_calls * agent.num_envs == result.metrics["env_steps"][-1]
     assert isinstance(agent.model, PPO)
-    twins = [copy.deepcopy(agent), pickle.loads(pickle.dumps(agent))]
     assert counter.model is agent.model
+
+
+def test_a_copy_of_a_trained_agent_goes_on_as_it_does():
+    agent = SB3Agent("PPO", 128)
+    agent.best_response(arena(SMALL, agent), 0)
+    twins = [copy.deepcopy(agent), pickle.loads(pickle.dumps(agent))]
     expected = agent.best_response(arena(SMALL, agent), 1)
     for twin in twins:
         np.testing.assert_array_equal(twin.best_response(arena(SMALL, twin), 1), expected)
