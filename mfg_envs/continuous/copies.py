@@ -1,10 +1,10 @@
 """Copies of a user's Gymnasium environment, one for each player."""
 
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import gymnasium
 import numpy as np
@@ -32,12 +32,15 @@ def _unlimited(env: UserEnv) -> UserEnv:
 class Source(PicklesFunctions):
     """What makes the copies, and how their observations and actions become rows of numbers."""
 
+    _fresh_in_copies: ClassVar[Mapping[str, object]] = {"_spare": None}
+
     def __init__(self, env: str | Callable[[], UserEnv], horizon: int) -> None:
         if not isinstance(env, str) and (isinstance(env, gymnasium.Env | VectorEnv) or not callable(env)):
             raise InputError(
                 f"Each player needs a copy of its own, so env must be an id or a function that makes one; got {env!r}"
             )
         self.horizon = horizon
+        self._spare: list[UserEnv] | None = None
         #: None for a function. A spec also serves a process in which its id is not registered.
         self.spec = _spec_of(env) if isinstance(env, str) else None
         self._make = partial(gymnasium.make, self.spec, disable_env_checker=True) if self.spec else env
@@ -60,6 +63,27 @@ class Source(PicklesFunctions):
         if not isinstance(made := self._make(), gymnasium.Env):
             raise InputError(f"env must make a single Gymnasium environment; got {made!r}")
         return _unlimited(made)
+
+    def take(self) -> UserEnv:
+        """A copy that is not in use."""
+        return self._spare.pop() if self._spare else self.make()
+
+    def give_back(self, env: UserEnv) -> None:
+        if self._spare is None:
+            env.close()
+        else:
+            self._spare.append(env)
+
+    @contextmanager
+    def reusing_copies(self) -> Iterator[None]:
+        """Keep the copies that are given back until the block ends: making one may cost more than its episode."""
+        outer, self._spare = self._spare, []
+        try:
+            yield
+        finally:
+            spare, self._spare = self._spare, outer
+            for env in spare or ():
+                self.give_back(env)
 
     def make_native(self, count: int) -> VectorEnv[Any, Any, Any] | None:
         """The environment's own vector form, if it has one that restarts an episode on the step after its end."""
@@ -123,12 +147,13 @@ class Copies:
     """`count` copies, whose last observations are the rows of `states`.
 
     A native vector form serves for as long as it can. It cannot restart just some copies when asked, so those go on as
-    single environments, which `singles` keeps by their row. A copy that `step` let the user change serves one episode.
+    single environments. A copy that `step` let the user change serves one episode.
     """
 
-    def __init__(self, source: Source, count: int, may_be_native: bool, singles: dict[int, UserEnv]) -> None:
-        self._source, self._singles = source, singles
-        self._native = source.make_native(count) if may_be_native else None
+    def __init__(self, source: Source, count: int, may_be_native: bool) -> None:
+        self._source, self._may_be_native = source, may_be_native
+        self._native: VectorEnv[Any, Any, Any] | None = None
+        self._singles: dict[int, UserEnv] = {}
         self.states = np.zeros((count, source.dimension))
         self._changed: set[int] = set()
         self._is_single, self._n_single = np.ones(count, dtype=bool), count
@@ -136,13 +161,16 @@ class Copies:
         self._ended = self._restarted = np.zeros(count, dtype=bool)
 
     def start(self, rows: Array, rng: np.random.Generator) -> None:
+        if self._may_be_native and self._native is None:
+            self._native = self._source.make_native(len(rows))
+            self._may_be_native = self._native is not None
         if self._native is not None and rows.all():
             self.states = self._source.rows(self._native.reset(seed=int(rng.integers(2**31)))[0], len(rows))
             self._is_single = self._ended = ~rows
         else:
             chosen = np.flatnonzero(rows).tolist()
             self._discard(self._changed.intersection(chosen))
-            self._singles.update({row: self._source.make() for row in chosen if row not in self._singles})
+            self._singles.update({row: self._source.take() for row in chosen if row not in self._singles})
             seeds = rng.integers(2**31, size=len(chosen)).tolist()
             seen = [self._singles[row].reset(seed=seed)[0] for row, seed in zip(chosen, seeds, strict=True)]
             self.states[rows], self._is_single = self._source.rows(seen, len(seen)), self._is_single | rows
@@ -193,14 +221,13 @@ class Copies:
         self._changed = self._changed - rows
 
     def close(self) -> None:
-        self._discard(set(self._singles))
-        self.release()
-
-    def release(self) -> None:
-        """Close all but the single environments that may serve again."""
+        """Give up all copies. A later `start` takes others."""
         self._discard(self._changed)
+        while self._singles:
+            self._source.give_back(self._singles.popitem()[1])
         if self._native is not None:
             self._native.close()
+            self._native = None
 
 
 def _listed(actions: Array) -> list[object]:

@@ -1,9 +1,9 @@
 """A Gymnasium environment with a crowd, as a game whose flow is a sample of episodes."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from functools import cached_property
-from typing import Any, ClassVar, NoReturn, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 from gymnasium import spaces
@@ -98,7 +98,6 @@ class GymnasiumGame(PicklesFunctions, ContinuousGame):
     """
 
     players_leave = True
-    _fresh_in_copies: ClassVar[Mapping[str, object]] = {"_spare": {}}
 
     def __init__(
         self,
@@ -112,8 +111,6 @@ class GymnasiumGame(PicklesFunctions, ContinuousGame):
     ) -> None:
         self.source, self.aversion, self.axes, self.width = source, aversion, axes, 0.0 if source.is_discrete else width
         self.crowd_reward, self.before_step = crowd_reward, before_step
-        # Single environments that earlier samples have made, since making one may cost more than its episode.
-        self._spare: dict[int, UserEnv] = {}
         names = ["observation"] if source.dimension == 1 else [f"observation {i}" for i in range(source.dimension)]
         super().__init__(
             spaces.Box(-np.inf, np.inf, (source.dimension,), np.float64),
@@ -166,16 +163,9 @@ class GymnasiumGame(PicklesFunctions, ContinuousGame):
         is_small = self.scenarios.n_nodes <= LONGEST_SHORT_EPISODE and self.source.dimension <= _MOST_AXES_WITH_BUMPS
         return "one-hot" if self.source.is_discrete else "open-bumps" if is_small else "open"
 
-    @contextmanager
-    def copies(self, count: int) -> Iterator[Copies]:
-        """For one sample of episodes."""
-        singles, self._spare = self._spare, {}
-        copies = Copies(self.source, count, self.is_native, singles)
-        try:
-            yield copies
-        finally:
-            copies.release()
-        self._spare = singles
+    def copies(self, count: int) -> "closing[Copies]":
+        """For one sample of episodes, in a `with` block."""
+        return closing(Copies(self.source, count, self.is_native))
 
     def preparation(self, crowds: Sequence[object] | Mapping[int, object]) -> Callable[[UserEnv, int], None] | None:
         """`before_step` as `Copies.step` takes it, for the crowd of each time."""
@@ -218,6 +208,4 @@ class GymnasiumGame(PicklesFunctions, ContinuousGame):
         return {name: getattr(self, name) for name in ("horizon", "aversion", "axes", "width", "discount")}
 
     def __deepcopy__(self, memo: dict[int, object]) -> "GymnasiumGame":
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self) | {"_spare": {}})
-        return twin
+        return self

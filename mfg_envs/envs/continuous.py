@@ -131,7 +131,7 @@ class GymnasiumEpisodes(ParticleEpisodes):
 
     def __init__(self, game: GymnasiumGame, crowd: object, observation: str, count: int) -> None:
         super().__init__(game, crowd, observation, count)
-        self._copies = Copies(game.source, self.count, game.is_native and self.count > 1, {})
+        self._copies = Copies(game.source, self.count, game.is_native and self.count > 1)
 
     def set_crowd(self, crowd: FrozenCrowd) -> None:
         if crowd is not getattr(self, "crowd", None) and self.game.aversion:

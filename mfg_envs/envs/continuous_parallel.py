@@ -76,7 +76,7 @@ class GymnasiumCrowdEnv(ContinuousCrowdEnv):
 
     def __init__(self, game: GymnasiumGame, n_players: int, observation: str, render_mode: str | None) -> None:
         super().__init__(game, n_players, observation, render_mode)
-        self._copies = Copies(game.source, len(self._states), game.is_native, {})
+        self._copies = Copies(game.source, len(self._states), game.is_native)
 
     def _start(self) -> None:
         self._acted = np.ones(len(self._states), dtype=bool)

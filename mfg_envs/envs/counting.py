@@ -62,11 +62,9 @@ class StepCounter:
             self._path.touch()
         return _counter_at, (self._path,)
 
-    @staticmethod
-    def leave_parent() -> None:
-        """Make a forked process count in records of its own."""
-        for counter in list(_COUNTERS.values()):
-            counter._record = None
+    def leave_parent(self) -> None:
+        """In a forked process, go on in a record of its own."""
+        self._record = None
 
 
 def _counter_at(path: Path) -> StepCounter:
@@ -75,4 +73,4 @@ def _counter_at(path: Path) -> StepCounter:
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=StepCounter.leave_parent)
+    os.register_at_fork(after_in_child=lambda: [counter.leave_parent() for counter in list(_COUNTERS.values())])

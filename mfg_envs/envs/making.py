@@ -21,12 +21,16 @@ from mfg_envs.paths.unrolling import as_game_with_horizon
 
 
 def make_env(
-    game: Game | ContinuousGame, flow: object = None, observation: str = "index", render_mode: str | None = None
+    game: Game | ContinuousGame | str,
+    flow: object = None,
+    observation: str = "index",
+    render_mode: str | None = None,
+    **game_arguments: object,
 ) -> Any:
     """Make a Gymnasium environment in which one player meets a crowd that does not react.
 
     Args:
-        game: A finite or a continuous game.
+        game: A finite or a continuous game, or its id.
         flow: The crowd, in shape (nodes, states), or with a crowd of actions (nodes, states, actions). For a continuous
             game it is `Particles`. None gives the flow of the uniform policy.
         observation: `"index"` gives the row `[node, state]`, or in a continuous game `[node, *state]`, where it is also
@@ -34,30 +38,37 @@ def make_env(
             do not describe the crowd. A finite game also takes `"crowd"`, `"crowd-density"` and `"index-density"`, as
             in `make_crowd_env`.
         render_mode: None, or `"rgb_array"` to let `render` draw the crowd.
+        **game_arguments: Arguments of `make_game`, if `game` is an id.
 
     Returns:
         A `MeanFieldEnv`.
     """
-    env = single_env(game, flow, observation, render_mode)
-    arguments = {"game": game, "flow": None if flow is None else env.flow, "observation": observation}
+    env = env_in(game_from(game, game_arguments), flow, observation, render_mode=render_mode)
+    arguments = {"game": env.game, "flow": None if flow is None else env.flow, "observation": observation}
     env.spec = EnvSpec("mfg/Game-v0", **ENTRY_POINTS, kwargs={**arguments, "render_mode": render_mode})
     return env
 
 
+# `gymnasium.make` reads the modes of rendering from the entry point.
+make_env.metadata = new_metadata()  # type: ignore[attr-defined]
+
+
 def make_vec_env(
-    game: Game | ContinuousGame,
+    game: Game | ContinuousGame | str,
     flow: object = None,
     num_envs: int = 1,
     observation: str = "index",
     render_mode: str | None = None,
     autoreset_mode: AutoresetMode | str = "NextStep",
+    max_episode_steps: int | None = None,
+    **game_arguments: object,
 ) -> Any:
     """Make a Gymnasium vector environment that steps many episodes of `make_env` at once.
 
     All episodes meet the same flow, and each draws its own path of the common noise.
 
     Args:
-        game: A finite or a continuous game.
+        game: A finite or a continuous game, or its id.
         flow: The crowd, in shape (nodes, states), or with a crowd of actions (nodes, states, actions). For a continuous
             game it is `Particles`. None gives the flow of the uniform policy.
         num_envs: The number of episodes that run side by side.
@@ -66,11 +77,14 @@ def make_vec_env(
         autoreset_mode: When a finished episode restarts, as Gymnasium's enum or its value. `"NextStep"` spends the next
             step on it. `"SameStep"` restarts at once, and puts the last observation in `info["final_obs"]`.
             `"Disabled"` waits for `reset(options={"reset_mask": finished})`.
+        max_episode_steps: The number of steps after which an episode is truncated. None sets no limit.
+        **game_arguments: Arguments of `make_game`, if `game` is an id.
 
     Returns:
         A `MeanFieldVectorEnv`.
     """
-    return vector_env(game, flow, num_envs, observation, render_mode, autoreset_mode=autoreset_mode)
+    episodes = _episodes(game_from(game, game_arguments), flow, observation, num_envs)
+    return MeanFieldVectorEnv(episodes, render_mode, autoreset_mode, max_episode_steps)
 
 
 def make_crowd_env(
@@ -131,34 +145,3 @@ def _episodes(game: Any, crowd: Any, observation: str, count: int) -> Episodes[A
     if isinstance(crowd, CrowdPaths | CrowdLaw):
         return CrowdEpisodes(game, crowd, observation, count)
     return FrozenEpisodes(game, crowd, observation, count)
-
-
-def single_env(
-    game: Game | ContinuousGame | str,
-    flow: object = None,
-    observation: str = "index",
-    render_mode: str | None = None,
-    **game_arguments: object,
-) -> Any:
-    """Gymnasium's entry point for a game of either kind, or its id."""
-    return env_in(game_from(game, game_arguments), flow, observation, render_mode=render_mode)
-
-
-# `gymnasium.make` reads the modes of rendering from the entry point.
-single_env.metadata = new_metadata()  # type: ignore[attr-defined]
-
-
-def vector_env(
-    game: Game | ContinuousGame | str,
-    flow: object = None,
-    num_envs: int = 1,
-    observation: str = "index",
-    render_mode: str | None = None,
-    *,
-    autoreset_mode: AutoresetMode | str = "NextStep",
-    max_episode_steps: int | None = None,
-    **game_arguments: object,
-) -> Any:
-    """Likewise for a vector environment."""
-    episodes = _episodes(game_from(game, game_arguments), flow, observation, num_envs)
-    return MeanFieldVectorEnv(episodes, render_mode, autoreset_mode, max_episode_steps)

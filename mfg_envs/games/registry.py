@@ -37,10 +37,7 @@ class _Made:
 
 _ENTRIES: dict[str, Entry] = {}
 #: Gymnasium's paths to the environments of any game.
-ENTRY_POINTS: dict[str, Any] = {
-    "entry_point": "mfg_envs.envs.making:single_env",
-    "vector_entry_point": "mfg_envs.envs.making:vector_env",
-}
+ENTRY_POINTS: dict[str, Any] = {"entry_point": "mfg_envs:make_env", "vector_entry_point": "mfg_envs:make_vec_env"}
 
 
 class _PortableId(str):

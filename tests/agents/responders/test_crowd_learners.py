@@ -111,4 +111,5 @@ def test_a_factory_makes_counted_environments_on_the_same_paths():
         assert other.step(0)[1] == env.step(0)[1]
 
     assert SelfPlay(beach(), Calls(compare), "bumps").run(1).metrics["env_steps"][-1] == 2
-    assert mfg_agents.env_factory(mfg_envs.make_crowd_env(beach(), mfg_envs.uniform_policy(beach())))().reset(seed=0)[0].ndim == 1
+    env = mfg_envs.make_crowd_env(beach(), mfg_envs.uniform_policy(beach()))
+    np.testing.assert_equal(mfg_agents.env_factory(env)().reset(seed=0), env.reset(seed=0))

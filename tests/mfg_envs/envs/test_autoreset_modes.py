@@ -9,7 +9,6 @@ from helpers import EXAMPLES
 from mfg_agents import FictitiousPlay, MonteCarloDensity, as_sb3_vec_env, tabulate
 from mfg_agents.recipes.user_code import load_source
 from mfg_envs import InputError, RewardStatistics, centre_rewards, make_env, make_game, make_vec_env
-from mfg_envs.envs.making import vector_env
 
 GAME = make_game("LeftRight-v0")  # It leaves nothing to chance.
 every_mode = pytest.mark.parametrize("mode", AutoresetMode)
@@ -32,7 +31,7 @@ def play(envs, steps=12):
 @pytest.mark.parametrize("limit", [1, 2, 5])
 def test_each_mode_matches_sync_vector_env(mode, limit):
     theirs = SyncVectorEnv([lambda: TimeLimit(make_env(GAME), limit)] * 3, autoreset_mode=mode)
-    ours = vector_env(GAME, num_envs=3, autoreset_mode=mode, max_episode_steps=limit)
+    ours = make_vec_env(GAME, num_envs=3, autoreset_mode=mode, max_episode_steps=limit)
     np.testing.assert_equal(play(ours), play(theirs))
     assert ours.steps_taken == sum(env.unwrapped.steps_taken for env in theirs.envs)
 

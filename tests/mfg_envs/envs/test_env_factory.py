@@ -4,6 +4,7 @@ import copy
 import gc
 import pickle
 import tempfile
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -13,6 +14,8 @@ from helpers import EXAMPLES
 from mfg_agents import FictitiousPlay, MonteCarloDensity, env_factory, tabulate
 from mfg_agents.recipes.user_code import load_source
 from mfg_envs import InputError, centre_rewards, make_env, make_game, make_vec_env, set_flow
+from mfg_envs.envs.making import env_in
+from mfg_envs.envs.simulator import Simulator
 
 GAME = make_game("BeachBar-v0", n_states=50, horizon=3)
 
@@ -54,17 +57,30 @@ def sample(world, agent, rounds, seed=0):
     return list(steps)
 
 
-@pytest.mark.parametrize("world", [GAME, simulator])
 @pytest.mark.parametrize(
     ("context", "num_envs", "kill"), [(None, None, False), ("fork", 2, False), ("fork", None, True)]
 )
-def test_steps_count_and_one_seed_gives_one_result(world, context, num_envs, kill):
+def test_steps_count_and_one_seed_gives_one_result(context, num_envs, kill):
     first, again, other = (Sampler(context, num_envs, kill) for _ in range(3))
-    assert sample(world, first, 2)[-1] == 6 * len(first.seen)
-    sample(world, again, 2)
-    sample(world, other, 2, seed=1)
+    assert sample(GAME, first, 2)[-1] == 6 * len(first.seen)
+    sample(GAME, again, 2)
+    sample(GAME, other, 2, seed=1)
     assert first.seen == again.seen != other.seen
     assert len({tuple(draws) for round in first.seen for draws in round}) == 2 * len(first.seen)
+
+
+def test_a_simulators_factory_counts_and_follows_the_seed():
+    def draws(seed):
+        env = env_in(Simulator(simulator), None)
+        env.reset(seed=seed)
+        with closing(AsyncVectorEnv([env_factory(env)] * 2, context="fork")) as envs:
+            first, second = np.array([envs.reset()[0][:, 1] for _ in range(8)]).T.tolist()
+            envs.step(np.array([0, 1]))
+        assert first != second
+        assert env.steps_in_all == 2
+        return first, second
+
+    assert draws(0) == draws(0) != draws(1)
 
 
 def test_spawned_workers_count_with_a_game_from_a_file():

@@ -18,16 +18,15 @@ from mfg_envs.games import BeachBar, CustomGame
 ID, SETTINGS = "mfg_envs:mfg/BeachBar-v0", {"n_states": 2, "horizon": 3, "attraction": 0, "noise": 0}
 
 
-# A subprocess can unpickle this, but no function of a test module.
 make = partial(gymnasium.make, ID, **SETTINGS)
 WRAPPED = {
     "make": make,
     "monitor": lambda: Monitor(make()),
     "native": lambda: gymnasium.wrappers.vector.RecordEpisodeStatistics(gymnasium.make_vec(ID, 2, **SETTINGS)),
     "sync": lambda: gymnasium.make_vec(ID, 2, "sync", **SETTINGS),
-    "async": lambda: gymnasium.make_vec(ID, 2, "async", {"context": "spawn"}, **SETTINGS),
+    "async": lambda: gymnasium.make_vec(ID, 2, "async", {"context": "fork"}, **SETTINGS),
     "dummy": lambda: DummyVecEnv([make] * 2),
-    "subprocess": lambda: SubprocVecEnv([make] * 2, "spawn"),
+    "subprocess": lambda: SubprocVecEnv([make] * 2, "fork"),
     "face": lambda: VecMonitor(as_sb3_vec_env(gymnasium.make_vec(ID, 2, **SETTINGS))),
 }
 

@@ -156,7 +156,7 @@ def test_a_sample_closes_the_vectors_that_it_makes(mode, monkeypatch):
 
 def test_the_time_limit_is_lifted():
     for env in ("MountainCar-v0", lambda: wrappers.ClipReward(gymnasium.make("MountainCar-v0"), -1, 1)):
-        assert score_policy(from_gymnasium(env, 205), at_random(3), 2, 2).earned == -206
+        assert not np.isnan(sample_flow(from_gymnasium(env, 201), at_random(3), 2).states).any()
 
 
 @pytest.mark.parametrize("env", ["CartPole-v1", "Pendulum-v1", "Blackjack-v1", hidden("FrozenLake-v1")])

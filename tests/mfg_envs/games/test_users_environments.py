@@ -206,6 +206,26 @@ def test_what_before_step_changes_ends_with_the_episode():
         np.testing.assert_allclose(moves, [[1] * 5, [2] * 5], atol=1e-5)
 
 
+class Counted(Walk):
+    made = closed = 0
+
+    def __init__(self):
+        super().__init__()
+        Counted.made += 1
+
+    def close(self):
+        Counted.closed += 1
+
+
+def test_a_sample_and_an_environment_close_every_copy():
+    game = from_gymnasium(Counted, 2)
+    sample_flow(game, stand_still, 10)
+    for env in (mfg_envs.make_env(game), mfg_envs.make_vec_env(game, num_envs=3), mfg_envs.parallel_env(game, 3)):
+        env.reset(seed=0)
+        env.close()
+    assert Counted.made == Counted.closed > 0
+
+
 def test_an_id_may_name_the_module_that_registers_it(tmp_path, monkeypatch):
     (tmp_path / "ponds.py").write_text(
         "import gymnasium\ngymnasium.register('Pond-v0', 'gymnasium.envs.toy_text:FrozenLakeEnv')"
