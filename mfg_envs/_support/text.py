@@ -1,6 +1,5 @@
 """Reading the text files that users write."""
 
-import codecs
 import os
 from pathlib import Path
 
@@ -17,20 +16,16 @@ def as_path(value: str | os.PathLike[str]) -> Path:
 
 
 def read_text(path: Path, max_bytes: int = 10_000_000) -> str:
-    """The file's text with plain line ends. It may be UTF-8, or UTF-16 with a byte-order mark."""
+    """The text of a UTF-8 file, with plain line ends and no byte-order mark."""
     try:
-        with as_path(path).open("rb") as file:
-            data = file.read(max_bytes + 1)
+        with as_path(path).open(encoding="utf-8-sig") as file:
+            text = file.read(max_bytes + 1)
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text. Save the file as UTF-8.") from None
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {str(path)!r}: {getattr(error, 'strerror', error)}") from None
-    if len(data) > max_bytes:
+    if len(text) > max_bytes:
         raise InputError(f"{path} is too large: the limit is {max_bytes:,} bytes")
-    encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
-    if encoding != "utf-16" and b"\0" in data:
+    if "\0" in text:
         raise InputError(f"{path} is not a text file: it holds binary data, as a picture does. Give plain UTF-8 text.")
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8.") from None
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return text

@@ -22,7 +22,6 @@ def load(tmp_path, data):
         CLEAN.lower(),
         CLEAN.rstrip(),
         CLEAN.encode("utf-8-sig"),
-        CLEAN.encode("utf-16"),
     ],
 )
 def test_a_map_reads_the_same_however_it_was_saved(tmp_path, data):
@@ -39,7 +38,8 @@ def test_a_map_reads_the_same_however_it_was_saved(tmp_path, data):
         ("S.s\n.G.\n", "one S; it has 2"),
         ("S..\n", "one G; it has 0"),
         ("\n", "is empty"),
-        (b"S.\n\xe9G", "line 2: this is not UTF-8"),
+        (b"S.\n\xe9G", "not UTF-8"),
+        (CLEAN.encode("utf-16"), "Save the file as UTF-8"),
         (CLEAN.encode("utf-16-le"), "Give plain UTF-8 text"),
     ],
 )
