@@ -4,6 +4,7 @@ import hashlib
 import inspect
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -12,6 +13,8 @@ import numba
 F = TypeVar("F", bound=Callable[..., object])
 T = TypeVar("T")
 
+# Our cache extends Numba's private classes. A release after this one gets Numba's own, until it has been tested.
+_LAST_CHECKED_NUMBA = (0, 68)
 # Below this many cells, starting threads costs more than they save.
 _CELLS_FOR_THREADS = 1_000_000
 _CELLS_FOR_UNROLLING, _MAX_UNROLLED = 4096, 8
@@ -26,10 +29,16 @@ def kernel(function: F, **more: Any) -> F:
     """Compile a loop that allocates nothing and checks no bounds: its caller does both."""
     # Without reference counting (_nrt), helpers that take many arrays are free to call.
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, **more}
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # No folder is writable.
-        return cast(F, numba.njit(**options)(function))
+    compiled = numba.njit(**options)(function)
+    # RuntimeError: no folder is writable. AttributeError: NUMBA_DISABLE_JIT is set.
+    with suppress(RuntimeError, AttributeError):
+        if numba.version_info.short <= _LAST_CHECKED_NUMBA:
+            from mfg_envs._support.kernel_cache import enable_checked_cache
+
+            enable_checked_cache(compiled)
+        else:
+            compiled = numba.njit(cache=True, **options)(function)
+    return cast(F, compiled)
 
 
 def summing_kernel(function: F) -> F:
