@@ -4,8 +4,6 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -16,84 +14,23 @@ from mfg_agents.runs.loop import OnRound
 from mfg_agents.runs.result import Result
 from mfg_agents.runs.storage import Json
 from mfg_agents.scoring import Scoring
-from mfg_agents.solvers.line_search import LineSearch
 from mfg_agents.solvers.moments import MOST_SWEEPS, MomentSolver
-from mfg_agents.solvers.proximal_newton import ProximalNewton
-from mfg_agents.solvers.regret_matching import RegretMatching
-from mfg_agents.solvers.search import OutOfTime, Search, random_policy, stakes_at
-from mfg_agents.solvers.settling import Settling
+from mfg_agents.solvers.race import Race, default_sweeps
+from mfg_agents.solvers.stepper_solvers import StepperSolver
 from mfg_agents.solvers.warm_starts import sees_the_crowd
-from mfg_envs import GameWarning, uniform_policy
+from mfg_envs import GameWarning
 from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive
 from mfg_envs.arrays import Policy
-from mfg_envs.diagnosis import check_rewards_keep_to_their_node
 from mfg_envs.errors import InputError
-from mfg_envs.finite.flows import is_stationary
-from mfg_envs.finite.mdp import FrozenMDP
-from mfg_envs.finite.statistics import statistics_of
-from mfg_envs.game import Game, hook_of
+from mfg_envs.game import Game
 
-_METHODS: tuple[Callable[..., Search], ...] = (ProximalNewton, RegretMatching)
-# The default limit: this many sweeps, or on a large game as many as pass over this many cells.
-_MOST_SWEEPS, _MOST_CELLS, _FEWEST_SWEEPS = 80_000, 2.5e10, 500
-# A round is this share of the sweeps so far, so that 100 rounds reach any default limit.
-_SHORTEST_ROUND, _GROWTH = 40, 0.1
-# A method is slow, and then stuck, after this many sweeps without halving its exploitability.
-_SLOW, _STUCK = 300, 1500
-# What the method that is behind gets, as a share of the other's sweeps.
-_SHARE_BEHIND = 0.1
-_ROUNDING = 1e-13
-# It has not converged if rounding stops it above this relative exploitability.
-_FEW_DIGITS = 1e-6
-# Rewards tie if a move of this share of the crowd shows only rounding, unless that is this large in their own unit.
-_WIDE_NUDGE, _LARGEST_TIE = 0.25, 1e-3
-# A reference this many times the stakes comes from a penalty that does not bind, and gives way to them.
-_INFLATED = 100
-# The line search goes on while it halves exploitability this often, and is a warm start once it has gained this much.
-_SLOW_LINES, _WORTH_KEEPING = 60, 1e-3
-# Statistics have settled once they change by less than this many tolerances, or in any case than this share.
-_STATISTICS_SLACK, _FINEST_CHANGE, _FINEST_SQUARE = 100, 1e-8, 1e-18
 _FAILS_ON_TRUE_PATHS = (
     "It has not converged: the table solves the merged game, and is no equilibrium under the true common noise. Solve "
     "the tree of all paths, or without a temperature use solve(game, sees_crowd=True) or `mfg solve --sees-crowd`."
 )
 
 
-class _Attempt:
-    """One method since its last start."""
-
-    def __init__(self, method: Search, restarts: int = 0, earlier_sweeps: int = 0) -> None:
-        self.method, self.restarts, self.earlier_sweeps = method, restarts, earlier_sweeps
-        #: Its exploitability and its sweeps at the time when it last halved its exploitability.
-        self.milestone = (method._lowest, 0)
-
-    @property
-    def sweeps(self) -> int:
-        return self.earlier_sweeps + self.method._sweeps
-
-    def step(self, deadline: float) -> None:
-        self.method._deadline = deadline
-        with suppress(OutOfTime):
-            self.method.play_round()
-        if self.method._lowest <= self.milestone[0] / 2:
-            self.milestone = (self.method._lowest, self.method._sweeps)
-
-    def state(self) -> tuple[Any, ...]:
-        return self.method.state_dict(), self.restarts, self.earlier_sweeps, self.milestone
-
-    @classmethod
-    def restored(cls, method: Search, state: tuple[Any, ...]) -> "_Attempt":
-        method.load_state_dict(state[0])
-        attempt = cls(method, *state[1:3])
-        attempt.milestone = state[3]
-        return attempt
-
-    def has_waited(self, sweeps: int) -> bool:
-        """Whether it has not halved its exploitability for this many sweeps, nor for as long as that last took."""
-        return self.method._sweeps - self.milestone[1] > max(sweeps, self.milestone[1])
-
-
-class AutoSolver(Search):
+class AutoSolver(StepperSolver):
     """The solver behind `solve`. It runs two methods side by side, and keeps the best policy that either meets.
 
     The exploitability φ(π) is what one player gains by responding best while everyone else plays π. It is 0 exactly at
@@ -102,9 +39,9 @@ class AutoSolver(Search):
 
         φ(π) ≤ tolerance · min(φ(u), φ(b))
 
-    A penalty that binds at u and b, but not near π, would loosen that goal. So the stakes at π replace the
-    minimum if they are under a hundredth of it: how much the rewards that are earned there differ, and how steeply they
-    change with the crowd.
+    A penalty that binds at u and b, but not near π, would loosen that goal. So the rewards' variation at π
+    replaces the minimum if it is under a hundredth of it. That variation is how much the rewards that are earned there
+    differ within a node, plus their slope in the crowd, summed over the nodes as a return is.
 
     The first method, `proximal-newton`, is quick where an equilibrium mixes its actions. It takes proximal steps
     (Rockafellar): it adds the cost τ · KL(π ‖ prior) to every decision, solves that smooth game by the Newton-Krylov
@@ -152,6 +89,8 @@ class AutoSolver(Search):
           Regret Matching and Mirror Descent*.
     """
 
+    _stepper: Race
+
     def __init__(
         self,
         game: Game,
@@ -163,145 +102,64 @@ class AutoSolver(Search):
         temperature: float = 0.0,
         merged_game: bool = False,
     ) -> None:
-        self.merged_game = as_flag("merged_game", merged_game)
-        self.stable: bool | None = None
         started, tables = time.perf_counter(), as_tabular_problem(game, "solve")
         self.temperature = tables.temperature = as_number("temperature", temperature, 0)
         tables.scoring = Scoring(game="regularised" if temperature else "")
-        self._methods = _METHODS[:1] if temperature else _METHODS
-        super().__init__(tables, initial_policy, seed, "solve")
-        self.tolerance = as_number("tolerance", tolerance, 0)
-        affordable = min(max(int(_MOST_CELLS / math.prod(self.game.shape)), _FEWEST_SWEEPS), _MOST_SWEEPS)
-        self.max_sweeps = affordable if max_sweeps is None else as_integer("max_sweeps", max_sweeps, 1)
+        self.tolerance, self.merged_game = as_number("tolerance", tolerance, 0), as_flag("merged_game", merged_game)
+        self.max_sweeps = default_sweeps(tables.game) if max_sweeps is None else as_integer("max_sweeps", max_sweeps, 1)
         self.max_seconds = None if max_seconds is None else as_positive("max_seconds", max_seconds)
-        self._start = None if initial_policy is None else self.policy
-        self._attempts: list[_Attempt] = []
-        self._lines: _Attempt | None = None
-        #: The sweeps when it first reached its goal, and whether the best policy is the game's own guess.
-        self._reached_at, self._is_guess = math.inf, False
-
-        uniform = self.policy if initial_policy is None else uniform_policy(self.game)
-        at_uniform, other = tables.at_own_flow(uniform), FrozenMDP.at_own_flow(self.game, random_policy(uniform, 0))
-        check_rewards_keep_to_their_node(self.game, at_uniform.flow, other.flow)
-        self._first_reference = min(map(tables.exploitability, (uniform, tables.response_to(at_uniform))))
-        self._sweeps += 2
-        self._settling = Settling(self.game.node_weight, statistics_of(self.game, at_uniform.flow))
-        self._note_best()
-        # A warm start may be within the tolerance, and yet have the statistics of another game's equilibrium.
-        self.finished = self._is_done() and (self._lowest <= self._rounding or not self._tables.statistics(self.policy))
+        self.stable: bool | None = None
+        # The last policy that was tried under the true noise, and whether it failed.
+        self._tried: tuple[Policy | None, bool] = (None, False)
+        super().__init__(tables, initial_policy, seed)
+        self.finished = self._stepper.finished
         self._setup_seconds = time.perf_counter() - started
 
-    def _note_best(self) -> None:
-        self._fails: bool | None = None
-        self._set_goal()
-        self._settling.add(self._lowest, self._tables.statistics(self.policy))
-        if self._has_converged():
-            self._reached_at = min(self._reached_at, self._sweeps)
-
-    def _set_goal(self) -> None:
-        """Find the best policy's rounding error, and the reference that its exploitability is a share of."""
-        mdp = self._tables.at_own_flow(self.policy)
-        self._rounding = _ROUNDING * abs(float(mdp.start @ mdp.values().magnitude[0]))
-        self._reference = self._first_reference
-        if self._lowest and self._has_converged():
-            stakes = stakes_at(mdp, self.policy)
-            self._reference = stakes if _INFLATED * stakes < self._reference else self._reference
-
-    def _has_converged(self) -> bool:
-        return self._lowest <= max(self.tolerance * self._reference, self._rounding)
-
-    def solves_its_graph(self) -> bool:
-        """Say whether the best policy has reached the tolerance, on the game's own graph and beyond rounding."""
-        return self._has_converged() and not self._rounding_caveats()
-
-    def needs_to_see_the_crowd(self) -> bool:
-        """Say whether the true common noise is the question, and the best table fails under it."""
-        if self._fails is None:
-            # Entropy alone makes a policy exploitable in the plain game, which is all that the bounds measure.
-            is_true_game = self.temperature and merges_equal_crowds(self._tables.at_own_flow(self.policy), self.policy)
-            is_judged = not (self.merged_game or is_true_game)
-            self._fails = is_judged and fails_on_true_paths(self.game, self.policy, self.seed)
-        return self._fails
-
-    def _is_answer(self) -> bool:
-        return self.solves_its_graph() and not self._statistics_caveats() and not self.needs_to_see_the_crowd()
-
-    def _unsettled(self) -> list[str]:
-        """The statistics that have not settled."""
-        slack = max(_STATISTICS_SLACK * self.tolerance, _FINEST_CHANGE)
-        if self._is_guess or self._lowest <= max(self._rounding, (slack / 10) ** 2 * self._reference):
-            return []
-        return [name for name, change in self._settling.relative_changes().items() if change > slack]
-
-    def _is_done(self) -> bool:
-        if not self._has_converged():
-            return False
-        # With a temperature, exploitability is the square of the policy's error.
-        fine_enough = max((self.tolerance / 100) ** 2, _FINEST_SQUARE) * self._reference
-        is_rough = self.temperature > 0 and self._lowest > fine_enough
-        return not (is_rough or self._unsettled()) or self._sweeps > 2 * self._reached_at + _STUCK
+    def _begin(self, start: Policy | None) -> Race:
+        return Race(self._tables, start, self.tolerance, self.max_sweeps, self.seed)
 
     def play_round(self) -> None:
         """Run one of the methods for 40 sweeps plus a tenth of all sweeps so far, or until the run is over."""
         seconds_left = (self.max_seconds or math.inf) - self.history.last("seconds") - self._setup_seconds
-        deadline = time.perf_counter() + seconds_left
-        last_sweep = self._sweeps * (1 + _GROWTH) + _SHORTEST_ROUND
-        if not (self._attempts or self._lines):
-            self._begin()
-        attempt = None
-        while True:
-            self.finished = self._is_done() or self._sweeps >= self.max_sweeps or time.perf_counter() >= deadline
-            if self.finished or self._sweeps >= last_sweep:
-                return
-            attempt = attempt or self._choose()
-            before = attempt.sweeps
-            attempt.step(deadline)
-            self._sweeps += attempt.sweeps - before
-            self._take(attempt.method.policy, attempt.method._lowest)
+        self._stepper.step(time.perf_counter() + seconds_left)
+        self.policy, self.finished = self._stepper.policy, self._stepper.finished
 
-    def _take(self, policy: Policy, exploitability: float, is_guess: bool = False) -> None:
-        if exploitability < self._lowest:
-            self.policy, self._lowest, self._is_guess = policy, exploitability, is_guess
-            self._note_best()
+    def solves_its_graph(self) -> bool:
+        """Say whether the best policy has reached the tolerance, on the game's own graph and beyond rounding."""
+        return self._stepper.is_within_tolerance() and not self._stepper.is_lost_in_rounding()
 
-    def _begin(self) -> None:
-        """The game's own guess may serve. A best response alone solves a game in which the crowd hardly matters."""
-        offer = hook_of(self.game, "guess_equilibrium")
-        if self._start is None and offer is not None and (given := offer()) is not None:
-            guess = self._tables.valid.add(self._tables.check_policy(given, "guess_equilibrium's policy").copy())
-            self._take(guess, self._tables.exploitability(guess), is_guess=True)
-            self._start = guess
-        response = self._tables.response_to(self._tables.at_own_flow(self.policy))
-        self._take(response, self._tables.exploitability(response))
-        self._sweeps += 1
+    def needs_to_see_the_crowd(self) -> bool:
+        """Say whether the true common noise is the question, and the best table fails under it."""
+        if self._tried[0] is not self.policy:
+            # Entropy alone makes a policy exploitable in the plain game, which is all that the bounds measure.
+            is_true_game = self.temperature and merges_equal_crowds(self._tables.at_own_flow(self.policy), self.policy)
+            is_judged = not (self.merged_game or is_true_game)
+            self._tried = self.policy, is_judged and fails_on_true_paths(self.game, self.policy, self.seed)
+        return self._tried[1]
 
-    def _choose(self) -> _Attempt:
-        if not self._attempts and is_stationary(self.game) and not self.temperature:
-            self._lines = self._lines or _Attempt(LineSearch(self._tables, self.policy))
-            if not self._lines.has_waited(_SLOW_LINES):
-                return self._lines
-            if self._lowest < _WORTH_KEEPING * self._reference:
-                self._start = self.policy
-        if not self._attempts:
-            self._attempts, self._lines = [_Attempt(kind(self._tables, self._start)) for kind in self._methods], None
-            self._sweeps += sum(attempt.sweeps for attempt in self._attempts)
-        for index, attempt in enumerate(self._attempts):
-            if attempt.has_waited(_STUCK):
-                self._attempts[index] = self._restarted(attempt)
-        ranked = sorted(self._attempts, key=lambda attempt: attempt.method._lowest)
-        ahead, behind = ranked[0], ranked[-1]
-        # A method may be slow to start, so each gets a first turn of some length.
-        for attempt in self._attempts:
-            if attempt.method._sweeps < _SLOW and not attempt.has_waited(_SHORTEST_ROUND):
-                return attempt
-        share = 1.0 if ahead.has_waited(_SLOW) else _SHARE_BEHIND
-        return behind if behind.sweeps < share * ahead.sweeps else ahead
-
-    def _restarted(self, attempt: _Attempt) -> _Attempt:
-        start = random_policy(uniform_policy(self.game), self._draw_seed(0)) if attempt.restarts % 2 else self.policy
-        method = self._methods[self._attempts.index(attempt)](self._tables, start)
-        self._sweeps += method._sweeps
-        return _Attempt(method, attempt.restarts + 1, attempt.sweeps)
+    def _shortfall(self) -> str | None:
+        """Why it has not converged, or None if it has."""
+        race = self._stepper
+        if not race.is_within_tolerance():
+            return (
+                f"The tolerance of {self.tolerance:g} was not reached: after {race.sweeps:,} sweeps the best policy "
+                f"has an exploitability of {race.exploitability:.3g}, and the goal was "
+                f"{self.tolerance * race.reference:.3g}. "
+                + ("Solve again with higher limits, starting from this run." if self.finished else "Play more rounds.")
+            )
+        if race.is_lost_in_rounding():
+            return (
+                f"Rounding stopped it at an exploitability of {race.exploitability:.2g}, and the policy may be far "
+                "from an equilibrium, because the rewards are huge beside their differences. "
+                "Subtract their common part."
+            )
+        if unsettled := race.unsettled_statistics():
+            listed = ", ".join(
+                f"{name} by {f'about {change:.2g}' if math.isfinite(change) else 'an unknown amount'}"
+                for name, change in unsettled.items()
+            )
+            return f"The tolerance was reached, but statistics have not settled. They may be off: {listed}."
+        return _FAILS_ON_TRUE_PATHS if self.needs_to_see_the_crowd() else None
 
     def metrics(self) -> dict[str, float]:
         """Report how far the search has come.
@@ -311,50 +169,17 @@ class AutoSolver(Search):
             `tolerance`, and `converged` is 1 once the policy is the answer. `progress` is the share of the wanted
             digits that it has, or of `max_sweeps` that it has spent, whichever is larger.
         """
-        row = {**super().metrics(), "converged": float(self._is_answer()), "progress": 1.0}
-        if not (self._reference and self._lowest):
-            return {**row, "relative_exploitability": math.nan if self._lowest else 0.0}
-        share = self._lowest / self._reference
-        if not self.finished:
-            digits = math.log(share) / math.log(min(max(self.tolerance, _ROUNDING), 0.5))
-            row["progress"] = min(max(digits, self._sweeps / self.max_sweeps), 1.0)
-        return {**row, "relative_exploitability": share}
+        race = self._stepper
+        share = race.exploitability / race.reference if race.reference else math.nan if race.exploitability else 0.0
+        progress = 1.0
+        if share > 0 and not self.finished:
+            digits = math.log(share) / math.log(min(max(self.tolerance, 1e-13), 0.5))
+            progress = min(max(digits, race.sweeps / self.max_sweeps), 1.0)
+        converged = float(self._shortfall() is None)
+        return {"sweeps": race.sweeps, "converged": converged, "progress": progress, "relative_exploitability": share}
 
     def _caveats(self) -> list[str]:
-        if self._has_converged():
-            merged = [_FAILS_ON_TRUE_PATHS] if self.needs_to_see_the_crowd() else []
-            return [*super()._caveats(), *self._rounding_caveats(), *self._statistics_caveats(), *merged]
-        shortfall = (
-            f"The tolerance of {self.tolerance:g} was not reached: after {self._sweeps:,} sweeps the best policy has "
-            f"an exploitability of {self._lowest:.3g}, and the goal was {self.tolerance * self._reference:.3g}. "
-            + ("Solve again with higher limits, starting from this run." if self.finished else "Play more rounds.")
-        )
-        return [*super()._caveats(), shortfall]
-
-    def _statistics_caveats(self) -> list[str]:
-        if not (self._settling.trail and (unsettled := self._unsettled())):
-            return []
-        changes = self._settling.changes()
-        listed = ", ".join(
-            f"{name} by {f'about {changes[name]:.2g}' if math.isfinite(changes[name]) else 'an unknown amount'}"
-            for name in unsettled
-        )
-        return [f"The tolerance was reached, but statistics have not settled. They may be off: {listed}."]
-
-    def _rounding_caveats(self) -> list[str]:
-        mdp, noise = self._tables.at_own_flow(self.policy), self._rounding / 10
-        stakes = stakes_at(mdp, self.policy)
-        # Where the uniform policy is an equilibrium, the reference itself is only noise.
-        is_real = self._reference > noise
-        is_coarse = is_real and self._lowest > max(self.tolerance, _FEW_DIGITS) * max(self._reference, stakes)
-        is_hidden = 0 < stakes < 10 * self._rounding
-        # The slope along a short move magnifies the noise of rewards that tie, and would pass for stakes.
-        if not (is_coarse or is_hidden) or stakes_at(mdp, self.policy, _WIDE_NUDGE) <= min(noise, _LARGEST_TIE):
-            return []
-        return [
-            f"Rounding stopped it at an exploitability of {self._lowest:.2g}, and the policy may be far from an "
-            "equilibrium, because the rewards are huge beside their differences. Subtract their common part."
-        ]
+        return [*super()._caveats(), *filter(None, [self._shortfall()])]
 
     def result(self, config: Json, copy: bool = True) -> Result:
         """Collect the result as any solver does, with `stable`.
@@ -370,10 +195,7 @@ class AutoSolver(Search):
 
     def state_dict(self) -> dict[str, Any]:
         """Return all that the next round needs: the best policy, and the state of both methods."""
-        own = {"start": self._start, "rounding": self._rounding, "finished": self.finished, "stable": self.stable}
-        own |= {"trail": self._settling.trail, "reached_at": self._reached_at, "is_guess": self._is_guess}
-        lines = self._lines and self._lines.state()
-        return {**super().state_dict(), **own, "lines": lines, "attempts": [each.state() for each in self._attempts]}
+        return super().state_dict() | {"stable": self.stable}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Restore the best policy, and the state of both methods.
@@ -382,15 +204,7 @@ class AutoSolver(Search):
             state: what `state_dict` returned.
         """
         super().load_state_dict(state)
-        self._start, self.finished = state["start"], bool(state["finished"])
-        self._set_goal()
-        self._fails, self.stable = None, state.get("stable")
-        # Runs of formats 1 and 2 may lack these.
-        self._settling.trail = list(state.get("trail", []))
-        self._reached_at, self._is_guess = state.get("reached_at", math.inf), state.get("is_guess", False)
-        self._lines = state.get("lines") and _Attempt.restored(LineSearch(self._tables, self.policy), state["lines"])
-        pairs = zip(self._methods, state["attempts"], strict=False)
-        self._attempts = [_Attempt.restored(kind(self._tables), each) for kind, each in pairs]
+        self.finished, self.stable = self._stepper.finished, state.get("stable")
 
 
 #: More rounds than any limit on sweeps can take, since each round is longer than the last.

@@ -13,8 +13,8 @@ from mfg_agents.problems import as_tabular_problem
 from mfg_agents.runs.result import Result
 from mfg_agents.solvers.auto import ENOUGH_ROUNDS, AutoSolver
 from mfg_agents.solvers.optimum import social_optimum
-from mfg_agents.solvers.proximal_newton import ProximalNewton
-from mfg_agents.solvers.search import random_policy, stakes_at
+from mfg_agents.solvers.proximal_newton import NewtonStepper
+from mfg_agents.solvers.stepper import random_policy, reward_variation
 from mfg_envs import Game, GameWarning, InputError, uniform_policy
 from mfg_envs._support.checks import as_integer
 from mfg_envs.arrays import Flow, Policy
@@ -24,13 +24,19 @@ from mfg_envs.finite.welfare import require_tolls, total_of
 
 # Two equilibria are one if they are this near, by `_distance`.
 _SAME = 1e-2
-# Newton's method gets this many rounds, from this share of its usual temperature.
-_NEWTON_ROUNDS, _BOLD = 40, 0.1
+# Newton's method gets this many steps, from a temperature that is this many times lower than usual.
+_NEWTON_STEPS = 40
+_BOLDNESS = 10
 # A later start gets this many times the sweeps of the first, and these besides.
-_PATIENCE, _SPARE_SWEEPS = 4, 2000
+_SWEEPS_FACTOR = 4
+_SPARE_SWEEPS = 2000
 _OPTIMUM_TRIES = 8
-# The share of the players that a nudge moves, and how damped the responses are: round j has the weight 1 / (200 + j).
-_NUDGE, _NUDGES, _DAMPING, _RESPONSES = 0.05, 3, 200, 800
+# Stability is tested by this many nudges, each of this share of the players.
+_NUDGES = 3
+_NUDGED_SHARE = 0.05
+# Each nudge is followed by this many responses, of which the j-th has the weight 1 / (_DAMPING + j).
+_RESPONSES = 800
+_DAMPING = 200
 
 
 class PriceOfAnarchy(NamedTuple):
@@ -57,14 +63,14 @@ def _distance(game: Game, first: Result, flow: Flow) -> float:
     played = (first.policy + there.best_response()) / 2
     change = np.abs(np.nan_to_num(here.reward, neginf=0) - np.nan_to_num(there.reward, neginf=0))
     felt = max(total_of(each, played, change) for each in (here, there))
-    return min(apart, 10 * felt / (stakes_at(here, first.policy) or 1))
+    return min(apart, 10 * felt / (reward_variation(here, first.policy) or 1))
 
 
 def _is_stable(game: Game, found: Result, rng: np.random.Generator) -> bool:
     """Whether damped best responses halve the distance that each of a few nudges made."""
     for _ in range(_NUDGES):
         pushed = FrozenMDP.at_own_flow(game, random_policy(uniform_policy(game), rng)).flow
-        flow = (1 - _NUDGE) * found.own_flow + _NUDGE * pushed
+        flow = (1 - _NUDGED_SHARE) * found.own_flow + _NUDGED_SHARE * pushed
         nudge = max(_distance(game, found, flow), _SAME / 2)
         for count in range(_RESPONSES):
             mdp = FrozenMDP(game, flow)
@@ -76,11 +82,10 @@ def _is_stable(game: Game, found: Result, rng: np.random.Generator) -> bool:
 
 def _by_newton(game: Game, start: Policy) -> Policy:
     """Long proximal steps are drawn to the nearest equilibrium, whether or not it is stable."""
-    search = ProximalNewton(game, start)
-    search._temperature *= _BOLD
-    for _ in range(_NEWTON_ROUNDS):
-        search.play_round()
-    return np.asarray(search.policy)
+    newton = NewtonStepper(as_tabular_problem(game, "find_equilibria"), start, _BOLDNESS)
+    for _ in range(_NEWTON_STEPS):
+        newton.step()
+    return newton.policy
 
 
 def _is_monotone(game: Game) -> bool:
@@ -92,7 +97,7 @@ def _distinct(game: Game, tries: int, seed: int, tolerance: float) -> Iterator[t
     """Each new equilibrium as soon as it is found, with the solver that has finished on it."""
     rng, uniform, solver = np.random.default_rng(seed), uniform_policy(game), AutoSolver(game, tolerance)
     first = solver.run(ENOUGH_ROUNDS, progress=False)
-    found, sweeps = [], _PATIENCE * int(first.metrics["sweeps"][-1]) + _SPARE_SWEEPS
+    found, sweeps = [], _SWEEPS_FACTOR * int(first.metrics["sweeps"][-1]) + _SPARE_SWEEPS
     if solver.solves_its_graph():
         found.append(first)
         yield solver, first

@@ -1,10 +1,11 @@
 """Market clearing along lines, for a stationary crowd that acts through a few prices."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from mfg_agents.solvers.search import Search
+from mfg_agents.problems.tables import TabularProblem
+from mfg_agents.solvers.stepper import Stepper
 from mfg_envs import uniform_policy
 from mfg_envs.arrays import Array, Flow, Policy
 from mfg_envs.finite.exact.induction import backup
@@ -13,13 +14,16 @@ from mfg_envs.finite.flows import state_flow
 from mfg_envs.finite.mdp import FrozenMDP
 
 # The length of a finite difference, and of the shortest move, as shares of a line.
-_NUDGE, _SHORTEST, _MOST_RESPONSES = 1e-4, 1e-11, 60
+_NUDGE, _SHORTEST = 1e-4, 1e-11
+_MOST_RESPONSES = 60
 # With several prices, a line ends once the excess across it is this many times that along it.
 _ACROSS = 10
 # Responses that differ in so few states are near enough for their indifference to be linear.
 _NEAR = 8
-# A flow that differs by more is another one. The tremble links all states, and the trace is its share of the crowd.
-_SAME_FLOW, _TREMBLE, _TRACE = 1e-9, 1e-20, 1e-12
+# A flow that differs by more is another one.
+_SAME_FLOW = 1e-9
+# The tremble links all states, and the trace is the share of the crowd that trembles.
+_TREMBLE, _TRACE = 1e-20, 1e-12
 
 
 class _Response(NamedTuple):
@@ -53,8 +57,8 @@ def _next_place(low: _Response, high: _Response, lean: float) -> float:
     return min(max(indifferent, min(high.target, high.place)), max(low.target, low.place))
 
 
-class LineSearch(Search):
-    """A round clears the market along the line from a crowd μ to the flow g(μ) of its best response.
+class LineSearch(Stepper):
+    """A step clears the market along the line from a crowd μ to the flow g(μ) of its best response.
 
     The game does not name its prices. They show in how a small move of the crowd changes what each player's action is
     worth. By that measure, the *excess* at a point μₜ of the line is the part of g(μₜ) − μₜ that lies along the line.
@@ -63,13 +67,13 @@ class LineSearch(Search):
     is the equilibrium. With more, the next line starts from the root.
     """
 
-    def __init__(self, game: object, initial_policy: Policy) -> None:
-        super().__init__(game, initial_policy, 0, "The line search")
-        mdp = self._tables.at_own_flow(self.policy)
+    def __init__(self, problem: TabularProblem, start: Policy | None) -> None:
+        super().__init__(problem, start)
+        mdp = self.problem.at_own_flow(self.policy)
         self._values = mdp.values().state
         self._line = mdp.flow, mdp.flow_of(mdp.best_response())
 
-    def play_round(self) -> None:
+    def _advance(self) -> None:
         # The responses at the bracket's ends, by whether their excess is positive.
         ends: dict[bool, _Response] = {}
         place, lean, side = 0.0, 1.0, None
@@ -150,10 +154,3 @@ class LineSearch(Search):
         trembling = policy + _TREMBLE * uniform_policy(self.game)
         trace = _TRACE * state_flow(mdp.flow_of(trembling))[:, :, None]
         self._consider((mass * policy + trace * trembling) / (mass + trace), self._values)
-
-    def state_dict(self) -> dict[str, Any]:
-        return {**super().state_dict(), "line": self._line, "values": self._values}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        super().load_state_dict(state)
-        self._line, self._values = state["line"], state["values"]

@@ -3,7 +3,6 @@
 import math
 import os
 import time
-import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,11 +13,11 @@ from mfg_agents.problems.merged_paths import fails_on_true_paths
 from mfg_agents.runs.result import Result
 from mfg_agents.runs.storage import Json
 from mfg_agents.scoring import Scoring
-from mfg_agents.solvers.auto import solve
-from mfg_agents.solvers.search import random_policy, stakes_at
+from mfg_agents.solvers.race import Race, default_sweeps
 from mfg_agents.solvers.solver import Solver
+from mfg_agents.solvers.stepper import random_policy, reward_variation, rewards_tie
 from mfg_agents.solvers.warm_starts import as_warm_start
-from mfg_envs import Game, GameWarning, uniform_policy
+from mfg_envs import Game, uniform_policy
 from mfg_envs._support.checks import as_integer, as_number, as_positive
 from mfg_envs.arrays import Array, Policy
 from mfg_envs.finite.mdp import FrozenMDP
@@ -26,7 +25,12 @@ from mfg_envs.finite.welfare import FINEST_STEP, require_tolls, tolls_at, welfar
 
 # No logit falls this far below a state's highest, so an action that was dropped can come back.
 _LEAST_LOGIT = -25.0
-_MEMORY, _MOST_STEPS, _HALVINGS, _ROUNDING = 12, 1000, 30, 1e-14
+# The steps that L-BFGS remembers, the most that one climb takes, and how often it halves one that does not gain.
+_MEMORY = 12
+_MOST_STEPS = 1000
+_HALVINGS = 30
+# The error of a welfare, as a share of it.
+_ROUNDING = 1e-14
 # A climb that cannot beat the best one ends at this relative exploitability.
 _ROUGH = 1e-3
 # At the top, a probability under one of these is tried at 0.
@@ -133,11 +137,11 @@ class SocialOptimum(Solver):
         # Coarse rules, such as those in float32, need a longer finite difference.
         self._noise = max(_welfare_noise(self.game, line) for line in range(_NOISE_LINES))
         uniform = uniform_policy(self.game)
-        stakes = stakes_at(FrozenMDP.at_own_flow(self.game, uniform), uniform)
-        self._step = min(max(math.sqrt(self._noise / (stakes or math.inf)), FINEST_STEP), _LONGEST_STEP)
-        varied = stakes_at(FrozenMDP.at_own_flow(self.game, uniform), uniform, 0.25)
-        noise = max(self._noise, math.ulp(self._welfare(uniform)))
-        self._is_too_coarse = varied > min(100 * noise, 1e-3) and noise > _MOST_NOISE * varied
+        mdp = FrozenMDP.at_own_flow(self.game, uniform)
+        variation, noise = reward_variation(mdp, uniform), max(self._noise, math.ulp(welfare_of(mdp, uniform)))
+        self._step = min(max(math.sqrt(self._noise / (variation or math.inf)), FINEST_STEP), _LONGEST_STEP)
+        is_noisy = noise > _MOST_NOISE * reward_variation(mdp, uniform, nudge=0.25)
+        self._is_too_coarse = is_noisy and not (noise < _MOST_NOISE and rewards_tie(mdp, uniform, 100 * noise))
         self._keep(self._point(self._start))
 
     def _welfare(self, policy: Policy) -> float:
@@ -156,17 +160,34 @@ class SocialOptimum(Solver):
 
     def _keep(self, point: _Point) -> None:
         self._best, self.policy = point, self._tables.valid.add(point.policy)
-        self._stakes = stakes_at(self._tables.at_own_flow(self.policy), self.policy)
+        self._variation = reward_variation(self._tables.at_own_flow(self.policy), self.policy)
 
     def _has_converged(self, point: _Point) -> bool:
         return point.exploitability <= max(
-            self.tolerance * self._stakes,
-            min(10 * _ROUNDING * abs(point.welfare), _MOST_NOISE * self._stakes or math.inf),
+            self.tolerance * self._variation,
+            min(10 * _ROUNDING * abs(point.welfare), _MOST_NOISE * self._variation or math.inf),
         )
 
-    def _fails_on_true_paths(self) -> bool:
+    def _shortfall(self) -> str | None:
+        """Why it has not converged, or None if it has."""
+        if self._is_too_coarse:
+            return (
+                "It has not converged: rounding in the rules hides the derivatives of welfare. Keep more digits, or "
+                "subtract the rewards' common part."
+            )
+        if not self._has_converged(self._best):
+            return (
+                f"The tolerance of {self.tolerance:g} was not reached: in the tolled game, the best policy has an "
+                f"exploitability of {self._best.exploitability:.3g}. Welfare may have a kink there, the rules may be "
+                "rounded, or it may need more time."
+            )
         merges = self.game.scenarios.merges
-        return merges and fails_on_true_paths(self.game.with_tolls(self._best.tolls), self.policy, self.seed)
+        if merges and fails_on_true_paths(self.game.with_tolls(self._best.tolls), self.policy, self.seed):
+            return (
+                "It has not converged: these tolls suit the merged game, and fail under the true common noise. Write "
+                "the game with the tree of all paths."
+            )
+        return None
 
     def _slack(self, point: _Point) -> float:
         """Welfares that differ by less are equal."""
@@ -183,10 +204,10 @@ class SocialOptimum(Solver):
         seconds_left = (self.max_seconds or math.inf) - self.history.last("seconds")
         self._deadline = time.perf_counter() + seconds_left
         if self._equilibrium is None:
-            with warnings.catch_warnings(action="ignore", category=GameWarning):
-                seconds = self.max_seconds and max(seconds_left / 2, 1e-9)
-                found = solve(self.game, max_seconds=seconds, progress=False, sees_crowd=False)
-            start = self._equilibrium = found.policy
+            race = Race(self._tables, None, 1e-6, default_sweeps(self.game), self.seed)
+            while not race.finished:
+                race.step(self._deadline - (0 if self.max_seconds is None else seconds_left / 2))
+            start = self._equilibrium = race.policy
             self._consider(self._point(start))
         elif self.iteration == 2:
             start = self._start
@@ -209,8 +230,8 @@ class SocialOptimum(Solver):
         memory: list[tuple[Array, Array]] = []
         scale = 1 / (np.abs(point.advantage).max() or 1)
         for _ in range(_MOST_STEPS):
-            is_beaten = point.welfare + 2 * point.exploitability < self._best.welfare + _ROUGH * self._stakes
-            is_rough = point.exploitability <= _ROUGH * self._stakes and self._has_converged(self._best)
+            is_beaten = point.welfare + 2 * point.exploitability < self._best.welfare + _ROUGH * self._variation
+            is_rough = point.exploitability <= _ROUGH * self._variation and self._has_converged(self._best)
             if self._has_converged(point) or (is_beaten and is_rough) or time.perf_counter() >= self._deadline:
                 break
             direction, least = _direction(point, memory, scale), point.welfare - self._slack(point)
@@ -250,11 +271,9 @@ class SocialOptimum(Solver):
         selfish = math.nan if start is None else welfare_of(FrozenMDP.at_own_flow(self.game, start), start)
         return {
             "sweeps": self._sweeps,
-            "converged": float(
-                self._has_converged(self._best) and not (self._is_too_coarse or self._fails_on_true_paths())
-            ),
+            "converged": float(self._shortfall() is None),
             "progress": 1.0 if self.finished else self.iteration / self.tries,
-            "relative_exploitability": self._best.exploitability / (self._stakes or 1),
+            "relative_exploitability": self._best.exploitability / (self._variation or 1),
             "equilibrium_welfare": selfish,
         }
 
@@ -272,18 +291,7 @@ class SocialOptimum(Solver):
         return replace(super().result(config, copy), tolls=self._best.tolls.copy(), equilibrium_flow=flow)
 
     def _caveats(self) -> list[str]:
-        shortfall = (
-            f"The tolerance of {self.tolerance:g} was not reached: in the tolled game, the best policy has an "
-            f"exploitability of {self._best.exploitability:.3g}. Welfare may have a kink there, the rules may be "
-            "rounded, or it may need more time."
-        )
-        if self._is_too_coarse:
-            cause = "It has not converged: rounding in the rules hides the derivatives of welfare."
-            return [*super()._caveats(), f"{cause} Keep more digits, or subtract the rewards' common part."]
-        if self._fails_on_true_paths():
-            merged = "It has not converged: these tolls suit the merged game, and fail under the true common noise."
-            return [*super()._caveats(), f"{merged} Write the game with the tree of all paths."]
-        return [*super()._caveats(), *([] if self._has_converged(self._best) else [shortfall])]
+        return [*super()._caveats(), *filter(None, [self._shortfall()])]
 
     def state_dict(self) -> dict[str, Any]:
         """Return the best policy, the starts and the work so far."""

@@ -1,16 +1,16 @@
 """Proximal steps on the policy, each solved by Newton's method."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from mfg_agents.problems.tables import TabularProblem
 from mfg_agents.solvers.gmres import gmres
-from mfg_agents.solvers.search import Search
+from mfg_agents.solvers.stepper import Stepper
 from mfg_envs.arrays import Array, Policy
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.soft import soft_response
-from mfg_envs.game import Game
 
 # Added to a flow before its logarithm is taken.
 _EMPTY = 1e-14
@@ -21,9 +21,15 @@ _WARM_FLOOR = 0.01
 _ACCURACY = 0.35
 # That error can hold exploitability up, so the share falls after a step that found no better policy.
 _TIGHTENING, _LOOSENING, _FINEST_ACCURACY = 0.4, 1.2, 0.003
-_EASY_ITERATIONS, _EASY_SWEEPS, _MAX_ITERATIONS = 4, 50, 10
-_KRYLOV_REDUCTION, _KRYLOV_STEPS, _KRYLOV_BYTES = 0.3, 100, 1e9
-_STEP_LENGTHS, _LONGEST_MOVE = (1.0, 0.5, 0.25, 0.1), 8.0
+# A proximal step is easy within this many Newton iterations, if the last took at most this many sweeps.
+_EASY_ITERATIONS, _EASY_SWEEPS = 4, 50
+_MAX_ITERATIONS = 10
+# GMRES stops at this share of the residual, or when its basis has this many vectors or bytes.
+_KRYLOV_REDUCTION = 0.3
+_KRYLOV_STEPS, _KRYLOV_BYTES = 100, 1e9
+# The shares of Newton's direction that are tried, and the most that one logarithm may move.
+_STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1)
+_LONGEST_MOVE = 8.0
 _SOLVED = 1e-14
 
 
@@ -36,7 +42,7 @@ class _Point(NamedTuple):
     error: float
 
 
-class ProximalNewton(Search):
+class NewtonStepper(Stepper):
     """Proximal steps on the policy, each solved by Newton's method with finite differences and GMRES.
 
     A step keeps a prior policy and a temperature τ, and finds the equilibrium of the game in which every decision also
@@ -47,43 +53,40 @@ class ProximalNewton(Search):
     Its policy becomes the next prior, so the penalty vanishes as the steps converge, at any τ. A lower τ takes a longer
     step and is harder to solve: τ falls after an easy solve and rises after a failure.
 
-    A round is one Newton iteration, of up to about 100 sweeps. The result is the best policy that it met.
-
-    Args:
-        game: a finite game.
-        initial_policy: the policy of round 0, as a table of shape (nodes, states, actions), a `Result` or a run's
-            folder. By default it is the uniform policy. It is the first prior.
-        seed: the seed that the run records. The solver draws nothing from it.
+    One call of `step` is one Newton iteration, of up to about 100 sweeps. The start is the first prior, and `boldness`
+    divides the first temperature.
 
     References:
         - Rockafellar (1976), *Monotone Operators and the Proximal Point Algorithm*.
         - Knoll and Keyes (2004), *Jacobian-free Newton-Krylov methods: a survey of approaches and applications*.
     """
 
-    def __init__(self, game: Game, initial_policy: object = None, seed: int = 0) -> None:
-        super().__init__(game, initial_policy, seed, "The proximal Newton solver")
-        mdp = self._tables.at_own_flow(self.policy)
+    def __init__(self, problem: TabularProblem, start: Policy | None, boldness: float = 1.0) -> None:
+        super().__init__(problem, start)
+        mdp = self.problem.at_own_flow(self.policy)
         shares = np.maximum(self.game.node_weight / self.game.node_weight.sum(), 1e-12)
         self._node_shares = shares.reshape(-1, *[1] * (mdp.flow.ndim - 1))
         self._log_prior = _log_prior(self.policy)
         # The logarithm of the flow from which the present proximal step starts.
         self._anchor = np.log(mdp.flow + _EMPTY)
-        self._temperature = _first_temperature(mdp, self.policy, self._lowest if initial_policy is not None else None)
-        if initial_policy is not None:
+        temperature = _spread_of_q(mdp, self.policy)
+        if start is not None:
             # The further off a warm start is, the likelier it has dropped an action that is needed.
-            floor = min(self._lowest / _first_temperature(mdp, self.policy, None), _WARM_FLOOR)
-            self._log_prior = _log_prior(np.maximum(self.policy, floor))
+            self._log_prior = _log_prior(np.maximum(self.policy, min(self.exploitability / temperature, _WARM_FLOOR)))
+            temperature = min(temperature, self.exploitability or math.inf)
+        self._temperature = temperature / boldness
         self._least_temperature = 1e-30 * self._temperature
         self._values: Array | None = None
-        self._point: _Point | None = None
+        # A checkpoint gives it back as a plain tuple.
+        self._point: tuple[Array, Array, float] | None = None
         self._iterations = 0
-        self._accuracy, self._lowest_before_step = _ACCURACY, self._lowest
+        self._accuracy, self._lowest_before_step = _ACCURACY, self.exploitability
 
-    def play_round(self) -> None:
-        sweeps_before = self._sweeps
+    def _advance(self) -> None:
+        sweeps_before = self.sweeps
         if self._point is None:
             point, policy = self._evaluate(self._anchor)
-        elif (found := self._newton_iteration(self._point)) is not None:
+        elif (found := self._newton_iteration(_Point(*self._point))) is not None:
             point, policy = found
             self._iterations += 1
         else:
@@ -94,10 +97,10 @@ class ProximalNewton(Search):
         if point.error <= max(self._accuracy * self._distance(point.flow, self._anchor), _SOLVED):
             self._log_prior = _log_prior(policy)
             self._anchor = point.crowd if self._iterations else point.flow
-            was_easy = self._iterations <= _EASY_ITERATIONS and self._sweeps - sweeps_before <= _EASY_SWEEPS
-            factor = _LOOSENING if self._lowest < self._lowest_before_step else _TIGHTENING
+            was_easy = self._iterations <= _EASY_ITERATIONS and self.sweeps - sweeps_before <= _EASY_SWEEPS
+            factor = _LOOSENING if self.exploitability < self._lowest_before_step else _TIGHTENING
             self._accuracy = min(max(factor * self._accuracy, _FINEST_ACCURACY), _ACCURACY)
-            self._lowest_before_step = self._lowest
+            self._lowest_before_step = self.exploitability
             self._start_step(0.5 if was_easy else 1.0)
         elif self._iterations == _MAX_ITERATIONS:
             self._start_step(2.0)
@@ -115,8 +118,8 @@ class ProximalNewton(Search):
         blocks *= game.population_mass[:, None] / blocks.sum(axis=2, keepdims=True)
         mdp = FrozenMDP(game, blocks.reshape(log_crowd.shape))
         # The game's own entropy is a pull towards an even prior.
-        total = self._temperature + self._tables.temperature
-        log_prior = self._log_prior * (self._temperature / total) if self._tables.temperature else self._log_prior
+        total = self._temperature + self.problem.temperature
+        log_prior = self._log_prior * (self._temperature / total) if self.problem.temperature else self._log_prior
         policy, values = soft_response(mdp, log_prior, total, self._values)
         self._values = values if game.horizon is None else None
         flow = mdp.flow_of(policy) + _EMPTY
@@ -151,32 +154,13 @@ class ProximalNewton(Search):
                 return found
         return None
 
-    def metrics(self) -> dict[str, float]:
-        """The sweeps so far, and the temperature."""
-        return {**super().metrics(), "temperature": self._temperature}
-
-    def state_dict(self) -> dict[str, Any]:
-        point = None if self._point is None else tuple(self._point)
-        step = {"log_prior": self._log_prior, "anchor": self._anchor, "point": point, "iterations": self._iterations}
-        temperatures = (self._temperature, self._least_temperature)
-        more = {"accuracy": (self._accuracy, self._lowest_before_step), "values": self._values}
-        return {**super().state_dict(), **step, **more, "temperatures": temperatures}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        super().load_state_dict(state)
-        self._log_prior, self._anchor, self._values = state["log_prior"], state["anchor"], state["values"]
-        self._accuracy, self._lowest_before_step = state["accuracy"]
-        self._point = None if state["point"] is None else _Point(*state["point"])
-        self._iterations, (self._temperature, self._least_temperature) = int(state["iterations"]), state["temperatures"]
-
 
 def _log_prior(policy: Policy) -> Array:
     floored = np.maximum(policy, math.exp(_LEAST_LOG_PRIOR))
     return np.log(floored, out=floored)
 
 
-def _first_temperature(mdp: FrozenMDP, policy: Policy, exploitability: float | None) -> float:
-    """The spread of the first policy's Q. A warm start that is less `exploitability` away begins at that."""
+def _spread_of_q(mdp: FrozenMDP, policy: Policy) -> float:
+    """The largest difference between two legal actions of one state, or 1 if there is none."""
     q = mdp.q_values(policy)
-    spread = float((q.max(axis=2) - q.min(axis=2, where=np.isfinite(q), initial=math.inf)).max())
-    return min(spread, exploitability or math.inf) or 1.0
+    return float((q.max(axis=2) - q.min(axis=2, where=np.isfinite(q), initial=math.inf)).max()) or 1.0

@@ -33,14 +33,14 @@ class Settling:
             del self.trail[-1]
         self.trail.append((exploitability, statistics))
 
-    def changes(self) -> dict[str, float]:
-        """For each statistic, the mean over the nodes of its last change: an estimate of its error."""
-        if not self.trail or self.trail[0][0] < _EARLIER * self.trail[-1][0] or len(self.trail) == 1:
-            return dict.fromkeys(self._floors, math.inf)
-        (_, then), (_, now) = self.trail[0], self.trail[-1]
-        return {name: self._size(now[name] - then[name]) for name in self._floors if name in now and name in then}
+    def changes_over(self, share: float) -> dict[str, float]:
+        """The statistics whose last change is over this share of their size, each with that change.
 
-    def relative_changes(self) -> dict[str, float]:
-        sizes = {name: self._size(values) for name, values in self.trail[-1][1].items()} if self.trail else {}
-        changes = self.changes().items()
-        return {name: change / (max(sizes.get(name, 0), self._floors[name]) or 1) for name, change in changes}
+        A change is a mean over the nodes, and an estimate of the statistic's error.
+        """
+        (earlier, then), (latest, now) = self.trail[0], self.trail[-1]
+        if len(self.trail) == 1 or earlier < _EARLIER * latest:
+            return dict.fromkeys(self._floors, math.inf)
+        changes = {name: self._size(now[name] - then[name]) for name in self._floors if name in now and name in then}
+        sizes = {name: max(self._size(now[name]), self._floors[name]) or 1 for name in changes}
+        return {name: change for name, change in changes.items() if change > share * sizes[name]}

@@ -9,6 +9,7 @@ from helpers import assert_same_numbers
 
 import mfg_envs
 from mfg_agents import AutoSolver, FictitiousPlay, calibrate, solve
+from mfg_agents.problems import as_tabular_problem
 from mfg_agents.solvers.line_search import LineSearch
 from mfg_envs import GameWarning, Transition
 from mfg_envs.games import Aiyagari, CustomGame
@@ -24,8 +25,8 @@ def test_the_savings_economy_has_its_known_capital():
 
 
 def test_one_line_clears_one_price_to_rounding():
-    search = LineSearch(game := Aiyagari(n_wealth=50), mfg_envs.uniform_policy(game))
-    search.play_round()
+    search = LineSearch(as_tabular_problem(Aiyagari(n_wealth=50), "test"), None)
+    search.step()
     crowd, mixture = (search.game.statistics(np.zeros(1, int), each)["mean_wealth"] for each in search._line)
     assert mixture == pytest.approx(crowd, abs=2e-9)
 

@@ -19,8 +19,7 @@ from mfg_agents import (
     solve,
 )
 from mfg_agents.solvers.gmres import gmres
-from mfg_agents.solvers.proximal_newton import ProximalNewton
-from mfg_agents.solvers.regret_matching import RegretMatching
+from mfg_agents.solvers.stepper_solvers import ProximalNewton, RegretMatching
 from mfg_envs import exploitability
 from mfg_envs.finite.soft import soft_response
 from mfg_envs.finite.tools import freeze
@@ -98,8 +97,8 @@ def test_falling_short_gives_a_warning_a_field_and_a_status(mfg):
 @pytest.mark.filterwarnings("ignore:The tolerance")
 @pytest.mark.parametrize("game", [WindyRing(horizon=2), RandomGame(5, 2, None, discount=0.9)])
 def test_resuming_through_switches_and_restarts_is_bit_for_bit(game, tmp_path, monkeypatch):
-    monkeypatch.setattr("mfg_agents.solvers.auto._STUCK", 0)
-    monkeypatch.setattr("mfg_agents.solvers.auto._ROUNDING", 1e-300)
+    monkeypatch.setattr("mfg_agents.solvers.race._SWEEPS_TO_RESTART", 0)
+    monkeypatch.setattr("mfg_agents.solvers.race._ROUNDING", 1e-300)
     AutoSolver(game, 0).run(0, tmp_path)
     for last in (1, 4, 9):
         resumed = resume_run(tmp_path, last, game=game)

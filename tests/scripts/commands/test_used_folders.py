@@ -137,5 +137,5 @@ def test_output_stays_where_it_was_asked_for_when_a_game_changes_the_folder(mfg)
 def test_an_earlier_search_for_equilibria_is_refused_before_a_new_one(mfg, refused, monkeypatch):
     words = "solve LeftRight-v0 --all --tries 1 --out all".split()
     assert mfg(*words)[0] == 0
-    monkeypatch.setattr("mfg_scripts.commands.solve.find_equilibria", None)
+    monkeypatch.setattr("mfg_scripts.commands.solve.finished_solvers", None)
     assert "already holds a run" in refused(*words)
