@@ -16,7 +16,7 @@ from mfg_envs.policy import Actor
 class TrainedNetwork(Actor):
     """A multilayer perceptron, after any LSTM cells. It gives actions without noise, or their probabilities.
 
-    With `scales` it takes a continuous game's rows [node, *state], and acts in the game's units. Without, it takes
+    With `scales` it takes a continuous game's rows [node, *state]. Without, it takes
     observations as they are. Its memory is a pair of arrays in shape (cells, rows, width), as in Stable-Baselines3.
     """
 
@@ -30,6 +30,8 @@ class TrainedNetwork(Actor):
     normalisers: tuple[tuple[Array, Array, float], ...] = ()
     #: The outputs that stand for the two ends of a `Box` of actions. None for `Discrete` ones.
     output_range: Array | None = None
+    #: Those ends themselves, unless `scales` holds them.
+    action_range: Array | None = None
     #: Whether the outputs for a `Box` pass through tanh.
     is_squashed: bool = False
     #: Whether it plays the softmax of its outputs, or else the largest.
@@ -107,7 +109,7 @@ class TrainedNetwork(Actor):
             values = np.where(legal, values, -np.inf) if self.is_masked and legal is not None else values
             return softmax_choice(values, rng) if self.mixes else np.asarray(values.argmax(axis=1))
         least, most = self.output_range
-        low, high = self.output_range if self.scales is None else self.scales.action_range
+        low, high = np.asarray(self.action_range if self.scales is None else self.scales.action_range)
         share = ((np.tanh(values) if self.is_squashed else values) - least) / (most - least)
         return np.asarray(low + (high - low) * share.clip(0, 1))
 

@@ -1,4 +1,4 @@
-"""Deep Munchausen online mirror descent. It uses public names only, so it can be copied and changed."""
+"""Deep Munchausen online mirror descent. It can be copied and changed."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from gymnasium.spaces import Discrete
 from numpy.typing import NDArray
 
 from mfg_agents.policies.fitting import one_thread
+from mfg_agents.policies.trained import TrainedNetwork
 from mfg_agents.protocols import Density
 from mfg_agents.solvers.solver import Solver
 from mfg_envs import InputError
@@ -99,9 +100,8 @@ class DeepMirrorDescent(Solver):
     ) -> None:
         import torch
 
-        super().__init__(
-            game, seed, starts=starts, observation="no-crowd" if starts is None else "crowd", discount=discount
-        )
+        self._observation = "no-crowd" if starts is None else "crowd"
+        super().__init__(game, seed, starts=starts, observation=self._observation, discount=discount)
         if not isinstance(self.action_space, Discrete):
             raise InputError(
                 "Deep mirror descent takes a softmax over discrete actions, and this game's are a Box. Use fictitious "
@@ -132,7 +132,13 @@ class DeepMirrorDescent(Solver):
         self.weights = [torch.tensor(each, dtype=torch.float32, requires_grad=True) for each in arrays]
         self.optimizer = torch.optim.Adam(self.weights, fused=True)
         self.last_weights: list[Tensor] = []
-        self.policy = self.act
+        self.policy = self._frozen_policy()
+
+    def _frozen_policy(self) -> TrainedNetwork:
+        """`act` in the format that runs store. A solver with another `network` sets `self.policy = self.act`."""
+        w1, b1, w2, b2, w3, b3 = (each.detach().numpy().copy() for each in self.weights)
+        layers = (w1, b1), (w2, b2), (w3[:, 1:], b3[1:])
+        return TrainedNetwork(layers, is_relu=True, mixes=True, is_masked=True, observation=self._observation)
 
     def network(
         self, observations: Tensor, legal: Tensor, weights: list[Tensor] | None = None
@@ -177,6 +183,7 @@ class DeepMirrorDescent(Solver):
         if self.tau:  # Else all rewards were alike.
             older, self.last_weights = self.last_weights, [each.detach().clone() for each in self.weights]
             self._fit(rollout, rng)
+            self.policy = self._frozen_policy()
             if self.temperature is None and older:
                 rise = ADAPTATION * (AGREEMENT - self._agreement(rollout, older))
                 self.tau *= math.exp(min(rise, 3 / self.iteration))  # Else noise would soon freeze the policy.
@@ -286,6 +293,7 @@ class DeepMirrorDescent(Solver):
             index: {name: value.clone() for name, value in each.items()} for index, each in enumerate(state["moments"])
         }
         self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": moments})
+        self.policy = self._frozen_policy()
 
 
 def _spread_of_returns(rollout: Rollout) -> float:

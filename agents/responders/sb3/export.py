@@ -19,7 +19,7 @@ from stable_baselines3.td3.policies import TD3Policy
 from torch import nn
 
 from mfg_agents.policies.trained import TrainedNetwork
-from mfg_agents.responders.sb3.dueling import DuelingHead, DuelingPolicy
+from mfg_agents.responders.sb3.model import DuelingHead, DuelingPolicy
 from mfg_envs.arrays import Array
 
 _ACTOR_CRITICS = (ActorCriticPolicy, MaskableActorCriticPolicy, RecurrentActorCriticPolicy)
@@ -52,10 +52,11 @@ def _layer(module: nn.Linear | DuelingHead) -> tuple[Array, Array]:
     return _plain(module.weight), _plain(module.bias)
 
 
-def exported(policy: Any, normalisers: Sequence[VecNormalize], mixes: bool) -> TrainedNetwork | None:
+def exported(policy: Any, normalisers: Sequence[VecNormalize], actions: object, mixes: bool) -> TrainedNetwork | None:
     """None unless the policy is a plain MLP or LSTM, with ReLU or tanh.
 
-    `normalisers` begin with the innermost. With `mixes`, an actor-critic gives the probabilities of its actions.
+    `normalisers` begin with the innermost. `actions` is the game's space. With `mixes`, an actor-critic gives
+    the probabilities of its actions.
     """
     extractor, *modules = _acting_modules(policy) or [None]
     lstm, space = getattr(policy, "lstm_actor", None), policy.action_space
@@ -78,11 +79,16 @@ def exported(policy: Any, normalisers: Sequence[VecNormalize], mixes: bool) -> T
         is_relu=nn.ReLU in activations,
         cells=tuple((_plain(inputs), _plain(own), _plain(one + other)) for inputs, own, one, other in cells),
         normalisers=tuple(_normaliser(each) for each in normalisers if each.norm_obs),
-        output_range=np.array([space.low, space.high], dtype=float) if isinstance(space, spaces.Box) else None,
+        output_range=_bounds(space),
+        action_range=_bounds(actions),
         is_squashed=policy.squash_output,
         mixes=mixes and type(policy) in _ACTOR_CRITICS,
         is_masked=type(policy) is MaskableActorCriticPolicy,
     )
+
+
+def _bounds(space: object) -> Array | None:
+    return np.array([space.low, space.high], dtype=float) if isinstance(space, spaces.Box) else None
 
 
 def _normaliser(wrapper: Any) -> tuple[Array, Array, float]:

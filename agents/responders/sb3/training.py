@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from mfg_agents.policies.fitting import one_thread
 from mfg_agents.policies.tables import all_observations, as_function
 from mfg_agents.responders.sb3 import model as models
 from mfg_agents.responders.sb3 import vec_env
+from mfg_agents.responders.sb3.export import exported
 from mfg_agents.responders.sb3.model import Plan
 from mfg_agents.responders.sb3.settings import families_of
 from mfg_envs import RewardStatistics, centre_rewards
@@ -121,9 +123,11 @@ def knows_values(env: AnyEnv, plan: Plan) -> bool:
 class NetworkResponse:
     """A model without noise, on the observations and in the units of the environment that it was given."""
 
-    def __init__(self, model: BaseAlgorithm, env: AnyEnv) -> None:
+    def __init__(self, model: BaseAlgorithm, env: AnyEnv, mixes: bool) -> None:
         self.policy, self.normalisers = model.policy, vec_env.normalisers_of(model.env)
         self._action_space = single_space(env, "action")
+        #: The same network in the format that runs store, or None if that cannot hold it.
+        self.exported = exported(self.policy, self.normalisers, self._action_space, mixes)
 
     def predict(self, seen: Array, state: Any = None, episode_start: Array | None = None) -> tuple[Array, object]:
         with one_thread():
@@ -133,7 +137,7 @@ class NetworkResponse:
 
 def _response_of(model: BaseAlgorithm, env: AnyEnv, plan: Plan, masks: Array | None) -> object:
     """The model's policy, in the form that this kind of game takes. Without `masks`, masked actions may be played."""
-    response = NetworkResponse(model, env)
+    response = NetworkResponse(model, env, mixes=not plan.game.is_continuous)
 
     def predict(seen: Array, **masks: Array) -> Array:
         return models.predict(model, vec_env.normalised(response.normalisers, seen), **masks)
@@ -141,9 +145,12 @@ def _response_of(model: BaseAlgorithm, env: AnyEnv, plan: Plan, masks: Array | N
     if "RecurrentPPO" in families_of(plan.algorithm):
         return response
     if plan.game.is_continuous:
-        return lambda seen: response.predict(seen)[0]
+        return response.exported or (lambda seen: response.predict(seen)[0])
     if plan.game.kind == "many starts":
-        return as_function(env, predict, takes_masks=masks is not None)
+        function = as_function(env, predict, takes_masks=masks is not None)
+        if response.exported is None or env is not env.unwrapped:
+            return function
+        return replace(response.exported, observation=function.observation)
     shape = plan.game.shape
     rows, done = np.zeros((shape[0] * shape[1], shape[2])), 0
     for count, seen in all_observations(env):

@@ -3,7 +3,7 @@
 import gymnasium
 import numpy as np
 import pytest
-from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
+from gymnasium.vector import AsyncVectorEnv
 
 import mfg_envs
 from mfg_agents import ExactDensity, FictitiousPlay, MonteCarloDensity, QLearningAgent, env_factory, tabulate
@@ -140,26 +140,22 @@ CHAINS = {
 
 
 @pytest.mark.parametrize("chain", CHAINS)
-@pytest.mark.parametrize("path", ["compiled", "NextStep", "SameStep", "Disabled"])
-def test_sampled_crowds_reach_the_long_run_from_the_initial_distribution(chain, path):
+def test_sampled_crowds_reach_the_long_run_from_the_initial_distribution(chain):
     moves, initial, limit = CHAINS[chain]
-    game, players = Chain(moves, initial), 10_000 if path == "compiled" else 700
-    elsewhere = np.eye(len(initial))[-1:]
-    env = make_vec_env(game, elsewhere, 500, autoreset_mode=path.replace("compiled", "NextStep"))
-    sampled = MonteCarloDensity(players, path == "compiled").estimate(env, uniform_policy(game))
+    game, players = Chain(moves, initial), 10_000
+    env = make_env(game, np.eye(len(initial))[-1:])
+    sampled = MonteCarloDensity(players).estimate(env, uniform_policy(game))
     np.testing.assert_allclose(sampled[0], limit, atol=2 / np.sqrt(players))
     assert env.steps_taken >= 360 * players
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize("make", [make_env, lambda game: SyncVectorEnv([lambda: make_env(game)] * 2), in_subprocess])
-def test_a_walk_outlasts_the_episodes_of_any_environment(make):
+def test_a_stepped_walk_outlasts_the_episodes_of_a_single_environment():
     # The way to the last state is longer than an episode.
     game = Chain(np.eye(40)[np.minimum(np.arange(40) + 1, 39)], np.eye(40)[0])
-    env = make(game)
-    mfg_envs.set_flow(env, np.eye(40)[:1])
-    assert MonteCarloDensity(3, compiled=False).estimate(env, uniform_policy(game))[0, -1] == 1
-    env.close()
+    density, policy = MonteCarloDensity(3, compiled=False), uniform_policy(game)
+    assert density.estimate(make_env(game, np.eye(40)[:1]), policy)[0, -1] == 1
+    with pytest.raises(ValueError, match="single environment"):
+        density.estimate(make_vec_env(game, np.eye(40)[:1], 2), policy)
 
 
 def test_the_economys_sampled_wealth_keeps_no_trace_of_its_start():
