@@ -11,7 +11,7 @@ from mfg_envs._support.checks import as_flag, as_integer
 from mfg_envs.arrays import Array, Flow, Policy, as_policy, read_only
 from mfg_envs.continuous.density import still_playing
 from mfg_envs.continuous.particles import Particles, as_strategy, flow_against, particle_count
-from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.continuous_game import SampledGame
 from mfg_envs.envs.continuous import ParticleEpisodes
 from mfg_envs.envs.env import GameEnv
 from mfg_envs.envs.layers import AnyEnv, bare_env, layers_of, model_of, spec_of
@@ -176,7 +176,7 @@ class ParticleDensity(_Stateless):
             task: the game, and how the solver plays it.
         """
         game = task.game
-        if not isinstance(game, ContinuousGame):
+        if not isinstance(game, SampledGame):
             raise InputError(_ONLY_CONTINUOUS)
         return {"particles": particle_count(game, self.particles)}
 

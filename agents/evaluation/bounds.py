@@ -18,7 +18,7 @@ from mfg_agents.solvers.solver import Solver
 from mfg_envs._support.checks import as_integer
 from mfg_envs.arrays import Flow, Policy
 from mfg_envs.continuous.particles import Strategy, own_crowd, particle_count
-from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.continuous_game import SampledGame
 from mfg_envs.finite.flows import is_stationary
 from mfg_envs.game import Game
 from mfg_envs.policy import Actor
@@ -74,7 +74,7 @@ def sampled_lower_bound(
 
 
 def fresh_response(
-    game: ContinuousGame, strategy: Strategy, responder: Agent, rounds: int, particles: int, seed: int
+    game: SampledGame, strategy: Strategy, responder: Agent, rounds: int, particles: int, seed: int
 ) -> Actor:
     """What `responder` learns against a sample of a policy's own flow, which no score uses."""
     challenger = _Challenger(as_problem(game), responder, seed)

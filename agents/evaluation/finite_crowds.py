@@ -16,7 +16,7 @@ from mfg_envs.arrays import Array, Policy, read_only, total_variation
 from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.continuous.particles import Particles, Strategy, Visit, visits
 from mfg_envs.continuous.rules import Rules, feature_range
-from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.continuous_game import SampledGame
 from mfg_envs.finite.crowd import LiveCrowd
 from mfg_envs.finite.flows import has_crowd_actions
 from mfg_envs.finite.mdp import FrozenMDP
@@ -67,7 +67,7 @@ def play_with_players(
 
 
 def play_with_particles(
-    game: ContinuousGame,
+    game: SampledGame,
     strategy: Strategy,
     limit: Particles,
     n_players: int,

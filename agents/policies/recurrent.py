@@ -8,7 +8,7 @@ import numpy as np
 from mfg_agents.policies.network import PolicyNetwork, Scales
 from mfg_envs.arrays import Array
 from mfg_envs.continuous.observations import StateFeatures, make_observer
-from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.continuous_game import SampledGame
 from mfg_envs.errors import InputError
 from mfg_envs.paths.moments import MomentPolicy
 from mfg_envs.policy import Actor
@@ -37,7 +37,7 @@ class RecurrentNetwork(Actor):
     observation, has_memory = "raw", True
 
     @classmethod
-    def copy_of(cls, model: Any, response: Actor, game: ContinuousGame) -> Self | None:
+    def copy_of(cls, model: Any, response: Actor, game: SampledGame) -> Self | None:
         """Of a model that is played as `response`. None unless it is such a network, and the copy acts as it does."""
         policy: Any = getattr(model, "policy", None)
         if not hasattr(policy, "lstm_actor") or response.observation not in ("raw", "no-crowd"):

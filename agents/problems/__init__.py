@@ -8,7 +8,7 @@ from mfg_agents.problems.many_starts import ManyStartsProblem
 from mfg_agents.problems.tables import SimulatorProblem, TabularProblem
 from mfg_envs._support.checks import as_integer
 from mfg_envs.continuous.gymnasium_game import GymnasiumGame
-from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.continuous_game import ContinuousGame, SampledGame
 from mfg_envs.envs.simulator import Simulator
 from mfg_envs.errors import InputError
 from mfg_envs.game import Game, as_game
@@ -30,11 +30,11 @@ def as_problem(
         return ManyStartsProblem(game, starts, observation, seed)
     if isinstance(game, Simulator):
         return SimulatorProblem(game, seed, observation)
-    if callable(game) and not (isinstance(game, type) and issubclass(game, Game | ContinuousGame)):
+    if callable(game) and not (isinstance(game, type) and issubclass(game, Game | SampledGame)):
         return SimulatorProblem(Simulator(game, 1.0 if discount is None else discount), seed, observation)
     if discount is not None:
         raise InputError("discount is for simulators: a game has its own")
-    if isinstance(game, ContinuousGame):
+    if isinstance(game, SampledGame):
         return (GymnasiumProblem if isinstance(game, GymnasiumGame) else ContinuousProblem)(game, seed, observation)
     return TabularProblem(as_game(game), seed, observation)
 

@@ -20,7 +20,7 @@ from mfg_envs.continuous.particles import (
     uniform_strategy,
 )
 from mfg_envs.continuous.rules import Rules
-from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.continuous_game import SampledGame
 from mfg_envs.envs.episodes import Episodes, Options, start_options
 from mfg_envs.errors import InputError
 
@@ -37,7 +37,7 @@ def groups(keys: Array) -> Iterator[tuple[int, Array | slice]]:
         yield int(keys[members[0]]), members
 
 
-def draw_particles(game: ContinuousGame, node: int, crowd: Array, player: Array) -> Array:
+def draw_particles(game: SampledGame, node: int, crowd: Array, player: Array) -> Array:
     """An RGB image of the states `crowd`, with the state `player` marked."""
     from mfg_envs.rendering import render_frame
 
@@ -51,7 +51,7 @@ class ParticleEpisodes(Episodes[FrozenCrowd]):
     Each rule of the game is called once for all the episodes at the same node and shock.
     """
 
-    def __init__(self, game: ContinuousGame, crowd: object, observation: str, count: int) -> None:
+    def __init__(self, game: SampledGame, crowd: object, observation: str, count: int) -> None:
         self._rules = Rules(game)
         super().__init__(game, make_observer(observation, game), count)
         self.action_space = copy.deepcopy(game.action_space)

@@ -6,7 +6,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode
 
 from mfg_envs.continuous.gymnasium_game import GymnasiumGame
-from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.continuous_game import SampledGame
 from mfg_envs.envs.continuous import GymnasiumEpisodes, ParticleEpisodes
 from mfg_envs.envs.crowd_paths import CrowdEpisodes, CrowdLaw, CrowdPaths
 from mfg_envs.envs.env import MeanFieldEnv, MeanFieldVectorEnv, new_metadata
@@ -21,7 +21,7 @@ from mfg_envs.paths.unrolling import as_game_with_horizon
 
 
 def make_env(
-    game: Game | ContinuousGame | str,
+    game: Game | SampledGame | str,
     flow: object = None,
     observation: str = "index",
     render_mode: str | None = None,
@@ -54,7 +54,7 @@ make_env.metadata = new_metadata()  # type: ignore[attr-defined]
 
 
 def make_vec_env(
-    game: Game | ContinuousGame | str,
+    game: Game | SampledGame | str,
     flow: object = None,
     num_envs: int = 1,
     observation: str = "index",
@@ -140,7 +140,7 @@ def _episodes(game: Any, crowd: Any, observation: str, count: int) -> Episodes[A
         return SimulatedEpisodes(game, crowd, observation, count)
     if isinstance(game, GymnasiumGame):
         return GymnasiumEpisodes(game, crowd, observation, count)
-    if isinstance(game, ContinuousGame):
+    if isinstance(game, SampledGame):
         return ParticleEpisodes(game, crowd, observation, count)
     if isinstance(crowd, CrowdPaths | CrowdLaw):
         return CrowdEpisodes(game, crowd, observation, count)

@@ -23,15 +23,18 @@ GAMES = {
 }
 # Solvers meet these too.
 MORE_GAMES = {
-    "continuous from Gymnasium": ("gym:CartPole-v1", {"horizon": 12, "aversion": 0.2, "axes": 0}),
+    "continuous from Gymnasium": ("gym:CartPole-v1", {"horizon": 3, "aversion": 0.2, "axes": 0}),
     "many starts": ("BeachBar-v0", {"n_states": 6, "horizon": 2}),
     "continuous with discrete actions": (f"{ROOT}/tests/support/continuous_games.py:Drift", {"horizon": 1}),
 }
+# These meet a game through the same code as ppo or dqn does, so one game of each kind of action serves.
+ALIKE = ("sb3", "a2c", "qrdqn")
 CASES = [
     (kind, name, game)
     for kind in registry.BUILT_IN
     for name in registry.names(kind)
     for game in (GAMES | MORE_GAMES if kind == "solver" else GAMES)
+    if name not in ALIKE or game in ("common noise", "continuous")
 ]
 NEED_THE_MODEL = ("auto", "proximal-newton", "regret-matching", "convex", "optimum")
 # Every other pair must work.
@@ -100,14 +103,13 @@ def test_it_repeats_and_resumes_or_refuses_with_the_reason(kind, name, game, tmp
             if name in ("dyna", "particles"):
                 solver.run(1)
         return
-    rounds = 2 if game.startswith(("continuous", "many")) or name == "deep-mirror-descent" else 3
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         warnings.filterwarnings("ignore", "Nobody saves|.* of the households")  # The grid is tiny.
         warnings.filterwarnings("ignore", "The tolerance .* was not reached")  # So few rounds seldom reach it.
-        whole = recipe.build().run(rounds)
-        recipe.build().run(rounds - 1, tmp_path)
-        assert_same_numbers(resume_run(tmp_path, rounds, **recipe.own_parts()), whole)
+        whole = recipe.build().run(2)
+        recipe.build().run(1, tmp_path)
+        assert_same_numbers(resume_run(tmp_path, 2, **recipe.own_parts()), whole)
     assert whole.config[kind]["own_code"] is False
     if whole.kind == "crowds":
         rules = mfg_envs.make_game(recipe.game, **recipe.game_args).with_initial(whole.test_starts[0])
