@@ -8,7 +8,7 @@ from mfg_agents.problems.many_starts import ManyStartsProblem
 from mfg_agents.problems.tables import SimulatorProblem, TabularProblem
 from mfg_envs._support.checks import as_integer
 from mfg_envs.continuous.gymnasium_game import GymnasiumGame
-from mfg_envs.continuous_game import ContinuousGame, SampledGame
+from mfg_envs.continuous_game import SampledGame
 from mfg_envs.envs.simulator import Simulator
 from mfg_envs.errors import InputError
 from mfg_envs.game import Game, as_game
