@@ -105,13 +105,12 @@ class QLearningAgent:
         self.learning_rate = as_positive("learning_rate", learning_rate, 1)
         self.epsilon = as_probability("epsilon", epsilon)
         self.keep_table, self.baseline = as_flag("keep_table", keep_table), as_flag("baseline", baseline)
-        # False turns an addition off, like 0, although the checks take no flag for a number.
-        self.decay = as_number("decay", 0.0 if decay is False else decay, 0)
-        self.random_starts = as_probability("random_starts", 0.0 if random_starts is False else random_starts)
+        self.decay = as_number("decay", decay, 0)
+        self.random_starts = as_probability("random_starts", random_starts)
         self.temperature = as_number("temperature", temperature, 0)
         self.compiled = as_flag("compiled", compiled)
-        self.visit_decay = as_number("visit_decay", 0.0 if visit_decay is False else visit_decay, 0)
-        self.greedy_episodes = as_probability("greedy_episodes", 0.0 if greedy_episodes is False else greedy_episodes)
+        self.visit_decay = as_number("visit_decay", visit_decay, 0)
+        self.greedy_episodes = as_probability("greedy_episodes", greedy_episodes)
         self._table: Table | None = None
         self._round = 0
 

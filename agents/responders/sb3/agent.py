@@ -16,7 +16,6 @@ from mfg_agents.responders.sb3.settings import (
     merged_settings,
     require_suitable,
 )
-from mfg_envs._support.arguments import parameters_of
 from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive
 from mfg_envs.arrays import Array
 from mfg_envs.envs.layers import AnyEnv, ManyEnv
@@ -102,8 +101,8 @@ class SB3Agent:
         max_grad_norm: float | str | None = "auto",
         **settings: Any,
     ) -> None:
-        self.algorithm = None if algorithm is None else find_algorithm(algorithm)[0]
-        candidates = [find_algorithm(each)[1] for each in (("DQN", "PPO") if algorithm is None else (algorithm,))]
+        name, chosen = find_algorithm("DQN" if algorithm is None else algorithm)
+        self.algorithm = None if algorithm is None else name
         from mfg_agents.responders.sb3.training import Trainer, as_callbacks
 
         self.steps = None if steps is None else as_integer("steps", steps, 1)
@@ -111,7 +110,7 @@ class SB3Agent:
         self.num_envs = fitting if num_envs is None else as_integer("num_envs", num_envs, 1)
         self._default_envs = fitting if num_envs is None else None
         self.observation = match_name("observation", observation, (*OBSERVATIONS, "raw", *CROWD_OBSERVATIONS))
-        if "RecurrentPPO" in families_of(candidates[0]) and self.observation == "features":
+        if "RecurrentPPO" in families_of(chosen) and self.observation == "features":
             self.observation = "no-crowd"  # So that a run can store the network.
         self.centre, self.decay = as_flag("centre", centre), as_number("decay", decay, 0)
         self.dueling = as_flag("dueling", dueling)
@@ -125,7 +124,7 @@ class SB3Agent:
         self.callback, self.wrap, self.max_grad_norm = callback, wrap, max_grad_norm
         if max_grad_norm not in (None, "auto"):
             settings["max_grad_norm"] = as_positive("max_grad_norm", max_grad_norm)
-        self._given = checked_settings(candidates, settings, list(parameters_of(SB3Agent)))
+        self._given = settings if algorithm is None else checked_settings(chosen, settings, SB3Agent)
         self.model: Any = None
         self._trainer, self._self_play = Trainer(), False
 
@@ -172,7 +171,7 @@ class SB3Agent:
             defaults.pop("max_grad_norm", None)
         if self.normalize_advantage is not None:
             defaults["normalize_advantage"] = self.normalize_advantage
-        given = copy.deepcopy(checked_settings([algorithm], self._given, []))
+        given = copy.deepcopy(checked_settings(algorithm, self._given, SB3Agent))
         return Plan(
             algorithm=algorithm,
             game=game,

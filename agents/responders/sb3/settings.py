@@ -4,7 +4,7 @@ The library's own defaults assume one long run. Ours are in the table `DEFAULTS`
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
 
 from gymnasium import spaces
@@ -311,13 +311,10 @@ def with_classes(settings: Mapping[str, object]) -> dict[str, Any]:
     return found
 
 
-def checked_settings(algorithms: Sequence[type], given: Mapping[str, object], own: list[str]) -> dict[str, Any]:
-    """Settings for one of `algorithms`. `own` lists the agent's own arguments, which a misspelt name may have meant."""
-    set_here = "env", "seed", "_init_setup_model"
-    first, *others = algorithms
-    also = [*own, *(name for each in others for name in parameters_of(each) if name not in set_here)]
-    owner = " or ".join(each.__name__ for each in algorithms)
-    settings = spell_arguments(owner, first, given, set_here, partial=True, also=also)
+def checked_settings(algorithm: Algorithm, given: Mapping[str, object], agent: type) -> dict[str, Any]:
+    """The user's settings for the algorithm. A misspelt name may also have meant an argument of the `agent`."""
+    set_here, also = ("env", "seed", "_init_setup_model"), list(parameters_of(agent))
+    settings = spell_arguments(algorithm.__name__, algorithm, given, set_here, partial=True, also=also)
     for name, value in settings.items():
         if name in _LEAST_COUNTS and (name, value) != ("batch_size", None):  # That means the whole rollout.
             as_integer(name, value, _LEAST_COUNTS[name])

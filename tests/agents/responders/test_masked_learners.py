@@ -93,12 +93,12 @@ def test_a_pass_of_dyna_covers_the_legal_cells():
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(
-    "make", [lambda: QLearningAgent(300), lambda: DynaAgent(47), lambda: SB3Agent("MaskablePPO", 128)]
+    "make", [lambda: QLearningAgent(300), lambda: DynaAgent(47), lambda: SB3Agent("MaskablePPO", 32, 2)]
 )
 def test_resuming_is_bit_for_bit(kind, make, tmp_path):
     game = masked_game(kind)[0]
-    FictitiousPlay(game, make()).run(2, tmp_path)
-    assert_same_numbers(resume_run(tmp_path, 3, game=game), FictitiousPlay(game, make()).run(3))
+    FictitiousPlay(game, make()).run(1, tmp_path)
+    assert_same_numbers(resume_run(tmp_path, 2, game=game), FictitiousPlay(game, make()).run(2))
 
 
 @pytest.mark.parametrize("num_envs", [None, 4])

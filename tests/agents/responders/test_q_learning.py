@@ -6,7 +6,8 @@ import mfg_envs
 from mfg_agents import FictitiousPlay, QLearningAgent
 from mfg_envs.games import BeachBar, CustomGame, LinearQuadratic
 
-ADDITIONS = ["keep_table", "baseline", "decay", "random_starts", "visit_decay", "greedy_episodes"]
+ADDITIONS_OFF = {"keep_table": False, "baseline": False}
+ADDITIONS_OFF |= dict.fromkeys(["decay", "random_starts", "visit_decay", "greedy_episodes"], 0)
 
 
 def table_after_two_rounds(game, **settings):
@@ -27,7 +28,7 @@ def test_the_compiled_path_learns_the_plain_ones_table(game, settings):
     np.testing.assert_array_equal(compiled, plain)
 
 
-@pytest.mark.parametrize("switch", [{name: False} for name in ADDITIONS])
+@pytest.mark.parametrize("switch", [{name: off} for name, off in ADDITIONS_OFF.items()])
 def test_each_addition_can_be_switched_off(switch):
     assert not np.array_equal(table_after_two_rounds(WindyRing(), **switch), table_after_two_rounds(WindyRing()))
 

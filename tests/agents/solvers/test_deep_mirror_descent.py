@@ -73,6 +73,7 @@ KINDS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore::mfg_envs.GameWarning")
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_resumes_to_the_same_numbers(kind, tmp_path):
     make, options = KINDS[kind]

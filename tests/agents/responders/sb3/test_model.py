@@ -44,7 +44,7 @@ def test_ars_goes_on_from_its_weights():
 
 def test_a_device_that_is_not_there_is_refused():
     with pytest.raises(InputError, match="is not there"):
-        SB3Agent(device=f"cuda:{torch.cuda.device_count()}")
+        SB3Agent("DQN", device=f"cuda:{torch.cuda.device_count()}")
 
 
 def test_training_on_the_cpu_seeds_no_gpu(monkeypatch):

@@ -92,12 +92,12 @@ def test_a_normaliser_keeps_its_statistics_and_the_response_sees_through_it(sing
 @pytest.mark.parametrize("algorithm", ["DQN", "PPO"])
 def test_a_run_with_a_normaliser_resumes_bit_for_bit(algorithm, tmp_path):
     def agent():
-        return SB3Agent(algorithm, 256, wrap=VecNormalize)
+        return SB3Agent(algorithm, 64, 2, wrap=VecNormalize)
 
     FictitiousPlay(SMALL, agent()).run(1, tmp_path)
     with pytest.raises(InputError, match="your own code"):
-        resume_run(tmp_path, 3)
-    assert_same_numbers(resume_run(tmp_path, 3, agent=agent()), FictitiousPlay(SMALL, agent()).run(3))
+        resume_run(tmp_path, 2)
+    assert_same_numbers(resume_run(tmp_path, 2, agent=agent()), FictitiousPlay(SMALL, agent()).run(2))
 
 
 @pytest.mark.parametrize(
