@@ -22,10 +22,13 @@ from mfg_envs.finite.masks import as_legal_policy
 from mfg_envs.finite.statistics import mean_over_nodes
 
 # In shares of a range: the shortest bracket, and a finite difference that is long enough to span small jumps.
-_SHORTEST, _DIFFERENCE = 1e-6, 1e-2
+_SHORTEST = 1e-6
+_DIFFERENCE = 1e-2
 # The share of a range over which a statistic's slope at the answer is taken.
 _NEARBY = 0.1
-_SCANNED, _MOST_STEPS = 9, 40
+# The points at which one range is searched for a change of sign, and the most steps of least squares.
+_SCANNED = 9
+_MOST_STEPS = 40
 
 
 class Calibration(NamedTuple):

@@ -170,9 +170,15 @@ def test_a_games_own_guess_and_warning_are_used():
 
 
 def test_huggetts_rate_clears_the_market():
-    found = calibrate(lambda rate: savings(200, rate), {"rate": (0.02, 0.0201)}, {"mean_wealth": 0}, tolerance=0.5)
+    below, above = (solve(savings(200, rate)).statistics["mean_wealth"][0] for rate in (0.02003, 0.02005))
+    assert below < 0 < above  # The known rate is 0.0200394.
+
+
+def test_a_calibration_ends_where_a_jumping_statistic_crosses_its_target():
+    found = calibrate(lambda rate: savings(20, rate), {"rate": (-0.02, 0.035)}, {"mean_wealth": 0}, tolerance=0.5)
+    below, above = (solve(savings(20, found.arguments["rate"] + step)).statistics for step in (-1e-5, 1e-5))
     assert found.converged
-    assert found.arguments["rate"] == pytest.approx(0.0200394, abs=1e-5)
+    assert below["mean_wealth"][0] < 0 < above["mean_wealth"][0]
     assert found.residuals["mean_wealth"] == found.result.statistics["mean_wealth"][0]
 
 

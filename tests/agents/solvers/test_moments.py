@@ -108,12 +108,12 @@ def test_the_commands(tmp_path, capsys):
 @pytest.mark.filterwarnings("ignore:.*reached its limit")
 def test_a_sweep_shows_its_scores_in_the_column_for_the_true_noise(tmp_path):
     (tmp_path / "study.toml").write_text(
-        'games = [{ name = "Charging-v0", capacity = 3, grid.horizon = [3, 17] }]\n'
+        'games = [{ name = "Charging-v0", capacity = 3, grid.horizon = [3, 16] }]\n'
         'agents = [{ name = "moments", max_sweeps = 3 }]\nseeds = [0]\niterations = 1\n'
     )
     assert not main(["sweep", str(tmp_path / "study.toml"), "--out", str(tmp_path / "out"), "--workers", "1"])
     rows = csv.DictReader((tmp_path / "out/leaderboard.csv").read_text().splitlines())
-    for row, horizon in zip(rows, (3, 17), strict=True):
+    for row, horizon in zip(rows, (3, 16), strict=True):
         metrics = solve(Charging(horizon, 3), max_sweeps=3, sees_crowd=True).metrics
         upper = metrics.get("exploitability_upper_bound", metrics.get("exploitability"))[-1]
         assert float(row["true_noise_upper"]) == pytest.approx(upper)

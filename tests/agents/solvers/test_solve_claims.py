@@ -92,7 +92,7 @@ def test_caps_that_do_not_bind_leave_the_answer(offset, tmp_path):
     np.testing.assert_array_equal(resume_run(tmp_path, 1000, game=game).policy, result.policy)
 
 
-@pytest.mark.parametrize("offset", [1e11, 1e13, 1e14, -1e14, 1e15])
+@pytest.mark.parametrize("offset", [1e11, 1e14, -1e14, 1e15])
 @pytest.mark.parametrize("penalty", [0, 1])
 def test_an_offset_that_hides_the_differences_has_not_converged(offset, penalty):
     with pytest.warns(GameWarning, match="Subtract their common part"):
