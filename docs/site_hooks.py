@@ -32,7 +32,6 @@ RETURNED = {
         "envs.env.MeanFieldEnv",
         "envs.env.MeanFieldVectorEnv",
         "envs.parallel.CrowdEnv",
-        "envs.continuous_parallel.ContinuousCrowdEnv",
     ],
     "mfg_agents": ["runs.continuous_result.ContinuousResult", "runs.crowd_result.CrowdResult"],
 }

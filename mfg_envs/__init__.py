@@ -31,7 +31,6 @@ from mfg_envs.scenarios import ScenarioGraph
 from mfg_envs.transition import Transition
 
 if TYPE_CHECKING:
-    from mfg_envs.envs.continuous_parallel import ContinuousCrowdEnv
     from mfg_envs.envs.parallel import CrowdEnv
 
 __all__ = [
@@ -77,7 +76,7 @@ __all__ = [
 
 def parallel_env(
     game: Game | ContinuousGame, n_players: int, observation: str = "index", render_mode: str | None = None
-) -> "CrowdEnv | ContinuousCrowdEnv":
+) -> "CrowdEnv":
     """Make a PettingZoo `ParallelEnv` in which finitely many players are each other's crowd.
 
     The rules read the players' own empirical distribution, each player included, and one path of the common noise hits
@@ -91,17 +90,11 @@ def parallel_env(
         render_mode: None, or `"rgb_array"` to let `render` draw the crowd.
 
     Returns:
-        A `CrowdEnv` for a finite game, and a `ContinuousCrowdEnv` for a continuous one.
+        A `CrowdEnv`.
 
     Raises:
         InputError: If the game has no horizon.
     """
-    from mfg_envs.continuous.gymnasium_game import GymnasiumGame
-    from mfg_envs.envs.continuous_parallel import ContinuousCrowdEnv, GymnasiumCrowdEnv
     from mfg_envs.envs.parallel import CrowdEnv
 
-    if isinstance(game, GymnasiumGame):
-        return GymnasiumCrowdEnv(game, n_players, observation, render_mode)
-    if isinstance(game, ContinuousGame):
-        return ContinuousCrowdEnv(game, n_players, observation, render_mode)
     return CrowdEnv(game, n_players, observation, render_mode)

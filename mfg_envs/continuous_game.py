@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -158,6 +159,14 @@ class SampledGame(RemembersCall, ABC):
     def state_encoding(self) -> str:
         """How a network is shown the state, as `StateFeatures.encoding` names it."""
         return "clipped"
+
+    def reusing_copies(self) -> AbstractContextManager[None]:
+        """Let the samples in a `with` block share the Gymnasium environments that they make, if the game has any.
+
+        Returns:
+            A context manager, at whose end they are closed. Outside one, each sample makes and closes its own.
+        """
+        return nullcontext()
 
 
 class ContinuousGame(SampledGame):

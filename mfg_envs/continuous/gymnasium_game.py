@@ -1,7 +1,7 @@
 """A Gymnasium environment with a crowd, as a game whose flow is a sample of episodes."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
+from contextlib import AbstractContextManager, closing
 from functools import cached_property
 from typing import Any, NoReturn, TypeAlias
 
@@ -162,6 +162,9 @@ class GymnasiumGame(PicklesFunctions, ContinuousGame):
     def state_encoding(self) -> str:
         is_small = self.scenarios.n_nodes <= LONGEST_SHORT_EPISODE and self.source.dimension <= _MOST_AXES_WITH_BUMPS
         return "one-hot" if self.source.is_discrete else "open-bumps" if is_small else "open"
+
+    def reusing_copies(self) -> AbstractContextManager[None]:
+        return self.source.reusing_copies()
 
     def copies(self, count: int) -> "closing[Copies]":
         """For one sample of episodes, in a `with` block."""

@@ -310,7 +310,8 @@ def score_policy(
     game, deviation = as_continuous_game(game), None if response is None else as_strategy(response)
     count, crowds = particle_count(game, particles), as_integer("crowds", crowds, 2, _MOST_CROWDS)
     strategy, seed = as_strategy(policy), as_integer("seed", seed, 0)
-    scores = sample_scores(game, strategy, pooled_count(game, count, crowds), crowds, seed, deviation)[0]
+    with game.reusing_copies():
+        scores = sample_scores(game, strategy, pooled_count(game, count, crowds), crowds, seed, deviation)[0]
     if not scores.is_exact:
         return scores
     return scores._replace(gain_error=math.hypot(scores.gain_error, _floor(game, strategy, count, crowds, seed)))

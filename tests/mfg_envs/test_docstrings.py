@@ -8,12 +8,11 @@ import pytest
 
 import mfg_envs
 from mfg_envs import arrays, games
-from mfg_envs.envs.continuous_parallel import ContinuousCrowdEnv
 from mfg_envs.envs.env import MeanFieldEnv, MeanFieldVectorEnv
 from mfg_envs.envs.parallel import CrowdEnv
 
 ALIASES = ("Flow", "Policy")
-ENVIRONMENTS = (MeanFieldEnv, MeanFieldVectorEnv, CrowdEnv, ContinuousCrowdEnv)
+ENVIRONMENTS = (MeanFieldEnv, MeanFieldVectorEnv, CrowdEnv)
 PUBLIC = {name: getattr(module, name) for module in (mfg_envs, games) for name in module.__all__ if name not in ALIASES}
 PUBLIC |= {kind.__name__: kind for kind in ENVIRONMENTS}
 HEADINGS = ["States", "Actions", "Dynamics", "Reward", "Start", "Common noise"]
