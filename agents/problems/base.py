@@ -105,7 +105,6 @@ class Problem(ABC, Generic[PolicyT, FlowT, CrowdT]):
     #: Whether the game's rules can be read. Without them a result has no `own_flow`.
     has_model: ClassVar[bool] = True
     #: The oldest format that holds its runs.
-    format_version = 1
     scoring = Scoring()
     grades_responses = False
     #: How results lay out the states, and name the populations.

@@ -84,7 +84,6 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
     needs_learner = (
         'A continuous game has no exact agent. Name one that learns: --agent ppo, or in Python SB3Agent("PPO").'
     )
-    format_version = 2
     game: ContinuousGame
     #: How a network is fitted to particles.
     schedule = ON_PARTICLES
@@ -250,7 +249,7 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
 class GymnasiumProblem(ContinuousProblem):
     """No response can be computed here and steps are dear, so the score is what a searched response gains."""
 
-    noun, format_version, schedule = "a Gymnasium game", 3, ON_EPISODES
+    noun, schedule = "a Gymnasium game", ON_EPISODES
     needs_learner = (
         "This environment shows no table, so it has no exact agent. Name one that learns: --agent ppo, or in Python "
         'SB3Agent("PPO").'

@@ -74,7 +74,6 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
     """
 
     noun, kind = "a game with many starts", "crowds"
-    format_version = 2
     needs_learner = "With starts, name an agent that learns a function of observations, such as ppo"
     game: Game
 

@@ -5,114 +5,63 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from mfg_agents import registry
 from mfg_agents.problems.base import EnvOptions
 from mfg_agents.protocols import NotResumableError, Task
-from mfg_agents.recipes.corrections import as_it_was_released, warn_of_corrections
-from mfg_agents.recipes.rebuilding import (
-    StoredPart,
-    name_and_arguments,
-    require_same_fingerprint,
-    require_same_game,
-    require_same_parts,
-    restore_part,
-)
-from mfg_agents.recipes.recipe import build_solver, is_solver_class, maker_of
-from mfg_agents.recipes.user_code import is_source, load_source
+from mfg_agents.recipes.checks import require_same_fingerprint, require_same_game, require_same_parts
+from mfg_agents.recipes.recipe import Recipe
 from mfg_agents.responders.sb3.agent import SB3Agent
-from mfg_agents.runs.arguments import is_opaque
-from mfg_agents.runs.config import read_config
-from mfg_agents.runs.folder import CHECKPOINT, CONFIG, RESULT, RunFolder, as_folder, load_run, locked
+from mfg_agents.runs.config import PARTS, read_config
+from mfg_agents.runs.folder import CHECKPOINT, CONFIG, RunFolder, as_folder, load_checkpoint, load_run, locked
 from mfg_agents.runs.history import COUNTS, History
 from mfg_agents.runs.loop import OnRound, as_budget
 from mfg_agents.runs.progress import as_progress
 from mfg_agents.runs.result import Result
-from mfg_agents.runs.storage import load_tree, reading
+from mfg_agents.runs.storage import Json, reading
 from mfg_agents.solvers.fictitious_play import FictitiousPlay
 from mfg_agents.solvers.solver import Solver
-from mfg_envs._support.arguments import inherited_parameters
 from mfg_envs._support.checks import as_integer, as_number
 from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError
 
 
-def _solver_and_arguments(config: dict[str, Any], named: Mapping[str, object]) -> tuple[object, dict[str, object]]:
-    """A run stores its starts, unless a function drew them."""
-    stored: StoredPart = config["solver"]
-    starts = named.get("starts")
-    is_function = config["format_version"] > 1 and is_opaque(stored["arguments"].get("starts"))
-    if starts is None:
-        if is_function and (named["solver"] is None or stored["name"] in registry.names("solver")):
-            raise InputError(
-                "This run's starts came from a function, which a run cannot store. Name it again with --starts "
-                "MODULE:NAME or --starts path/to/file.py:NAME (in Python: starts=...)."
-            )
-        return name_and_arguments("solver", stored, named["solver"])
-    if not is_function:
-        raise InputError("This run drew no starts from a function, so it needs none again. Leave starts out.")
-    others = {key: value for key, value in stored["arguments"].items() if key != "starts"}
-    is_own = stored["name"] not in registry.names("solver") or is_opaque(others)
-    name, arguments = name_and_arguments("solver", {**stored, "arguments": others, "own_code": is_own}, named["solver"])
-    if isinstance(starts, str) and is_source(starts):
-        starts = load_source(starts)
-    return name, {**arguments, "starts": starts}
-
-
-def _require_same_starts(folder: Path, solver: Solver) -> None:
-    with reading(folder / RESULT):
-        then = load_tree(folder / RESULT)["test_starts"]
-    now = solver._problem.test_starts  # type: ignore[attr-defined]
-    if now.shape != then.shape or not np.allclose(now, then, rtol=1e-6, atol=1e-12):
-        raise InputError(
-            f"These are not the starts of {folder}: the same generator gives other ones. Name the function as it "
-            "was. It must draw only from the generator that it gets."
-        )
-
-
-def _build_solver(config: dict[str, Any], named: Mapping[str, object]) -> Solver:
-    name, arguments = _solver_and_arguments(config, named)
-    arguments.pop("initial_policy", None)  # It is part of the state by now.
-    maker = maker_of("solver", name)[0] if isinstance(name, str) else name
-    # A solver that takes no agent or density may still have built its own.
-    taken = inherited_parameters(maker) if is_solver_class(maker) else {}
-    kinds = [kind for kind in ("agent", "density") if kind in taken or named[kind] is not None]
-    game = restore_part("game", config, named["game"])
-    parts = {kind: restore_part(kind, config, named[kind]) for kind in kinds}
-    if parts.get("agent") is not None and parts["agent"] is named["agent"]:
-        parts["agent"] = as_it_was_released(config, parts["agent"], game)
-    solver = build_solver(name, arguments, game, parts, config["seed"], {})
-    require_same_parts(config, solver, named)
+def _build_solver(config: Json, named: Mapping[str, object]) -> Solver:
+    """The run's solver before its first round. `config` gains the arguments that its built-in parts have gained."""
+    solver = Recipe.from_config(config, named).build()
+    # Arguments that were read from a part's attributes are compared with its attributes again.
+    solver.sources = {kind: source for kind, source in solver.sources.items() if config[kind]["from_call"]}
+    now = solver.describe(config["iterations"], config["target"], config["checkpoint_seconds"])
+    require_same_parts(config, now)
+    for kind in PARTS:
+        if config[kind] and now[kind] and not (config[kind]["own_code"] or now[kind]["own_code"]):
+            config[kind]["arguments"] = now[kind]["arguments"] | config[kind]["arguments"]
     return solver
 
 
-def restore_solver(folder: Path, config: dict[str, Any], named: Mapping[str, object]) -> tuple[Solver, Array | None]:
+def restore_solver(folder: Path, config: Json, named: Mapping[str, object]) -> tuple[Solver, Array | None]:
     """The solver as it was at the checkpoint, and its game's fingerprint."""
-    checkpoint = load_tree(folder / CHECKPOINT)
+    checkpoint = load_checkpoint(folder)
     solver = _build_solver(config, named)
-    if named.get("starts") is not None:
-        _require_same_starts(folder, solver)
-    fingerprint = require_same_fingerprint(folder, checkpoint.get("fingerprint"), solver._problem)
+    fingerprint = solver._problem.fingerprint()
+    require_same_fingerprint(folder, checkpoint["fingerprint"], fingerprint)
     with reading(folder / CHECKPOINT):
         state, history = checkpoint["solver"], History.from_arrays(checkpoint["metrics"])
-        history.load_curves(checkpoint.get("curves", {}))
+        history.load_curves(checkpoint["curves"])
         if checkpoint["round"] != history.last("iteration") or len(history) != checkpoint["round"] + 1:
             raise ValueError("its round and its metrics disagree")
         if state is None:
             raise NotResumableError(f"{config['solver']['name']} has no state_dict, so {folder} cannot be resumed")
         solver.iteration, solver.history = int(checkpoint["round"]), history
         solver._problem.steps.restore({name: int(history.last(name)) for name in COUNTS[1:] if name in history.columns})
-        solver._problem.last_flow = checkpoint.get("flow")
+        solver._problem.last_flow = checkpoint["flow"]
         solver.load_state_dict(state)
     if isinstance(solver, FictitiousPlay) and state.get("is_lost"):  # Of a user's own memory there is only the copy.
         stored = load_run(folder)
         solver.policy, solver._last_copy = stored.policy, (stored.policy, stored.policy, stored.copy_scores)
         history = History.from_arrays(stored._metrics_of_policy)
-    measured = solver.measure()
-    logged_scores_are_wrong = warn_of_corrections(config, solver)
-    if not logged_scores_are_wrong:
-        require_same_game(folder, history.arrays(), solver.iteration, measured, solver._problem.scoring)
+    logged = {
+        name: column for name, column in history.arrays().items() if name not in checkpoint.get("unsound_scores", ())
+    }
+    require_same_game(folder, logged, solver.iteration, solver.measure(), solver._problem.scoring)
     return solver, fingerprint
 
 
@@ -173,8 +122,6 @@ def resume_run(
                 f"{folder} is already at round {restored.iteration}; got iterations={config['iterations']}. "
                 "It counts from the start of the run."
             )
-        # Only for its checks, such as that the game can have a target.
-        restored.describe(config["iterations"], config["target"], config["checkpoint_seconds"])
         with files.opened(config, restored._snapshot(config), fingerprint):
             return restored._play(config, files, on_round, has_bar)
 

@@ -8,7 +8,7 @@ import inspect
 import site
 import sys
 import sysconfig
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
@@ -91,8 +91,8 @@ def _compile(path: Path) -> CodeType:
     return compile(_read_source(path), path, "exec", dont_inherit=True)
 
 
-def is_source(name: str) -> bool:
-    return (":" in name and not is_gymnasium_id(name)) or name.lower().endswith(".py")
+def is_source(name: object) -> bool:
+    return isinstance(name, str) and ((":" in name and not is_gymnasium_id(name)) or name.lower().endswith(".py"))
 
 
 def short_name(name: str) -> str:
@@ -226,3 +226,13 @@ def forget(source: str) -> None:
     """Make the next `load_source` run the file in `path/to/file.py:NAME` again, so that it reads its data again."""
     if (file := source_file(source)) is not None:
         sys.modules.pop(_module_name(file), None)
+
+
+def require_distinct_modules(sources: Iterable[str]) -> None:
+    """Python has one module of each name, so the parts of one run cannot each have their own `utils.py`."""
+    files = {file.resolve() for file in map(source_file, sources) if file is not None}
+    found: dict[str, Path] = {}
+    for folder in sorted({file.parent for file in files}):
+        for path in sorted({*folder.glob("[!_]*.py"), *(each.parent for each in folder.glob("*/__init__.py"))} - files):
+            if (other := found.setdefault(path.stem, path)).parent != folder:
+                raise InputError(f"One run cannot tell the module {path} from {other}. Rename one of them.")

@@ -16,8 +16,9 @@ from mfg_agents import registry
 from mfg_agents.problems.base import AnyProblem
 from mfg_agents.protocols import Task, configured
 from mfg_agents.runs.arguments import UNKNOWN, is_opaque, to_json
+from mfg_agents.runs.migrate import FORMAT_VERSION, migrate_config
 from mfg_agents.runs.storage import Json, reading
-from mfg_envs._support.arguments import inherited_parameters, without_earlier_behaviour
+from mfg_envs._support.arguments import inherited_parameters
 from mfg_envs._support.text import read_text
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.envs.simulator import Simulator
@@ -25,10 +26,10 @@ from mfg_envs.errors import InputError
 from mfg_envs.game import Game, changes_of
 from mfg_envs.games.registry import origin_of
 
-#: The newest format. A run is written in the oldest that holds it.
-FORMAT_VERSION = 3
-#: Counts the releases that corrected a result. A stored run with a lower number may resume with a warning.
-CORRECTIONS = 1
+#: The keys of `config.json` that name a part, and the fields of a recipe that do.
+PARTS = ("game", "agent", "density", "solver")
+#: What a game's entry may hold beside its arguments.
+OVERRIDES = ("initial", "discount", "tolls")
 #: What the run itself passes to a solver's constructor.
 SOLVER_PARTS = ("game", "agent", "density", "seed")
 # The type of each value in `config.json`: in the entry of a part, and at the top.
@@ -47,13 +48,14 @@ def _entry(thing: object, name: str | None, arguments: Mapping[str, object], sou
     `own_code` marks what the user must name again: no name in a folder is ever imported.
     """
     kind, is_own = type(thing), name is None or bool(source)
-    stored = to_json(without_earlier_behaviour(kind, source.get("arguments", arguments)), keep_types=is_own)
+    called_with = source.get("arguments")
+    stored = to_json(arguments if called_with is None else called_with, keep_types=is_own)
     return {
         "name": source.get("name", name or f"{kind.__module__}:{kind.__qualname__}"),
         "class": kind.__name__,
         "arguments": stored,
         "own_code": is_own or is_opaque(stored),
-        **({"from_call": "arguments" in source} if is_own else {}),
+        "from_call": called_with is not None,
     }
 
 
@@ -73,7 +75,7 @@ def _describe_game(game: Game | ContinuousGame | Simulator, source: Json) -> Jso
     return entry
 
 
-def describe_part(kind: str, part: Any, task: Task, source: Json) -> Json:
+def _describe_part(kind: str, part: Any, task: Task, source: Json) -> Json:
     """A part's arguments are read from its attributes of the same names."""
     names = [name for name in inherited_parameters(type(part)) if kind != "solver" or name not in SOLVER_PARTS]
     arguments = {name: getattr(part, name, UNKNOWN) for name in names}
@@ -97,12 +99,13 @@ def describe_run(problem: AnyProblem, parts: Mapping[str, Any], seed: int, sourc
     versions = {name: version_of(name) for name in ("mfg-envs", "numpy", "numba", "gymnasium", *deep)}
     task = Task(problem.game, problem.kind == "crowds", parts["solver"].is_self_play)
     described = {
-        kind: describe_part(kind, part, task, sources.get(kind, {})) for kind, part in parts.items() if part is not None
+        kind: _describe_part(kind, part, task, sources.get(kind, {}))
+        for kind, part in parts.items()
+        if part is not None
     }
     game = _describe_game(problem.game, sources.get("game", {}))
     return {
-        "format_version": 3 if "tolls" in game or problem.scoring.game else problem.format_version,
-        "corrections": CORRECTIONS,
+        "format_version": FORMAT_VERSION,
         "game": game,
         **{kind: described.get(kind) for kind in parts},
         "seed": seed,
@@ -126,6 +129,7 @@ def read_config(path: Path) -> Json:
                 f"{path} has format_version {version}, which is newer than the {FORMAT_VERSION} that this "
                 "release reads. Upgrade mfg-envs."
             )
+        config = migrate_config(config)
         parts = [config["game"], config["solver"], *(config[kind] for kind in ("agent", "density") if config[kind])]
         expected = [(part[key], kind) for part in parts for key, kind in _ENTRY_TYPES.items()]
         expected += [(config[key], kind) for key, kind in _RUN_TYPES.items()]
@@ -133,7 +137,4 @@ def read_config(path: Path) -> Json:
         for value, kind in expected:
             if not isinstance(value, kind):
                 raise ValueError(f"{value!r} stands where another type of value belongs")
-        if config["game"]["class"] == "Routing" and config["game"]["name"] == "Braess-v0":
-            # A run that stored no weights ignored those of its network's file.
-            config["game"]["arguments"] = {"toll_weight": 0.0, "distance_weight": 0.0} | config["game"]["arguments"]
         return dict(config)

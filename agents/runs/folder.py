@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 from mfg_agents.runs.config import read_config
 from mfg_agents.runs.history import History
 from mfg_agents.runs.logs import EventLog, MetricsLog, read_metrics
+from mfg_agents.runs.migrate import FORMAT_VERSION, migrate_checkpoint, migrate_result
 from mfg_agents.runs.result import Result
 from mfg_agents.runs.storage import Json, load_tree, reading, save_tree, write_text
 from mfg_envs._support.text import as_path
@@ -150,11 +151,16 @@ class RunFolder:
         self.save_result(result)
         checkpoint = {"round": result.policy_round, "metrics": result.metrics, "solver": snapshot.state}
         more = {"curves": snapshot.history.curve_arrays(), "fingerprint": self._fingerprint, "flow": snapshot.last_flow}
-        save_tree(self._place / CHECKPOINT, checkpoint | more)
+        save_tree(self._place / CHECKPOINT, checkpoint | more | {"format_version": FORMAT_VERSION})
         self.saved_round, self._saved_at = result.policy_round, time.monotonic()
 
     def _draw(self, result: Result) -> None:
         self._events.flow_picture(result._picture(), result.policy_round)
+
+
+def load_checkpoint(folder: Path) -> Json:
+    with reading(folder / CHECKPOINT):
+        return migrate_checkpoint(load_tree(folder / CHECKPOINT))
 
 
 def load_run(run: str | os.PathLike[str]) -> Result:
@@ -174,7 +180,7 @@ def load_run(run: str | os.PathLike[str]) -> Result:
     # In this order, since a live run logs a round before it saves it.
     tree, metrics = load_tree(folder / RESULT), read_metrics(folder / METRICS)
     with reading(folder / RESULT):
-        result = Result.from_tree(tree, metrics, config)
+        result = Result.from_tree(migrate_result(tree, metrics), metrics, config)
     if result.policy_round > result.iterations[-1]:
         raise InputError(
             f"{folder / METRICS} is damaged: it ends at round {result.iterations[-1]}, before the saved round "

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfg_agents.policies.recurrent import network_from_tree
+from mfg_agents.runs.migrate import FORMAT_VERSION
 from mfg_agents.runs.storage import Json
 from mfg_agents.scoring import Scoring
 from mfg_envs._support.checks import as_integer
@@ -302,7 +303,7 @@ class Result:
         if self.kind == "tables":
             tree |= {"flow": state_flow(self.flow), "joint_flow": self.flow if self.flow.ndim == 3 else None}
         else:
-            tree |= {"kind": self.kind, "policy": self.policy.to_tree()}
+            tree["policy"] = self.policy.to_tree()
         if self.kind == "continuous":
             tree |= {"flow": self.flow._asdict(), "own_flow": self.own_flow._asdict()}
         if (bounds := self.true_exploitability) is not None:
@@ -313,12 +314,11 @@ class Result:
     def _layout_tree(self) -> dict[str, object]:
         graph = self.scenarios
         shocks = [float(each) if isinstance(each, _NUMBERS) else np.nan for each in graph.shock]
-        grid = asdict(self.grid)
-        labels = {name: grid.pop(name) for name in ("axes", "ticks")}
         return {
             "round": self.policy_round,
-            "grid": grid,
-            "grid_labels": labels,
+            "format_version": FORMAT_VERSION,
+            "kind": self.kind,
+            "grid": asdict(self.grid),
             "populations": self.populations,
             "scenarios": {
                 "time": graph.time,
@@ -345,21 +345,21 @@ class Result:
         Raises:
             ValueError: if the shapes of the arrays do not fit together.
         """
-        kind, stored = tree.get("kind", "tables"), tree["scenarios"]
+        kind, stored = tree["kind"], tree["scenarios"]
         edges = list(map(Edge, *(stored[name].tolist() for name in Edge._fields)))
         graph = ScenarioGraph(stored["time"], stored["summary"], edges)
-        grid = Grid(**tree["grid"], **tree.get("grid_labels", {}))
+        grid = Grid(**tree["grid"])
         policy = tree["policy"] if kind == "tables" else network_from_tree(tree["policy"])
         flow = tree["flow"] if tree.get("joint_flow") is None else tree["joint_flow"]
-        own_flow = flow if kind == "crowds" else tree.get("own_flow")
+        own_flow = tree["own_flow"]
         if kind == "continuous":
             flow, own_flow = Particles(**flow), Particles(**tree["own_flow"])
         details = {name: tree[name] for name in _DETAILS if name in tree}
         details |= {name: tree[name] for name in _DETAILS_OF_STARTS if kind == "crowds"}
-        details["scoring"] = Scoring(**tree["scoring"]) if "scoring" in tree else _released_scoring(kind, metrics)
+        details["scoring"] = Scoring(**tree["scoring"])
         if "true_exploitability" in tree:
             details["true_exploitability"] = Bounds(*(Score(*each) for each in tree["true_exploitability"]))
-        result = RESULT_CLASSES[kind](
+        result = cls(
             policy, flow, metrics, config, int(tree["round"]), graph, grid, tuple(tree["populations"]), own_flow,
             **details,
         )  # fmt: skip
@@ -382,22 +382,3 @@ class Result:
             and {len(self.action_names), len(self.action_values)} <= {0, shape[2]}
             and (self.action_mask is None or self.action_mask.shape in (shape, (1, *shape[1:])))
         )
-
-
-class ContinuousResult(Result):
-    """The `Result` of a run on a continuous game."""
-
-
-class CrowdResult(Result):
-    """The `Result` of a run whose policy sees the crowd."""
-
-
-#: By `Result.kind`.
-RESULT_CLASSES: dict[str, type[Result]] = {"tables": Result, "continuous": ContinuousResult, "crowds": CrowdResult}
-
-
-def _released_scoring(kind: str, metrics: dict[str, Array]) -> Scoring:
-    """For a run that was stored without its scoring."""
-    if "exploitability" in metrics:
-        return Scoring("estimate", True) if kind == "continuous" else Scoring(over_starts=kind == "crowds")
-    return Scoring("lower bound", kind != "tables", has_upper_bound=kind == "crowds", over_starts=kind == "crowds")

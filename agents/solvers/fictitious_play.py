@@ -1,7 +1,7 @@
 """Fictitious play."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -62,8 +62,6 @@ class FictitiousPlay(Solver):
         Perrin, Pérolat, Laurière, Geist, Elie and Pietquin (2020), *Fictitious Play for Mean Field Games: Continuous
         Time Analysis and Applications*.
     """
-
-    _earlier_behaviour: ClassVar[Mapping[str, object]] = {"initial_weight": None, "starts": None}
 
     def __init__(
         self,
@@ -174,5 +172,5 @@ class FictitiousPlay(Solver):
         for part in (self._average, self._responder, self._estimator):
             part.load_state_dict(state)
         self._problem.steps.restore(state["steps"])
-        self._responses = int(state.get("responses", self.iteration))
-        self._weight = state.get("weight", 1)
+        self._responses = int(state["responses"])
+        self._weight = state["weight"]

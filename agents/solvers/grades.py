@@ -32,8 +32,3 @@ class Grades:
         # Where nothing was there to gain, a response that lost has no scale to be measured on.
         score = 1 - own / uniform if uniform else 1.0 if own == 0 else math.nan
         return {GAP: sum(gaps) / len(gaps), SCORE: score}
-
-    def restore(self, totals: tuple[float, float] | None, rounds: int) -> None:
-        """A run that was stored without its gaps has no score: the sums would lack its first rounds."""
-        unknown = (math.nan, math.nan) if rounds else (0.0, 0.0)
-        self.totals = unknown if totals is None else totals

@@ -129,7 +129,7 @@ class MirrorDescent(Solver):
         if state["score"].shape != self.game.shape:
             raise InputError(f"The run's game has shape {state['score'].shape}, but this one {self.game.shape}")
         self._set_score(np.array(state["score"], dtype=np.float64))
-        if state.get("first_policy") is not None:
+        if state["first_policy"] is not None:
             self.initial_policy, self.policy = "given", state["first_policy"]
         self._problem.steps.restore(state["steps"])
         if self._sampler is not None:

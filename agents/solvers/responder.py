@@ -102,7 +102,7 @@ class Responder:
         Raises:
             ValueError: if the agent had trained, and had no `state_dict`.
         """
-        self._solver._grades.restore(state.get("gaps"), self._solver.iteration)
+        self._solver._grades.totals = state["gaps"]
         if self._solver.iteration or state["agent"] is not None:
             load_state(self.agent, state["agent"])
 

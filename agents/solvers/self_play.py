@@ -1,7 +1,6 @@
 """Self-play."""
 
-from collections.abc import Callable, Mapping
-from typing import ClassVar
+from collections.abc import Callable
 
 from mfg_agents.protocols import Agent, Density
 from mfg_agents.solvers.fictitious_play import FictitiousPlay
@@ -46,8 +45,6 @@ class SelfPlay(FictitiousPlay):
         Perrin, Laurière, Pérolat, Élie, Geist and Pietquin (2022), *Generalization in Mean Field Games by Learning
         Master Policies*.
     """
-
-    _earlier_behaviour: ClassVar[Mapping[str, object]] = {"discount": None}
 
     is_self_play = True
 

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from gymnasium import Space
@@ -24,7 +24,7 @@ from mfg_agents.runs.folder import RunFolder, Snapshot
 from mfg_agents.runs.history import COUNTS, History
 from mfg_agents.runs.loop import OnRound, Rounds, as_budget, as_failure, play_rounds
 from mfg_agents.runs.progress import as_progress, watched
-from mfg_agents.runs.result import RESULT_CLASSES, Result
+from mfg_agents.runs.result import Result
 from mfg_agents.runs.storage import Json
 from mfg_agents.solvers.grades import Grades
 from mfg_agents.solvers.seeds import DENSITY, ENV, PARTS, Seeds, seed_env
@@ -83,7 +83,6 @@ class Solver(ABC):
     _flow: object = None
     _has_agent = _agent_samples = _is_playing = False
     _needs_torch = True
-    _earlier_behaviour: ClassVar[Mapping[str, object]] = {"starts": None, "observation": "index", "discount": None}
 
     def __init__(
         self,
@@ -327,7 +326,7 @@ class Solver(ABC):
         # Networks, particles and `own_flow` never change, so they need no copy.
         keep = np.array if copy else read_only
         policy, flow = (keep(each) if isinstance(each, np.ndarray) else each for each in (policy, flow))
-        return RESULT_CLASSES[problem.kind](
+        return Result(
             policy, flow, self.history.arrays(), config, self.iteration, problem.game.scenarios, problem.grid,
             problem.populations, own_flow, scoring=problem.scoring, copy_scores=dict(copy_scores), **details,
         )  # fmt: skip

@@ -129,22 +129,3 @@ def _is_count(parameter: inspect.Parameter) -> bool:
     if parameter.annotation is parameter.empty:
         return type(parameter.default) is int
     return parameter.annotation in (int, "int", int | None, "int | None")
-
-
-def earlier_behaviour(maker: object) -> Mapping[str, object]:
-    """The arguments that a class gained after a release, each with the value that gives the released behaviour.
-
-    A class lists them as `_earlier_behaviour`. A run leaves out an argument at that value, so that no stored
-    sweep's digest moves, and a stored run that lacks one resumes with that value.
-    """
-    return getattr(maker, "_earlier_behaviour", {})
-
-
-def without_earlier_behaviour(maker: object, arguments: Mapping[str, object]) -> dict[str, object]:
-    earlier = earlier_behaviour(maker)
-
-    def is_earlier(name: str, value: object) -> bool:
-        is_plain = isinstance(value, int | float | str)
-        return name in earlier and (value is earlier[name] or (is_plain and value == earlier[name]))
-
-    return {name: value for name, value in arguments.items() if not is_earlier(name, value)}

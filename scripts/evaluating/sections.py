@@ -12,8 +12,8 @@ from mfg_agents.evaluation import bounds, finite_crowds
 from mfg_agents.evaluation.true_flow import distance_to, true_flow_of, true_flow_settings
 from mfg_agents.problems import as_problem
 from mfg_agents.problems.merged_paths import affordable_bounds
-from mfg_agents.recipes.rebuilding import require_same_fingerprint, require_same_game, restore_part
-from mfg_agents.recipes.recipe import build_part
+from mfg_agents.recipes.checks import require_same_fingerprint, require_same_game
+from mfg_agents.recipes.recipe import build_part, stored_game
 from mfg_agents.runs.folder import CHECKPOINT
 from mfg_agents.runs.storage import load_tree
 from mfg_envs import ContinuousGame, Game, GameWarning, sample_flow, score_policy
@@ -55,7 +55,7 @@ class Evaluation:
     def sections(self) -> list[Section]:
         config = self.result.config
         discount = config["solver"]["arguments"].get("discount")
-        self._problem = as_problem(restore_part("game", config, self.named_game), discount)
+        self._problem = as_problem(stored_game(config, self.named_game), discount)
         game = self._problem.game
         if (self.result.kind == "continuous") != isinstance(game, ContinuousGame):
             raise self._another_game("only one of them is continuous")
@@ -77,7 +77,7 @@ class Evaluation:
     def _require_same_episodes(self) -> None:
         """A game with no tables is recognised by its seeded episodes."""
         stored = load_tree(self.folder / CHECKPOINT, only="fingerprint")
-        require_same_fingerprint(self.folder, stored.get("fingerprint"), self._problem)
+        require_same_fingerprint(self.folder, stored.get("fingerprint"), self._problem.fingerprint())
         self._problem.check_policy(self.result.policy, "The run's policy")
 
     def _fresh_response(
@@ -87,7 +87,7 @@ class Evaluation:
         if "sampled" in self.skipped and not (self.agent or self.agent_args):
             return
         name = self.agent or default
-        agent = build_part("agent", name, self.agent_args, {})
+        agent = build_part("agent", name, self.agent_args)
         if "sampled" not in self.skipped:
             bounds.require_trainable(self._problem.game, agent)
         note = f"The bound tries a fresh {name} response. A better response may gain more."

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfg_agents import Result
-from mfg_agents.recipes.rebuilding import restore_part
-from mfg_agents.recipes.recipe import Recipe
+from mfg_agents.recipes.recipe import Recipe, stored_game
 from mfg_agents.responders.q_learning.agent import PRINTED_SETTINGS
 from mfg_envs import population_flow
 from mfg_envs.arrays import Array, Flow
@@ -106,7 +105,7 @@ LONG_RUN_STEPS = 300
 class Evidence:
     def __init__(self, results: Mapping[str, Result]) -> None:
         self.results = results
-        self.game: Any = restore_part("game", results[EXACT].config)
+        self.game: Any = stored_game(results[EXACT].config)
         self.methods = [label for label in (EXACT, MODEL_FREE) if label in results]
 
     @cached_property

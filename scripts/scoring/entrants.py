@@ -167,7 +167,7 @@ def recipe_of(track: Track, task: Task, name: str, arguments: Mapping[str, objec
         own.pop("players", None)
         settings |= {"density": None, "density_args": {}}
     elif "players" not in parameters and (players := own.pop("players", None)):
-        is_continuous = isinstance(build_game(task.game, task.arguments, {}), ContinuousGame)
+        is_continuous = isinstance(build_game(task.game, task.arguments), ContinuousGame)
         density, size = ("particles", "particles") if is_continuous else ("monte-carlo", "episodes")
         settings |= {"density": density, "density_args": {size: players}}
     # A solver that takes no seed would pass with the seed 0.
@@ -198,7 +198,7 @@ def try_building(track: Track, name: str, arguments: Mapping[str, object]) -> No
     """Raises whatever keeps it from being made with these arguments: for a solver, on every task."""
     arguments = checked(track, name, arguments)
     if not track.scores_solvers:
-        build_part("agent", name, arguments, {})
+        build_part("agent", name, arguments)
         return
     refusals = []
     for task in track.tasks:

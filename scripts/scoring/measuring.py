@@ -69,7 +69,7 @@ def digits_gained(first: float, last: float, standard_error: float = 0.0) -> flo
 
 def _uniform_exploitability(track: Track, task: Task, seed: int) -> float:
     """From the task alone, so that a solver gains nothing by a bad start."""
-    problem = as_problem(build_game(task.game, task.arguments, {}), starts=track.starts.get(task.name), seed=seed)
+    problem = as_problem(build_game(task.game, task.arguments), starts=track.starts.get(task.name), seed=seed)
     uniform = problem.check_policy(problem.first_policy(), "The uniform policy")
     return float(problem.measure(uniform)[problem.scoring.column])
 

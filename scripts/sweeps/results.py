@@ -128,7 +128,7 @@ def _true_noise_bounds(entry: Entry, result: Result) -> Bounds | None:
         return result.true_exploitability
     recipe = entry.job.recipe
     try:
-        return affordable_bounds(build_game(recipe.game, recipe.game_args, {}), result.policy, recipe.seed)[0]
+        return affordable_bounds(build_game(recipe.game, recipe.game_args), result.policy, recipe.seed)[0]
     except InputError as reason:
         warnings.warn(f"{entry.game} gets no bounds under the true common noise. {reason}", stacklevel=2)
         return None
@@ -139,7 +139,7 @@ def _load(entries: Sequence[Entry], references: Mapping[str, Job], out: Path) ->
     for label, job in references.items():
         try:
             flow = true_flow_of(load_run(job.folder(out)))
-            truths[label] = flow, build_game(job.recipe.game, job.recipe.game_args, {})
+            truths[label] = flow, build_game(job.recipe.game, job.recipe.game_args)
         except InputError as reason:
             warnings.warn(f"{label} gets no distance to the true flow. {reason}", stacklevel=2)
     runs: dict[str, dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))

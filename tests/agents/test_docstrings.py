@@ -7,10 +7,8 @@ import re
 import pytest
 
 import mfg_agents
-from mfg_agents.runs.result import RESULT_CLASSES
 
 PUBLIC = {name: getattr(mfg_agents, name) for name in mfg_agents.__all__}
-PUBLIC |= {kind.__name__: kind for kind in RESULT_CLASSES.values()}
 CLASSES = {name: each for name, each in PUBLIC.items() if inspect.isclass(each)}
 
 

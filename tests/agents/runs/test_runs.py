@@ -23,7 +23,7 @@ from mfg_agents import (
     resume_run,
 )
 from mfg_agents.recipes.recipe import Recipe
-from mfg_agents.runs.config import FORMAT_VERSION
+from mfg_agents.runs.migrate import FORMAT_VERSION
 from mfg_agents.runs.storage import load_tree, save_tree
 from mfg_envs.games import BeachBar, Maze
 
@@ -74,7 +74,11 @@ def test_a_folder_holds_the_whole_result(tmp_path):
     assert events.Images("flow")[-1].step == 3
     config = json.loads((tmp_path / "config.json").read_text())
     assert config["game"]["arguments"]["noise"] == 0.1
-    assert (config["density"]["arguments"]["episodes"], config["seed"], config["format_version"]) == (10_000, 4, 1)
+    assert (config["density"]["arguments"]["episodes"], config["seed"], config["format_version"]) == (
+        10_000,
+        4,
+        FORMAT_VERSION,
+    )
 
 
 def test_every_round_is_flushed_before_the_next(tmp_path):

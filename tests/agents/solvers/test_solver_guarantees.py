@@ -239,15 +239,6 @@ def test_another_game_is_refused_in_any_unit(tmp_path):
         resume_run(tmp_path, 2, game=roads(2e-10))
 
 
-def test_an_older_run_that_the_rule_for_ties_touches_resumes_with_a_warning(tmp_path):
-    FictitiousPlay(roads(1e-10)).run(1, tmp_path)
-    config = json.loads((tmp_path / "config.json").read_text())
-    del config["corrections"]
-    (tmp_path / "config.json").write_text(json.dumps(config))
-    with pytest.warns(UserWarning, match="unequal actions of this game as ties"):
-        assert resume_run(tmp_path, 2, game=roads(1e-10)).policy_round == 2
-
-
 def test_a_closed_terminal_leaves_a_checkpoint(tmp_path):
     def hang_up(row):
         if row["iteration"] == 5:

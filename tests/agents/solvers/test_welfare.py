@@ -173,7 +173,6 @@ def test_tolls_are_paid_everywhere_and_count_in_no_welfare(tmp_path):
     assert_same_numbers(resume_run(tmp_path, 3), whole)
     stored = load_run(tmp_path)
     np.testing.assert_array_equal(stored.tolls, tolls)
-    assert stored.config["format_version"] == 3
     assert stored.welfare == pytest.approx(welfare(game, stored.policy))
     assert stored.metrics["return"][-1] == pytest.approx(stored.welfare - stored.metrics["tolls_paid"][-1])
     seeing = solve(taxed, sees_crowd=True, max_sweeps=4)

@@ -127,7 +127,7 @@ def test_a_joint_flow_is_stored_beside_its_marginal_and_resumes(solver, tmp_path
     result = solver(jam()).run(2, tmp_path)
     stored = np.load(tmp_path / "result.npz")
     np.testing.assert_array_equal(stored["flow"], result.flow.sum(axis=2))
-    assert (load_run(tmp_path).flow.shape, load_run(tmp_path).config["format_version"]) == ((3, 2, 2), 1)
+    assert (load_run(tmp_path).flow.shape, load_run(tmp_path).config["format_version"]) == ((3, 2, 2), 4)
     assert_same_numbers(resume_run(tmp_path, 4, game=jam()), solver(jam()).run(4))
 
 

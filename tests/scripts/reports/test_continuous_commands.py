@@ -81,7 +81,7 @@ def rows_of(path):
 
 
 def test_a_run_has_format_2_and_a_bound_in_every_round(run, mfg):
-    assert (run.config["format_version"], run.config["density"]["arguments"]) == (2, {"particles": 200})
+    assert (run.config["format_version"], run.config["density"]["arguments"]) == (4, {"particles": 200})
     assert run.own_flow.states.shape == (3, 200, 3)
     assert run.metrics["exploitability_lower_bound"][1] == pytest.approx(3, abs=0.3)  # The agent only goes left.
     assert "exploitability" not in run.metrics

@@ -265,7 +265,7 @@ def test_the_games_are_still_those_that_the_baselines_played(name):
 
 
 def test_the_tables_track_has_every_kind_of_game():
-    games = [build_game(task.game, task.arguments, {}) for task in load_track("tables").tasks]
+    games = [build_game(task.game, task.arguments) for task in load_track("tables").tasks]
     kinds = {
         "common noise": [game.scenarios.has_common_noise for game in games],
         "no horizon": [game.horizon is None for game in games],

@@ -276,7 +276,7 @@ def test_a_solver_and_its_agent_are_tuned_and_the_settings_are_scored(mfg):
 
 def test_the_track_has_every_kind_of_game():
     track = load_track("solvers")
-    games = {task.name: build_game(task.game, task.arguments, {}) for task in track.tasks}
+    games = {task.name: build_game(task.game, task.arguments) for task in track.tasks}
     assert games["closing"].scenarios.has_common_noise
     assert games["epidemic"].monotone is False
     assert games["charging"].crowd_actions

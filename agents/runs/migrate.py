@@ -1,0 +1,81 @@
+"""Brings the files of a run that an earlier release stored to the present format, as they are read.
+
+No other module knows of earlier formats. Each file carries its own `format_version`, because a kill may fall between
+the writing of two of them. The `.npz` files of formats 1 to 3 carry none.
+"""
+
+import math
+from collections.abc import Collection
+
+from mfg_agents.runs.storage import Json
+
+FORMAT_VERSION = 4
+
+#: By built-in name, the arguments that formats 1 to 3 left out, with the values that those runs had.
+_UNSTORED_ARGUMENTS: dict[str, Json] = {
+    "Braess-v0": {"toll_weight": 0.0, "distance_weight": 0.0},
+    "q-learning": {"visit_decay": 0.0, "greedy_episodes": 0.0},
+    "sb3": dict.fromkeys(("logit_range", "normalize_advantage", "max_grad_norm")),
+}
+
+
+def _is_current(file: Json) -> bool:
+    return file.get("format_version") == FORMAT_VERSION
+
+
+def migrate_config(config: Json) -> Json:
+    """The contents of `config.json`."""
+    if _is_current(config):
+        return config
+    for part in filter(None, (config[kind] for kind in ("game", "solver", "agent", "density"))):
+        part["arguments"] = _UNSTORED_ARGUMENTS.get(part["name"], {}) | part["arguments"]
+        if part["class"] == "SB3Agent":
+            part["arguments"].pop("revision", None)
+        # Only a run that was started from Python names a part by one of these modules.
+        part.setdefault("from_call", ":" in part["name"] and not part["name"].startswith(("__main__:", "mfg_user_")))
+    if config["game"]["name"].startswith("gym:") and config["format_version"] == 1:
+        config["game"]["arguments"].setdefault("trust_table", True)
+    config.pop("corrections", None)
+    return config | {"format_version": FORMAT_VERSION}
+
+
+def migrate_result(tree: Json, columns: Collection[str]) -> Json:
+    """The contents of `result.npz`. `columns` are the names of the run's metrics."""
+    if _is_current(tree):
+        return tree
+    kind = tree.setdefault("kind", "tables")
+    tree["grid"] |= tree.pop("grid_labels", {})
+    if kind == "crowds":
+        tree.setdefault("own_flow", tree["flow"])
+    tree.setdefault("scoring", _scoring(kind, columns))
+    return {"own_flow": None, **tree}
+
+
+def _scoring(kind: str, columns: Collection[str]) -> Json:
+    """The fields of `Scoring`, read off the log."""
+    sees_crowd = kind == "crowds"
+    if "exploitability" not in columns:
+        return {
+            "kind": "lower bound",
+            "has_errors": kind != "tables",
+            "has_upper_bound": sees_crowd,
+            "over_starts": sees_crowd,
+        }
+    return {"kind": "estimate", "has_errors": True} if kind == "continuous" else {"over_starts": sees_crowd}
+
+
+def migrate_checkpoint(tree: Json) -> Json:
+    """The contents of `checkpoint.npz`."""
+    if _is_current(tree):
+        return tree
+    state, rounds = tree["solver"] or {}, tree["round"]
+    if "next_response" in state:  # A `Responder`. Sums that lack their first rounds give no score.
+        state.setdefault("gaps", (math.nan, math.nan) if rounds else (0.0, 0.0))
+    if "idle_policy" in state:  # Fictitious play.
+        state.setdefault("responses", rounds)
+        state.setdefault("weight", 1)
+    if "score" in state and "density" in state:  # Mirror descent.
+        state.setdefault("first_policy", None)
+    if "curves" not in tree:  # The first release took some unequal actions as ties.
+        tree["unsound_scores"] = ["exploitability"]
+    return {"curves": {}, "fingerprint": None, "flow": None, **tree}
