@@ -1,11 +1,9 @@
 """Fresh environments for libraries that build their own, counted and seeded from the one that a solver gave."""
 
 import os
-import sys
 import weakref
 from collections.abc import Callable
 from functools import partial
-from types import ModuleType
 from typing import Any
 
 import cloudpickle
@@ -36,25 +34,7 @@ class _Factory:
 
     def __reduce__(self) -> tuple[object, ...]:
         key = int(self.seeds.spawn(1)[0].generate_state(1, np.uint64)[0])
-        return _load_factory, (_pickled(self._make), self._render_mode, self._counter, key)
-
-
-def _pickled(parts: object) -> bytes:
-    """With the code that another process could not import: lambdas, a notebook's, and files loaded by their path."""
-    loaded = [
-        module
-        for name, module in list(sys.modules.items())
-        if type(module) is ModuleType and "." not in name and module.__name__ == name
-        if module.__spec__ is None and "__file__" in vars(module)
-        if name not in cloudpickle.list_registry_pickle_by_value()
-    ]
-    for module in loaded:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        return bytes(cloudpickle.dumps(parts))
-    finally:
-        for module in loaded:
-            cloudpickle.unregister_pickle_by_value(module)
+        return _load_factory, (cloudpickle.dumps(self._make), self._render_mode, self._counter, key)
 
 
 def _load_factory(make: bytes, render_mode: str | None, counter: StepCounter, key: int) -> _Factory:
