@@ -34,7 +34,7 @@ def executed() -> nbformat.NotebookNode:
 
 
 def as_page(notebook: nbformat.NotebookNode) -> tuple[str, dict[str, bytes]]:
-    """The Markdown, and each picture by its path within docs/. A progress bar becomes its line of text."""
+    """The Markdown, and each picture by its path within docs/."""
     config = Config()
     config.NbConvertBase.display_data_priority = ["image/png", "text/plain"]
     config.ExtractOutputPreprocessor.output_filename_template = "tutorial-{cell_index}{extension}"

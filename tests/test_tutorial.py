@@ -20,10 +20,10 @@ def shown(cell, form):
 
 def test_each_run_leaves_one_full_bar(cells):
     runs = [len(re.findall(r"\.(?:run|solve)\(", cell.source)) for cell in cells]
-    assert [len(shown(cell, "text/html")) for cell in cells] == runs
+    texts = ["".join(output.get("text", "") for output in cell.outputs) for cell in cells]
+    full = r"(?:100%|round (\d+)/\1)  exploitability \d.*\|.{10}\| \d\d:\d\d *\n"
+    assert [len(re.findall(full, text)) for text in texts] == runs
     assert sum(runs) == 4
-    for bar in (bar for cell in cells for bar in shown(cell, "text/html")):
-        assert re.search(r'<progress value="(\d+)" max="\1">.* s, exploitability \d', bar)
 
 
 def test_each_plot_shows_one_picture_without_pyplot(cells):

@@ -28,7 +28,5 @@ def facts(game: Game | ContinuousGame) -> tuple[object, ...]:
 class Command:
     """Show the games: their size, whether they are monotone, and whether they have common noise."""
 
-    loads_user_code = False
-
     def run(self) -> None:
         print(text_table([("game", *HEADER), *((name, *facts(make_game(name))) for name in list_games())]))

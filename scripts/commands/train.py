@@ -11,8 +11,6 @@ from mfg_agents import registry
 from mfg_agents.recipes.recipe import PARTS, Recipe
 from mfg_agents.recipes.user_code import short_name
 from mfg_agents.runs.folder import RunFolder, as_folder
-from mfg_agents.runs.loop import as_budget
-from mfg_agents.runs.progress import round_bar
 from mfg_envs._support.checks import as_integer
 from mfg_envs._support.text import as_path
 from mfg_envs.errors import InputError
@@ -111,17 +109,8 @@ class Command:
         with claimed_folder(recipe, out) as folder:
             place = folder.absolute()  # Before any plug-in can change the current folder.
             with resumable(folder):
-                solver = recipe.build()
-                # A user's solver may override `run` with no argument for a bar or for a budget.
-                with round_bar(iterations, solver._problem.scoring) as show:
-                    result = solver.run(
-                        iterations,
-                        place,
-                        target=recipe.target,
-                        on_round=show,
-                        checkpoint_seconds=seconds,
-                        **as_budget(recipe.budget),
-                    )
+                limits = {"target": recipe.target, "budget": recipe.budget, "checkpoint_seconds": seconds}
+                result = recipe.build().run(iterations, place, progress=True, **limits)
         return report_run(result, folder)
 
 

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from mfg_agents.runs.progress import QUIET_SECONDS
 from mfg_envs.score import Score
 from mfg_scripts.text import tell, text_table
 
+_QUIET_SECONDS = 5.0
 #: A line of a table, or with a bare text a note below it.
 Line = Sequence[Score | str] | str
 #: Takes a few words on how far the work has come.
@@ -42,7 +42,7 @@ def _signs_of_life() -> Iterator[SetStatus]:
         status = text
 
     def report() -> None:
-        while not ended.wait(QUIET_SECONDS):
+        while not ended.wait(_QUIET_SECONDS):
             tell(f"  {status} after {time.monotonic() - started:.0f} s")
 
     threading.Thread(target=report, daemon=True).start()

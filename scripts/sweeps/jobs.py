@@ -9,42 +9,39 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
-from importlib import metadata
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
 
-from mfg_agents import load_run, resume_run
+from mfg_agents import Solver, load_run, resume_run
 from mfg_agents.protocols import NotResumableError
 from mfg_agents.recipes.recipe import Recipe
-from mfg_agents.recipes.user_code import code_of, digest_of, forget, short_name, source_file, stable_sources
+from mfg_agents.recipes.user_code import forget, short_name, source_file
 from mfg_agents.runs.config import read_config
 from mfg_agents.runs.folder import CHECKPOINT, CONFIG, LOCK, locked
-from mfg_agents.runs.loop import as_budget
 from mfg_agents.runs.storage import load_tree, write_text
 from mfg_envs.errors import InputError
 from mfg_scripts.plug_ins import restoring_folder, system_fault
-from mfg_scripts.sweeps.game_inputs import INPUTS, GameInputs, observe_game
+from mfg_scripts.sweeps.identity import code_of, digest_of
 from mfg_scripts.text import one_line_warnings
 from mfg_scripts.threads import one_thread
 
 DONE, CPU_SECONDS = ".done", "cpu_seconds.txt"
 #: Held while a job runs. Stable-Baselines3 uses global generators, so two jobs cannot share a process.
 BUSY = threading.Lock()
-#: The user's modules as this process first met them. Python imports each only once.
-_imported: dict[Path, bytes] = {}
+#: Each plug-in's code as this process first met it. Python imports a module only once.
+_imported: dict[str, dict[str, bytes]] = {}
 
 
 class Job(NamedTuple):
     settings_id: str
     recipe: Recipe
-    #: For each part that is the user's own, its files as they were digested. The first one defines it.
-    code: dict[str, dict[Path, bytes]]
-    game_inputs: GameInputs
-    #: By name, the versions of the installed packages that define its parts.
-    versions: dict[str, str]
+    #: As it was when the sweep started.
+    digest: str
+    #: For each part that a file of the user's defines, the code in its folder, for a worker on another machine.
+    code: dict[str, dict[str, bytes]]
     #: "model" or "resets" for a method that has more than episodes from the start to learn from.
     uses: str = ""
     #: Whether it learns a policy for many starts.
@@ -73,23 +70,23 @@ class Outcome(NamedTuple):
     files: dict[str, bytes] | None = None
 
 
-def _require_planned_inputs(job: Job) -> None:
-    for package, planned in job.versions.items():
-        if (found := metadata.version(package)) != planned:
-            raise InputError(f"This worker has {package} {found}, and the sweep {planned}. Install the same on both.")
-    changes = observe_game(job.recipe).changes_since(job.game_inputs)
-    for part, source in job.recipe.own_parts().items():
-        code = code_of(source)
-        if digest_of(code) != digest_of(job.code[part]):
-            changes.append(f"the code of {short_name(source)}")
-        modules = list(code)[1:] if source_file(source) else list(code)
-        if edited := [file.name for file in modules if _imported.setdefault(file, code[file]) != code[file]]:
-            raise InputError(f"This worker imported {', '.join(edited)} before an edit. Restart the cluster's workers.")
-    if changes:
+def fresh_solver(recipe: Recipe) -> Solver:
+    """Its plug-ins are loaded anew, so that none keeps anything of an earlier job."""
+    for source in recipe.own_parts().values():
+        forget(source)
+    return recipe.build()
+
+
+def _require_as_planned(job: Job, solver: Solver) -> None:
+    if digest_of(job.recipe, solver) != job.digest:
         raise InputError(
-            f"This worker finds {', '.join(changes)} changed since the sweep started. Run the sweep again; on a "
-            "cluster, first give the workers the same files."
+            "This worker finds other code, data or versions than the sweep started with. Run the sweep again; on a "
+            "cluster, first give the workers the same files and packages."
         )
+    for source in job.recipe.own_parts().values():
+        code = code_of(source)
+        if _imported.setdefault(source, code) != code:
+            raise InputError(f"This worker loaded {short_name(source)} before an edit. Restart the cluster's workers.")
 
 
 def cpu_seconds_of(folder: Path) -> float | None:
@@ -133,24 +130,18 @@ def _keep_to_limits(job: Job, row: Mapping[str, float]) -> None:
 
 
 def _play(job: Job, folder: Path) -> None:
-    recipe = job.recipe
-    with stable_sources({file: text for code in job.code.values() for file, text in code.items()}):
-        # Each job starts from fresh plug-ins, whichever jobs its worker did before.
-        for source in recipe.own_parts().values():
-            forget(source)
-        _require_planned_inputs(job)
-        if "game" in job.code:
-            folder.mkdir(parents=True, exist_ok=True)
-            job.game_inputs.save(folder)
-        check = partial(_keep_to_limits, job)
+    recipe, check = job.recipe, partial(_keep_to_limits, job)
+    with restoring_folder():
+        solver = fresh_solver(recipe)  # Imports are not the run's time.
+    _require_as_planned(job, solver)
+    with _counting_cpu_seconds(folder), suppress(_BudgetSpentError), restoring_folder():
         if (folder / CONFIG).exists():
-            with _counting_cpu_seconds(folder), suppress(_BudgetSpentError):
+            try:
                 resume_run(folder, on_round=check, **recipe.own_parts())  # type: ignore[arg-type]
-        else:
-            solver = recipe.build()  # Imports are not the run's time.
-            with _counting_cpu_seconds(folder), suppress(_BudgetSpentError):
-                budget = as_budget(recipe.budget)  # A user's solver may override `run` with no such argument.
-                solver.run(recipe.iterations, folder, target=recipe.target, on_round=check, **budget)
+            except NotResumableError:  # A plug-in stored no state, so only a new run gives an unbroken one's numbers.
+                _set_aside(folder)
+        if not (folder / CONFIG).exists():
+            solver.run(recipe.iterations, folder, target=recipe.target, budget=recipe.budget, on_round=check)
     (folder / DONE).touch()
 
 
@@ -165,41 +156,38 @@ def _allowing_subprocesses() -> Iterator[None]:
         process.daemon = was_daemon
 
 
+def _unpacked(job: Job, scratch: Path) -> Job:
+    """The job with each plug-in that this machine lacks written out under `scratch`."""
+    moved: dict[str, Any] = {}
+    folders: dict[Path, Path] = {}
+    for part, code in job.code.items():
+        source = getattr(job.recipe, part)
+        if (file := source_file(source)) and not file.is_file():
+            folder = folders.setdefault(file.parent, scratch / part)
+            for name, text in code.items():
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                (folder / name).write_bytes(text)
+            moved[part] = f"{folder / file.name}:{short_name(source)}"
+    return job._replace(recipe=replace(job.recipe, **moved))
+
+
 def _play_elsewhere(job: Job) -> dict[str, bytes]:
-    with (
-        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
-        _allowing_subprocesses(),
-        restoring_folder(),
-    ):
-        moved: dict[str, Any] = {}
-        for part, source in job.recipe.own_parts().items():
-            if source_file(source) is None:
-                continue
-            file, text = next(iter(job.code[part].items()))
-            if not file.is_file():
-                file = Path(scratch, f"{part}.py")
-                file.write_bytes(text)
-            # By its whole path, since the worker has a current folder of its own.
-            moved[part] = f"{file}:{short_name(source)}"
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch, _allowing_subprocesses():
         folder = Path(scratch, "run")
-        _play(job._replace(recipe=replace(job.recipe, **moved)), folder)
+        _play(_unpacked(job, Path(scratch)), folder)
         return {file.name: file.read_bytes() for file in folder.iterdir() if file.name != LOCK}
 
 
 def run_job(job: Job, out: Path | None) -> Outcome:
     """Run the job under the absolute path `out`, or with None in a temporary folder whose files are returned."""
-    if job.code:
+    if job.recipe.own_parts():
         numba.set_num_threads(1)  # For a plug-in's own parallel loops.
     # One thread each, so that workers do not fight over cores.
-    with BUSY, one_thread(), restoring_folder(), one_line_warnings():
+    with BUSY, one_thread(), one_line_warnings():
         try:
             if out is None:
                 return Outcome(files=_play_elsewhere(job))
-            try:
-                _play(job, job.folder(out))
-            except NotResumableError:  # A plug-in stored no state, so only a new run gives an unbroken one's numbers.
-                _set_aside(job, out)
-                _play(job, job.folder(out))
+            _play(job, job.folder(out))
         except InputError as error:
             return Outcome(str(error))
         except (Exception, SystemExit) as error:
@@ -208,20 +196,11 @@ def run_job(job: Job, out: Path | None) -> Outcome:
     return Outcome()
 
 
-def _changed_inputs(job: Job, out: Path) -> list[str]:
-    """The data of the user's game that may differ from what the job's stored run saw."""
-    stored = GameInputs.load(job.folder(out))
-    # A run from before data were recorded cannot vouch for any file.
-    return list(job.game_inputs.files) if stored is None else job.game_inputs.changes_since(stored)
-
-
 def status_of(job: Job, out: Path) -> str:
-    """One of: new, finished, broken (it can be resumed), stale (its data changed), unusable (damaged or extended)."""
+    """One of: new, finished, broken (it can be resumed), unusable (damaged or extended)."""
     folder = job.folder(out)
     if not (folder / CONFIG).exists():
         return "new"
-    if _changed_inputs(job, out):
-        return "stale"
     try:
         config = read_config(folder / CONFIG)
         if any(config.get(key) != getattr(job.recipe, key) for key in ("iterations", "target", "budget")):
@@ -236,9 +215,8 @@ def status_of(job: Job, out: Path) -> str:
     return "broken"
 
 
-def _set_aside(job: Job, out: Path) -> Path:
-    """Free the job's folder for a new run, and lose nothing."""
-    folder = job.folder(out)
+def _set_aside(folder: Path) -> Path:
+    """Free a job's folder for a new run, and lose nothing."""
     with locked(folder):
         pass  # No process is at work here. Windows cannot rename a folder while its lock file is open.
     names = (Path(f"{folder}.old{number}") for number in count(1))
@@ -250,10 +228,6 @@ def unfinished(jobs: Sequence[Job], out: Path) -> list[Job]:
     statuses = [status_of(job, out) for job in jobs]
     for job, status in zip(jobs, statuses, strict=True):
         if status == "unusable":
-            print(f"{job.name} is damaged or was extended, so it starts again. It is kept as {_set_aside(job, out)}")
-        elif status == "stale":
-            cause = f"{', '.join(_changed_inputs(job, out))} may have changed since it ran"
-            print(f"{job.name} starts again: {cause}. It is kept as {_set_aside(job, out)}")
-        elif status == "finished" and "game" in job.code and not (job.folder(out) / INPUTS).exists():
-            job.game_inputs.save(job.folder(out))
+            kept = _set_aside(job.folder(out))
+            print(f"{job.name} is damaged or was extended, so it starts again. It is kept as {kept}")
     return [job for job, status in zip(jobs, statuses, strict=True) if status != "finished"]

@@ -1,24 +1,21 @@
 """From a study's lines to checked jobs, each named by its full settings."""
 
-import hashlib
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from importlib import metadata
+from pathlib import Path
 from types import MappingProxyType
 from typing import NamedTuple
 
-from mfg_agents import ExactAgent, ExactDensity, FlowEstimator, Responder, SB3Agent, Solver, registry
+from mfg_agents import ExactAgent, ExactDensity, FlowEstimator, Responder, Solver, registry
 from mfg_agents.evaluation.true_flow import true_flow_settings
-from mfg_agents.recipes.recipe import PARTS, Recipe, build_game
-from mfg_agents.recipes.user_code import code_of, digest_of, short_name, source_file
-from mfg_agents.runs.loop import as_budget
+from mfg_agents.recipes.recipe import Recipe, build_game
+from mfg_agents.recipes.user_code import short_name, source_file
 from mfg_agents.solvers.auto import ENOUGH_ROUNDS
 from mfg_envs.errors import InputError
-from mfg_envs.games.registry import is_gymnasium_id
+from mfg_scripts.options import source_beside
 from mfg_scripts.plug_ins import restoring_folder
-from mfg_scripts.sweeps.game_inputs import observe_game
-from mfg_scripts.sweeps.jobs import Job
+from mfg_scripts.sweeps.identity import code_of, digest_of
+from mfg_scripts.sweeps.jobs import Job, fresh_solver
 from mfg_scripts.sweeps.study import Line, Setting
 from mfg_scripts.text import slug
 
@@ -46,40 +43,27 @@ def _uses(solver: Solver) -> str:
     return "resets" if any(getattr(each, "uses_resets", False) for each in parts) else ""
 
 
-def _versions(recipe: Recipe, solver: Solver) -> dict[str, str]:
-    """Of this package, and of those that define the game or the learner. An upgrade may change any result."""
-    packages = ["mfg-envs"]
-    if is_gymnasium_id(recipe.game):
-        packages.append("gymnasium")
-    if any(isinstance(part, SB3Agent) for part in _parts_of(solver)):
-        packages.append("stable-baselines3")
-    for source in recipe.own_parts().values():
-        if source_file(source) is None:
-            packages += metadata.packages_distributions().get(source.partition(":")[0].partition(".")[0], [])
-    return {name: metadata.version(name) for name in packages}
-
-
 def make_job(recipe: Recipe) -> Job:
     """Builds the solver once, which checks every setting and fills in the defaults."""
-    sources = recipe.own_parts()
     with restoring_folder():
-        game_inputs = observe_game(recipe)
-        solver = recipe.build()
-        config = solver.describe(recipe.iterations, recipe.target, 0)
-        code = {part: code_of(source) for part, source in sources.items()}
-    settings = {key: config[key] for key in (*PARTS, "iterations", "target")}
-    versions = _versions(recipe, solver)
-    settings |= {"versions": versions, **as_budget(recipe.budget)}
-    for part, source in sources.items():
-        settings[part] = [short_name(source), settings[part]["arguments"], digest_of(code[part])]
-    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:12]
+        solver = fresh_solver(recipe)
+    digest, config = digest_of(recipe, solver), solver.describe(recipe.iterations, recipe.target, 0)
     if not config["game"]["own_code"]:
         # The stored arguments hold a map's text, so a worker needs no file.
         recipe = replace(recipe, game=config["game"]["name"], game_args=config["game"]["arguments"])
+    # By their whole paths, since a cluster's worker has a current folder of its own.
+    files = {part: source_beside(Path.cwd(), name) for part, name in recipe.own_parts().items() if source_file(name)}
+    recipe = replace(recipe, **files)  # type: ignore[arg-type]
     method = recipe.agent or config["solver"]["name"]
-    name = f"{slug(short_name(recipe.game))}_{slug(short_name(method)).lower()}_{digest}"
-    sees_crowd, is_exact = solver._problem.kind == "crowds", any(isinstance(p, ExactDensity) for p in _parts_of(solver))
-    return Job(name, recipe, code, game_inputs, versions, _uses(solver), sees_crowd, has_exact_density=is_exact)
+    return Job(
+        settings_id=f"{slug(short_name(recipe.game))}_{slug(short_name(method)).lower()}_{digest}",
+        recipe=recipe,
+        digest=digest,
+        code={part: code_of(source) for part, source in files.items()},
+        uses=_uses(solver),
+        sees_crowd=solver._problem.kind == "crowds",
+        has_exact_density=any(isinstance(part, ExactDensity) for part in _parts_of(solver)),
+    )
 
 
 def plan(lines: Sequence[Line]) -> list[Entry]:

@@ -68,9 +68,13 @@ def _start_worker() -> None:
 
 
 def _on_processes(jobs: Sequence[Job], out: Path, workers: int) -> Generator[tuple[Job, Outcome]]:
+    # A server imports the package once, and workers are forked from it. Windows has none.
+    context = multiprocessing.get_context("spawn" if os.name == "nt" else "forkserver")
+    context.set_forkserver_preload([__name__])
+
     # A pool for each worker, because one death breaks a whole pool.
     def new_pool() -> ProcessPoolExecutor:
-        return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_worker)
+        return ProcessPoolExecutor(1, context, _start_worker)
 
     idle: queue.SimpleQueue[ProcessPoolExecutor] = queue.SimpleQueue()
     for _ in range(workers):
@@ -107,7 +111,7 @@ def run_jobs(jobs: Sequence[Job], out: Path, executor: Executor) -> dict[str, st
             print(f"{len(unique)} runs: {len(unique) - len(todo)} reused, {len(todo)} to do", flush=True)
             outcomes = _on_processes(todo, out, executor.workers) if client is None else _on_cluster(todo, out, client)
             failures = {}
-            with closing(outcomes), progress_bar("run", len(todo)) as show:
+            with closing(outcomes), progress_bar("run {n}/{total}", len(todo)) as show:
                 for done, (job, outcome) in enumerate(outcomes, 1):
                     if outcome.error is not None:
                         failures[job.name] = outcome.error

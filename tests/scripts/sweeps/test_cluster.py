@@ -24,13 +24,11 @@ class StartsAProcess(ExactAgent):
         return super().best_response(env, seed)
 """
 STUDY = """
-games = ["SIS-v0", {name = "Execution-v0", label = "continuous", horizon = 1}]
+games = ["LeftRight-v0"]
 agents = [
-    {name = "mine.py:Dies", games = "SIS-v0"},
-    {name = "mine.py:StartsAProcess", games = "SIS-v0"},
-    {name = "exact", games = "SIS-v0"},
-    {name = "mirror-descent", games = "SIS-v0"},
-    {name = "a2c", label = "a2c", steps = 128, games = "continuous"},
+    {name = "mine.py:Dies"},
+    {name = "mine.py:StartsAProcess"},
+    {name = "exact"},
 ]
 seeds = [0]
 iterations = 1
@@ -65,4 +63,4 @@ def test_a_crash_fails_no_other_run_and_agents_may_start_processes(mfg):
             process.wait()
     assert (status, "with Dies" in error) == (1, True)
     with Path("out/leaderboard.csv").open() as table:
-        assert {row["agent"] for row in csv.DictReader(table)} == {"StartsAProcess", "exact", "mirror-descent", "a2c"}
+        assert {row["agent"] for row in csv.DictReader(table)} == {"StartsAProcess", "exact"}

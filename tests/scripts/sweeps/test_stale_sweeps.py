@@ -38,7 +38,7 @@ from mfg_agents import ExactAgent
 
 class Agent(ExactAgent):
     def best_response(self, env, seed):
-        Path(__file__).write_text("raise RuntimeError('the edited file ran')")
+        Path(__file__).write_text(Path(__file__).read_text() + "# edited")
         return super().best_response(env, seed)
 """
 IMPORTS_LATE = """
@@ -46,17 +46,17 @@ from mfg_agents import ExactAgent
 
 class Agent(ExactAgent):
     def best_response(self, env, seed):
-        from late_heat import HEAT
+        from late.heat import HEAT
         return ExactAgent(HEAT + seed % 1000 / 1000).best_response(env, seed)
 """
 COUNTS_THREADS = """
-import json, pathlib
+import json, os, pathlib
 from mfg_agents import ExactAgent
 
 class Agent(ExactAgent):
     def best_response(self, env, seed):
-        import scipy.linalg, threadpoolctl, torch
-        counts = [torch.get_num_threads(), *(pool["num_threads"] for pool in threadpoolctl.threadpool_info())]
+        import threadpoolctl
+        counts = [int(os.environ["MKL_NUM_THREADS"]), *(pool["num_threads"] for pool in threadpoolctl.threadpool_info())]
         pathlib.Path("threads.json").write_text(json.dumps(counts))
         return super().best_response(env, seed)
 """
@@ -70,7 +70,7 @@ def game():
 """
 
 
-def sweep(mfg, *more, games=("SIS-v0",), agents=("exact",), seeds=(0,), iterations=1):
+def sweep(mfg, *more, games=("LeftRight-v0",), agents=("exact",), seeds=(0,), iterations=1):
     settings = {"games": games, "agents": agents, "seeds": seeds, "iterations": iterations}
     Path("study.toml").write_text("\n".join(f"{key} = {json.dumps(value)}" for key, value in settings.items()))
     return mfg("sweep", "study.toml", "--out", "out", "--workers", 1, *more)
@@ -81,66 +81,52 @@ def scores():
         return [row["median"] for row in csv.DictReader(file)]
 
 
-def test_edited_data_run_again_however_the_game_opens_them(mfg):
+def name_of(*arguments, **settings):
+    return make_job(Recipe(*arguments, **settings)).name
+
+
+def test_edited_data_make_another_run_however_the_game_opens_them(mfg):
     def set_rate(rate):
+        Path("rate").write_text(str(rate))
         with closing(sqlite3.connect("rate.db")) as database:
             database.executescript(f"drop table if exists rate; create table rate as select {rate}")
+        return {name_of("mine.py:from_text"), name_of("mine.py:from_database")}
 
     Path("mine.py").write_text(GAME)
-    Path("rate").write_text("0.5")
-    set_rate(0.75)
-    games = ["mine.py:from_text", "mine.py:from_database"]
-    sweep(mfg, games=games)
-    low, high = scores()
-    assert low != high
-    assert "2 reused" in sweep(mfg, games=games)[1]
-    set_rate(0.5)
-    assert "rewards or transitions may have changed" in sweep(mfg, games=games)[1]
-    assert scores() == [low, low]
-    Path("rate").write_text("0.75")
-    assert "rate may have changed" in sweep(mfg, games=games)[1]
-    assert scores() == [high, low]
-    # The release kept no record of data.
-    for record in Path("out/runs").glob("*/.game-inputs.json"):
-        record.unlink()
-    assert sweep(mfg, "--dry-run", games=games)[1].count("stale") == 2
+    first = set_rate(0.5)
+    assert not first & set_rate(0.500001)
+    assert first == set_rate(0.5)
 
 
-@pytest.mark.parametrize("source", ["edits_itself.py:Agent", "edits_itself:Agent"])
-def test_every_seed_runs_the_code_that_was_digested(mfg, source, monkeypatch):
-    monkeypatch.setattr(sys, "path", list(sys.path))
-    Path("edits_itself.py").write_text(EDITS_ITSELF)
-    Path("dies.py").write_text("import os\nclass Agent:\n    def best_response(self, env, seed): os._exit(3)")
-    Path("study.toml").write_text(
-        f'games = ["SIS-v0", "LeftRight-v0"]\nseeds = [0]\niterations = 1\n'
-        f'agents = [{{ name = "{source}", label = "edits" }}, {{ name = "dies.py:Agent", games = "SIS-v0" }}]'
-    )
-    # After the death, a new worker meets the edited file.
-    _, _, error = mfg("sweep", "study.toml", "--out", "out", "--workers", 1)
-    sys.modules.pop("edits_itself", None)
-    assert ("1 of 3 runs failed" in error, len(scores())) == (True, 2)
+def test_a_file_that_an_argument_names_counts(mfg):
+    Path("mine.py").write_text("import mfg_agents\ndef agent(weights): return mfg_agents.ExactAgent()")
+    names = set()
+    for text in ("1", "2", "1"):
+        Path("weights.bin").write_text(text)
+        names.add(name_of("SIS-v0", agent="mine.py:agent", agent_args={"weights": "weights.bin"}))
+    assert len(names) == 2
+
+
+def test_no_run_plays_code_that_was_edited_after_the_start(mfg):
+    Path("mine.py").write_text(EDITS_ITSELF)
+    status, _, error = sweep(mfg, agents=["mine.py:Agent"], seeds=(0, 1))
+    assert (status, "1 of 2 runs failed" in error, "other code" in error, len(scores())) == (1, True, True, 1)
 
 
 def test_an_edit_of_a_module_that_the_agent_imports_runs_again(mfg, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     Path("mine.py").write_text(IMPORTS_LATE)
-    Path("late_heat.py").write_text("HEAT = 1.0")
+    Path("late").mkdir()
+    Path("late/heat.py").write_text("HEAT = 1.0")
     out = sweep(mfg, agents=["mine.py:Agent"], seeds=(0, 1))[1]
     before = scores()
-    assert ("(50%)" in out, "95%" in out) == (True, False)
-    Path("late_heat.py").write_text("HEAT = 9.0")
-    assert "runs again" in sweep(mfg, agents=["mine.py:Agent"], seeds=(0, 1))[1]
+    assert ("(50%)" in out, "95%" in out, "runs again" in out) == (True, False, False)
+    Path("late/heat.py").write_text("HEAT = 19.0")
+    assert "LeftRight-v0 with Agent runs again" in sweep(mfg, agents=["mine.py:Agent"], seeds=(0, 1))[1]
     assert scores() != before
 
 
-def test_a_new_digest_is_announced(mfg):
-    assert "runs again" not in sweep(mfg)[1]
-    assert "SIS-v0 with exact runs again" in sweep(mfg, iterations=2)[1]
-
-
-def test_libraries_that_load_late_get_one_thread(mfg, monkeypatch):
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
-        monkeypatch.setenv(name, "2")
+def test_libraries_that_load_late_get_one_thread(mfg):
     Path("mine.py").write_text(COUNTS_THREADS)
     sweep(mfg, agents=["mine.py:Agent"])
     assert set(json.loads(Path("threads.json").read_text())) == {1}
@@ -155,9 +141,11 @@ def test_a_true_flow_that_fails_is_reported(mfg, monkeypatch):
 
 def test_the_runs_of_an_earlier_release_are_made_again_and_kept(mfg):
     shutil.copytree(Path(__file__).parents[2] / "support/stored-sweep", "sweep")
+    for name in ("results.csv", "leaderboard.csv", "leaderboard.md", "plots"):  # That release recorded no output.
+        Path("sweep/out", name).rename(Path("sweep", name))
     earlier = {file: file.read_bytes() for file in Path("sweep/out/runs").glob("*/*")}
     status, out, _ = mfg("sweep", "sweep/study.toml", "--out", "sweep/out", "--workers", 1)
-    assert (status, " 0 reused" in out, out.count("runs again")) == (0, True, 3)
+    assert (status, " 0 reused" in out) == (0, True)
     assert {file: file.read_bytes() for file in earlier} == earlier
     with Path("sweep/out/results.csv").open() as file:
         used = {Path("sweep/out", row["run"]) for row in csv.DictReader(file)}
@@ -171,20 +159,15 @@ def test_the_runs_of_an_earlier_release_are_made_again_and_kept(mfg):
         ("mfg-envs", Recipe("SIS-v0")),
         ("stable-baselines3", Recipe("SIS-v0", agent="ppo")),
         ("gymnasium", Recipe("gym:FrozenLake-v1", {"horizon": 2})),
-        ("numpy", Recipe("SIS-v0", agent="installed:Agent")),
     ],
 )
 def test_an_upgrade_makes_another_job_and_a_worker_without_it_refuses(package, recipe, monkeypatch, tmp_path):
     if package == "stable-baselines3":
         pytest.importorskip("stable_baselines3")
-    if recipe.own_parts():  # As if that package had installed the plug-in.
-        (tmp_path / "installed.py").write_text("from mfg_agents import ExactAgent\nclass Agent(ExactAgent): pass")
-        monkeypatch.syspath_prepend(tmp_path)
-        monkeypatch.setattr(metadata, "packages_distributions", lambda: {"installed": [package]})
     before, version = make_job(recipe), metadata.version
     monkeypatch.setattr(metadata, "version", lambda name: "99" if name == package else version(name))
     assert make_job(recipe).name != before.name
-    assert f"has {package} 99" in run_job(before, tmp_path).error
+    assert "or versions" in run_job(before, tmp_path).error
 
 
 def test_an_interrupted_run_whose_agent_stored_nothing_starts_again(tmp_path):

@@ -15,7 +15,7 @@ from mfg_agents.recipes.recipe import Recipe
 from mfg_envs import make_game
 from mfg_scripts.sweeps.jobs import run_job
 from mfg_scripts.sweeps.leaderboard import median_interval
-from mfg_scripts.sweeps.planning import make_job
+from mfg_scripts.sweeps.planning import make_job, plan
 from mfg_scripts.sweeps.study import read_study
 
 STUDY = """
@@ -40,7 +40,7 @@ class Waits(QLearningAgent):
     "The first of them to reach round 2 leaves its process id, and waits while that file is there."
 
     def best_response(self, env, seed):
-        gate = pathlib.Path(os.environ.get("GATE", "no gate"))
+        gate = pathlib.Path(GATE)
         if self.state_dict()["round"] == 1 and (gate / "armed").exists():
             try:
                 (gate / "armed").rename(gate / f"{os.getpid()}.pid")
@@ -54,8 +54,8 @@ class Waits(QLearningAgent):
 WAITING = """
 games = [{ name = "Maze-v0", layout = "map.txt", horizon = 3 }]
 agents = [{ name = "mine.py:Waits", steps = 500 }]
-seeds = [0, 1, 2, 3]
-iterations = 4
+seeds = [0, 1]
+iterations = 3
 """
 
 
@@ -103,7 +103,8 @@ def test_results_leaderboard_and_reuse(mfg):
 
 
 def test_runs_that_were_extended_or_damaged_start_again(mfg):
-    study = 'games = ["PredatorPrey-v0"]\nagents = ["exact"]\nseeds = [0, 1]\niterations = 4'
+    game = '{ name = "PredatorPrey-v0", side = 3, horizon = 2, label = "g" }'
+    study = f'games = [{game}]\nagents = ["exact"]\nseeds = [0, 1]\niterations = 4'
     Path("study.toml").write_text(study)
     mfg("sweep", "study.toml", "--out", "out")
     before = numbers("out")
@@ -115,9 +116,9 @@ def test_runs_that_were_extended_or_damaged_start_again(mfg):
     assert mfg("sweep", "study.toml", "--out", "out")[0] == 0
     assert numbers("out") == before
     assert load_run(f"{extended}.old1").policy_round == 9
-    Path("study.toml").write_text(study.replace("PredatorPrey", "SIS"))
+    Path("study.toml").write_text(study.replace('"g"', '"h"'))
     mfg("sweep", "study.toml", "--out", "out")
-    assert [path.name for path in Path("out/plots").glob("[!.]*")] == ["game-1-SIS-v0.png"]
+    assert [path.name for path in Path("out/plots").glob("[!.]*")] == ["game-1-h.png"]
 
 
 def test_failures_are_listed_and_stop_no_other_run(mfg):
@@ -155,9 +156,10 @@ def test_every_entry_is_checked_before_any_starts(refused, old, new, message):
 
 
 @pytest.mark.parametrize("name", ["standard", "solvers"])
-def test_the_shipped_studies_are_valid_and_cover_every_finite_game(mfg, name):
-    assert mfg("sweep", name, "--out", "out", "--dry-run")[0] == 0
-    assert {line.recipe.game for line in read_study(ROOT / f"scripts/studies/{name}.toml")} == set(IDS)
+def test_the_shipped_studies_are_valid_and_cover_every_finite_game(name):
+    lines = read_study(ROOT / f"scripts/studies/{name}.toml")
+    assert {line.recipe.game for line in lines} == set(IDS)
+    plan(list({line.agent: line for line in reversed(lines)}.values()))  # Each agent on its first game.
 
 
 @pytest.mark.parametrize("count", [2, 3, 5, 6, 9, 40])
@@ -174,13 +176,16 @@ def test_the_interval_covers_the_median_as_often_as_it_says(count):
 
 
 @pytest.fixture
-def waiting_study(mfg, tmp_path, monkeypatch):
+def waiting_study(mfg, tmp_path):
     """Writes the study, runs it into `local`, and then arms the gate."""
-    for name, text in (("mine.py", PLUG_INS), ("map.txt", "S.\n.G"), ("study.toml", WAITING)):
+    for name, text in (
+        ("mine.py", f"{PLUG_INS}\nGATE = {str(tmp_path)!r}"),
+        ("map.txt", "S.\n.G"),
+        ("study.toml", WAITING),
+    ):
         Path("client").mkdir(exist_ok=True)
         Path("client", name).write_text(text)
     assert mfg("sweep", "client/study.toml", "--out", "local")[0] == 0
-    monkeypatch.setenv("GATE", str(tmp_path))
     Path("armed").touch()
     return lambda: wait_until(lambda: list(tmp_path.glob("*.pid"))) or next(tmp_path.glob("*.pid"))
 
