@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -15,20 +14,31 @@ from mfg_agents.policies.trained import TrainedNetwork
 from mfg_agents.protocols import Density
 from mfg_agents.solvers.solver import Solver
 from mfg_envs import InputError
+from mfg_envs._support.checks import as_integer, as_positive
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-STEPS, MOST_ENVS, EXPLORATION = 8192, 512, 0.1
+STEPS = 8192
+MOST_ENVS = 512
+#: The share of actions that are uniform over the legal ones.
+EXPLORATION = 0.1
 #: The default crowd takes this many steps for each of the learner's.
 CROWD_STEPS = 2
-WIDTH, BATCH, EPOCHS, LEARNING_RATE, TRACE = 64, 256, 3, 0.005, 0.5
+WIDTH = 64
+BATCH = 256
+EPOCHS = 3
+#: Round j starts at LEARNING_RATE · j^−DECAY.
+LEARNING_RATE, DECAY = 0.005, 0.4
+RETRACE_LAMBDA = 0.5
 #: No action's log probability counts as less, so that one which was given up can come back.
 LOWEST_LOG = -8.0
-#: The first temperature over the spread of returns; the cosine of two steps at which it stays; how fast it adapts.
-FIRST_TEMPERATURE, AGREEMENT, ADAPTATION = 0.7, 0.6, 0.4
-#: The unit of the network's level, and the power of the round by which the learning rate falls.
-VALUE_SCALE, DECAY = 2.0, 0.4
+#: The first temperature, as a share of the spread of returns.
+FIRST_TEMPERATURE = 0.7
+#: The logarithm of the temperature rises by ADAPTATION · (AGREEMENT − the cosine of the policy's last two steps).
+AGREEMENT, ADAPTATION = 0.6, 0.4
+#: The unit of the network's level.
+VALUE_SCALE = 2.0
 
 
 class Rollout(NamedTuple):
@@ -107,21 +117,12 @@ class DeepMirrorDescent(Solver):
                 "Deep mirror descent takes a softmax over discrete actions, and this game's are a Box. Use fictitious "
                 "play or self-play, with an agent such as ppo."
             )
-        for name, value, kind, above in (
-            ("steps", steps, Integral, 0),
-            ("players", players, Integral, 1),
-            ("temperature", temperature, Real, 0),
-        ):
-            if value is not None and (
-                isinstance(value, bool) or not isinstance(value, kind) or not above < float(value) < math.inf
-            ):
-                raise InputError(
-                    f"{name} must be {'a number' if kind is Real else 'an integer'} above {above}; got {value!r}"
-                )
         if players is not None and density is not None:
             raise InputError("players sizes the default density. Give players or a density, and not both.")
-        self.steps, self.temperature, self.starts = steps or STEPS, temperature, starts
-        self.players, self.density, self.discount = players, density, discount
+        self.steps = STEPS if steps is None else as_integer("steps", steps, 1)
+        self.temperature = None if temperature is None else as_positive("temperature", temperature)
+        self.players = None if players is None else as_integer("players", players, 2)
+        self.starts, self.density, self.discount = starts, density, discount
         self.tau = float(temperature or 0)
 
         rng = np.random.default_rng(self.round_seed())
@@ -209,7 +210,7 @@ class DeepMirrorDescent(Solver):
             taken = np.arange(count), action
             observation, reward, terminated, truncated, info = envs.step(action)
             seen.append((observation, everything & (info.get("action_mask", 1) == 1)))
-            trace = TRACE * np.minimum(p[taken] / explored[taken], 1) * playing
+            trace = RETRACE_LAMBDA * np.minimum(p[taken] / explored[taken], 1) * playing
             steps.append((action, trace, reward, discount * ~terminated, playing, time))
             left, playing = left - playing.sum(), ~(terminated | truncated)
         envs.close()

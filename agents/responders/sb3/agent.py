@@ -4,8 +4,6 @@ import copy
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from mfg_agents.protocols import Task
 from mfg_agents.responders.sb3.settings import (
     GameProfile,
@@ -240,12 +238,7 @@ class SB3Agent:
             The values in shape (nodes, states), which are 0 before any training. It returns None if the algorithm has
             no Q-network, with a `wrap` or `starts`, and on a simulator or a continuous game.
         """
-        from mfg_agents.responders.sb3.training import knows_values
-
-        if not knows_values(env, plan := self._plan_for(env)):
-            return None
-        values, shape = self._trainer.values, plan.game.shape[:2]
-        return values if values is not None and values.shape == shape else np.zeros(shape)
+        return self._trainer.values(self.model, env, self._plan_for(env))
 
     def state_dict(self) -> dict[str, Any]:
         """Return all that carries over to the next round, for a checkpoint. It holds torch tensors."""

@@ -35,24 +35,20 @@ class Trainer:
     def __init__(self) -> None:
         self.round = 0
         self.curves: dict[str, list[tuple[int, float]]] = {}
-        #: The maximum of the last Q-network in the game's units, where that is known.
-        self.values: Array | None = None
         self._learned: dict[str, Any] | None = None
         self._rewards = RewardStatistics()
 
     def play_round(self, env: AnyEnv, plan: Plan, seed: int) -> tuple[BaseAlgorithm, object]:
         """A new model after a round on `env`, and its response."""
-        game, num_envs, families = plan.game, int(getattr(env, "num_envs", 1)), families_of(plan.algorithm)
-        legal = None if game.is_continuous else spec_of(env).legal
+        takes_masks = "MaskablePPO" in families_of(plan.algorithm)
+        legal = None if plan.game.is_continuous else spec_of(env).legal
         # Only masks that are known for every state can be used, or the response would differ from what was trained.
-        masks = legal if "MaskablePPO" in families else None
-        masking: dict[str, Any] = {"use_masking": masks is not None} if "MaskablePPO" in families else {}
-        sizes = [*game.shape, math.prod(env.observation_space.shape or ()) // num_envs]
-        sizes += [int(game.has_box_actions)] if game.is_continuous else []
-        if self._learned is not None and list(self._learned["fit"]) != sizes:  # That network is for another game.
+        masks = legal if takes_masks else None
+        masking: dict[str, Any] = {"use_masking": masks is not None} if takes_masks else {}
+        if self._learned is not None and list(self._learned["fit"]) != _sizes(env, plan):
             self._learned, self.round = None, 0
 
-        recorder = _Recorder(plan.steps, num_envs)
+        recorder = _Recorder(plan.steps, getattr(env, "num_envs", 1))
         with models.seeded(plan, seed):
             training_env = vec_env.for_model(self._with_scaled_rewards(env, plan, recorder), plan.wrap)
             training_env.seed(seed)
@@ -69,8 +65,7 @@ class Trainer:
             model.policy.set_training_mode(False)
             response = _response_of(model, env, plan, masks)
             logit_range = _logit_range(model, plan, response, masks)
-            self.values = self._values_of(model, env, plan)
-        self._learned = {"fit": sizes, "logit_range": logit_range, **models.learned_state(model)}
+        self._learned = {"fit": _sizes(env, plan), "logit_range": logit_range, **models.learned_state(model)}
         self.curves = recorder.curves
         return model, as_played(response, legal) if isinstance(response, np.ndarray) else response
 
@@ -83,13 +78,15 @@ class Trainer:
             env = centre_rewards(env, self._rewards)
         return vec_env.map_rewards(env, lambda rewards: unit * rewards)
 
-    def _values_of(self, model: Any, env: AnyEnv, plan: Plan) -> Array | None:
+    def values(self, model: Any, env: AnyEnv, plan: Plan) -> Array | None:
         """Masked actions count, as they do in the model's own targets: a step takes each as the first legal one."""
-        if not knows_values(env, plan):
+        has_table = issubclass(plan.algorithm, DQN) and plan.game.kind in ("finite", "self-play")
+        # A wrapper may change the rewards' unit.
+        if not has_table or plan.wrap is not None or (spec := spec_of(env)).game is None:
             return None
-        spec = spec_of(env)
-        assert spec.game is not None
-        with torch.no_grad():
+        if model is None or self._learned is None or list(self._learned["fit"]) != _sizes(env, plan):
+            return np.zeros(spec.shape[:2])
+        with one_thread(), torch.no_grad():
             tops = [model.q_net(model.policy.obs_to_tensor(seen)[0]).amax(1) for _, seen in all_observations(env)]
         values: Array = torch.cat(tops).cpu().double().numpy().reshape(spec.shape[:2]) / plan.reward_unit
         if plan.centre and can_centre(env):
@@ -114,10 +111,10 @@ class Trainer:
         self._rewards.load_state_dict(state["rewards"])
 
 
-def knows_values(env: AnyEnv, plan: Plan) -> bool:
-    """Whether a Q-network gives a table of values in the game's units. A `wrap` may change the rewards' unit."""
-    has_table = issubclass(plan.algorithm, DQN) and plan.game.kind in ("finite", "self-play")
-    return has_table and plan.wrap is None and spec_of(env).game is not None
+def _sizes(env: AnyEnv, plan: Plan) -> list[int]:
+    """What a network must have been made for to serve on `env`."""
+    sizes = [*plan.game.shape, math.prod(env.observation_space.shape or ()) // getattr(env, "num_envs", 1)]
+    return [*sizes, int(plan.game.has_box_actions)] if plan.game.is_continuous else sizes
 
 
 class NetworkResponse:

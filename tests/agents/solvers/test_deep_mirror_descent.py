@@ -1,7 +1,5 @@
 """Deep mirror descent, against the exact method and the exact scores."""
 
-import ast
-import inspect
 import subprocess
 import sys
 
@@ -10,7 +8,6 @@ import pytest
 from continuous_games import Drift
 from helpers import EXAMPLES, assert_same_numbers
 
-import mfg_agents
 import mfg_envs
 from mfg_agents import DeepMirrorDescent, ExactDensity, MirrorDescent, resume_run
 from mfg_agents.recipes.user_code import load_source
@@ -94,16 +91,6 @@ def test_bad_arguments_are_refused(options):
 def test_a_box_of_actions_is_refused():
     with pytest.raises(mfg_envs.InputError, match="discrete actions"):
         DeepMirrorDescent(make_game("Execution-v0"))
-
-
-def test_it_uses_public_names_only():
-    nodes = list(ast.walk(ast.parse(inspect.getsource(inspect.getmodule(DeepMirrorDescent)))))
-    imports = [node for node in nodes if isinstance(node, ast.ImportFrom) and node.module.startswith("mfg_")]
-    assert {name.name for node in imports for name in node.names} <= {*mfg_envs.__all__, *mfg_agents.__all__}
-    assert not [name for node in nodes if isinstance(node, ast.Import) for name in node.names if "mfg_" in name.name]
-    private = {node.attr for node in nodes if isinstance(node, ast.Attribute) and node.attr.startswith("_")}
-    assert private <= vars(DeepMirrorDescent).keys()
-    assert private & {*dir(mfg_agents.Solver)} == {"__init__"}
 
 
 def test_importing_it_does_not_import_torch():

@@ -6,7 +6,7 @@ from gymnasium import spaces
 
 import mfg_agents
 import mfg_envs
-from mfg_agents import FictitiousPlay, ParticleDensity, SB3Agent
+from mfg_agents import FictitiousPlay, ParticleDensity, SB3Agent, SelfPlay
 from mfg_envs.continuous_game import ExactResponse
 from mfg_envs.errors import InputError
 
@@ -60,8 +60,8 @@ def test_discrete_actions_are_learned_too(algorithm):
 @pytest.mark.parametrize(("algorithm", "discrete"), [("SAC", False), ("TD3", False), ("PPO", True)])
 def test_a_resumed_run_has_the_same_network(algorithm, discrete, tmp_path):
     game, unbroken = Aim(discrete), SB3Agent(algorithm, 128)
-    FictitiousPlay(game, unbroken, ParticleDensity(50)).run(2)
-    FictitiousPlay(game, SB3Agent(algorithm, 128), ParticleDensity(50)).run(1, tmp_path / "run")
+    SelfPlay(game, unbroken, density=ParticleDensity(50)).run(2)
+    SelfPlay(game, SB3Agent(algorithm, 128), density=ParticleDensity(50)).run(1, tmp_path / "run")
     mfg_agents.resume_run(tmp_path / "run", 2, game=game)
     stored = mfg_agents.load_network(tmp_path / "run", game=game)
     for name, weights in unbroken.model.policy.state_dict().items():
