@@ -76,6 +76,8 @@ def migrate_checkpoint(tree: Json) -> Json:
         state.setdefault("weight", 1)
     if "score" in state and "density" in state:  # Mirror descent.
         state.setdefault("first_policy", None)
+    if "lowest" in state and "latest" not in state:  # A search on a table, which goes on from its best policy.
+        state |= {"stepper": None, "stable": None}
     if "curves" not in tree:  # The first release took some unequal actions as ties.
         tree["unsound_scores"] = ["exploitability"]
     return {"curves": {}, "fingerprint": None, "flow": None, **tree}

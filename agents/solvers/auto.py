@@ -204,7 +204,7 @@ class AutoSolver(StepperSolver):
             state: what `state_dict` returned.
         """
         super().load_state_dict(state)
-        self.finished, self.stable = self._stepper.finished, state.get("stable")
+        self.finished, self.stable = self._stepper.finished, state["stable"]
 
 
 #: More rounds than any limit on sweeps can take, since each round is longer than the last.

@@ -57,7 +57,7 @@ class StepperSolver(Solver):
         self.policy = self._tables.check_policy(state["policy"], "The run's policy")
         self._stepper = self._begin(self.policy)
         self._stepper.sweeps = int(state["sweeps"])
-        if "stepper" in state:
+        if state["stepper"] is not None:
             self._stepper.load_state_dict(state["stepper"])
 
 

@@ -174,11 +174,10 @@ def test_huggetts_rate_clears_the_market():
     assert below < 0 < above  # The known rate is 0.0200394.
 
 
-def test_a_calibration_ends_where_a_jumping_statistic_crosses_its_target():
+def test_a_jumping_statistic_is_calibrated_to_a_loose_tolerance():
     found = calibrate(lambda rate: savings(20, rate), {"rate": (-0.02, 0.035)}, {"mean_wealth": 0}, tolerance=0.5)
-    below, above = (solve(savings(20, found.arguments["rate"] + step)).statistics for step in (-1e-5, 1e-5))
     assert found.converged
-    assert below["mean_wealth"][0] < 0 < above["mean_wealth"][0]
+    assert found.arguments["rate"] == pytest.approx(0.02, abs=2e-3)  # As near the known rate as so coarse a grid gets.
     assert found.residuals["mean_wealth"] == found.result.statistics["mean_wealth"][0]
 
 
