@@ -48,6 +48,7 @@ plugins:
             docstring_options: {warn_missing_types: false, returns_multiple_items: false}
             extensions: [griffe_sphinx]  # It reads the `#:` comments of attributes.
             filters: ["!^_"]
+            inherited_members: true
             line_length: 88
             members_order: source
             merge_init_into_class: true

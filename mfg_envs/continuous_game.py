@@ -1,17 +1,18 @@
 """What the author of a continuous game writes."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
-from mfg_envs._support.arguments import RemembersCall, bound_arguments
 from mfg_envs._support.checks import as_integer, as_probability
 from mfg_envs.arrays import Array, as_floats
+from mfg_envs.base_game import BaseGame
 from mfg_envs.errors import InputError
 from mfg_envs.scenarios import ScenarioGraph
 
@@ -32,7 +33,7 @@ class ExactResponse(NamedTuple):
     regret: Callable[[int, Array, Array], ArrayLike] | None = None
 
 
-class SampledGame(RemembersCall, ABC):
+class SampledGame(BaseGame):
     """A game whose flow is a sample of players: what a `ContinuousGame` shares with a Gymnasium environment's copies.
 
     The two differ in how players move, so nothing here moves them.
@@ -40,10 +41,6 @@ class SampledGame(RemembersCall, ABC):
 
     #: Whether players may leave. Their states are then NaN.
     players_leave: ClassVar[bool] = False
-    #: The id and the arguments that `make_game` made it from.
-    origin: tuple[str, dict[str, Any]] | None = None
-    #: Whether the game meets the Lasry-Lions condition, if its author knows.
-    monotone: bool | None = None
 
     # A subclass may set these as attributes, in place of calling this constructor.
     state_space: spaces.Box
@@ -73,8 +70,21 @@ class SampledGame(RemembersCall, ABC):
             "action_names": action_names,
         }  # fmt: skip
         vars(self).update({name: value for name, value in given.items() if value is not None})
-        if state_space is not None:
-            as_continuous_game(self)
+
+    def _check_constructed(self) -> None:
+        if missing := [name for name in ("state_space", "action_space", "scenarios") if not hasattr(self, name)]:
+            raise InputError(f"{type(self).__name__} has no {missing[0]}: pass it to super().__init__")
+        _check_spaces(self)
+        if not isinstance(self.scenarios, ScenarioGraph) or self.scenarios.horizon is None:
+            raise InputError("A continuous game needs scenarios with a horizon, such as ScenarioGraph.chain(10)")
+        as_probability("discount", self.discount)
+        _check_axes(self)
+
+    def _override(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
+        if (discount := as_probability("discount", overrides["discount"])) != self.discount:
+            # The author's closed form may hold only for the discount that they gave the game.
+            vars(self).update(discount=discount, exact_response=partial(SampledGame.exact_response, self))
+        return {"discount": discount}
 
     @abstractmethod
     def summarise(self, node: int, states: Array, actions: Array) -> Any:
@@ -133,12 +143,7 @@ class SampledGame(RemembersCall, ABC):
         return None
 
     def arguments(self) -> dict[str, Any]:
-        """Give the constructor's arguments that make this game again. A run stores them.
-
-        Returns:
-            A dict by name, with defaults filled in.
-        """
-        return bound_arguments(type(self), *self._call) if type(self).__init__ is not SampledGame.__init__ else {}
+        return super().arguments() if type(self).__init__ is not SampledGame.__init__ else {}
 
     @property
     def horizon(self) -> int:
@@ -178,7 +183,8 @@ class ContinuousGame(SampledGame):
     times t from 0 to the horizon.
 
     Each rule takes a batch of players at one node, and a player's result must not depend on the others in the batch. A
-    subclass may set the arguments below as attributes, in place of calling this constructor.
+    subclass may set the arguments below as attributes, in place of calling this constructor. A game cannot be changed
+    once its constructor has returned: `replace` makes another.
 
     Args:
         state_space: A `Box` with one axis. Its bounds may be infinite.
@@ -228,22 +234,18 @@ class ContinuousGame(SampledGame):
 
 
 def as_continuous_game(game: object) -> SampledGame:
-    """`game`, once its attributes are known to be sound."""
     if not isinstance(game, SampledGame):
         raise InputError(f"game must be a ContinuousGame, such as make_game('Execution-v0'); got {game!r}")
-    if missing := [name for name in ("state_space", "action_space", "scenarios") if not hasattr(game, name)]:
-        raise InputError(f"{type(game).__name__} has no {missing[0]}: pass it to super().__init__")
+    return game
+
+
+def _check_spaces(game: SampledGame) -> None:
     states, actions = game.state_space, game.action_space
     if not (isinstance(states, spaces.Box) and len(states.shape) == 1 and states.shape[0]):
         raise InputError(f"state_space must be a Box of shape (dimension,); got {states!r}")
     is_box = isinstance(actions, spaces.Box) and len(actions.shape) == 1 and actions.is_bounded()
     if not (is_box or (isinstance(actions, spaces.Discrete) and actions.start == 0)):
         raise InputError(f"action_space must be a bounded Box of shape (dimension,), or Discrete(n); got {actions!r}")
-    if not isinstance(game.scenarios, ScenarioGraph) or game.scenarios.horizon is None:
-        raise InputError("A continuous game needs scenarios with a horizon, such as ScenarioGraph.chain(10)")
-    as_probability("discount", game.discount)
-    _check_axes(game)
-    return game
 
 
 def _check_axes(game: SampledGame) -> None:

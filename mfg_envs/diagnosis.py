@@ -13,13 +13,13 @@ from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.errors import InputError, call_rule
 from mfg_envs.finite.exact.long_run import long_run
 from mfg_envs.finite.flows import flow_under, has_crowd_actions, is_stationary
-from mfg_envs.finite.masks import legal_actions, legal_at, uniform_over_legal
+from mfg_envs.finite.masks import as_mask, legal_actions, legal_at, uniform_over_legal
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.merging import MERGE_TOLERANCE, merge_difference
 from mfg_envs.finite.statistics import labels_of, statistics_of
 from mfg_envs.finite.tables import crowd_free_transition, edge_transition, reward_table
 from mfg_envs.finite.tools import uniform_policy
-from mfg_envs.game import LEGAL_ACTIONS, Game, as_game
+from mfg_envs.game import Game, as_game
 
 T = TypeVar("T")
 
@@ -123,9 +123,7 @@ def _change(before: Array, after: Array) -> Array:
 
 
 def _check_mask(game: Game) -> None:
-    first = legal_actions(game)
-    del vars(game)[LEGAL_ACTIONS]
-    if not np.array_equal(np.asarray(first), np.asarray(legal_actions(game))):
+    if not np.array_equal(np.asarray(legal_actions(game)), np.asarray(as_mask(game.action_mask(), game.shape))):
         raise InputError("action_mask gives another answer at each call. It must not be random.")
 
 

@@ -1,28 +1,23 @@
 """What the author of a game writes."""
 
 import inspect
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, wraps
-from typing import Any, ClassVar, Self
+from functools import cached_property, partial
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfg_envs import assignments
-from mfg_envs._support.arguments import RemembersCall, bound_arguments, parameters_of
-from mfg_envs._support.checks import as_flag, as_integer, as_names, check_size
+from mfg_envs._support.checks import as_flag, as_integer, as_names, as_probability, check_size
 from mfg_envs.arrays import Array, Flow, Policy, as_action_values, as_distributions, as_tolls, read_only
+from mfg_envs.base_game import BaseGame
 from mfg_envs.errors import InputError
 from mfg_envs.grid import Grid
 from mfg_envs.scenarios import ScenarioGraph
 from mfg_envs.transition import Transition
 
-#: The attribute in which a game keeps its tabulated transitions.
-FIXED_DYNAMICS = "_fixed_dynamics"
-#: Likewise for its checked action mask.
-LEGAL_ACTIONS = "_checked_action_mask"
-
+T = TypeVar("T")
 
 # The arguments of `Game` that a subclass might set as attributes instead, with their defaults.
 _SETTINGS: dict[str, Any] = {
@@ -44,21 +39,7 @@ _OPTIONAL_METHODS = {
 }
 
 
-def _noting_completion(constructor: Callable[..., None]) -> Callable[..., None]:
-    """Constructors assign freely. Assignments are checked once the outermost one has returned."""
-
-    @wraps(constructor)
-    def construct(self: "Game", /, *args: Any, **kwargs: Any) -> None:
-        vars(self).pop("_assigned", None)
-        constructor(self, *args, **kwargs)
-        if type(self).__init__ is construct and "shape" in vars(self):
-            self._check_constructed()
-            vars(self)["_assigned"] = frozenset()
-
-    return construct
-
-
-class Game(RemembersCall, ABC):
+class Game(BaseGame):
     """A mean field game with finitely many states and actions. A subclass gives `reward` and `transition`.
 
     Play moves through the nodes of a `ScenarioGraph`. A node n is a time together with what is known of the common
@@ -66,6 +47,8 @@ class Game(RemembersCall, ABC):
     r(n, x, a, μₙ), where μₙ is the crowd's distribution there. Then a shock ξ leads to the next node, and the player
     moves to x′ with probability P(x′ | n, ξ, x, a, μₙ). Each player maximises the expected sum of γᵗ r over the times t
     from 0 to the horizon.
+
+    A game cannot be changed once its constructor has returned. `replace` makes another.
 
     Args:
         initial: The crowd's distribution at time 0, in shape (states,).
@@ -93,9 +76,7 @@ class Game(RemembersCall, ABC):
         InputError: If `initial` is no distribution, or the arguments do not fit together.
     """
 
-    #: Whether the game meets the Lasry-Lions condition, if its author knows.
-    monotone: bool | None = None
-    #: True if it meets it strictly, so that all equilibria have one flow. A `log_aversion` above 0 implies that.
+    #: True if it is `monotone` strictly, so that all equilibria have one flow. A `log_aversion` above 0 implies that.
     strictly_monotone: bool | None = None
     #: c, if the crowd enters the game only through the reward −c · log μ(x). `solve_convex` needs it.
     log_aversion: float | None = None
@@ -103,24 +84,10 @@ class Game(RemembersCall, ABC):
     refuses_temperature: str | None = None
     #: The states of players who have left for good. No decision is made there, so a temperature pays no entropy.
     exit_states: tuple[int, ...] = ()
-    #: The id and the arguments that `make_game` made it from.
-    origin: tuple[str, dict[str, Any]] | None = None
+    #: The sum of the tolls from `with_tolls`, in shape (nodes, states, actions), or None.
+    charged_tolls: Array | None = None
 
-    # The arguments that a built-in game's rules read at each call, and the attributes that it computed once.
-    _assignable: ClassVar[Mapping[str, assignments.Check]] = {}
-    _derived: ClassVar[tuple[str, ...]] = ("log_aversion", "crowd_actions", "stationary")
-
-    # Whether `initial` came from `with_initial`, so that a run must store it beside the arguments.
-    _has_other_start = False
-    # The tolls from `with_tolls`, which a run stores likewise.
-    _charged: Array | None = None
-    # The names that got a new value after construction. It is None until construction ends.
-    _assigned: frozenset[str] | None = None
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        if "__init__" in vars(cls):
-            cls.__init__ = _noting_completion(cls.__init__)  # type: ignore[method-assign]
+    _ALWAYS_REPLACEABLE = ("discount", "initial")
 
     def __init__(
         self,
@@ -165,14 +132,20 @@ class Game(RemembersCall, ABC):
         self.action_names = as_names("action_names", self.action_names, self.n_actions)
         self.action_values = as_action_values(self.action_values, self.n_actions)
 
-        self.discount = assignments.as_discount(self.discount, self.horizon)
+        self.discount = as_probability("discount", self.discount)
+        if self.horizon is None and self.discount == 1:
+            raise InputError("With horizon=None, discount must be below 1; got 1")
         self.crowd_actions = as_flag("crowd_actions", self.crowd_actions)
         self.stationary = as_flag("stationary", self.stationary)
         if self.stationary and self.horizon is not None:
             raise InputError(
                 f"A stationary crowd needs horizon=None and a discount below 1; got horizon={self.horizon}"
             )
-        self.crowd_in_transitions = assignments.as_crowd_flag(self.crowd_in_transitions, self)
+        self.crowd_in_transitions = as_flag("crowd_in_transitions", self.crowd_in_transitions)
+        if self.horizon is None and self.crowd_in_transitions and not self.stationary:
+            raise InputError(
+                "With horizon=None, transitions cannot depend on the crowd: give a horizon, or pass stationary=True"
+            )
 
         self.populations = _as_populations(self.populations)
         count = len(self.populations)
@@ -183,11 +156,17 @@ class Game(RemembersCall, ABC):
                 f"initial has {self.n_states} states, but {count} population(s) on a grid of "
                 f"{self.grid.size} cells need {self.grid.size * count}"
             )
-        self.population_mass = assignments.population_masses(self.initial, count)
+        self.population_mass = read_only(self.initial.reshape(count, -1).sum(axis=1))
+        if not self.population_mass.all():
+            raise InputError(f"initial must give every population some mass; got {self.population_mass}")
+        self._computed: dict[Callable[[Any], object], object] = {}
 
     def _check_constructed(self) -> None:
         """Whatever a subclass has defined or assigned under one of our names takes effect, or is refused."""
-        kind, sizes = type(self).__name__, (self.horizon, self.n_states, self.shape)
+        kind = type(self).__name__
+        if "_computed" not in vars(self):
+            raise InputError(f"{kind}.__init__ must call super().__init__(initial, ...)")
+        sizes = (self.horizon, self.n_states, self.shape)
         self._settle()
         if sizes != (self.horizon, self.n_states, self.shape):
             raise InputError(
@@ -207,18 +186,6 @@ class Game(RemembersCall, ABC):
                     f"{kind}.{name} must be a method {name}({', '.join(('self', *parameters))}). "
                     "If it serves another purpose, rename it."
                 ) from None
-
-    def __setattr__(self, name: str, value: object) -> None:
-        if self._assigned is not None and not name.startswith("_"):
-            value = assignments.checked_assignment(self, name, value)
-            if name == "initial":
-                vars(self)["population_mass"] = assignments.population_masses(value, len(self.populations))
-            if name not in vars(self) or not assignments.is_same(value, vars(self)[name]):
-                vars(self)["_assigned"] = self._assigned | {name}
-        # Any attribute may be a parameter of what is cached.
-        for cached in (FIXED_DYNAMICS, LEGAL_ACTIONS, "node_weight"):
-            vars(self).pop(cached, None)
-        super().__setattr__(name, value)
 
     @abstractmethod
     def reward(self, nodes: Array, flow: Flow) -> ArrayLike:
@@ -329,21 +296,7 @@ class Game(RemembersCall, ABC):
             InputError: If `tolls` has another shape, or is not finite.
         """
         table = as_tolls("tolls", tolls, self.shape)
-        if self._charged is None:
-            return self._copy_with(_charged=table, _assigned_reward=vars(self).get("reward"))
-        return self._copy_with(_charged=read_only(self._charged + table))
-
-    def _reward_less_tolls(self, nodes: Array, flow: Flow) -> Array:
-        own = vars(self)["_assigned_reward"]
-        rewards = np.asarray(type(self).reward(self, nodes, flow) if own is None else own(nodes, flow), dtype=float)
-        return np.asarray((rewards[:, :, None] if rewards.ndim == 2 else rewards) - vars(self)["_charged"][nodes])
-
-    def _copy_with(self, **attributes: object) -> Self:
-        other = object.__new__(type(self))
-        vars(other).update(vars(self), **attributes)
-        if other._charged is not None:
-            vars(other)["reward"] = other._reward_less_tolls
-        return other
+        return self.with_overrides({"tolls": table if self.charged_tolls is None else self.charged_tolls + table})
 
     def with_initial(self, distribution: ArrayLike) -> Self:
         """Make the same game with another initial distribution, and leave this one as it is.
@@ -359,27 +312,44 @@ class Game(RemembersCall, ABC):
         Raises:
             InputError: If that is no distribution over the states, or leaves a population without mass.
         """
-        initial = as_distributions("initial", distribution, ("state",), (self.n_states,), copy=True)
-        masses = assignments.population_masses(initial, len(self.populations))
-        other = self._copy_with(initial=initial, population_mass=masses, _has_other_start=True)
-        # What was cached may depend on the start.
-        properties = {name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)}
-        for cached in (FIXED_DYNAMICS, LEGAL_ACTIONS, *properties.difference(self._assigned or ())):
-            vars(other).pop(cached, None)
-        if self._assigned is not None:
-            other._assigned = self._assigned - {"initial"}
-        return other
+        return self.with_overrides({"initial": distribution})
 
-    def arguments(self) -> dict[str, Any]:
-        """Give the constructor's arguments that make this game again. A run stores them.
+    def _override(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
+        if "initial" in overrides:
+            self.initial = as_distributions("initial", overrides["initial"], ("state",), (self.n_states,))
+        self.discount = overrides.get("discount", self.discount)
+        if "tolls" in overrides:
+            if self.charged_tolls is None:
+                self._assigned_reward = vars(self).get("reward")
+            self.charged_tolls = as_tolls("tolls", overrides["tolls"], self.shape)
+        if self.charged_tolls is not None:
+            vars(self)["reward"] = self._reward_less_tolls
+        self._settle()
+        checked = {"initial": self.initial, "discount": self.discount, "tolls": self.charged_tolls}
+        return {name: checked[name] for name in overrides}
+
+    @property
+    def _charged(self) -> Array | None:
+        return self.charged_tolls
+
+    def _reward_less_tolls(self, nodes: Array, flow: Flow) -> Array:
+        own = self._assigned_reward or partial(type(self).reward, self)
+        rewards = np.asarray(own(nodes, flow), dtype=float)
+        assert self.charged_tolls is not None
+        return np.asarray((rewards[:, :, None] if rewards.ndim == 2 else rewards) - self.charged_tolls[nodes])
+
+    def computed_once(self, function: Callable[[Self], T]) -> T:
+        """Give `function(self)`, which is worked out at the first call and kept. Tabulated rules are kept this way.
+
+        Args:
+            function: A function of the game alone, defined at the top level of a module.
 
         Returns:
-            A dict by name, with defaults and later assignments filled in.
+            Its result.
         """
-        arguments = bound_arguments(type(self), *self._call)
-        # An assigned `reward` or `transition` replaces the method, which is not the argument of that name.
-        assigned = changes_of(self).intersection(arguments) - {"reward", "transition"}
-        return arguments | {name: getattr(self, name) for name in sorted(assigned)}
+        if function not in self._computed:
+            self._computed[function] = function(self)
+        return cast(T, self._computed[function])
 
     @cached_property
     def node_weight(self) -> Array:
@@ -390,26 +360,6 @@ class Game(RemembersCall, ABC):
         if self.horizon is None:
             return read_only(np.array([1 / (1 - self.discount)]))
         return read_only(self.scenarios.probability * self.discount**self.scenarios.time)
-
-
-Game.__init__ = _noting_completion(Game.__init__)  # type: ignore[method-assign]
-
-
-def changes_of(game: Game) -> frozenset[str]:
-    """The general attributes and the constructor's arguments that were assigned a new value after construction."""
-    if not game._assigned:
-        return frozenset()
-    known = {*assignments.GENERAL, *game._assignable, *parameters_of(type(game))}.difference(assignments.LABELS)
-    return frozenset(name for name in game._assigned & known if hasattr(game, name))
-
-
-def is_given_by_arguments(game: Game) -> bool:
-    """Whether `game.arguments()` are known to make the game as it is now.
-
-    They are not after an assignment that is no argument, nor after one whose effect only the game's author knows.
-    """
-    certain = {"discount", *game._assignable} if assignments.is_built_in(type(game)) else {"discount"}
-    return changes_of(game) <= certain.intersection(game.arguments())
 
 
 def hook_of(game: object, name: str) -> Callable[..., Any] | None:
@@ -433,6 +383,4 @@ def as_game(game: object) -> Game:
         )
     if not isinstance(game, Game):
         raise InputError(f"game must be a Game, such as make_game('BeachBar-v0'); got {game!r}")
-    if not hasattr(game, "shape"):
-        raise InputError(f"{type(game).__name__}.__init__ must call super().__init__(initial, ...)")
     return game

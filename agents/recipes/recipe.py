@@ -93,11 +93,7 @@ class Recipe:
         if "game" in self.objects:
             return self.objects["game"]
         game = build_game(self.game, self.game_args)
-        if "initial" in self.game_overrides:
-            game = game.with_initial(self.game_overrides["initial"])
-        if "tolls" in self.game_overrides and game._charged is None:
-            game = game.with_tolls(self.game_overrides["tolls"])
-        return game
+        return game.with_overrides(self.game_overrides) if self.game_overrides else game
 
     def build(self) -> Solver:
         """The solver, before its first round. Every setting is checked."""

@@ -23,7 +23,7 @@ from mfg_envs._support.text import read_text
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.envs.simulator import Simulator
 from mfg_envs.errors import InputError
-from mfg_envs.game import Game, changes_of
+from mfg_envs.game import Game
 from mfg_envs.games.registry import origin_of
 
 #: The keys of `config.json` that name a part, and the fields of a recipe that do.
@@ -63,16 +63,8 @@ def _describe_game(game: Game | ContinuousGame | Simulator, source: Json) -> Jso
     if isinstance(game, Simulator):
         return _entry(game, None, {}, {"name": getattr(game.make, "__name__", "simulator"), **source})
     name, arguments = origin_of(game) or (None, game.arguments())
-    entry = _entry(game, name, arguments, source)
-    if isinstance(game, Game):
-        if getattr(game, "_has_other_start", False):
-            entry["initial"] = game.initial.tolist()
-        if game._charged is not None:
-            entry["tolls"] = game._charged.tolist()
-        # What was assigned to the game after its construction, and is not among its arguments.
-        if assigned := sorted(changes_of(game).difference(game.arguments())):
-            entry["assigned"] = to_json({name: getattr(game, name) for name in assigned})
-    return entry
+    overrides = {key: np.asarray(value).tolist() for key, value in game.overrides.items()}
+    return _entry(game, name, arguments, source) | overrides
 
 
 def _describe_part(kind: str, part: Any, task: Task, source: Json) -> Json:

@@ -19,7 +19,7 @@ from mfg_envs.diagnosis import check_rewards_keep_to_their_node
 from mfg_envs.finite.flows import is_stationary
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.statistics import statistics_of
-from mfg_envs.game import Game, hook_of
+from mfg_envs.game import Game
 
 _METHODS: dict[str, Callable[[TabularProblem, Policy | None], Stepper]] = {
     "line-search": LineSearch,
@@ -117,8 +117,8 @@ class Race(Stepper):
 
     def _try_guesses(self) -> None:
         """The game's own guess may serve. A best response alone solves a game in which the crowd hardly matters."""
-        problem, offer = self.problem, hook_of(self.game, "guess_equilibrium")
-        if self._start is None and offer is not None and (given := offer()) is not None:
+        problem = self.problem
+        if self._start is None and (given := self.game.guess_equilibrium()) is not None:
             self._start = problem.valid.add(problem.check_policy(given, "guess_equilibrium's policy").copy())
             self._take(self._start, problem.exploitability(self._start), is_guess=True)
         response = problem.response_to(problem.at_own_flow(self.policy))

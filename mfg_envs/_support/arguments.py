@@ -6,7 +6,7 @@ import json
 import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, Self
+from typing import Any
 
 from mfg_envs.errors import InputError, match_name
 
@@ -28,17 +28,6 @@ class Typed(str):
             with suppress(ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
                 return parse(self.strip())
         return str(self)
-
-
-class RemembersCall:
-    """Keeps its constructor's arguments, whether or not a subclass calls `super().__init__`."""
-
-    _call: tuple[tuple[object, ...], dict[str, object]]
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        made = super().__new__(cls)
-        made._call = (args, kwargs)
-        return made
 
 
 def signature_of(maker: Callable[..., object]) -> inspect.Signature:

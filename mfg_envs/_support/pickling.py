@@ -1,9 +1,10 @@
 """Pickling objects that hold a user's functions. Those are often lambdas, which plain pickle refuses."""
 
+import copy
 import io
 import pickle
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import cloudpickle
 
@@ -32,3 +33,9 @@ class PicklesFunctions:
                 return owner
 
         vars(self).update(Unpickler(io.BytesIO(state)).load())
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        """A copy stays in this process, so it shares the functions, whose globals may not pickle."""
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy({**vars(self), **self._fresh_in_copies}, memo))
+        return twin

@@ -14,33 +14,20 @@ from mfg_envs.errors import InputError
 
 #: States must fit a float32, which ends at 3e38.
 LARGEST = 1e30
-_GENERAL = parameters_of(ContinuousGame).keys() - {"scenarios"}
 
 
 class BuiltInGame(ContinuousGame):
-    """Its arguments can be read as attributes. They cannot be changed, since a run stores those that made it."""
-
-    _fixed: frozenset[str] = frozenset()
+    """It keeps its arguments as attributes, and refuses one that would overflow. Its closed forms have no discount."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         for name, value in vars(self).items():
             if name in parameters_of(type(self)) and isinstance(value, float) and LARGEST < abs(value) < math.inf:
                 raise InputError(f"{name} must be at most {LARGEST:g} in size, or the rules overflow; got {value:g}")
         super().__init__(*args, **kwargs)
-        self._fixed = frozenset({"horizon", "discount", *(name for name in vars(self) if not name.startswith("_"))})
 
-    def __setattr__(self, name: str, value: object) -> None:
-        # A subclass may set what its base takes no argument for, such as the discount or a space.
-        is_fixed = name in self._fixed and (BuiltInGame in type(self).__bases__ or name not in _GENERAL)
-        if is_fixed and not _is_same(value, getattr(self, name)):
-            kind = type(self).__name__
-            remedy = f"Make a new one: {kind}({name}=...)" if name in self.arguments() else "Write a game of your own"
-            raise InputError(f"{name} cannot be changed once the game is made. {remedy}")
-        super().__setattr__(name, value)
-
-
-def _is_same(first: object, second: object) -> bool:
-    return bool(np.array_equal(np.array(first, dtype=object), np.array(second, dtype=object)))
+    def _require_no_discount(self) -> None:
+        if self.discount != 1:
+            raise InputError(f"The closed form holds only for a discount of 1; got {self.discount:g}")
 
 
 def linear_response(cost: Array, intercept: Array, slope: Array) -> ExactResponse:

@@ -65,8 +65,8 @@ class PlannerEnv(gymnasium.Env[Array, Array]):
             raise gymnasium.error.ResetNeeded("Call reset before the first step, and after the last")
         rule = self._rule(node, action)
         rewards = reward_table(game, np.array([node]), read_only(flow_under(game, density, rule)[None]))[0]
-        if game._charged is not None:  # Tolls are transfers.
-            rewards = rewards + game._charged[node]
+        if game.charged_tolls is not None:  # Tolls are transfers.
+            rewards = rewards + game.charged_tolls[node]
         reward, self._node = float(density @ (rule * np.where(rule > 0, rewards, 0.0)).sum(axis=1)), None
         if edges := list(game.scenarios.edges_from(node)):
             edge = self.np_random.choice(edges, p=game.scenarios.edge_probability[edges]) if edges[1:] else edges[0]

@@ -8,7 +8,6 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from mfg_envs.errors import InputError
-from mfg_envs.game import Game
 from mfg_envs.games.registry import AnyGame, origin_of
 
 
@@ -18,8 +17,8 @@ class _Spec(EnvSpec):
     def to_json(self) -> str:
         arguments = dict(self.kwargs)
         if isinstance(game := arguments.get("game"), AnyGame):
-            if isinstance(game, Game) and (game._has_other_start or game._charged is not None):
-                raise InputError("A spec in JSON cannot hold a game from with_initial or with_tolls. Pickle it.")
+            if game.overrides:
+                raise InputError("A spec in JSON cannot hold tolls, or a start or discount set on a copy. Pickle it.")
             if (origin := origin_of(game)) is None:
                 raise InputError(
                     f"A spec in JSON names its game by an id, and none makes this {type(game).__name__}: "

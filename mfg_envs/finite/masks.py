@@ -6,7 +6,7 @@ import numpy as np
 
 from mfg_envs.arrays import Array, Policy, as_policy, place, read_only
 from mfg_envs.errors import InputError
-from mfg_envs.game import LEGAL_ACTIONS, Game
+from mfg_envs.game import Game
 
 _AXES = ("node", "state", "action")
 
@@ -16,13 +16,12 @@ def legal_actions(game: object) -> Array | None:
 
     None if every action is legal, as in a simulator.
     """
-    if not isinstance(game, Game):
-        return None
-    cached = vars(game)
-    if LEGAL_ACTIONS not in cached:
-        cached[LEGAL_ACTIONS] = as_mask(game.action_mask(), game.shape)
-    legal: Array | None = cached[LEGAL_ACTIONS]
+    legal = game.computed_once(_checked_mask) if isinstance(game, Game) else None
     return None if legal is None else read_only(legal)  # Copies come back writeable.
+
+
+def _checked_mask(game: Game) -> Array | None:
+    return as_mask(game.action_mask(), game.shape)
 
 
 def as_mask(given: object, shape: tuple[int, int, int]) -> Array | None:

@@ -12,7 +12,7 @@ from mfg_envs.arrays import Array, Flow, as_floats, place, read_only
 from mfg_envs.errors import InputError
 from mfg_envs.finite.flows import flow_shape
 from mfg_envs.finite.masks import legal_actions, legal_at
-from mfg_envs.game import FIXED_DYNAMICS, Game
+from mfg_envs.game import Game
 from mfg_envs.transition import Transition, as_transition
 
 
@@ -177,21 +177,22 @@ def crowd_free_transition(game: Game, node: int, shock: object, crowd: Array, ot
 
 def fixed_dynamics(game: Game) -> Dynamics:
     """The dynamics of a game whose transitions are free of the crowd, built once."""
-    dynamics: Dynamics | None = vars(game).get(FIXED_DYNAMICS)
-    if dynamics is None:
-        # Two opposite crowds expose a transition that reads the density without having said so.
-        shape = flow_shape(game)[1:]
-        ramp = np.arange(1.0, math.prod(shape) + 1) ** 4
-        crowds = read_only(np.reshape([ramp, ramp[::-1]], (2, *shape)) / ramp.sum())
-        seen: dict[tuple[bytes, ...], Transition] = {}
-        steps: list[Transition] = []
-        for node, shock in zip(game.scenarios.parent.tolist(), game.scenarios.shock, strict=True):
-            step = crowd_free_transition(game, node, shock, *crowds)
-            if not steps or step is not steps[-1]:
-                step = seen.setdefault(step.contents(), step)
-            steps.append(step)
-        dynamics = vars(game)[FIXED_DYNAMICS] = stack(game, steps)
-    return dynamics
+    return game.computed_once(_tabulated)
+
+
+def _tabulated(game: Game) -> Dynamics:
+    # Two opposite crowds expose a transition that reads the density without having said so.
+    shape = flow_shape(game)[1:]
+    ramp = np.arange(1.0, math.prod(shape) + 1) ** 4
+    crowds = read_only(np.reshape([ramp, ramp[::-1]], (2, *shape)) / ramp.sum())
+    seen: dict[tuple[bytes, ...], Transition] = {}
+    steps: list[Transition] = []
+    for node, shock in zip(game.scenarios.parent.tolist(), game.scenarios.shock, strict=True):
+        step = crowd_free_transition(game, node, shock, *crowds)
+        if not steps or step is not steps[-1]:
+            step = seen.setdefault(step.contents(), step)
+        steps.append(step)
+    return stack(game, steps)
 
 
 def dynamics_at(game: Game, flow: Flow) -> Dynamics:

@@ -20,7 +20,7 @@ from mfg_envs.finite.flows import flow_shape, is_stationary
 from mfg_envs.finite.masks import legal_actions
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.tables import Dynamics, dynamics_at, reward_table
-from mfg_envs.game import Game, hook_of
+from mfg_envs.game import Game
 
 # The mass that a finite difference moves, where the rules are in float64. In a rare state's own reward, such as a
 # logarithm, it moves this many times that share of the state's mass.
@@ -37,13 +37,17 @@ def total_of(mdp: FrozenMDP, policy: Policy, table: Array) -> float:
 
 def welfare_of(mdp: FrozenMDP, policy: Policy) -> float:
     """The return against the policy's own flow. Tolls are transfers, and do not count."""
-    tolls = mdp.game._charged
+    tolls = mdp.game.charged_tolls
     return total_of(mdp, policy, mdp.reward if tolls is None else mdp.reward + tolls)
+
+
+def _has_derivatives(game: Game) -> bool:
+    return type(game).marginal_costs is not Game.marginal_costs
 
 
 def _needs_differences(game: Game) -> bool:
     # Under a logarithmic aversion, one more player costs the others the same everywhere.
-    return game.log_aversion is None and hook_of(game, "marginal_costs") is None
+    return game.log_aversion is None and not _has_derivatives(game)
 
 
 def require_tolls(game: Game) -> None:
@@ -79,8 +83,8 @@ def _steps(mdp: FrozenMDP, size: float) -> Iterator[tuple[int, Array]]:
 
 def _through_rewards(mdp: FrozenMDP, policy: Policy, size: float) -> Array:
     game, nodes = mdp.game, np.arange(len(mdp.flow))
-    if (own := hook_of(game, "marginal_costs")) is not None:
-        return as_tolls("marginal_costs", own(mdp.flow, read_only(policy)), game.shape)
+    if _has_derivatives(game):
+        return as_tolls("marginal_costs", game.marginal_costs(mdp.flow, read_only(policy)), game.shape)
     costs = np.zeros((len(nodes), mdp.flow[0].size))
     mass = mdp.state_flow[:, :, None] * policy if mdp.reward.shape[2] > 1 else mdp.state_flow[:, :, None]
     before = np.where(mass > 0, mdp.reward, 0.0)
@@ -114,7 +118,9 @@ def _shifts(mdp: FrozenMDP, policy: Policy, size: float) -> Array:
 def tolls_at(mdp: FrozenMDP, policy: Policy, step: float = FINEST_STEP) -> Array:
     """(nodes, states, actions), for a policy whose flow is that of `mdp`. They come on top of the game's own tolls."""
     game, graph, d = mdp.game, mdp.game.scenarios, mdp.dynamics
-    tolls = np.zeros(game.shape) + _through_rewards(mdp, policy, step) - (0 if game._charged is None else game._charged)
+    tolls = np.zeros(game.shape) + _through_rewards(mdp, policy, step)
+    if game.charged_tolls is not None:
+        tolls -= game.charged_tolls
     if game.crowd_in_transitions:
         shifts, values = _shifts(mdp, policy, step), np.zeros(game.shape[:2])
         for node in reversed(range(graph.n_nodes)):

@@ -1,14 +1,12 @@
 """A game from two functions."""
 
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfg_envs._support.checks import as_names
+from mfg_envs._support.checks import as_names, as_number
 from mfg_envs._support.pickling import PicklesFunctions
 from mfg_envs.arrays import Array, Flow, as_distributions, as_floats
 from mfg_envs.errors import InputError
@@ -48,14 +46,12 @@ class CustomGame(PicklesFunctions, Game):
         statistics: A function of `(time, density)` that returns a dict of named numbers, such as a price, or
             vectors. Runs export and plot them, and log the numbers.
         action_values: A distinct number for each action. The picture of a policy then shows its mean action.
+        log_aversion: c, if the crowd enters the game only through the reward −c · log μ(x). It declares what `reward`
+            does, and adds nothing to it. `solve_convex` needs it.
 
     Raises:
         InputError: If a shape does not fit, or if probabilities are negative or do not sum to 1.
     """
-
-    # Only its author knows `log_aversion`, and declares it by assignment.
-    _derived = ()
-    _given_statistics: Rule | None = None
 
     def __init__(
         self,
@@ -72,6 +68,7 @@ class CustomGame(PicklesFunctions, Game):
         action_names: Sequence[str] | None = None,
         statistics: Rule | None = None,
         action_values: ArrayLike | None = None,
+        log_aversion: float | None = None,
     ) -> None:
         if not callable(reward):
             raise InputError(f"reward must be a function of (time, density); got {type(reward).__name__}")
@@ -94,6 +91,8 @@ class CustomGame(PicklesFunctions, Game):
             raise InputError(f"transition must cover the {len(start)} states of initial; got {n_states}")
         if not isinstance(state_names, Grid):
             state_names = Grid((n_states,), names=as_names("state_names", state_names, n_states))
+        if log_aversion is not None:
+            self.log_aversion = as_number("log_aversion", log_aversion)
         self._reward, self._given_statistics = reward, statistics
         self._transition = transition if callable(transition) else None
         super().__init__(
@@ -150,19 +149,6 @@ class CustomGame(PicklesFunctions, Game):
 
     def transition(self, node: int, shock: object, density: Array) -> Transition | ArrayLike:
         return self._first_step if self._transition is None else self._transition(node, density)
-
-    def __deepcopy__(self, memo: dict[int, object]) -> object:
-        # A copy stays in this process, so it shares the functions of a user's file, whose globals may not pickle.
-        by_value = [sys.modules[name] for name in cloudpickle.list_registry_pickle_by_value() if name in sys.modules]
-        for module in by_value:
-            cloudpickle.unregister_pickle_by_value(module)
-        try:
-            twin = object.__new__(type(self))
-            twin.__setstate__(self.__getstate__())
-            return twin
-        finally:
-            for module in by_value:
-                cloudpickle.register_pickle_by_value(module)
 
 
 def _count_actions(table: Any) -> int:

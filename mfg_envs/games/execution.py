@@ -102,15 +102,17 @@ class Execution(BuiltInGame):
             square += self.risk * dt - cost[time] * slope[time] ** 2
         return cost, intercept, slope
 
-    def exact_response(self, crowds: Sequence[float]) -> ExactResponse:
+    def exact_response(self, crowds: Sequence[float]) -> ExactResponse | None:
         """Compute the best response by the discrete Riccati recursion, with the bounds on actions ignored.
 
         Args:
             crowds: The crowd's mean action at each time.
 
         Returns:
-            The response, which is linear in the stock, together with its regret.
+            The response, which is linear in the stock, together with its regret. With a discount there is none.
         """
+        if self.discount != 1:
+            return None
         return linear_response(*self._riccati(crowds))
 
     def _mean_response(self, crowds: Array) -> Array:
@@ -130,6 +132,7 @@ class Execution(BuiltInGame):
         Returns:
             A function from rows `[node, x]`, in shape (count, 2), to actions in shape (count, 1).
         """
+        self._require_no_discount()
         identity = np.eye(self.horizon + 1)
         constant = self._mean_response(np.zeros(self.horizon + 1))
         matrix = np.column_stack([self._mean_response(unit) - constant for unit in identity])

@@ -32,7 +32,6 @@ class FourRooms(Game):
 
     monotone = True
     log_aversion = 1.0
-    _derived = ("log_aversion", "open_moves")
 
     def __init__(self, horizon: int = 39) -> None:
         horizon = as_integer("horizon", horizon, 0)

@@ -86,10 +86,10 @@ def from_gymnasium(
     table = None if before_step else _table_of(source, trust_table)
     game = table and _finite_game(table, horizon, aversion, crowd_reward, discount)
     made = game or GymnasiumGame(source, aversion, chosen, width, crowd_reward, before_step, discount)
-    if source.spec is not None:
-        arguments = {"horizon": horizon, "aversion": aversion, "axes": list(chosen) or None, "width": width}
-        rules = {"crowd_reward": crowd_reward, "before_step": before_step}
-        made.origin = PREFIX + source.spec.id, {**arguments, **rules, "discount": discount, "trust_table": trust_table}
+    arguments = {"horizon": horizon, "aversion": aversion, "axes": list(chosen) or None, "width": width}
+    rules = {"crowd_reward": crowd_reward, "before_step": before_step}
+    named = {**arguments, **rules, "discount": discount, "trust_table": trust_table}
+    made.note_origin(source.spec and (PREFIX + source.spec.id, named), from_gymnasium, env=env, **named)
     return made
 
 

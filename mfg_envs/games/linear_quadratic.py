@@ -58,8 +58,6 @@ class LinearQuadratic(Game):
     """
 
     monotone = False
-    _assignable = dict.fromkeys(("q", "kappa", "terminal_cost"), as_number)
-    _derived = ("log_aversion", "positions", "actions")
 
     def __init__(
         self,

@@ -45,8 +45,6 @@ class Maze(Game):
         goal: The goal as (row, column), or a list of such cells. It replaces the letters `G`. A Moving AI map needs it.
     """
 
-    _derived = ("log_aversion", "map")
-
     def __init__(
         self,
         layout: str | os.PathLike[str] | Sequence[str] | None = None,

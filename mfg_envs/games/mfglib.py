@@ -5,10 +5,9 @@ MFGLib (Guo, Hu, Santamaria, Tajrobehkar and Zhang, 2023) gives a game by `rewar
 distribution L over states and actions, so they are called at each time, and nothing is tabulated.
 """
 
-import copy
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,8 +62,6 @@ class _Answer(NamedTuple):
 
 class MFGLibGame(PicklesFunctions, Game):
     """What `from_mfglib` returns. `environment` is MFGLib's object."""
-
-    _fresh_in_copies: ClassVar = {"_last": None}
 
     def __init__(self, environment: Any) -> None:
         import torch
@@ -143,8 +140,3 @@ class MFGLibGame(PicklesFunctions, Game):
             step = step.with_probabilities(rows.take(stored))  # So that no bit depends on the previous call.
         self._last = _Answer(table.copy(), possible, stored, step)
         return step
-
-    def __deepcopy__(self, memo: dict[int, object]) -> object:
-        twin = memo[id(self)] = object.__new__(type(self))
-        vars(twin).update(copy.deepcopy(vars(self) | {"_last": None}, memo))
-        return twin

@@ -12,9 +12,10 @@ import gymnasium
 
 from mfg_envs import games
 from mfg_envs._support.arguments import bound_arguments, spell_arguments
-from mfg_envs.continuous_game import ContinuousGame, as_continuous_game
+from mfg_envs.base_game import BaseGame
+from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.errors import InputError, match_name
-from mfg_envs.game import Game, as_game, changes_of, is_given_by_arguments
+from mfg_envs.game import Game, as_game
 from mfg_envs.games.gymnasium import PREFIX
 
 AnyGame: TypeAlias = Game | ContinuousGame
@@ -135,9 +136,12 @@ def make_game(id: str, /, **arguments: object) -> Any:
     id, (maker, defaults) = entry_of(id)
     given = spell_arguments(id, maker, {**defaults, **spell_arguments(id, maker, arguments, partial=True)})
     made = maker(**given)
-    game = as_continuous_game(made) if isinstance(made, ContinuousGame) else as_game(made)
-    if not isinstance(maker, _Made):
-        game.origin = (id, game.arguments() if type(game) is maker else bound_arguments(maker, (), given))
+    game = made if isinstance(made, BaseGame) else as_game(made)
+    if type(game) is maker:
+        game.note_origin((id, game.arguments()))
+    elif not isinstance(maker, _Made):
+        given = bound_arguments(maker, (), given)
+        game.note_origin((id, given), partial(make_game, id), **given)
     return game
 
 
@@ -160,14 +164,10 @@ def game_from(game: object, arguments: Mapping[str, object]) -> Any:
 
 
 def origin_of(game: AnyGame) -> tuple[str, dict[str, Any]] | None:
-    """An id and the arguments with which `make_game` builds this game again, if there are any."""
-    if game.origin is not None and not (isinstance(game, Game) and changes_of(game)):
+    """An id and the arguments with which `make_game` builds this game again but for its `overrides`, if any do."""
+    if game.origin is not None:
         return game.origin
-    if isinstance(game, Game) and not is_given_by_arguments(game):
-        return None
     ids = [id for id, entry in _ENTRIES.items() if entry.maker is type(game)]
-    if game.origin is not None and game.origin[0] in ids:
-        return game.origin[0], game.arguments()
     return (ids[0], game.arguments()) if ids else None
 
 

@@ -1,6 +1,6 @@
 """Drivers on a road network."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -71,7 +71,6 @@ class Routing(Game):
     """
 
     monotone = True
-    _derived = (*Game._derived, "pairs", "route_nodes")
 
     def __init__(
         self,
@@ -85,6 +84,7 @@ class Routing(Game):
             raise InputError("Give both network and trips, as TNTP files, or neither for Braess's network")
         network_file = Document("network", _BRAESS_NETWORK if network is None else network)
         trips_file = Document("trips", _BRAESS_TRIPS if trips is None else trips)
+        self._as_given = {"routes": routes, "toll_weight": toll_weight, "distance_weight": distance_weight}
         files = (network_file, trips_file)
         self._weights = {
             name: stated_factor(key, files) if given is None else as_number(name, given, 0)
@@ -211,14 +211,15 @@ class Routing(Game):
         found = self._equilibrium
         if found is not None and self._gaps(self.initial[:, None] * found[0])[0] <= _HARMLESS_GAP:
             return []
+        before = "" if self.charged_tolls is None else " before tolls"
         return [
-            f"The relative gap{'' if self._charged is None else ' before tolls'} is {gap:.2g} over all routes of the "
+            f"The relative gap{before} is {gap:.2g} over all routes of the "
             f"network, and {listed:.2g} over the game's own: cheaper routes are missing from its actions, so this is "
             "not the network's equilibrium. Make the game with routes='auto'."
         ]
 
     def guess_equilibrium(self) -> Policy | None:
-        return self._equilibrium if self._charged is None else self._optimum
+        return self._equilibrium if self.charged_tolls is None else self._optimum
 
     def marginal_costs(self, flow: Flow, policy: Policy) -> Array:
         volumes = self._volumes(flow)
@@ -241,6 +242,18 @@ class Routing(Game):
         found = {} if self._equilibrium is None else {"routes": list(self._lines)}
         return super().arguments() | contents | self._weights | found
 
+    def _arguments_to_replace(self) -> dict[str, Any]:
+        # Routes and weights that came from one network or demand need not suit another.
+        return self.arguments() | self._as_given
+
+    def _override(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
+        if "initial" in overrides and self._contents and self._as_given["routes"] == "auto":
+            raise InputError(
+                "routes='auto' found its routes for the demand in trips, and another start may need others. Change the "
+                "demand with game.replace(trips=...), or give the number of routes for each pair, such as routes=20."
+            )
+        return super()._override(overrides)
+
     @cached_property
     def _lines(self) -> list[str]:
         return as_lines(self._routes)
@@ -255,7 +268,7 @@ class Routing(Game):
 
     def _relative_gap(self, crowd: Array) -> float:
         # `with_tolls` charges actions, so what another route would cost is unknown.
-        return self._gaps(crowd)[0] if self._charged is None else self._gaps(crowd, self._charged[0])[1]
+        return self._gaps(crowd)[0] if self.charged_tolls is None else self._gaps(crowd, self.charged_tolls[0])[1]
 
     def _gaps(self, crowd: Array, tolls: Array | float = 0.0) -> tuple[float, float]:
         """The relative gap of one crowd (states, actions): over all routes, and over those that are actions."""

@@ -34,7 +34,6 @@ class SIS(Game):
     """
 
     monotone = False
-    _assignable = dict.fromkeys(("infection", "recovery"), as_probability)
 
     def __init__(
         self,

@@ -43,8 +43,6 @@ class SISOutbreak(SIS):
         outbreak_probability: The probability that the outbreak begins on a given step, if it has not yet.
     """
 
-    _assignable = dict.fromkeys(("infection", "recovery", "outbreak_infection"), as_probability)
-
     def __init__(
         self,
         horizon: int = 20,

@@ -121,15 +121,17 @@ class SystemicRisk(BuiltInGame):
     def statistics(self, node: int, states: Array, actions: Array) -> dict[str, float]:
         return {"mean reserves": float(states.mean()), "standard deviation": float(states.std())}
 
-    def exact_response(self, crowds: Sequence[float]) -> ExactResponse:
+    def exact_response(self, crowds: Sequence[float]) -> ExactResponse | None:
         """Compute the best response by the discrete Riccati recursion, with the bounds on actions ignored.
 
         Args:
             crowds: The crowd's mean reserves at each node.
 
         Returns:
-            The response, which is linear in the reserves, together with its regret.
+            The response, which is linear in the reserves, together with its regret. With a discount there is none.
         """
+        if self.discount != 1:
+            return None
         graph, dt, cost, slope = self.scenarios, self._dt, self._cost, self._slope
         linear, intercept = self.terminal_cost * np.array(crowds, dtype=float), np.zeros(graph.n_nodes)
         for node in reversed(np.flatnonzero(graph.time < self.horizon).tolist()):
@@ -149,5 +151,6 @@ class SystemicRisk(BuiltInGame):
         Returns:
             A function from rows `[node, x]`, in shape (count, 2), to actions in shape (count, 1).
         """
+        self._require_no_discount()
         means = 0.5 + self._common * np.array([total or 0 for total in self.scenarios.summary])
         return linear_policy(-self._slope * means, self._slope)

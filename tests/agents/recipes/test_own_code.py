@@ -1,6 +1,5 @@
 """Plug-ins, games, simulators and solvers written in other ways than the examples."""
 
-import copy
 from collections import deque
 from dataclasses import dataclass
 from pathlib import Path
@@ -81,23 +80,6 @@ class Leak(Game):
     def transition(self, node, shock, density):
         risk = min(1.0, 0.5 * density[0]) if self.follows_crowd else self.rate
         return [[[1 - risk, risk]], [[0, 1]]]
-
-
-def test_a_changed_parameter_changes_the_game():
-    game = Leak()
-    assert mfg_envs.population_flow(game, striped(game))[2, 0] == pytest.approx(0.81)
-    for each in (copy.deepcopy(game), game):
-        each.rate = 0.5
-        assert mfg_envs.population_flow(each, striped(game))[2, 0] == 0.25
-
-
-def test_a_changed_discount_changes_the_game():
-    game = BeachBar(6, 2)
-    mfg_envs.exploitability(game, striped(game))
-    game.discount = 0.5
-    assert mfg_envs.exploitability(game, striped(game)) == mfg_envs.exploitability(
-        BeachBar(6, 2, discount=0.5), striped(game)
-    )
 
 
 def test_a_game_registered_as_an_object_keeps_its_settings(monkeypatch):

@@ -40,31 +40,15 @@ def test_mirror_descent_uses_a_density_that_is_assigned():
     np.testing.assert_array_equal(first.policy, second.policy)
 
 
-def test_a_run_stores_assignments_that_are_no_arguments(tmp_path):
-    game = mfg_envs.make_game("SIS-v0", horizon=3)
-    assert "assigned" not in mfg_agents.FictitiousPlay(game).run(0).config["game"]
-    game.initial, game.discount = [0.9, 0.1], 0.5
-    mfg_agents.FictitiousPlay(game).run(1, out=tmp_path / "run")
-    assert mfg_agents.load_run(tmp_path / "run").config["game"]["assigned"] == {"discount": 0.5, "initial": [0.9, 0.1]}
-
-
-def test_a_run_from_many_starts_stores_assignments_too():
-    game = mfg_envs.make_game("SIS-v0", horizon=3)
-    game.discount = 0.5
+def test_a_run_from_many_starts_stores_a_replaced_discount():
+    game = mfg_envs.make_game("SIS-v0", horizon=3).replace(discount=0.5)
     result = mfg_agents.SelfPlay(game, mfg_agents.RandomAgent(), starts=[game.initial]).run(0)
-    assert result.config["game"]["assigned"] == {"discount": 0.5}
+    assert result.config["game"]["discount"] == 0.5
 
 
 def test_an_empty_initial_weight_is_refused():
     with pytest.raises(ValueError, match="Unknown initial_weight"):
         mfg_agents.FictitiousPlay(small_game(), initial_weight="")
-
-
-def test_a_new_start_is_refused_once_flows_are_averaged():
-    solver = mfg_agents.FictitiousPlay(game := mfg_envs.games.BeachBar(3, 1))
-    game.initial = [1, 0, 0]
-    with pytest.raises(ValueError, match="Make a new solver"):
-        solver.run(1)
 
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda solver: pickle.loads(pickle.dumps(solver))])

@@ -65,8 +65,7 @@ def test_where_nobody_goes_the_average_is_uniform_over_legal_actions():
 
 
 def test_the_convex_solver_keeps_to_a_mask():
-    game = masked_game(0, 3)
-    game.log_aversion = 1.0
+    game = masked_game(0, 3).replace(log_aversion=1.0)
     assert solve_convex(game).exploitability[-1] < 1e-7
 
 

@@ -1,14 +1,11 @@
 """The built-in continuous games and their scores, against closed forms and sums over all pairs."""
 
-import copy
-
 import numpy as np
 import pytest
 from continuous_games import Drift, constant
 from gymnasium import spaces
-from helpers import CONTINUOUS_IDS
 
-from mfg_envs import InputError, ScenarioGraph, make_game
+from mfg_envs import InputError
 from mfg_envs.continuous.grid_response import EvenNoise, grid_response
 from mfg_envs.continuous.particles import FrozenCrowd, Particles, as_strategy, own_crowd
 from mfg_envs.continuous.scores import has_exact_response, sample_flow, sample_scores, score_policy
@@ -109,8 +106,9 @@ def test_gaps_between_particles_are_no_gain():
         def step(self, node, shock, states, actions, crowd, rng):
             return (states + 0.05 * actions) % 1
 
+        periodic = (0, 1)
+
     game = Even(horizon=2)
-    game.periodic = (0, 1)
     scores = score_policy(game, constant(game, 0.0), 1000, 30)
     assert scores.gain < 0.1
 
@@ -142,8 +140,11 @@ def test_the_better_response_serves():
         def step(self, node, shock, states, actions, crowd, rng):
             return states
 
+        def __init__(self):
+            super().__init__(horizon=0)
+            self.action_space = spaces.Box(0.0, 1.0, (1,))
+
     game = Needle()
-    game.action_space, game.scenarios = spaces.Box(0.0, 1.0, (1,)), ScenarioGraph.chain(0)
     gains = [score_policy(game, constant(game, 0), 10, 2, response=constant(game, each)).gain for each in (0.123, 0.5)]
     assert gains == pytest.approx([1.0123, 0.1])
 
@@ -182,17 +183,6 @@ def test_flocking_matches_all_pairs():
     states = np.hstack([places, velocities])
     assert game.reward(0, states, actions, game.summarise(0, states, actions)) == pytest.approx(-cost / 10, abs=3e-3)
     assert game.statistics(0, np.array([[0, 0, 1.0, 0], [0, 0, 0, 1]]), None) == {"alignment": pytest.approx(0.5**0.5)}
-
-
-@pytest.mark.parametrize("id", CONTINUOUS_IDS)
-def test_an_argument_cannot_be_changed(id):
-    game = copy.deepcopy(make_game(id))
-    for name, value in game.arguments().items():
-        with pytest.raises(InputError, match=rf"{type(game).__name__}\({name}=\.\.\.\)"):
-            setattr(game, name, value + 1)
-        assert getattr(game, name) == value
-    with pytest.raises(InputError, match="discount"):
-        game.discount = 0.5
 
 
 @pytest.mark.parametrize("arguments", [{"horizon": 5, "duration": 0.25}, {"mean": 30}])

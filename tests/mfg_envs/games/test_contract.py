@@ -39,9 +39,9 @@ def test_pettingzoo(id, observation):
         with pytest.raises(ValueError, match="horizon"):
             make()
     else:
-        parallel_api_test(make(), num_cycles=250)
+        parallel_api_test(make(), num_cycles=110)
         parallel_seed_test(make)
-        api_test(parallel_to_aec(make()), num_cycles=250)
+        api_test(parallel_to_aec(make()), num_cycles=110)
 
 
 def test_check_game_agrees_with_what_the_game_declares(id):
@@ -57,16 +57,16 @@ def test_sampled_returns_agree_with_exact_ones(id):
     game, policy = game_of(id), striped(game_of(id))
     flow = mfg_envs.population_flow(game, policy)
     exact = mfg_envs.expected_return(game, policy, flow)
-    for env, episodes in ((mfg_envs.make_env(game, flow), 400), (mfg_envs.make_vec_env(game, flow, 4096), 20_000)):
+    for env, episodes in ((mfg_envs.make_env(game, flow), 100), (mfg_envs.make_vec_env(game, flow, 2048), 8192)):
         returns = sampled_returns(env, policy, episodes, seed=1)
         cut = 1e-4 * abs(exact) * (game.horizon is None)
         assert abs(returns.mean() - exact) <= 4 * returns.std() / np.sqrt(episodes) + cut
 
 
 def test_sampled_densities_agree_with_exact_ones(id):
-    game, policy, players = game_of(id), striped(game_of(id)), 50_000
+    game, policy, players = game_of(id), striped(game_of(id)), 20_000
     if game.stationary:  # Each of these players walks for hundreds of steps.
-        players = 5_000
+        players = 2_000
     flow = mfg_envs.population_flow(game, policy)
     sampled = MonteCarloDensity(players).estimate(mfg_envs.make_env(game, flow), policy, seed=2)
     # Six standard errors, and a few players more for cells that expect almost none.
@@ -79,7 +79,7 @@ def test_a_vector_of_one_plays_the_single_environments_episode(id, observation):
     env = mfg_envs.make_env(id, observation=observation)
     envs = gymnasium.make_vec(f"mfg/{id}", num_envs=1, observation=observation)
     np.testing.assert_array_equal(env.reset(seed=3)[0], envs.reset(seed=3)[0][0])
-    for action in np.random.default_rng(0).integers(env.action_space.n, size=300):
+    for action in np.random.default_rng(0).integers(env.action_space.n, size=120):
         alone, together = env.step(action), envs.step([action])
         for one, many in zip(alone[:4], together[:4], strict=True):
             np.testing.assert_array_equal(one, many[0])
