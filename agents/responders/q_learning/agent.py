@@ -1,7 +1,7 @@
 """Tabular Q-learning."""
 
 import math
-from typing import Any, ClassVar, Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -85,7 +85,6 @@ class QLearningAgent:
     """
 
     needs_tables = True
-    _earlier_behaviour: ClassVar = {"visit_decay": 0.0, "greedy_episodes": 0.0}
 
     def __init__(
         self,
