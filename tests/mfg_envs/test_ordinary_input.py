@@ -56,7 +56,7 @@ def test_shared_probabilities_may_become_one_row_each_and_back():
 
 def test_a_picture_is_no_map(tmp_path):
     Image.new("RGB", (4, 4)).save(tmp_path / "room.png")
-    with pytest.raises(InputError, match="not a text file"):
+    with pytest.raises(InputError, match="not UTF-8 text"):
         Maze(tmp_path / "room.png")
     with pytest.raises(InputError, match="No such file"):
         Maze("~no-such-user/room.txt")

@@ -57,7 +57,7 @@ def test_sampled_returns_agree_with_exact_ones(id):
     game, policy = game_of(id), striped(game_of(id))
     flow = mfg_envs.population_flow(game, policy)
     exact = mfg_envs.expected_return(game, policy, flow)
-    for env, episodes in ((mfg_envs.make_env(game, flow), 100), (mfg_envs.make_vec_env(game, flow, 2048), 8192)):
+    for env, episodes in ((mfg_envs.make_env(game, flow), 400), (mfg_envs.make_vec_env(game, flow, 2048), 8192)):
         returns = sampled_returns(env, policy, episodes, seed=1)
         cut = 1e-4 * abs(exact) * (game.horizon is None)
         assert abs(returns.mean() - exact) <= 4 * returns.std() / np.sqrt(episodes) + cut

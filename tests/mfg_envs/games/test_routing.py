@@ -251,7 +251,7 @@ def test_a_run_that_stored_no_weights_resumes_without_those_of_its_file(tmp_path
     config = json.loads((tmp_path / "config.json").read_text())
     for name in ("toll_weight", "distance_weight"):
         del config["game"]["arguments"][name]
-    (tmp_path / "config.json").write_text(json.dumps(config))
+    (tmp_path / "config.json").write_text(json.dumps(config | {"format_version": 1}))
     assert_same_numbers(resume_run(tmp_path, 4), FictitiousPlay(game).run(4))
 
 

@@ -119,7 +119,7 @@ def test_a_used_folder_is_refused(mfg, refused):
     assert "is a file" in refused("train", "SIS-v0", "--out", "run/config.json/more")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 def test_a_configuration_file(mfg, encoding):
     Path("settings").mkdir()
     Path("settings/map.txt").write_text("S.G")
