@@ -1,12 +1,15 @@
-"""A stored result as tables to draw or export."""
+"""Working out what a stored result lacks, from its game."""
 
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from mfg_agents.problems import as_problem
+from mfg_agents.recipes.checks import require_same_game
 from mfg_agents.recipes.recipe import stored_game
 from mfg_agents.runs.result import Result
 from mfg_envs.errors import InputError
@@ -16,24 +19,33 @@ from mfg_envs.paths.policies import as_crowd_policy
 
 
 def views_of(result: Result, folder: Path, game: object = None) -> Iterator[Result]:
-    """What there is to draw or export: `result`, and then a policy that sees the crowd as a table.
+    """What there is to draw or export: `result`, completed, and then a policy that sees the crowd as a table.
 
     A built-in game is made again from the stored arguments, and `game` is the user's word for one of their own. What
     cannot be worked out is left out, with a warning.
     """
     if result.kind == "tables" and result.values is None and not result.scoring.is_bound:  # A simulator has no model.
-        stand_in = ", and the solver's flow stands in for the policy's own" if result.own_flow is None else ""
-        warnings.warn(
-            f"{folder} holds no values or statistics{stand_in}. `mfg resume {folder}` adds them.", stacklevel=2
-        )
+        lacks = "the policy's values and the game's statistics"
+        if result.own_flow is None:
+            lacks = f"the policy's own flow, so the solver's flow stands in for it. It also lacks {lacks}"
+        with _optional(f"{folder} was stored without {lacks}.", game):
+            result = _completed(result, folder, game)
     yield result
     if result.kind == "crowds":
-        try:
+        # On a game that merges paths, naming the game cannot help.
+        with _optional(f"{folder} gets no table of its policy or values.", None if result.scenarios.merges else game):
             yield _unrolled(result, folder, game)
-        except InputError as reason:
-            if game is not None and not result.scenarios.merges:  # On merged paths, naming the game cannot help.
-                raise
-            warnings.warn(f"{folder} gets no table of its policy or values. {reason}", stacklevel=2)
+
+
+@contextmanager
+def _optional(lacks: str, named: object) -> Iterator[None]:
+    """Turns a refusal into a warning, unless it is of a game that the user has named."""
+    try:
+        yield
+    except InputError as reason:
+        if named is not None:
+            raise
+        warnings.warn(f"{lacks} {reason}", stacklevel=4)
 
 
 def _unrolled(result: Result, folder: Path, named: object) -> Result:
@@ -56,3 +68,11 @@ def _unrolled(result: Result, folder: Path, named: object) -> Result:
     return Result(
         table, flow, result.metrics, result.config, result.policy_round, *layout, flow, **problem.details(table)
     )
+
+
+def _completed(result: Result, folder: Path, named: object) -> Result:
+    game = as_game(stored_game(result.config, named))
+    problem = as_problem(game)
+    policy = problem.check_policy(result.policy, "The run's policy")
+    require_same_game(folder, result.metrics, result.policy_round, problem.measure(policy), result.scoring)
+    return replace(result, own_flow=problem.own_flow(policy), grid=game.grid, **problem.details(policy))

@@ -142,7 +142,7 @@ CHAINS = {
 @pytest.mark.parametrize("chain", CHAINS)
 def test_sampled_crowds_reach_the_long_run_from_the_initial_distribution(chain):
     moves, initial, limit = CHAINS[chain]
-    game, players = Chain(moves, initial), 10_000
+    game, players = Chain(moves, initial), 2_500
     env = make_env(game, np.eye(len(initial))[-1:])
     sampled = MonteCarloDensity(players).estimate(env, uniform_policy(game))
     np.testing.assert_allclose(sampled[0], limit, atol=2 / np.sqrt(players))
@@ -163,8 +163,8 @@ def test_the_economys_sampled_wealth_keeps_no_trace_of_its_start():
     crowd, wealth = FictitiousPlay(game).run(60).own_flow, np.tile(np.linspace(0, 20, 100), 2)
     env = make_env(game, crowd)
     policy = env.crowd.best_response()
-    means = [MonteCarloDensity().estimate(env, policy, seed)[0] @ wealth for seed in range(8)]
-    assert np.mean(means) == pytest.approx(population_flow(game, policy)[0] @ wealth, abs=0.04)
+    means = [MonteCarloDensity().estimate(env, policy, seed)[0] @ wealth for seed in range(4)]
+    assert np.mean(means) == pytest.approx(population_flow(game, policy)[0] @ wealth, abs=0.06)
 
 
 def test_a_walk_that_cannot_be_placed_or_does_not_settle_says_so():

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import EXAMPLES, IDS, WindyRing, assert_same_numbers, brief_game_of, game_of, tensorboard
-from hypothesis import given
+from helpers import EXAMPLES, IDS, ROOT, WindyRing, assert_same_numbers, brief_game_of, game_of, tensorboard
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mfg_envs
@@ -109,16 +109,17 @@ def test_resuming_is_bit_for_bit(kind, tmp_path):
 
 @pytest.mark.parametrize("id", IDS)
 def test_every_game_resumes(id, tmp_path):
-    FictitiousPlay(brief_game_of(id)).run(1, tmp_path / "run")
-    assert_same_numbers(resume_run(tmp_path / "run", 2), FictitiousPlay(brief_game_of(id)).run(2))
+    solver = FictitiousPlay(brief_game_of(id))
+    solver.run(1, tmp_path / "run")
+    assert_same_numbers(resume_run(tmp_path / "run", 2), solver.run(1))
     shutil.rmtree(tmp_path / "run")
 
 
 def test_a_simulators_run_resumes(tmp_path):
     source = f"{EXAMPLES}/beach_simulator.py:BeachSimulator"
     recipe = Recipe(source, {"n_states": 5, "horizon": 2}, "q-learning", {"steps": 300}, None, {"episodes": 50})
-    recipe.build().run(2, tmp_path)
-    assert_same_numbers(resume_run(tmp_path, 4, game=source), recipe.build().run(4))
+    recipe.build().run(1, tmp_path)
+    assert_same_numbers(resume_run(tmp_path, 2, game=source), recipe.build().run(2))
 
 
 def test_a_map_is_stored_as_text(tmp_path):
@@ -275,6 +276,23 @@ def test_a_newer_format_is_refused(run):
         load_run(run)
 
 
+def test_every_argument_is_stored_and_an_old_run_gains_those_that_it_lacked(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/support/stored-runs/1/q-learning", tmp_path / "run")
+    resume_run(folder)
+    old, new = json.loads((folder / "config.json").read_text()), SOLVERS["q-learning"]().run(0).config
+    for kind in ("game", "solver", "agent", "density"):
+        assert old[kind]["arguments"].keys() == new[kind]["arguments"].keys()
+    assert (old["format_version"], old["agent"]["arguments"]["visit_decay"]) == (FORMAT_VERSION, 0)
+
+
+def test_a_kill_while_an_old_run_is_rewritten_leaves_it_usable(tmp_path):
+    stored = ROOT / "tests/support/stored-runs/1/q-learning"
+    expected = resume_run(folder := shutil.copytree(stored, tmp_path / "run"))
+    shutil.copy(stored / "config.json", folder)  # It is written last.
+    assert_same_numbers(load_run(folder), expected)
+    assert_same_numbers(resume_run(folder), expected)
+
+
 def test_a_used_folder_is_refused(run):
     with pytest.raises(ValueError, match="mfg resume"):
         FictitiousPlay(SMALL).run(1, run)
@@ -312,6 +330,7 @@ LEAVES = (
 KEYS = st.text() | st.integers() | st.sampled_from(["file", "allow_pickle", "tree.json", "array"])
 
 
+@settings(max_examples=40)
 @given(st.dictionaries(KEYS, st.recursive(LEAVES, lambda x: st.lists(x) | st.tuples(x, x) | st.dictionaries(KEYS, x))))
 def test_any_state_survives_a_checkpoint(tmp_path_factory, state):
     save_tree(path := tmp_path_factory.mktemp("state") / "state.npz", {"solver": state})

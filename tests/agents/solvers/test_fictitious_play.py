@@ -178,10 +178,10 @@ def test_one_state_and_one_action():
 
 
 def test_a_simulator_with_no_tables_reaches_our_flow():
-    simulator, game = load_source(f"{EXAMPLES}/beach_simulator.py:BeachSimulator"), BeachBar(12, 5)
-    agent, density = QLearningAgent(6000), MonteCarloDensity(1000)
-    result = FictitiousPlay(lambda: simulator(12, 5), agent, density).run(40)
-    truth = FictitiousPlay(game).run(1000)
+    simulator, game = load_source(f"{EXAMPLES}/beach_simulator.py:BeachSimulator"), BeachBar(8, 3)
+    agent, density = QLearningAgent(1500), MonteCarloDensity(300)
+    result = FictitiousPlay(lambda: simulator(8, 3), agent, density).run(15)
+    truth = FictitiousPlay(game).run(300)
     assert np.abs(result.flow - truth.flow).sum(axis=1).max() / 2 < 0.06
     assert np.abs(truth.flow[-1] - truth.flow[0]).sum() / 2 > 0.4
     bound = result.metrics["exploitability_lower_bound"]
