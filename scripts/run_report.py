@@ -64,7 +64,7 @@ def report_run(result: Result, folder: Path) -> int:
         print(f"  welfare {result.welfare:.6g}, and tolls of {last['tolls_paid']:.6g}")
     if result.converged is not None:
         _report_certificate(result, last)
-    if result._is_for_merged_graph and bounds is None:
+    if result.is_for_merged_graph and bounds is None:
         print(MERGED_NOTE)
     print(f"See the curves with: {shlex.join([_tensorboard(), '--logdir', str(folder)])}")
     return int(result.converged is False)

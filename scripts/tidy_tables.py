@@ -124,7 +124,7 @@ def _particle_lines(result: Result) -> Iterator[str]:
     (node_header, nodes), (states, actions) = _node_columns(result), result.own_flow
     header = [*node_header.split(",")[:-1], "particle"]
     taken = len(header)
-    for prefix, names in (("state", result.state_names), ("action", result._action_axes)):
+    for prefix, names in (("state", result.state_names), ("action", result.action_axes)):
         for name in names:
             while name in header:
                 name = f"{prefix}_{name}"

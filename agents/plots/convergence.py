@@ -68,7 +68,7 @@ def _draw_score(axes: Axes, result: Result, label: str, colour: str) -> None:
         "sampled lower bound": scoring.is_bound,
         f"in the {scoring.game} game": bool(scoring.game),
         "± standard error": scoring.has_errors,
-        "merged graph": result._is_for_merged_graph,
+        "merged graph": result.is_for_merged_graph,
         "▼ is 0 or less": len(below) > 0,
     }
     notes = ", ".join(note for note in applies if applies[note])

@@ -99,7 +99,7 @@ def _action_parts(result: Result) -> dict[str, Array]:
     """By label, the first few numbers that describe each particle's action, in shape (nodes, particles)."""
     actions, count = result.own_flow.actions, result.policy.n_actions
     if not count:
-        return {f"mean of {name}": actions[..., axis] for axis, name in enumerate(result._action_axes[:FEW])}
+        return {f"mean of {name}": actions[..., axis] for axis, name in enumerate(result.action_axes[:FEW])}
     if count > FEW:
         return {"mean number of the action": actions}
     names = result.action_names or [f"action {index}" for index in range(count)]

@@ -41,7 +41,7 @@ def pictures_of(result: Result, label: str, wanted_paths: Sequence[str], format:
     if len(nodes) > 1 and len(result.state_names) > 1:
         pictures["flow.gif"] = partial(animate_crowd, result, nodes)
     elif len(nodes) > 1 and len(result.grid.shape) == 2:
-        pictures["flow.gif"] = partial(save_animation, result, result._shown_flow, nodes)
+        pictures["flow.gif"] = partial(save_animation, result, result.shown_flow, nodes)
     return pictures
 
 
@@ -74,7 +74,7 @@ def plot_table_flows(results: Mapping[str, Result], paths: list[list[int]]) -> F
     first = next(iter(results.values()))
     if _has_only_actions(first):
         return plot_actions(first, {label: _joint_flow(result) for label, result in results.items()}, paths)
-    return plot_flows(first, {label: result._shown_flow for label, result in results.items()}, paths)
+    return plot_flows(first, {label: result.shown_flow for label, result in results.items()}, paths)
 
 
 def _has_only_actions(result: Result) -> bool:

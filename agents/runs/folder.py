@@ -155,7 +155,9 @@ class RunFolder:
         self.saved_round, self._saved_at = result.policy_round, time.monotonic()
 
     def _draw(self, result: Result) -> None:
-        self._events.flow_picture(result._picture(), result.policy_round)
+        from mfg_envs.rendering import render_flow
+
+        self._events.flow_picture(render_flow(result, result.shown_flow), result.policy_round)
 
 
 def load_checkpoint(folder: Path) -> Json:

@@ -1,6 +1,6 @@
 """What a run returns, and how `result.npz` holds it."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -31,30 +31,12 @@ from mfg_envs.scenarios import Edge, ScenarioGraph
 from mfg_envs.score import Score
 
 _PREDICT_STREAM = (0, 0, 0)
-# The fields that are stored as they are. A run that lacks one gets its default.
-_DETAILS = (
-    "values",
-    "statistics",
-    "action_names",
-    "action_mask",
-    "stationary",
-    "state_names",
-    "copy_scores",
-    "path_statistics",
-    "statistic_labels",
-    "node_features",
-    "action_values",
-    "tolls",
-    "equilibrium_flow",
-    "stable",
-)
-_DETAILS_OF_STARTS = ("test_starts", "test_scores", "test_flows")
 _NUMBERS = (int, float, np.number)
 #: Together they mark a run of `solve`, or of a subclass of its solver. A user's own solver may log any one of them.
 SOLVE_METRICS = frozenset({"converged", "progress", "relative_exploitability", "sweeps"})
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """What a run returns: a policy, its flow, and the metrics of every round from 0.
 
@@ -107,34 +89,37 @@ class Result:
     """
 
     # Users index and call these as their game's kind allows, which no one type says.
-    policy: Any = field(repr=False)
-    flow: Any = field(repr=False)
-    metrics: dict[str, Array] = field(repr=False)
-    config: Json = field(repr=False)
+    policy: Any
+    flow: Any
+    metrics: dict[str, Array]
+    config: Json
     policy_round: int
-    scenarios: ScenarioGraph = field(repr=False)
-    grid: Grid = field(repr=False)
-    populations: tuple[str, ...] = field(repr=False)
-    own_flow: Any = field(default=None, repr=False)
-    values: Array | None = field(default=None, repr=False)
-    statistics: dict[str, Array] = field(default_factory=dict, repr=False)
-    action_names: tuple[str, ...] = field(default=(), repr=False)
-    action_mask: Array | None = field(default=None, repr=False)
-    stationary: bool = field(default=False, repr=False)
-    state_names: tuple[str, ...] = field(default=(), repr=False)
-    test_starts: Array = field(default_factory=lambda: np.empty(0), repr=False)
-    test_scores: Array = field(default_factory=lambda: np.empty(0), repr=False)
-    test_flows: Array = field(default_factory=lambda: np.empty(0), repr=False)
-    scoring: Scoring = field(default_factory=Scoring, repr=False)
-    copy_scores: dict[str, float] = field(default_factory=dict, repr=False)
-    path_statistics: dict[str, Array] = field(default_factory=dict, repr=False)
-    node_features: Array | None = field(default=None, repr=False)
-    action_values: tuple[float, ...] = field(default=(), repr=False)
-    tolls: Any = field(default=None, repr=False)
-    equilibrium_flow: Array | None = field(default=None, repr=False)
-    stable: bool | None = field(default=None, repr=False)
-    statistic_labels: dict[str, dict[str, Array]] = field(default_factory=dict, repr=False)
-    true_exploitability: Bounds | None = field(default=None, repr=False)
+    scenarios: ScenarioGraph
+    grid: Grid
+    populations: tuple[str, ...]
+    own_flow: Any = None
+    values: Array | None = None
+    statistics: dict[str, Array] = field(default_factory=dict)
+    action_names: tuple[str, ...] = ()
+    action_mask: Array | None = None
+    stationary: bool = False
+    state_names: tuple[str, ...] = ()
+    test_starts: Array = field(default_factory=lambda: np.empty(0))
+    test_scores: Array = field(default_factory=lambda: np.empty(0))
+    test_flows: Array = field(default_factory=lambda: np.empty(0))
+    scoring: Scoring = field(default_factory=Scoring)
+    copy_scores: dict[str, float] = field(default_factory=dict)
+    path_statistics: dict[str, Array] = field(default_factory=dict)
+    node_features: Array | None = None
+    action_values: tuple[float, ...] = ()
+    tolls: Any = None
+    equilibrium_flow: Array | None = None
+    stable: bool | None = None
+    statistic_labels: dict[str, dict[str, Array]] = field(default_factory=dict)
+    true_exploitability: Bounds | None = None
+
+    def __repr__(self) -> str:
+        return f"Result(policy_round={self.policy_round})"
 
     @property
     def kind(self) -> str:
@@ -144,20 +129,20 @@ class Result:
         return "tables" if isinstance(self.policy, np.ndarray) else "crowds"
 
     @property
-    def _action_axes(self) -> tuple[str, ...]:
+    def action_axes(self) -> tuple[str, ...]:
         """A name for each axis of a continuous game's `Box` of actions. `Discrete` ones have one axis."""
         if self.policy.n_actions:
             return ("action",)
         return self.action_names or tuple(f"action {axis}" for axis in range(self.flow.actions.shape[2]))
 
     @property
-    def _shown_flow(self) -> Flow:
+    def shown_flow(self) -> Flow:
         """The flow for pictures and tables: over states or bins, and the policy's own wherever that is known."""
         flow = self.flow if self.own_flow is None else self.own_flow
         return histogram(self.grid, flow.states) if isinstance(flow, Particles) else state_flow(flow)
 
     @property
-    def _is_for_merged_graph(self) -> bool:
+    def is_for_merged_graph(self) -> bool:
         """Whether the scores are those of a graph that merges paths, and not those under the true common noise."""
         return self.scenarios.merges and self.kind != "crowds"
 
@@ -165,11 +150,6 @@ class Result:
     def _metrics_of_policy(self) -> dict[str, Array]:
         """`metrics`, with the scores of a stored copy in place of the function's."""
         return self.metrics | {name: np.full(len(self.iterations), score) for name, score in self.copy_scores.items()}
-
-    def _picture(self) -> Array:
-        from mfg_envs.rendering import render_flow
-
-        return render_flow(self, self._shown_flow)
 
     @property
     def iterations(self) -> Array:
@@ -299,36 +279,30 @@ class Result:
 
     def to_tree(self) -> dict[str, Any]:
         """Return the contents of `result.npz`, as nested dicts of arrays and plain values."""
-        tree = {"policy": self.policy, "flow": self.flow, "own_flow": self.own_flow, "scoring": self.scoring._asdict()}
-        if self.kind == "tables":
-            tree |= {"flow": state_flow(self.flow), "joint_flow": self.flow if self.flow.ndim == 3 else None}
-        else:
-            tree["policy"] = self.policy.to_tree()
-        if self.kind == "continuous":
-            tree |= {"flow": self.flow._asdict(), "own_flow": self.own_flow._asdict()}
-        if (bounds := self.true_exploitability) is not None:
-            tree["true_exploitability"] = [(float(one), one.standard_error, one.kind, one.samples) for one in bounds]
-        details = _DETAILS + (_DETAILS_OF_STARTS if self.kind == "crowds" else ())
-        return {**tree, **{name: getattr(self, name) for name in details}, **self._layout_tree()}
-
-    def _layout_tree(self) -> dict[str, object]:
-        graph = self.scenarios
-        shocks = [float(each) if isinstance(each, _NUMBERS) else np.nan for each in graph.shock]
-        return {
-            "round": self.policy_round,
+        graph, bounds = self.scenarios, self.true_exploitability
+        tree = {each.name: getattr(self, each.name) for each in fields(self) if each.name not in ("metrics", "config")}
+        tree |= {
             "format_version": FORMAT_VERSION,
             "kind": self.kind,
+            "round": tree.pop("policy_round"),
             "grid": asdict(self.grid),
-            "populations": self.populations,
+            "scoring": self.scoring._asdict(),
+            "true_exploitability": bounds
+            and [(float(one), one.standard_error, one.kind, one.samples) for one in bounds],
             "scenarios": {
                 "time": graph.time,
                 "summary": list(map(str, graph.summary)),
                 "parent": graph.parent,
                 "child": graph.child,
                 "probability": graph.edge_probability,
-                "shock": np.array(shocks),
+                "shock": np.array([float(each) if isinstance(each, _NUMBERS) else np.nan for each in graph.shock]),
             },
         }
+        if self.kind == "tables":
+            return tree | {"flow": state_flow(self.flow), "joint_flow": self.flow if self.flow.ndim == 3 else None}
+        if self.kind == "continuous":
+            tree |= {"flow": self.flow._asdict(), "own_flow": self.own_flow._asdict()}
+        return tree | {"policy": self.policy.to_tree()}
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any], metrics: dict[str, Array], config: Json) -> "Result":
@@ -345,24 +319,25 @@ class Result:
         Raises:
             ValueError: if the shapes of the arrays do not fit together.
         """
-        kind, stored = tree["kind"], tree["scenarios"]
-        edges = list(map(Edge, *(stored[name].tolist() for name in Edge._fields)))
-        graph = ScenarioGraph(stored["time"], stored["summary"], edges)
-        grid = Grid(**tree["grid"])
-        policy = tree["policy"] if kind == "tables" else network_from_tree(tree["policy"])
-        flow = tree["flow"] if tree.get("joint_flow") is None else tree["joint_flow"]
-        own_flow = tree["own_flow"]
-        if kind == "continuous":
-            flow, own_flow = Particles(**flow), Particles(**tree["own_flow"])
-        details = {name: tree[name] for name in _DETAILS if name in tree}
-        details |= {name: tree[name] for name in _DETAILS_OF_STARTS if kind == "crowds"}
-        details["scoring"] = Scoring(**tree["scoring"])
-        if "true_exploitability" in tree:
-            details["true_exploitability"] = Bounds(*(Score(*each) for each in tree["true_exploitability"]))
-        result = cls(
-            policy, flow, metrics, config, int(tree["round"]), graph, grid, tuple(tree["populations"]), own_flow,
-            **details,
-        )  # fmt: skip
+        # A field that the tree lacks gets its default.
+        given = {each.name: tree[each.name] for each in fields(cls) if each.name in tree}
+        graph, bounds = tree["scenarios"], tree.get("true_exploitability")
+        edges = list(map(Edge, *(graph[name].tolist() for name in Edge._fields)))
+        given |= {
+            "policy_round": int(tree["round"]),
+            "grid": Grid(**tree["grid"]),
+            "scoring": Scoring(**tree["scoring"]),
+            "true_exploitability": bounds and Bounds(*(Score(*each) for each in bounds)),
+            "scenarios": ScenarioGraph(graph["time"], graph["summary"], edges),
+            "populations": tuple(tree["populations"]),
+        }
+        if tree["kind"] != "tables":
+            given["policy"] = network_from_tree(tree["policy"])
+        if tree["kind"] == "continuous":
+            given |= {name: Particles(**tree[name]) for name in ("flow", "own_flow")}
+        elif tree.get("joint_flow") is not None:
+            given["flow"] = tree["joint_flow"]
+        result = cls(metrics=metrics, config=config, **given)
         if not result._shapes_fit():
             raise ValueError("the shapes of its arrays do not fit together")
         return result

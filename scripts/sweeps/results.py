@@ -151,7 +151,7 @@ def _load(entries: Sequence[Entry], references: Mapping[str, Job], out: Path) ->
         is_known = has_policy and entry.game in truths and not entry.job.sees_crowd
         distance = distance_to(*truths[entry.game], result.policy) if is_known else np.nan
         bounds = _true_noise_bounds(entry, result) if has_policy else None
-        merged, statistics = result._is_for_merged_graph, tuple(scalars(result.statistics))
+        merged, statistics = result.is_for_merged_graph, tuple(scalars(result.statistics))
         run = Run(entry, result.metrics, result.scoring, compared, distance, merged, statistics, bounds)
         runs[entry.game][entry.agent].append(run)
     return runs

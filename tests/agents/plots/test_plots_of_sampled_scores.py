@@ -19,7 +19,7 @@ def test_a_sampled_score_below_zero_is_marked(scoring, scores):
         iterations=np.arange(len(scores)),
         scenarios=ScenarioGraph.chain(1),
         populations=("crowd",),
-        _is_for_merged_graph=False,
+        is_for_merged_graph=False,
     )
     (axes,) = convergence.plot_convergence({"run": run}).axes
     marked = axes.collections[0].get_offsets()[:, 0]
