@@ -12,12 +12,21 @@ from mfg_envs.continuous.diagnosis import continuous_findings
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.errors import InputError, call_rule
 from mfg_envs.finite.exact.long_run import long_run
-from mfg_envs.finite.flows import flow_under, has_crowd_actions, is_stationary
-from mfg_envs.finite.masks import as_mask, legal_actions, legal_at, uniform_over_legal
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.merging import MERGE_TOLERANCE, merge_difference
 from mfg_envs.finite.statistics import labels_of, statistics_of
-from mfg_envs.finite.tables import crowd_free_transition, edge_transition, reward_table
+from mfg_envs.finite.tables import (
+    as_mask,
+    crowd_free_transition,
+    edge_transition,
+    flow_under,
+    has_crowd_actions,
+    is_stationary,
+    legal_actions,
+    legal_at,
+    reward_table,
+    uniform_over_legal,
+)
 from mfg_envs.finite.tools import uniform_policy
 from mfg_envs.game import Game, as_game
 

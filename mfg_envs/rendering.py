@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from mfg_envs.arrays import Array, Flow
-from mfg_envs.finite.flows import is_stationary
+from mfg_envs.finite.tables import is_stationary
 from mfg_envs.game import Game
 from mfg_envs.grid import Grid
 from mfg_envs.scenarios import ScenarioGraph

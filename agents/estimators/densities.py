@@ -16,9 +16,8 @@ from mfg_envs.envs.continuous import ParticleEpisodes
 from mfg_envs.envs.env import GameEnv
 from mfg_envs.envs.layers import AnyEnv, bare_env, layers_of, model_of, spec_of
 from mfg_envs.errors import InputError
-from mfg_envs.finite.flows import is_stationary, state_flow
-from mfg_envs.finite.masks import as_played, legal_actions
 from mfg_envs.finite.sampling import episode_length
+from mfg_envs.finite.tables import as_played, is_stationary, legal_actions, state_flow
 from mfg_envs.game import Game
 
 _MAX_PLAYER_STEPS = 5 * 10**10

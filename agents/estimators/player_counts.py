@@ -6,8 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_agents.estimators.long_run import Walk
-from mfg_envs._support.kernels import inlined, kernel_using, share_out
-from mfg_envs._support.streams import LONG_LOOP, Stream, run_interruptibly, stream_of, uniform
+from mfg_envs._support.kernels import (
+    LONG_LOOP,
+    Stream,
+    inlined,
+    kernel_using,
+    run_interruptibly,
+    share_out,
+    stream_of,
+    uniform,
+)
 from mfg_envs.arrays import Array, Flow, Policy
 from mfg_envs.envs.env import GameEnv
 from mfg_envs.finite.sampling import INITIAL, Sampler, draw_move, draw_start, episode_length

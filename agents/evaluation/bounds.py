@@ -19,7 +19,7 @@ from mfg_envs._support.checks import as_integer
 from mfg_envs.arrays import Flow, Policy
 from mfg_envs.continuous.particles import Strategy, own_crowd, particle_count
 from mfg_envs.continuous_game import SampledGame
-from mfg_envs.finite.flows import is_stationary
+from mfg_envs.finite.tables import is_stationary
 from mfg_envs.game import Game
 from mfg_envs.policy import Actor
 from mfg_envs.score import Score

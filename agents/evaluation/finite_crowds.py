@@ -18,10 +18,9 @@ from mfg_envs.continuous.particles import Particles, Strategy, Visit, visits
 from mfg_envs.continuous.rules import Rules, feature_range
 from mfg_envs.continuous_game import SampledGame
 from mfg_envs.finite.crowd import LiveCrowd
-from mfg_envs.finite.flows import has_crowd_actions
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.sampling import cumulate, draw_from_rows, draw_rows
-from mfg_envs.finite.tables import edge_transition, fixed_dynamics, reward_table
+from mfg_envs.finite.tables import edge_transition, fixed_dynamics, has_crowd_actions, reward_table
 from mfg_envs.game import Game
 from mfg_envs.paths.forest import drawn_paths
 from mfg_envs.paths.policies import CrowdPolicy, SeesCrowd, as_crowd_policy

@@ -9,7 +9,7 @@ from mfg_agents.runs.result import Result
 from mfg_envs import population_flow
 from mfg_envs.arrays import Flow, Policy
 from mfg_envs.errors import InputError
-from mfg_envs.finite.flows import is_stationary
+from mfg_envs.finite.tables import is_stationary
 from mfg_envs.game import Game
 
 # The largest game that is solved unasked, and the cells that all of its sweeps may cover.

@@ -29,7 +29,7 @@ from mfg_agents.plots.style import (
 from mfg_agents.runs.result import Result
 from mfg_envs.arrays import Array, Flow
 from mfg_envs.errors import match_name
-from mfg_envs.finite.masks import legal_at
+from mfg_envs.finite.tables import legal_at
 from mfg_envs.grid import Grid
 from mfg_envs.rendering import Layout, noise_label, tick_text
 from mfg_envs.scenarios import ScenarioGraph

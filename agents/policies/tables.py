@@ -9,7 +9,7 @@ import numpy as np
 from mfg_envs.arrays import Array, Policy, as_policy
 from mfg_envs.envs.layers import AnyEnv, EnvList, crowd_episodes, spec_of
 from mfg_envs.envs.wrappers import observer_of, view_of
-from mfg_envs.finite.masks import as_played
+from mfg_envs.finite.tables import as_played
 from mfg_envs.policy import Actor, FunctionActor, as_probabilities, require_takes_arrays
 
 _CHUNK = 8192

@@ -7,7 +7,7 @@ import numpy as np
 from mfg_envs.continuous.rules import Actions
 from mfg_envs.envs.continuous import ParticleEpisodes
 from mfg_envs.envs.layers import AnyEnv, crowd_episodes, episodes_of, spec_of
-from mfg_envs.finite.masks import uniform_over_legal
+from mfg_envs.finite.tables import uniform_over_legal
 
 
 class RandomAgent:

@@ -15,9 +15,8 @@ from mfg_envs import uniform_policy
 from mfg_envs._support.checks import as_integer
 from mfg_envs.arrays import Array, as_policy, log_density
 from mfg_envs.errors import InputError, import_extra
-from mfg_envs.finite.flows import has_crowd_actions, is_stationary
 from mfg_envs.finite.mdp import FrozenMDP
-from mfg_envs.finite.tables import fixed_dynamics
+from mfg_envs.finite.tables import fixed_dynamics, has_crowd_actions, is_stationary
 from mfg_envs.game import Game
 
 DEFAULT_MAX_CELLS = 150_000

@@ -18,8 +18,8 @@ from mfg_agents.solvers.stepper import random_policy, reward_variation
 from mfg_envs import Game, GameWarning, InputError, uniform_policy
 from mfg_envs._support.checks import as_integer
 from mfg_envs.arrays import Flow, Policy
-from mfg_envs.finite.flows import is_stationary
 from mfg_envs.finite.mdp import FrozenMDP
+from mfg_envs.finite.tables import is_stationary
 from mfg_envs.finite.welfare import require_tolls, total_of
 
 # Two equilibria are one if they are this near, by `_distance`.

@@ -10,8 +10,8 @@ from mfg_envs import uniform_policy
 from mfg_envs.arrays import Array, Flow, Policy
 from mfg_envs.finite.exact.induction import backup
 from mfg_envs.finite.exact.long_run import FEW_STATES
-from mfg_envs.finite.flows import state_flow
 from mfg_envs.finite.mdp import FrozenMDP
+from mfg_envs.finite.tables import state_flow
 
 # The length of a finite difference, and of the shortest move, as shares of a line.
 _NUDGE, _SHORTEST = 1e-4, 1e-11

@@ -14,7 +14,7 @@ from mfg_agents.solvers.warm_starts import as_warm_start
 from mfg_envs._support.checks import as_integer, as_number, as_positive, check_cells
 from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError
-from mfg_envs.finite.masks import legal_actions, uniform_over_legal
+from mfg_envs.finite.tables import legal_actions, uniform_over_legal
 from mfg_envs.game import Game
 from mfg_envs.paths.bounds import FEWEST_CROWDS, MOST_CROWDS, FittedValues
 from mfg_envs.paths.moments import MomentPolicy, Moments

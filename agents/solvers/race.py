@@ -16,9 +16,9 @@ from mfg_agents.solvers.stepper import Stepper, random_policy, reward_variation,
 from mfg_envs import uniform_policy
 from mfg_envs.arrays import Policy
 from mfg_envs.diagnosis import check_rewards_keep_to_their_node
-from mfg_envs.finite.flows import is_stationary
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.statistics import statistics_of
+from mfg_envs.finite.tables import is_stationary
 from mfg_envs.game import Game
 
 _METHODS: dict[str, Callable[[TabularProblem, Policy | None], Stepper]] = {

@@ -10,9 +10,8 @@ import numpy as np
 
 from mfg_agents.problems.tables import TabularProblem
 from mfg_envs.arrays import Array, Policy, read_only
-from mfg_envs.finite.flows import state_flow
 from mfg_envs.finite.mdp import FrozenMDP
-from mfg_envs.finite.tables import reward_table
+from mfg_envs.finite.tables import reward_table, state_flow
 from mfg_envs.game import Game
 
 

@@ -1,44 +1,51 @@
-"""How hot loops are compiled, and how they share the cores."""
+"""How hot loops are compiled and run: on several cores, with NumPy's random numbers, and so that Ctrl-C stops them."""
 
+import ctypes
 import hashlib
 import inspect
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 F = TypeVar("F", bound=Callable[..., object])
 T = TypeVar("T")
 
-# Our cache extends Numba's private classes. A release after this one gets Numba's own, until it has been tested.
-_LAST_CHECKED_NUMBA = (0, 68)
 # Below this many cells, starting threads costs more than they save.
 _CELLS_FOR_THREADS = 1_000_000
 _CELLS_FOR_UNROLLING, _MAX_UNROLLED = 4096, 8
 
+#: A loop of fewer steps ends within a fraction of a second, and is not worth a thread.
+LONG_LOOP = 5_000_000
 #: In a kernel, for an index that is read from an array. Numba tests a signed one for being negative at each use.
 unsigned = cast(Callable[[object], int], numba.uintp)
 
 _thread_limit: int | None = None
 
 
+def _digest(file: str) -> str:
+    return hashlib.sha256(Path(file).read_bytes()).hexdigest()[:8]
+
+
+# Numba's cache notices changes to a kernel's own file only, and the options are in this one.
+_OPTIONS_DIGEST = _digest(__file__)
+
+
 def kernel(function: F, **more: Any) -> F:
     """Compile a loop that allocates nothing and checks no bounds: its caller does both."""
+    function.__qualname__ += f"_{_OPTIONS_DIGEST}"
     # Without reference counting (_nrt), helpers that take many arrays are free to call.
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, **more}
-    compiled = numba.njit(**options)(function)
-    # RuntimeError: no folder is writable. AttributeError: NUMBA_DISABLE_JIT is set.
-    with suppress(RuntimeError, AttributeError):
-        if numba.version_info.short <= _LAST_CHECKED_NUMBA:
-            from mfg_envs._support.kernel_cache import enable_checked_cache
-
-            enable_checked_cache(compiled)
-        else:
-            compiled = numba.njit(cache=True, **options)(function)
-    return cast(F, compiled)
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # No folder is writable.
+        return cast(F, numba.njit(**options)(function))
 
 
 def summing_kernel(function: F) -> F:
@@ -56,7 +63,7 @@ def kernel_using(helper: Callable[..., object]) -> Callable[[F], F]:
 
     Numba's cache notices changes to the kernel's own file only, so the other file's digest joins its name.
     """
-    digest = hashlib.sha256(Path(inspect.getfile(inspect.unwrap(helper))).read_bytes()).hexdigest()[:8]
+    digest = _digest(inspect.getfile(inspect.unwrap(helper)))
 
     def decorate(function: F) -> F:
         function.__qualname__ += f"_{digest}"
@@ -108,3 +115,47 @@ def share_out(work: Callable[[int, int], T], count: int, cells: int) -> list[T]:
     with ThreadPoolExecutor(threads - 1) as pool:
         others = pool.map(work, bounds[1:-1], bounds[2:])
         return [work(0, bounds[1]), *others]
+
+
+class Stream(NamedTuple):
+    """The addresses through which a kernel draws from a generator, which must outlive the kernel's call.
+
+    Kernels count no references, so Numba would never release a `Generator` that was passed to one.
+    """
+
+    next_double: int
+    state: int
+
+
+def stream_of(rng: np.random.Generator) -> Stream:
+    interface = rng.bit_generator.ctypes
+    return Stream(ctypes.cast(interface.next_double, ctypes.c_void_p).value or 0, interface.state_address)
+
+
+def _uniform(typing_context: Any, stream: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        function, state = (builder.extract_value(arguments[0], index) for index in range(2))
+        pointer = types.ExternalFunctionPointer(types.float64(types.voidptr), get_pointer=int)
+        function = builder.inttoptr(function, context.get_function_pointer_type(pointer))
+        return builder.call(function, [builder.inttoptr(state, context.get_value_type(types.voidptr))])
+
+    return types.float64(stream), generate
+
+
+#: In a kernel, `uniform(stream_of(rng))` is `rng.random()`.
+uniform = cast(Callable[[Stream], float], intrinsic(_uniform))
+
+
+def run_interruptibly(jobs: Sequence[Callable[[], T]], stop: NDArray[np.bool_]) -> list[T]:
+    """Run each job on a thread of its own, and return their results. Their kernels must end once `stop[0]` is set.
+
+    Python handles Ctrl-C only on the main thread and never inside a kernel, so that thread only waits.
+    """
+    with ThreadPoolExecutor(len(jobs)) as pool:
+        try:
+            futures = [pool.submit(job) for job in jobs]
+            while wait(futures, timeout=0.1).not_done:
+                pass
+        finally:
+            stop[0] = True
+    return [future.result() for future in futures]

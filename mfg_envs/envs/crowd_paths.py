@@ -11,8 +11,8 @@ from mfg_envs.arrays import Array
 from mfg_envs.envs.episodes import Options
 from mfg_envs.envs.frozen import FiniteEpisodes, draw_starts, draw_steps
 from mfg_envs.errors import InputError
-from mfg_envs.finite.masks import legal_actions, legal_at
 from mfg_envs.finite.sampling import Sampler, make_sampler
+from mfg_envs.finite.tables import legal_actions, legal_at
 from mfg_envs.game import Game
 from mfg_envs.paths.forest import drawn_paths
 from mfg_envs.paths.observations import CrowdObserver

@@ -15,8 +15,6 @@ from mfg_envs.continuous.particles import Particles
 from mfg_envs.envs.episodes import Crowd, Episodes, Info, Options, Step, TableSpec, start_options
 from mfg_envs.envs.observations import IndexObserver, Observer, make_observer
 from mfg_envs.errors import InputError
-from mfg_envs.finite.flows import flow_shape, has_crowd_actions, is_stationary
-from mfg_envs.finite.masks import legal_actions
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.sampling import (
     END,
@@ -28,6 +26,7 @@ from mfg_envs.finite.sampling import (
     python_start,
     python_step,
 )
+from mfg_envs.finite.tables import flow_shape, has_crowd_actions, is_stationary, legal_actions
 from mfg_envs.finite.tools import freeze
 from mfg_envs.game import Game, as_game
 

@@ -8,7 +8,7 @@ from gymnasium import spaces
 from mfg_envs.arrays import Array, Flow, log_density
 from mfg_envs.encodings import nearby_cells, node_features, places, state_features
 from mfg_envs.errors import match_name
-from mfg_envs.finite.flows import has_crowd_actions
+from mfg_envs.finite.tables import has_crowd_actions
 from mfg_envs.grid import Grid
 from mfg_envs.paths.observations import CROWD_OBSERVATIONS, CrowdObserver
 from mfg_envs.scenarios import ScenarioGraph

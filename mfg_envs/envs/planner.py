@@ -11,9 +11,7 @@ from mfg_envs.encodings import node_features
 from mfg_envs.envs.env import as_seed
 from mfg_envs.errors import InputError
 from mfg_envs.finite.exact.induction import push
-from mfg_envs.finite.flows import flow_under
-from mfg_envs.finite.masks import uniform_over_legal
-from mfg_envs.finite.tables import edge_transition, reward_table
+from mfg_envs.finite.tables import edge_transition, flow_under, reward_table, uniform_over_legal
 from mfg_envs.game import Game, as_game
 
 

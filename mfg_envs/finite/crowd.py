@@ -5,10 +5,18 @@ import numpy as np
 from mfg_envs._support.checks import as_integer, check_cells
 from mfg_envs.arrays import Array, read_only
 from mfg_envs.errors import InputError
-from mfg_envs.finite.flows import flow_under, has_crowd_actions, is_stationary
-from mfg_envs.finite.masks import legal_actions, legal_at, played_actions, uniform_over_legal
 from mfg_envs.finite.sampling import cumulate, draw_from_rows, draw_rows
-from mfg_envs.finite.tables import edge_transition, reward_table
+from mfg_envs.finite.tables import (
+    edge_transition,
+    flow_under,
+    has_crowd_actions,
+    is_stationary,
+    legal_actions,
+    legal_at,
+    played_actions,
+    reward_table,
+    uniform_over_legal,
+)
 from mfg_envs.game import Game, as_game
 
 

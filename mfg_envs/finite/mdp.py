@@ -10,10 +10,20 @@ from mfg_envs.errors import InputError
 from mfg_envs.finite.exact import induction, no_horizon
 from mfg_envs.finite.exact.induction import Values
 from mfg_envs.finite.exact.long_run import long_run
-from mfg_envs.finite.flows import flow_under, has_crowd_actions, is_stationary, state_flow
-from mfg_envs.finite.masks import legal_actions
 from mfg_envs.finite.sampling import Sampler, make_sampler
-from mfg_envs.finite.tables import Dynamics, dynamics_at, edge_transition, fixed_dynamics, reward_table, stack
+from mfg_envs.finite.tables import (
+    Dynamics,
+    dynamics_at,
+    edge_transition,
+    fixed_dynamics,
+    flow_under,
+    has_crowd_actions,
+    is_stationary,
+    legal_actions,
+    reward_table,
+    stack,
+    state_flow,
+)
 from mfg_envs.game import Game
 from mfg_envs.transition import Transition
 

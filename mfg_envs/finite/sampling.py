@@ -13,8 +13,7 @@ import numpy as np
 
 from mfg_envs._support.kernels import inlined
 from mfg_envs.arrays import Array, read_only
-from mfg_envs.finite.masks import played_actions
-from mfg_envs.finite.tables import Dynamics
+from mfg_envs.finite.tables import Dynamics, played_actions
 from mfg_envs.game import Game
 
 #: The node after the last step.

@@ -12,9 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfg_envs.arrays import Array, Flow, Policy
-from mfg_envs.finite.flows import checked_flow
-from mfg_envs.finite.masks import as_legal_policy, uniform_over_legal
 from mfg_envs.finite.mdp import FrozenMDP
+from mfg_envs.finite.tables import as_legal_policy, checked_flow, uniform_over_legal
 from mfg_envs.game import Game, as_game
 
 

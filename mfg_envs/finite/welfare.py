@@ -16,10 +16,8 @@ import numpy as np
 from mfg_envs.arrays import Array, Flow, Policy, as_tolls, read_only
 from mfg_envs.errors import InputError
 from mfg_envs.finite.exact.induction import step_forward
-from mfg_envs.finite.flows import flow_shape, is_stationary
-from mfg_envs.finite.masks import legal_actions
 from mfg_envs.finite.mdp import FrozenMDP
-from mfg_envs.finite.tables import Dynamics, dynamics_at, reward_table
+from mfg_envs.finite.tables import Dynamics, dynamics_at, flow_shape, is_stationary, legal_actions, reward_table
 from mfg_envs.game import Game
 
 # The mass that a finite difference moves, where the rules are in float64. In a rare state's own reward, such as a

@@ -10,7 +10,7 @@ from mfg_envs._support.checks import as_names, as_number
 from mfg_envs._support.pickling import PicklesFunctions
 from mfg_envs.arrays import Array, Flow, as_distributions, as_floats
 from mfg_envs.errors import InputError
-from mfg_envs.finite.masks import as_mask
+from mfg_envs.finite.tables import as_mask
 from mfg_envs.game import Game
 from mfg_envs.grid import Grid
 from mfg_envs.scenarios import ScenarioGraph

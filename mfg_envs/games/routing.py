@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from mfg_envs._support.checks import as_integer, as_number, check_size
 from mfg_envs.arrays import Array, Flow, Policy
 from mfg_envs.errors import InputError
-from mfg_envs.finite.flows import checked_flow
+from mfg_envs.finite.tables import checked_flow
 from mfg_envs.game import Game
 from mfg_envs.games.roads.cheapest import CheapestRoutes, RoadGraph
 from mfg_envs.games.roads.generation import generate_routes

@@ -7,7 +7,7 @@ from gymnasium import spaces
 
 from mfg_envs.arrays import Array, Flow
 from mfg_envs.encodings import nearby_cells, node_features, state_features
-from mfg_envs.finite.flows import state_flow
+from mfg_envs.finite.tables import state_flow
 from mfg_envs.grid import Grid
 from mfg_envs.scenarios import ScenarioGraph
 

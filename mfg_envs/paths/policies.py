@@ -9,7 +9,7 @@ import numpy as np
 
 from mfg_envs.arrays import Array, Flow, Policy, as_policy
 from mfg_envs.errors import InputError, match_name
-from mfg_envs.finite.masks import as_legal_policy, as_played, legal_actions, legal_at
+from mfg_envs.finite.tables import as_legal_policy, as_played, legal_actions, legal_at
 from mfg_envs.game import Game
 from mfg_envs.paths.moments import MomentPolicy
 from mfg_envs.paths.observations import CROWD_OBSERVATIONS, CrowdObserver

@@ -9,8 +9,7 @@ import numpy as np
 
 from mfg_envs.arrays import Array, Flow, read_only
 from mfg_envs.finite.exact import induction
-from mfg_envs.finite.flows import flow_under
-from mfg_envs.finite.tables import edge_transition, fixed_dynamics, reward_table, stack
+from mfg_envs.finite.tables import edge_transition, fixed_dynamics, flow_under, reward_table, stack
 from mfg_envs.game import Game
 from mfg_envs.paths.forest import Forest, edges_out
 from mfg_envs.paths.policies import CrowdPolicy

@@ -7,9 +7,7 @@ import numpy as np
 
 from mfg_envs.arrays import Array, as_distributions, as_floats, read_only
 from mfg_envs.errors import InputError, match_name
-from mfg_envs.finite.flows import flow_shape, flow_under
-from mfg_envs.finite.masks import uniform_over_legal
-from mfg_envs.finite.tables import edge_transition, reward_table
+from mfg_envs.finite.tables import edge_transition, flow_shape, flow_under, reward_table, uniform_over_legal
 from mfg_envs.game import Game
 
 TEST_STARTS = 32

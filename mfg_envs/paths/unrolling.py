@@ -8,8 +8,7 @@ from mfg_envs._support.checks import check_cells
 from mfg_envs.arrays import Array, Flow, Policy, read_only
 from mfg_envs.errors import InputError
 from mfg_envs.finite.exact import induction
-from mfg_envs.finite.flows import flow_under
-from mfg_envs.finite.tables import Dynamics, edge_transition, fixed_dynamics, reward_table, stack
+from mfg_envs.finite.tables import Dynamics, edge_transition, fixed_dynamics, flow_under, reward_table, stack
 from mfg_envs.game import Game, as_game
 from mfg_envs.paths.forest import Forest
 from mfg_envs.paths.policies import CrowdPolicy

@@ -21,7 +21,7 @@ from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.continuous.particles import particle_count
 from mfg_envs.errors import InputError
 from mfg_envs.finite.crowd import LiveCrowd
-from mfg_envs.finite.flows import is_stationary
+from mfg_envs.finite.tables import is_stationary
 from mfg_envs.score import Score
 from mfg_scripts.evaluating.report import Line, Section, SetStatus
 from mfg_scripts.run_report import MERGED_NOTE

@@ -4,12 +4,8 @@ import importlib.util
 import os
 import subprocess
 import sys
-from pathlib import Path
 
-import numba
 import pytest
-
-from mfg_envs._support import kernels
 
 SOURCE = "from mfg_envs._support.kernels import kernel\n\n@kernel\ndef double(x):\n    return 2 * x\n"
 
@@ -30,24 +26,7 @@ def load(tmp_path, monkeypatch):
     return load
 
 
-def test_a_later_numba_caches_without_its_private_classes(load, monkeypatch):
-    monkeypatch.setattr(kernels, "_LAST_CHECKED_NUMBA", (0, 0))
-    monkeypatch.setitem(sys.modules, "mfg_envs._support.kernel_cache", None)
-    assert not load().cache_hits
-    assert len(load().cache_hits) == 2
-
-
-@pytest.mark.skipif(numba.version_info.short > kernels._LAST_CHECKED_NUMBA, reason="It has Numba's own cache")
-@pytest.mark.parametrize("fault", ["empty index", "cut data", "crossed entries"])
-def test_a_damaged_cache_is_written_again(fault, load):
-    folder = Path(load().cache_path)
-    first, second = folder.glob("doubling.*.nbc")
-    one, other = first.read_bytes(), second.read_bytes()
-    if fault == "empty index":
-        next(folder.glob("doubling.*.nbi")).write_bytes(b"")
-    else:
-        first.write_bytes(other if fault == "crossed entries" else one[:50])
-        second.write_bytes(one if fault == "crossed entries" else b"")
+def test_a_kernel_is_compiled_once_for_each_signature(load):
     assert not load().cache_hits
     assert len(load().cache_hits) == 2
 

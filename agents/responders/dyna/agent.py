@@ -11,7 +11,7 @@ from mfg_envs._support.checks import as_flag, as_integer
 from mfg_envs.arrays import Array, Policy
 from mfg_envs.envs.layers import AnyEnv, SingleEnv, bare_env, spec_of
 from mfg_envs.envs.wrappers import require_single_indices
-from mfg_envs.finite.masks import legal_actions
+from mfg_envs.finite.tables import legal_actions
 
 if TYPE_CHECKING:  # It imports SciPy.
     from mfg_agents.responders.dyna.model import Model

@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 from mfg_agents.responders.dyna.trials import Trials, pass_length
 from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError
-from mfg_envs.finite.masks import legal_at
 from mfg_envs.finite.sampling import END
+from mfg_envs.finite.tables import legal_at
 
 # Each cell keeps its outcomes of this many rounds, as far as the total allows, and never fewer than the least.
 _ROUNDS_KEPT, _OUTCOMES_KEPT, _LEAST_KEPT = 32, 2**24, 4

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_envs._support.kernels import inlined, kernel_using
-from mfg_envs._support.streams import LONG_LOOP, Stream, run_interruptibly, stream_of, uniform
+from mfg_envs._support.kernels import LONG_LOOP, Stream, inlined, kernel_using, run_interruptibly, stream_of, uniform
 from mfg_envs.arrays import Array
 from mfg_envs.envs.env import GameEnv
 from mfg_envs.envs.layers import SingleEnv

@@ -24,7 +24,7 @@ from mfg_envs.arrays import Array, as_policy
 from mfg_envs.envs.centring import can_centre
 from mfg_envs.envs.layers import AnyEnv, single_space, spec_of
 from mfg_envs.errors import InputError
-from mfg_envs.finite.masks import as_played
+from mfg_envs.finite.tables import as_played
 
 _POINTS_A_CURVE = 16
 

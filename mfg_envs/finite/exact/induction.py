@@ -26,8 +26,7 @@ import numpy as np
 
 from mfg_envs._support.kernels import inlined, kernel, share_out, summing_kernel, unsigned
 from mfg_envs.arrays import Array, Flow, Policy, read_only
-from mfg_envs.finite.masks import legal_actions
-from mfg_envs.finite.tables import Dynamics
+from mfg_envs.finite.tables import Dynamics, legal_actions
 from mfg_envs.game import Game
 from mfg_envs.transition import Transition
 

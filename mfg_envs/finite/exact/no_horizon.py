@@ -20,8 +20,7 @@ from mfg_envs.arrays import Array, Flow, Policy, read_only
 from mfg_envs.finite.exact.chains import make_chain
 from mfg_envs.finite.exact.induction import TIE, Values, backup, expect
 from mfg_envs.finite.exact.long_run import long_run
-from mfg_envs.finite.flows import is_stationary
-from mfg_envs.finite.tables import Dynamics
+from mfg_envs.finite.tables import Dynamics, is_stationary
 from mfg_envs.game import Game
 
 # Sweeps only choose the next policy to evaluate, so their number affects the speed alone.
