@@ -22,6 +22,9 @@ class ExactAgent:
         temperature: at 0 the response is greedy, and splits evenly among the actions that tie. Above 0 it is in
             proportion to exp(Q / `temperature`) over the legal actions.
 
+    Attributes:
+        needs_tables: always True. Solvers refuse the agent wherever a policy is no table.
+
     References:
         Puterman (1994), *Markov Decision Processes: Discrete Stochastic Dynamic Programming*.
     """

@@ -51,6 +51,7 @@ class DynaAgent:
             model as `reset` and `step` would.
 
     Attributes:
+        needs_tables: always True. Solvers refuse the agent wherever a policy is no table.
         uses_resets: always True. It tells leaderboards that the agent chooses where its episodes start.
 
     References:

@@ -78,6 +78,9 @@ class QLearningAgent:
         greedy_episodes: the share of episodes with no random action. They visit the states that the response itself
             would reach.
 
+    Attributes:
+        needs_tables: always True. Solvers refuse the agent wherever a policy is no table.
+
     References:
         - Watkins and Dayan (1992), *Q-learning*.
         - Perrin, Pérolat, Laurière, Geist, Elie and Pietquin (2020), *Fictitious Play for Mean Field Games: Continuous
