@@ -8,13 +8,12 @@ from tyro.conf import Positional, arg
 from mfg_agents.recipes.user_code import short_name
 from mfg_agents.runs.arguments import to_json
 from mfg_agents.runs.folder import as_folder
-from mfg_envs._support.arguments import Typed
 from mfg_envs._support.checks import as_integer
 from mfg_envs._support.text import as_path
 from mfg_envs.errors import InputError
 from mfg_scripts.options import FigureFormat, Workers, arguments_beside, as_text, default_is, merged, read_toml
 from mfg_scripts.scoring.comparison import compare
-from mfg_scripts.scoring.entrants import PARTS, TABLES, EntrantOptions, as_read, by_setting, flattened
+from mfg_scripts.scoring.entrants import PARTS, TABLES, EntrantOptions, as_read, flattened
 from mfg_scripts.scoring.measuring import announce_refusals, measure, plan_tasks, powers_used, versions_in
 from mfg_scripts.scoring.report import require_room_for_report, summary, write_report
 from mfg_scripts.scoring.scores import TRACKS, RunScore, Score, Track, baselines_of, load_track, read_score
@@ -57,20 +56,12 @@ class Command(EntrantOptions):
             if own not in settings:
                 raise InputError(f"{path} has no table [{own}]. Give the settings.toml that `mfg tune` wrote.")
             tables = {name: arguments_beside(path.parent, name, table) for name, table in settings.items()}
-        return merged(flattened(track, tables), self._given(track))
+        return merged(flattened(track, tables), self.arguments_on(track))
 
     def _budget(self, track: Track) -> int | None:
         if self.budget is not None and not track.scores_solvers:
             raise InputError("--budget is for the track solvers. Give an agent fewer steps with --agent-args steps=N.")
         return None if self.budget is None else as_integer("budget", self.budget, 1, track.budget)
-
-    def _word(self, track: Track, key: str, value: object) -> str:
-        """A word that gives its owner this value. Typed plainly, the text "1" is a number, and `inf` is text."""
-        word, parts = Typed(value), {part: getattr(self, part) for part in PARTS if getattr(self, part)}
-        if isinstance(value, Typed) or key in parts:
-            return word
-        read = [each for name, each in as_read(track, self.name, {**parts, key: word}).items() if name not in parts]
-        return word if read == [value] else json.dumps(value, default=str)
 
     def _label(self) -> str:
         if self.label is not None:
@@ -80,17 +71,12 @@ class Command(EntrantOptions):
         words += [f"{name}={getattr(self, name):.0f}" for name in ("players", "budget") if getattr(self, name)]
         return " ".join(" ".join(words).split())
 
-    def _command(self, track: Track, arguments: dict[str, object]) -> str:
-        """The command that measures the same runs, with no file of settings."""
-        settings = by_setting(track, {key: self._word(track, key, value) for key, value in arguments.items()})
+    def _command(self, track: Track) -> str:
+        """The command that measures the same runs."""
         words = ["mfg", "score", self.name, "--track", track.name, *(["--quick"] if self.quick else [])]
-        options = {part: settings.get(part) for part in PARTS}
-        if self.players is not None:
-            options["players"] = settings["solver_args"].pop("players")
-        options["budget"] = self._budget(track)
-        words += [word for name, value in options.items() if value is not None for word in (flag_of(name), str(value))]
-        for name in (name for name in TABLES if settings[name]):
-            words += [flag_of(name), *(f"{key}={word}" for key, word in settings[name].items())]
+        for name in (*PARTS, "players", "budget", "settings", *TABLES):
+            if value := getattr(self, name):
+                words += [flag_of(name), *(value if name in TABLES else [str(value)])]
         return f"{shlex.join(words)} --out DIR"
 
     def run(self) -> int:
@@ -102,7 +88,6 @@ class Command(EntrantOptions):
         baselines, others = baselines_of(track), [read_score(as_path(each), track) for each in self.against]
         require_room_for_report(track, out, self.format)
         planned = plan_tasks(track, self.name, arguments, budget)
-        read, command = as_read(track, self.name, arguments), self._command(track, arguments)
         announce_refusals(track, planned)
         runs = measure(track, planned, out, executor)
         score = Score(
@@ -113,9 +98,9 @@ class Command(EntrantOptions):
             label=label,
             agent=self.name,
             # JSON has no infinity and no NaN, so these are stored as text.
-            arguments=json.loads(json.dumps(to_json(read)), parse_constant=str),
+            arguments=json.loads(json.dumps(to_json(as_read(track, self.name, arguments))), parse_constant=str),
             uses=powers_used(track, planned, out),
-            command=command,
+            command=self._command(track),
             versions=versions_in(track, planned, out),
             runs=runs,
         )

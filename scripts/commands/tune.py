@@ -9,12 +9,12 @@ from tyro.conf import Positional, arg
 from mfg_agents.runs.folder import as_folder, locked
 from mfg_envs._support.checks import as_integer
 from mfg_envs._support.text import as_path
-from mfg_envs.errors import import_extra, match_name
+from mfg_envs.errors import InputError, import_extra, match_name
 from mfg_scripts.options import Count, Workers, default_is
 from mfg_scripts.scoring.entrants import PARTS, EntrantOptions, as_read
 from mfg_scripts.scoring.measuring import announce_refusals, plan_tasks
 from mfg_scripts.scoring.scores import TRACKS, load_track
-from mfg_scripts.scoring.space import read_space, require_arguments
+from mfg_scripts.scoring.space import read_space
 from mfg_scripts.scoring.tuning import (
     SETTINGS,
     TRIALS,
@@ -22,7 +22,6 @@ from mfg_scripts.scoring.tuning import (
     Trial,
     as_stored,
     read_trials,
-    require_room_for_search,
     write_trials,
 )
 from mfg_scripts.sweeps.running import Executor
@@ -54,24 +53,26 @@ class Command(EntrantOptions):
     scheduler: Annotated[str | None, default_is("local processes")] = None
     """The address of a Dask scheduler, to use its cluster instead."""
 
-    def _search(self) -> Search:
+    def search(self) -> Search:
         track, seed = load_track(self.track, quick=self.quick, tuning=True), as_integer("seed", self.seed, 0)
         objective = match_name(
             "objective", track.main_measure if self.objective is None else self.objective, track.measures
         )
-        fixed = as_stored(as_read(track, self.name, self._given(track)))
+        fixed = as_stored(as_read(track, self.name, self.arguments_on(track)))
         parts = {part: fixed[part] for part in PARTS if track.scores_solvers and part in fixed}
         written = read_space(as_path(self.space), track.scores_solvers)
         space = {key: each for key, each in as_read(track, self.name, {**parts, **written}).items() if key not in parts}
-        require_arguments(self.name, space, fixed, track)
+        if both := space.keys() & fixed.keys():
+            raise InputError(f"{min(both)} is both in the space and on the command line. Leave it out of one.")
         return Search(self.name, space, fixed, track, objective, seed, plan_tasks(track, self.name, fixed))
 
     def run(self) -> int:
         for module in ("optuna", "tomli_w"):
             import_extra(module, "tune")
         out, executor = as_folder(self.out), Executor(self.workers, self.scheduler)
-        total, search = as_integer("trials", self.trials, 1), self._search()
-        require_room_for_search(out)
+        total, search = as_integer("trials", self.trials, 1), self.search()
+        read_trials(search, out)  # A folder that is refused gets no lock file.
+        search.require_playable_space()
         out.mkdir(parents=True, exist_ok=True)
         with locked(out):
             trials = read_trials(search, out)
@@ -80,25 +81,23 @@ class Command(EntrantOptions):
             for failed in [trial for trial in trials if trial.failure is not None]:
                 trials[failed.number] = _play(search, failed, total, out, executor)
                 write_trials(search, trials, out)
-            while len(trials) <= total and search.has_untried(trials):
-                trials.append(_play(search, search.new_trial(trials), total, out, executor))
+            while len(trials) <= total and (trial := search.new_trial(trials)):
+                trials.append(_play(search, trial, total, out, executor))
                 write_trials(search, trials, out)
             if len(trials) <= total:
-                print("\nEvery setting of the space has been tried.")
+                print("\nNo setting of the space is left to try.")
             # Even with no new trial, since a kill may have come between the record and the other files.
             write_trials(search, trials, out)
         return _conclude(search, trials, out)
 
 
 def _announce(search: Search) -> None:
-    print(f"Tuning {search.agent} on the tuning tasks of the track {search.track.name}, over:")
-    for name, dimension in search.space.items():
-        print(f"  {name}: {dimension}")
+    print(f"Tuning {', '.join(search.space)} of {search.agent} on the tuning tasks of the track {search.track.name}")
     announce_refusals(search.track, search.reference)
 
 
-def _pairs(search: Search, drawn: dict[str, float]) -> str:
-    return " ".join(f"{name}={value}" for name, value in search.values(drawn).items())
+def _pairs(trial: Trial) -> str:
+    return " ".join(f"{name}={value}" for name, value in trial.settings.items())
 
 
 def _outcome(search: Search, trial: Trial) -> str:
@@ -108,7 +107,7 @@ def _outcome(search: Search, trial: Trial) -> str:
 
 def _play(search: Search, trial: Trial, total: int, out: Path, executor: Executor) -> Trial:
     name = f"Trial {trial.number}" if trial.number else "The defaults"
-    heading = f"{name} of {total}: {_pairs(search, trial.drawn)}" if trial.number else name
+    heading = f"{name} of {total}: {_pairs(trial)}" if trial.number else name
     print(f"\n{heading}{'' if trial.failure is None else ' (again, after a failure)'}")
     trial = search.play(trial, out, executor)
     if trial.failure is None:
@@ -130,10 +129,10 @@ def _conclude(search: Search, trials: Sequence[Trial], out: Path) -> int:
     if best is defaults:
         print("No trial beat the defaults, so the settings are the defaults.")
     elif defaults.failure is not None:
-        print(f"Trial {best.number} is the best: {_outcome(search, best)} with {_pairs(search, best.drawn)}")
+        print(f"Trial {best.number} is the best: {_outcome(search, best)} with {_pairs(best)}")
         print("The defaults may be better still. Run the command again to measure them.")
     else:
-        print(f"Trial {best.number} beat the defaults: {_outcome(search, best)} with {_pairs(search, best.drawn)}")
+        print(f"Trial {best.number} beat the defaults: {_outcome(search, best)} with {_pairs(best)}")
     words = ["mfg", "score", search.agent, "--settings", str(out / SETTINGS), "--track", search.track.name]
     for part in (part for part in PARTS if search.track.scores_solvers and part in search.fixed):
         words += [flag_of(part), str(search.fixed[part])]

@@ -14,7 +14,8 @@ from mfg_agents.runs.folder import CONFIG
 from mfg_agents.runs.result import Result
 from mfg_agents.solvers.grades import SCORE
 from mfg_envs.errors import InputError
-from mfg_scripts.scoring.entrants import checked, recipe_of, require_playable
+from mfg_scripts.plug_ins import restoring_folder
+from mfg_scripts.scoring.entrants import recipe_of, require_playable
 from mfg_scripts.scoring.scores import CURVE_PARTS, RunScore, Task, Track
 from mfg_scripts.sweeps.jobs import DONE, Job, cpu_seconds_of
 from mfg_scripts.sweeps.leaderboard import last_round_within
@@ -40,13 +41,13 @@ def plan_tasks(
     track: Track, name: str, arguments: Mapping[str, object], budget: int | None = None
 ) -> dict[str, Job | str]:
     """By task, its job or the reason for a refusal. A refusal on all is an error. A solver may get a smaller budget."""
-    arguments = checked(track, name, arguments)
     planned: dict[str, Job | str] = {}
     for task in track.tasks:
         try:
             recipe = recipe_of(track, task, name, arguments)
             if track.scores_solvers:
-                require_playable(recipe)
+                with restoring_folder():
+                    require_playable(recipe)
             planned[task.name] = _limited(make_job(recipe), track, budget or track.budget)
         except InputError as refusal:
             planned[task.name] = str(refusal)

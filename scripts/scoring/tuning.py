@@ -3,16 +3,15 @@
 import json
 import math
 import tomllib
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from mfg_agents.recipes.user_code import code_of, digest_of, is_source, short_name
+from mfg_agents.recipes.user_code import short_name
 from mfg_agents.runs.logs import csv_text
 from mfg_agents.runs.storage import reading, write_text
 from mfg_envs._support.text import read_text
@@ -22,42 +21,31 @@ from mfg_scripts.scoring.comparison import interquartile_mean
 from mfg_scripts.scoring.entrants import TABLES, by_setting
 from mfg_scripts.scoring.measuring import measure, plan_tasks
 from mfg_scripts.scoring.scores import Track
-from mfg_scripts.scoring.space import Choices, Range, Space
+from mfg_scripts.scoring.space import Space, value_of
 from mfg_scripts.sweeps.jobs import Job
 from mfg_scripts.sweeps.running import Executor
-
-if TYPE_CHECKING:
-    from optuna.distributions import BaseDistribution
 
 # A smaller lead over the defaults is rounding.
 _TIE = 1e-9
 # TPE takes this share of all trials as its good examples, failed ones too if fewer have finished.
 _GOOD_SHARE = 0.1
-# A range may have fewer floats than it seems, so the search for an untried setting must end.
-_MAX_DRAWS = 10_000
+# The draws after which a space counts as used up, and those that must all be refused for it to count as wrong.
+_MAX_DRAWS, _FIRST_DRAWS = 1000, 30
 
 
 class Trial(NamedTuple):
     """Trial 0 is the defaults."""
 
     number: int
-    #: What Optuna drew for each argument: a number, or the index of a choice.
-    drawn: dict[str, float]
+    #: What Optuna drew for each argument: a number, or a choice as JSON.
+    drawn: dict[str, float | str]
     #: The interquartile mean of each of the track's measures that is known. Empty if the trial failed.
     figures: dict[str, float]
     failure: str | None = None
-    #: The version of Optuna that drew it, since versions draw differently.
-    optuna: str | None = None
 
-
-def _distribution(dimension: Range | Choices) -> "BaseDistribution":
-    from optuna import distributions as kinds
-
-    if isinstance(dimension, Choices):
-        return kinds.CategoricalDistribution(range(len(dimension.values)))
-    if dimension.is_whole:
-        return kinds.IntDistribution(int(dimension.low), int(dimension.high), dimension.log, int(dimension.step or 1))
-    return kinds.FloatDistribution(dimension.low, dimension.high, log=dimension.log, step=dimension.step)
+    @property
+    def settings(self) -> dict[str, object]:
+        return {name: value_of(each) for name, each in self.drawn.items()}
 
 
 @dataclass(frozen=True)
@@ -74,69 +62,66 @@ class Search:
 
     def identity(self) -> dict[str, object]:
         """What all trials of a folder have in common, by its name in a refusal."""
-        code = digest_of(code_of(self.agent))[:12] if is_source(self.agent) else None
         return {
             "release": f"mfg-envs {metadata.version('mfg-envs')}",
             "track": self.track.name,
-            self.track.entrant: short_name(self.agent) if code else plain_name(self.agent),
-            f"{self.track.entrant} code": code,
+            self.track.entrant: plain_name(short_name(self.agent)),
             "track version": self.track.version,
             "set of tasks (see --quick)": f"{len(self.track.tasks)} tasks, {self.track.digest}",
             "objective": self.objective,
             "seed": self.seed,
-            "space": {name: each._asdict() for name, each in self.space.items()},
+            "space": {name: repr(each) for name, each in self.space.items()},
             "set of fixed arguments": self.fixed,
-            "set of defaults": [job.settings_id for job in self.reference.values() if isinstance(job, Job)],
+            "code or set of defaults": [job.settings_id for job in self.reference.values() if isinstance(job, Job)],
         }
 
-    def values(self, drawn: Mapping[str, float]) -> dict[str, object]:
-        return {name: self.space[name].value(each) for name, each in drawn.items()}
-
-    @property
-    def size(self) -> float:
-        """The number of different settings."""
-        return math.prod(float(each.size) for each in self.space.values())
-
-    def suggest(self, earlier: Sequence[Trial]) -> dict[str, float]:
-        """A draw that is not among `earlier`. It depends only on them and the seed, so a break changes nothing."""
+    def new_trial(self, earlier: Sequence[Trial]) -> Trial | None:
+        """One that is not among `earlier`, if any is left. It depends only on them and the seed, and on no break."""
         import optuna
 
         optuna.logging.set_verbosity(optuna.logging.WARNING)
+        if not earlier:
+            return Trial(0, {}, {})
         searched = earlier[1:]
         seed = int(np.random.SeedSequence([self.seed, len(earlier)]).generate_state(1)[0])
         at_random = optuna.samplers.RandomSampler(seed)
         is_guided = sum(trial.failure is None for trial in searched) >= _GOOD_SHARE * len(searched)
         sampler = optuna.samplers.TPESampler(seed=seed) if is_guided else at_random
         study = optuna.create_study(direction="maximize", sampler=sampler)
-        distributions = {name: _distribution(each) for name, each in self.space.items()}
         for trial in searched:
             # TPE ranks a pruned trial last. It would ignore a failed one, and so keep drawing where trials fail.
             state = optuna.trial.TrialState["COMPLETE" if trial.failure is None else "PRUNED"]
             value = trial.figures.get(self.objective)
             study.add_trial(
-                optuna.trial.create_trial(state=state, value=value, params=trial.drawn, distributions=distributions)
+                optuna.trial.create_trial(state=state, value=value, params=trial.drawn, distributions=self.space)
             )
         tried = [trial.drawn for trial in searched]
         for _ in range(_MAX_DRAWS):
-            if (drawn := study.ask(distributions).params) not in tried:
-                break
+            if (drawn := study.ask(self.space).params) not in tried:
+                return Trial(len(earlier), drawn, {})
             study.sampler = at_random  # TPE would keep returning to its favourite.
-        return drawn
+        return None
 
-    def has_untried(self, trials: Sequence[Trial]) -> bool:
-        return len({frozenset(trial.drawn.items()) for trial in trials[1:]}) < self.size
+    def _planned(self, trial: Trial) -> dict[str, Job | str] | str:
+        """Its tasks, or why its settings are refused."""
+        try:
+            return plan_tasks(self.track, self.agent, {**self.fixed, **trial.settings})
+        except Exception as error:  # A plug-in refuses a value with any error that it likes.
+            return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
-    def new_trial(self, earlier: Sequence[Trial]) -> Trial:
-        """The next trial, before it is played."""
-        return Trial(len(earlier), self.suggest(earlier) if earlier else {}, {}, optuna=metadata.version("optuna"))
+    def require_playable_space(self) -> None:
+        """Refuse a space of which nothing can be built, as with a misspelt argument of PPO's."""
+        trials = [Trial(0, {}, {})]
+        while len(trials) <= _FIRST_DRAWS and (trial := self.new_trial(trials)):
+            if not isinstance(refusal := self._planned(trial), str):
+                return
+            trials.append(trial._replace(failure=refusal))
+        raise InputError(f"{self.agent} takes no setting that was tried from the space: {trials[-1].failure}")
 
     def play(self, trial: Trial, out: Path, executor: Executor) -> Trial:
         """The trial with its figures, or with its failure."""
-        try:
-            planned = plan_tasks(self.track, self.agent, {**self.fixed, **self.values(trial.drawn)})
-        except Exception as error:  # A plug-in refuses a value with any error that it likes.
-            cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-            return trial._replace(failure=cause)
+        if isinstance(planned := self._planned(trial), str):
+            return trial._replace(failure=planned)
         # A task that refuses the defaults too is treated as in a score, and is no fault of these settings.
         playable = [task for task, job in self.reference.items() if isinstance(job, Job)]
         for task in playable:
@@ -172,7 +157,6 @@ class Search:
 
 
 RECORD, TRIALS, SETTINGS = "tuning.json", "trials.csv", "settings.toml"
-_FORMAT = 1
 
 
 def _as_toml(tables: Mapping[str, Mapping[str, object]]) -> str:
@@ -180,9 +164,10 @@ def _as_toml(tables: Mapping[str, Mapping[str, object]]) -> str:
     return str(import_extra("tomli_w", "tune").dumps(written))
 
 
-def settings_text(track: Track, arguments: Mapping[str, object]) -> str:
+def _settings_text(search: Search, trial: Trial) -> str:
     """The tables that `mfg score --settings` reads."""
-    settings = by_setting(track, arguments)
+    track = search.track
+    settings = by_setting(track, search.agent, {**search.fixed, **trial.settings})
     return _as_toml({name: settings[name] for name in TABLES if settings[name] or name == f"{track.entrant}_args"})
 
 
@@ -199,19 +184,14 @@ def as_stored(fixed: Mapping[str, object]) -> dict[str, object]:
     return stored
 
 
-def require_room_for_search(out: Path) -> None:
-    require_replaceable(out / name for name in (RECORD, TRIALS, SETTINGS))
-
-
 def read_trials(search: Search, out: Path) -> list[Trial]:
     """The trials that `out` holds. Those of another search are refused."""
+    require_replaceable([out / TRIALS, out / SETTINGS])
     path = out / RECORD
     if not path.exists():
         return []
     with reading(path):
         record = json.loads(read_text(path, 100_000_000))
-        if record["mfg_tune"] != _FORMAT:
-            raise ValueError(f"its format is {record['mfg_tune']}, and this release reads {_FORMAT}")
         for name, value in search.identity().items():
             stored = record["search"].get(name, "an earlier one")
             # As text, since Python takes 1, 1.0 and True to be equal.
@@ -220,23 +200,15 @@ def read_trials(search: Search, out: Path) -> list[Trial]:
                 raise InputError(
                     f"{out} holds a search with another {name}: {there} there, and {here} here. Choose another --out."
                 )
-        trials = [Trial(**each) for each in record["trials"]]
-    if trials and trials[-1].optuna not in (None, version := metadata.version("optuna")):
-        warnings.warn(
-            f"Optuna {trials[-1].optuna} drew the last trial and this is {version}, so the next ones may differ from "
-            "those of an unbroken search.",
-            stacklevel=2,
-        )
-    return trials
+        return [Trial(**each) for each in record["trials"]]
 
 
 def _rows(search: Search, trials: Sequence[Trial]) -> list[list[object]]:
     rows: list[list[object]] = [["trial", "status", *search.track.measures, *search.space, "failure"]]
     for trial in trials:
-        values = search.values(trial.drawn)
         status = "finished" if trial.failure is None else "failed"
         figures = [trial.figures.get(name, "") for name in search.track.measures]
-        settings = [str(values.get(name, "")) for name in search.space]
+        settings = [str(trial.settings.get(name, "")) for name in search.space]
         # The last line of a traceback is its error.
         cause = (trial.failure or "").rpartition("\n")[2]
         rows.append([trial.number or "defaults", status, *figures, *settings, cause])
@@ -245,7 +217,7 @@ def _rows(search: Search, trials: Sequence[Trial]) -> list[list[object]]:
 
 def write_trials(search: Search, trials: Sequence[Trial], out: Path) -> None:
     """The record, the table, and the best settings so far."""
-    record = {"mfg_tune": _FORMAT, "search": search.identity(), "trials": [trial._asdict() for trial in trials]}
+    record = {"search": search.identity(), "trials": [trial._asdict() for trial in trials]}
     write_text(out / RECORD, json.dumps(record, indent=1) + "\n")
     write_output(out / TRIALS, csv_text(_rows(search, trials)))
     best = search.best(trials)
@@ -253,5 +225,4 @@ def write_trials(search: Search, trials: Sequence[Trial], out: Path) -> None:
         discard([out / SETTINGS])
         return
     origin = f"trial {best.number} of {len(trials) - 1}" if best.number else "the defaults, which no trial beat"
-    table = settings_text(search.track, {**search.fixed, **search.values(best.drawn)})
-    write_output(out / SETTINGS, f"# Written by mfg tune: {origin}.\n{table}")
+    write_output(out / SETTINGS, f"# Written by mfg tune: {origin}.\n{_settings_text(search, best)}")

@@ -83,7 +83,7 @@ def plan_true_flows(entries: Sequence[Entry]) -> tuple[dict[str, Job], dict[str,
     for label, recipe in {entry.game: entry.job.recipe for entry in entries if not entry.job.sees_crowd}.items():
         try:
             with restoring_folder():
-                settings = true_flow_settings(build_game(recipe.game, recipe.game_args, {}))
+                settings = true_flow_settings(build_game(recipe.game, recipe.game_args))
             solving = Recipe(
                 recipe.game, recipe.game_args, solver="auto", solver_args=settings, iterations=ENOUGH_ROUNDS
             )

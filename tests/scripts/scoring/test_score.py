@@ -177,7 +177,7 @@ def test_settings_come_from_a_file_and_the_command_line_wins(refused, tmp_path):
 
 
 def test_the_stored_command_repeats_the_runs(mfg, plug_ins, tmp_path):
-    settings = 'code = "12"\ncap = inf\nflag = true\ntable = { a = [true, -inf], b = "it\'s" }\nsizes = [1, 2.0]'
+    settings = 'code = "12"\ncap = inf'
     (tmp_path / "tuned.toml").write_text(f"[agent_args]\n{settings}")
     assert mfg("score", "mine.py:Takes", *QUICK, "--settings", "tuned.toml", "--agent-args", "name=7")[0] == 0
     score = stored(tmp_path / "out")

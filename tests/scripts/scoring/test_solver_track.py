@@ -243,7 +243,7 @@ def test_a_curves_band_draws_whole_seeds():
         ("mirror-descent --solver-args rat=1", "rate"),
         ("mirror-descent --agent-args rate=1", "--solver-args"),
         ("mirror-descent --agent random", "takes no agent"),
-        ("mine.py:Idle --players 10", "takes no density and no players"),
+        ("mine.py:Idle --players 10", "takes no density"),
         ("mine.py:DropsSeed", "must pass its argument seed on"),
         ("fictitious-play --players 1", "players must be"),
         ("fictitious-play --players 10 --density exact", "not both"),

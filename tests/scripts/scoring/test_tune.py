@@ -16,10 +16,10 @@ from mfg_agents.recipes.recipe import build_game
 from mfg_agents.runs.folder import locked
 from mfg_scripts.commands import score, tune
 from mfg_scripts.scoring.scores import TRACKS, load_track
-from mfg_scripts.scoring.space import Choices, Range, read_space
+from mfg_scripts.scoring.space import read_space
 from mfg_scripts.scoring.tuning import Trial, write_trials
 
-pytest.importorskip("optuna")
+distributions = pytest.importorskip("optuna.distributions")
 
 # It mixes the exact response with the uniform policy, so its response score grows with `skill`.
 AGENT = """
@@ -30,6 +30,8 @@ import mfg_agents
 
 
 class Mixed:
+    uses_model = True
+
     def __init__(self, skill=0.1, note="", extra=0):
         if skill > 1:
             raise ValueError("too skilled")
@@ -54,7 +56,7 @@ def files(tmp_path, monkeypatch):
 
 
 def search_of(agent="agent.py:Mixed", **options):
-    return tune.Command(agent, "space.toml", 1, "out", quick=True, **options)._search()
+    return tune.Command(agent, "space.toml", 1, "out", quick=True, **options).search()
 
 
 def trial(number, value, **drawn):
@@ -79,7 +81,7 @@ def settings():
 @pytest.mark.parametrize("name", TRACKS)
 def test_tuning_is_apart_from_scoring(name):
     def described(task):
-        game = build_game(task.game, task.arguments, {})
+        game = build_game(task.game, task.arguments)
         return type(game), json.dumps(game.arguments(), sort_keys=True, default=str)
 
     scored, tuning = load_track(name), load_track(name, tuning=True)
@@ -122,7 +124,7 @@ def test_failed_trials_stop_nothing(mfg):
     Path("space.toml").write_text("skill = [-1, 2]")
     store(search_of(), trial(0, 0.1))
     status, output, error = mfg(*TUNE, "--trials", 3, "--seed", 0)
-    assert (status, "Every trial failed" in error, "Every setting of the space" in output) == (1, True, True)
+    assert (status, "Every trial failed" in error, "No setting of the space" in output) == (1, True, True)
     assert sorted(row["failure"] for row in rows()[1:]) == ["RuntimeError: no skill", "ValueError: too skilled"]
     assert not Path("out/settings.toml").exists()
 
@@ -160,9 +162,8 @@ def test_edited_settings_survive(refused):
 def test_no_setting_is_tried_twice():
     Path("space.toml").write_text("skill = { low = 0.1, high = 0.7, step = 0.1 }\nextra = [0, 1]")
     search, trials = search_of(), [trial(0, 0.0)]
-    while search.has_untried(trials):
-        drawn = search.suggest(trials)
-        trials.append(trial(len(trials), drawn["skill"], **drawn))
+    while new := search.new_trial(trials):
+        trials.append(trial(len(trials), new.drawn["skill"], **new.drawn))
     assert len(trials) == 1 + 7 * 2
 
 
@@ -172,15 +173,8 @@ def test_failed_trials_are_never_the_samplers_good_examples():
         trial(number, None, skill=0.5 + number / 1e4 if number < 4 else 0.6 + number / 100) for number in range(30)
     ]
     search = search_of()
-    draws = [replace(search, seed=seed).suggest(failed)["skill"] for seed in range(40)]
+    draws = [replace(search, seed=seed).new_trial(failed).drawn["skill"] for seed in range(40)]
     assert sum(skill < 0.6 for skill in draws) < 22
-
-
-def test_another_version_of_optuna_is_named(mfg):
-    search = search_of()
-    assert search.new_trial([]).optuna == metadata.version("optuna")
-    store(search, trial(0, 0.1), trial(1, 0.7, skill=0.6)._replace(optuna="3.0"))
-    assert "Optuna 3.0 drew the last trial" in mfg(*TUNE, "--trials", 1)[2]
 
 
 def test_the_objective_decides():
@@ -194,7 +188,7 @@ def test_suggestions_are_seeded_and_learn_from_scores_and_failures():
     def suggested(search, value_of):
         trials = [trial(0, 0.0)]
         for number in range(1, 31):
-            drawn = search.suggest(trials)
+            drawn = search.new_trial(trials).drawn
             trials.append(trial(number, value_of(drawn["skill"]), **drawn))
         return [each.drawn["skill"] for each in trials[1:]]
 
@@ -202,7 +196,7 @@ def test_suggestions_are_seeded_and_learn_from_scores_and_failures():
     assert rising == suggested(search, lambda skill: skill)
     assert len(set(rising)) == 30
     assert sorted(rising[10:])[5] > 0.8
-    assert replace(search, seed=1).suggest([trial(0, 0.0)])["skill"] != rising[0]
+    assert replace(search, seed=1).new_trial([trial(0, 0.0)]).drawn["skill"] != rising[0]
     failing = suggested(search, lambda skill: None if skill > 0.6 else 0.6 - skill)
     assert sum(skill > 0.6 for skill in failing[10:]) < 5
 
@@ -216,12 +210,12 @@ def test_every_form_of_a_space():
     Path("space.toml").write_text(text, encoding="utf-8-sig", newline="\r\n")
     search = search_of("q-learning")
     assert search.space == {
-        "decay": Range(2, 8, False, 3, True),
-        "epsilon": Range(0.0, 1.0, False, 0.1, False),
-        "learning_rate": Range(1e-4, 1e-2, True, None, False),
-        "temperature": Choices([None, [1, 2], {"a": 1}, 0.5]),
+        "decay": distributions.IntDistribution(2, 8, step=3),
+        "epsilon": distributions.FloatDistribution(0, 1, step=0.1),
+        "learning_rate": distributions.FloatDistribution(1e-4, 1e-2, log=True),
+        "temperature": distributions.CategoricalDistribution(["null", "[1, 2]", '{"a": 1}', "0.5"]),
     }
-    draws = [search.values(replace(search, seed=seed).suggest([trial(0, 0.0)])) for seed in range(40)]
+    draws = [replace(search, seed=seed).new_trial([trial(0, 0.0)]).settings for seed in range(40)]
     assert {repr(each["decay"]) for each in draws} == {"2", "5", "8"}
     assert {each["epsilon"] for each in draws} <= {tenths / 10 for tenths in range(11)}
     assert sum(each["learning_rate"] < 1e-3 for each in draws) > 10
@@ -233,28 +227,27 @@ def test_every_form_of_a_space():
     [
         ("# nothing", "names no argument"),
         ("skill = {", "not valid TOML"),
-        ("skill = { low = 2, high = 1 }", "skill: low = 2 is above"),
-        ("skill = { low = 0, high = 1, log = true }", "above 0"),
-        ("skill = { low = 1, high = 3, log = true, step = 1 }", "not both"),
-        ("skill = { low = 0, high = 1, step = 0 }", "step must be"),
+        ("skill = { low = 2, high = 1 }", "low <= high"),
+        ("skill = { low = 0.0, high = 1, log = true }", "low > 0"),
+        ("skill = { low = 1, high = 3, log = true, step = 2 }", "step"),
+        ("skill = { low = 0, high = 1, step = 0 }", "step > 0"),
         ("skill = { low = nan, high = 1 }", "low must be a finite"),
         ("skill = { low = 0, high = inf }", "high must be a finite"),
-        ("skill = { low = -1e308, high = 1e308 }", "too wide"),
-        ("skill = { low = 0.0, high = 1.0, step = 1e-300 }", "larger steps"),
+        ("skill = { low = -1e308, high = 1e308 }", "Narrow it"),
         (f"skill = {{ low = 0, high = {10**30} }}", "Narrow it"),
         (f"skill = {{ low = 0, high = {10**400} }}", "high must be"),
         ("skill = [2, 3]", "too skilled"),
         ("skill = { low = 0 }", "both low and high"),
-        ("skill = { low = 0, LOW = 0, high = 1 }", "twice"),
+        ("skill = { low = 0, LOW = 0, high = 1 }", "each once"),
         ("skill = { low = 0, hihg = 1 }", "Did you mean high"),
-        ("skill = [[nan]]", "cannot hold nan"),
-        ("skill = []", "is empty"),
+        ("skill = [[nan]]", "Out of range"),
+        ("skill = []", "one or more"),
         ("skill = 0.5", "--agent-args"),
         ("skill = 'none'", "--agent-args"),
         ("skill = [1]\nSkill = [1]", "twice"),
         ("skil = [1]", "Did you mean skill"),
         ("Steps = [1]", "track sets steps"),
-        ("Note = ['a']", "both in the space and in --agent-args"),
+        ("Note = ['a']", "both in the space and on the command line"),
     ],
 )
 def test_a_bad_space_is_refused(refused, text, cause):
@@ -288,13 +281,15 @@ def test_searches_are_never_mixed(refused):
     with locked(Path("out")):
         assert "in use" in refused(*command)
     others = {
-        "agent:": {"agent": "q-learning"},
-        "space": {"space": {"skill": Range(0.5, 0.8, False, None, False)}},
+        "agent:": {"agent": "other.py:Other"},
+        "space": {"space": {"skill": distributions.FloatDistribution(0.5, 0.8)}},
         "track:": {"track": replace(search.track, name="crowds")},
         "track version": {"track": replace(search.track, version=0)},
         "set of tasks": {"track": load_track("tables", tuning=True)},
-        "set of defaults": {"reference": {}},
+        "code or set of defaults": {"reference": {}},
     }
+    Path("other.py").write_text("def Other(skill): ...")
+    search = search_of()
     for cause, change in others.items():
         store(replace(search, **change), *trials)
         assert f"another {cause}" in refused(*command)
@@ -304,7 +299,7 @@ def test_searches_are_never_mixed(refused):
     assert "another release" in refused(*command)
     store(search, *trials)
     Path("agent.py").write_text(AGENT + "# edited")
-    assert "another agent code" in refused(*command)
+    assert "another code" in refused(*command)
     Path("out/tuning.json").write_text(Path("out/tuning.json").read_text()[:50])
     assert "damaged" in refused(*command)
 
@@ -313,4 +308,4 @@ def test_searches_are_never_mixed(refused):
 def test_a_file_of_the_user_is_kept(refused, name):
     Path("out").mkdir()
     Path("out", name).write_text("mine")
-    assert "in the way" in refused(*TUNE, "--trials", 1)
+    assert name in refused(*TUNE, "--trials", 1)

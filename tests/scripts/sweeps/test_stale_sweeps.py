@@ -56,7 +56,8 @@ from mfg_agents import ExactAgent
 class Agent(ExactAgent):
     def best_response(self, env, seed):
         import threadpoolctl
-        counts = [int(os.environ["MKL_NUM_THREADS"]), *(pool["num_threads"] for pool in threadpoolctl.threadpool_info())]
+        counts = [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+        counts.append(int(os.environ["MKL_NUM_THREADS"]))
         pathlib.Path("threads.json").write_text(json.dumps(counts))
         return super().best_response(env, seed)
 """
