@@ -147,7 +147,9 @@ def test_statistics_that_have_not_settled_are_named():
 
 
 class Offering(mfg_envs.games.SIS):
-    offer = None
+    def __init__(self, offer=None):
+        super().__init__(horizon=5)
+        self.offer = offer
 
     def guess_equilibrium(self):
         return self.offer
@@ -157,14 +159,14 @@ class Offering(mfg_envs.games.SIS):
 
 
 def test_a_games_own_guess_and_warning_are_used():
-    game = Offering(horizon=5)
+    game = Offering()
     with pytest.warns(GameWarning, match=r"Look at \(6, 2\) and \(6, 2, 2\)"):
-        game.offer = solve(game, 1e-9).policy
+        game = game.replace(offer=solve(game, 1e-9).policy)
     with pytest.warns(GameWarning, match="Look at"):
         assert solve(game).metrics["sweeps"][-1] < 10
     with pytest.warns(GameWarning, match="Look at"):
         FictitiousPlay(game).run(1)
-    game.offer = np.ones((6, 2, 2))
+    game = game.replace(offer=np.ones((6, 2, 2)))
     with pytest.raises(ValueError, match="guess_equilibrium"):
         solve(game)
 
