@@ -33,7 +33,7 @@ def migrate_config(config: Json) -> Json:
             part["arguments"].pop("revision", None)
         # Only a run that was started from Python names a part by one of these modules.
         part.setdefault("from_call", ":" in part["name"] and not part["name"].startswith(("__main__:", "mfg_user_")))
-    if config["game"]["name"].startswith("gym:") and config["format_version"] == 1:
+    if config["game"]["name"].startswith("gym:") and config["game"]["class"] != "GymnasiumGame":
         config["game"]["arguments"].setdefault("trust_table", True)
     config.pop("corrections", None)
     return config | {"format_version": FORMAT_VERSION}
@@ -48,7 +48,7 @@ def migrate_result(tree: Json, columns: Collection[str]) -> Json:
     if kind == "crowds":
         tree.setdefault("own_flow", tree["flow"])
     tree.setdefault("scoring", _scoring(kind, columns))
-    return {"own_flow": None, **tree}
+    return tree
 
 
 def _scoring(kind: str, columns: Collection[str]) -> Json:

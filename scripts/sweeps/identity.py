@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from mfg_agents import SB3Agent, Solver
-from mfg_agents.recipes.recipe import PARTS, Recipe
-from mfg_agents.recipes.user_code import short_name, source_file
+from mfg_agents.recipes.recipe import Recipe
+from mfg_agents.recipes.user_code import source_file
 from mfg_envs import Game, population_flow
 from mfg_envs.finite.masks import legal_actions
 from mfg_envs.finite.tables import reward_table
@@ -78,7 +78,7 @@ def digest_of(recipe: Recipe, solver: Solver) -> str:
     `solver` is built from `recipe`. The seed does not count, nor does the place of the code.
     """
     config, sources = solver.describe(recipe.iterations, recipe.target, 0), recipe.own_parts()
-    settings = {key: config[key] for key in (*PARTS, "iterations", "target")} | {"budget": recipe.budget}
+    settings: dict[str, object] = {"recipe": recipe.digest(config)}
     packages = {
         "mfg-envs": True,
         "gymnasium": is_gymnasium_id(recipe.game),
@@ -87,8 +87,8 @@ def digest_of(recipe: Recipe, solver: Solver) -> str:
     settings["versions"] = [metadata.version(name) for name, is_used in packages.items() if is_used]
     settings["fingerprint"] = _fingerprint(solver) if "game" in sources else None
     for part, source in sources.items():
-        arguments, file_name = settings[part]["arguments"], Path(source.rpartition(":")[0]).name
+        arguments, file_name = config[part]["arguments"], Path(source.rpartition(":")[0]).name
         contents = [*code_of(source).values(), *_files_among(arguments)]
         digests = [hashlib.sha256(each).hexdigest() for each in contents]
-        settings[part] = [file_name, short_name(source), arguments, digests]
+        settings[part] = [file_name, digests]
     return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:12]

@@ -105,9 +105,9 @@ def test_the_home_of_no_user(refused, words):
 
 def test_plug_ins_in_other_encodings(mfg, refused):
     code = "from mfg_agents import ExactAgent as Agent  # café\nname = 'café'\n"
-    Path("wide.py").write_text(code, encoding="utf-16")
-    assert mfg(*"train LeftRight-v0 --agent wide.py:Agent --iterations 1".split())[0] == 0
-    for encoding in ("utf-16-le", "latin-1"):
+    Path("marked.py").write_text(code, encoding="utf-8-sig", newline="\r\n")
+    assert mfg(*"train LeftRight-v0 --agent marked.py:Agent --iterations 1".split())[0] == 0
+    for encoding in ("utf-16", "utf-16-le", "latin-1"):
         Path("other.py").write_text(code, encoding=encoding)
         assert "UTF-8" in refused(*"train LeftRight-v0 --agent other.py:Agent".split())
 

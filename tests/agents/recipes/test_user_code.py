@@ -1,4 +1,4 @@
-"""Loading the user's files: what counts as their code, and how it reaches spawned workers."""
+"""Loading the user's files: which modules they get, and how they reach spawned workers."""
 
 import copy
 import sys
@@ -6,7 +6,8 @@ import sys
 import pytest
 
 from mfg_agents import FictitiousPlay
-from mfg_agents.recipes.user_code import code_of, load_source
+from mfg_agents.recipes.recipe import Recipe
+from mfg_agents.recipes.user_code import load_source
 from mfg_envs import make_game
 
 AGENT = """
@@ -60,22 +61,46 @@ def test_a_game_whose_file_has_globals_that_do_not_pickle_is_still_copied(tmp_pa
     assert FictitiousPlay(game).run(1).metrics["return"][-1] == -2
 
 
-IMPORTING = {
-    "kit_agent.py": "import json, numpy, mfg_envs\ndef make():\n    from kit.inner import first\n    import missing",
-    "kit/inner/__init__.py": "",
-    "kit/inner/first.py": "from ..second import VALUE\nimport kit_agent",
-    "kit/second.py": "raise RuntimeError('it was run')",
-    "kit/unused.py": "",
-}
+PLUG_IN = """
+import utils
+from mfg_agents import ExactAgent, ExactDensity
 
 
-@pytest.mark.parametrize("source", ["kit_agent.py:make", "kit_agent:make"])
-def test_the_code_of_a_source_holds_all_that_it_imports_of_the_users_own(source, tmp_path, monkeypatch):
+class Agent(ExactAgent):
+    def best_response(self, env, seed):
+        from kit import late
+
+        self.saw = utils.OWNER, late.OWNER
+        return super().best_response(env, seed)
+
+
+class Density(ExactDensity):
+    pass
+"""
+
+
+@pytest.fixture
+def two_folders(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    for name, text in IMPORTING.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    found = [file.relative_to(tmp_path).as_posix() for file in code_of(source)]
-    sys.modules.pop("kit_agent", None)
-    assert found == list(IMPORTING)[:-1]
+    for owner in ("a", "b"):
+        (tmp_path / owner / "kit").mkdir(parents=True)
+        (tmp_path / owner / "mine.py").write_text(PLUG_IN)
+        for module in ("utils.py", "kit/late.py"):
+            (tmp_path / owner / module).write_text(f"OWNER = {owner!r}")
+    yield
+    for name in ("utils", "kit", "kit.late"):
+        sys.modules.pop(name, None)
+
+
+def test_plug_ins_in_two_folders_each_get_their_own_modules(two_folders):
+    for owner in "aba":
+        solver = Recipe("LeftRight-v0", agent=f"{owner}/mine.py:Agent").build()
+        solver.run(1)
+        assert solver.agent.saw == (owner, owner)
+
+
+def test_one_run_with_two_modules_of_one_name_is_refused(two_folders):
+    with pytest.raises(ValueError, match=r"utils\.py.*Rename"):
+        Recipe("LeftRight-v0", agent="a/mine.py:Agent", density="b/mine.py:Density").build()
+    Recipe("LeftRight-v0", agent="a/mine.py:Agent", density="a/mine.py:Density").build()
