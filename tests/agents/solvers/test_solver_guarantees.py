@@ -216,8 +216,8 @@ def test_an_edited_simulator_is_refused(mfg, refused):
         == 0
     )
     Path("mine.py").write_text(SIMULATOR.replace("5 * closeness", "6 * closeness"))
-    assert "not the simulator" in refused("resume", "run", "--iterations", 2, "--game", game[0])
-    assert "not the simulator" in refused("evaluate", "run", "--game", game[0])
+    assert "not the game" in refused("resume", "run", "--iterations", 2, "--game", game[0])
+    assert "not the game" in refused("evaluate", "run", "--game", game[0])
 
 
 @pytest.mark.parametrize("kind", ["agent", "density"])
