@@ -8,6 +8,8 @@ from mfg_envs.errors import InputError
 
 #: What `state_dict` gives. It holds users' own values.
 State: TypeAlias = dict[str, Any]
+#: A function that a run calls with each round's metrics.
+OnRound: TypeAlias = Callable[[Mapping[str, float]], None]
 
 
 class Task(NamedTuple):

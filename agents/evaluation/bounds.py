@@ -13,7 +13,7 @@ from mfg_agents.protocols import Agent
 from mfg_agents.runs.result import Result
 from mfg_agents.solvers.flow_estimator import FlowEstimator
 from mfg_agents.solvers.responder import Responder
-from mfg_agents.solvers.seeds import BOUND
+from mfg_agents.problems.ledger import BOUND
 from mfg_agents.solvers.solver import Solver
 from mfg_envs._support.checks import as_integer
 from mfg_envs.arrays import Flow, Policy
@@ -87,4 +87,5 @@ def fresh_response(
 def scores_on_test_starts(game: Game, result: Result) -> dict[str, float]:
     """The scores that the run logged for its policy, worked out again in `game`."""
     starts = result.test_starts if result.scoring.over_starts else None
-    return ManyStartsProblem(game, starts, result.policy.observation, result.config["seed"]).measure(result.policy)
+    problem = ManyStartsProblem(game, starts, result.policy.observation, result.config["seed"])
+    return problem.evaluate(result.policy).scores

@@ -8,12 +8,12 @@ import numpy as np
 from gymnasium import Space
 from gymnasium.vector import AutoresetMode
 
+from mfg_agents.problems.ledger import Ledger
 from mfg_agents.protocols import Agent, Density
 from mfg_agents.scoring import Scoring
 from mfg_envs.arrays import Array, Flow, Policy
 from mfg_envs.continuous.particles import FrozenCrowd, Particles
 from mfg_envs.continuous_game import ContinuousGame
-from mfg_envs.envs.counting import StepCounter
 from mfg_envs.envs.crowd_paths import CrowdPaths
 from mfg_envs.envs.env import MeanFieldEnv, MeanFieldVectorEnv
 from mfg_envs.envs.making import env_in
@@ -55,39 +55,20 @@ class EnvOptions(NamedTuple):
     autoreset_mode: AutoresetMode | str = "NextStep"
 
 
-class StepCounts:
-    """The transitions that a run's environments, and all their copies, have sampled, by column of its log."""
+class Evaluation(NamedTuple):
+    """A policy against its own flow."""
 
-    def __init__(self) -> None:
-        self._counted: dict[str, StepCounter] = {"env_steps": StepCounter()}
-        self._earlier: dict[str, int] = {}
-
-    def watch(self, column: str, env: GameEnv | None = None) -> None:
-        """Log this column, and count the further steps of `env` in it."""
-        total = self._counted.setdefault(column, StepCounter())
-        if env is not None:
-            env.counter = total
-
-    def add(self, column: str, count: int) -> None:
-        """Count what no environment has stepped."""
-        self.watch(column)
-        self._counted[column].add(count)
-
-    def totals(self) -> dict[str, int]:
-        return {column: self._earlier.get(column, 0) + total.total for column, total in self._counted.items()}
-
-    def __getstate__(self) -> dict[str, int]:
-        """A copy of a solver is another run, which counts on by itself."""
-        return self.totals()
-
-    def __setstate__(self, totals: dict[str, int]) -> None:
-        self._counted, self._earlier = {column: StepCounter() for column in totals}, totals
-
-    def restore(self, totals: Mapping[str, int]) -> None:
-        """Go on counting from a checkpoint's totals."""
-        for column, total in totals.items():
-            self.watch(column)
-            self._earlier[column] = int(total) - self._counted[column].total
+    policy: Any
+    #: By column of the log.
+    scores: dict[str, float]
+    #: The flow when everyone plays the policy: by the model, or else from samples that count nowhere.
+    flow: Any
+    #: Each of the game's statistics at that flow, with a row for each node.
+    statistics: dict[str, Array]
+    #: On a finite game, the optimal values against that flow.
+    best_values: Array | None = None
+    #: With many starts, the score from each test start.
+    test_scores: Array | None = None
 
 
 class Problem(ABC, Generic[PolicyT, FlowT, CrowdT]):
@@ -104,7 +85,6 @@ class Problem(ABC, Generic[PolicyT, FlowT, CrowdT]):
     needs_learner: ClassVar[str | None] = None
     #: Whether the game's rules can be read. Without them a result has no `own_flow`.
     has_model: ClassVar[bool] = True
-    #: The oldest format that holds its runs.
     scoring = Scoring()
     grades_responses = False
     #: How results lay out the states, and name the populations.
@@ -113,13 +93,9 @@ class Problem(ABC, Generic[PolicyT, FlowT, CrowdT]):
 
     def __init__(self, game: Game | ContinuousGame | Simulator, seed: int, observation: str) -> None:
         #: `observation` is what a policy sees if it is a function.
-        self.game, self.seed, self.observation, self.steps = game, seed, observation, StepCounts()
+        self.game, self.observation, self.ledger = game, observation, Ledger(seed)
         #: The flow that `crowd_of` gave last. Such a function sees it, and the next estimate starts from it.
         self.last_flow: FlowT | None = None
-
-    def _stream(self, part: int) -> int:
-        """A seed that is the same in every round, and that no learner gets."""
-        return int(np.random.SeedSequence(self.seed, spawn_key=(2, 0, part)).generate_state(1)[0])
 
     @abstractmethod
     def default_density(self, players: int | None = None) -> Density:
@@ -165,12 +141,11 @@ class Problem(ABC, Generic[PolicyT, FlowT, CrowdT]):
         """The flow when everyone plays one policy. `flow_against(crowd, seed)` is its flow against a frozen crowd."""
 
     @abstractmethod
-    def measure(self, policy: PolicyT, response: PolicyT | None = None) -> dict[str, float]:
-        """The scores of a policy against its own flow. The gain of `response` serves where the best one is unknown."""
+    def evaluate(self, policy: PolicyT, response: Actor | None = None, before: Evaluation | None = None) -> Evaluation:
+        """Score a policy against its own flow.
 
-    def sampled_scores(self, policy: PolicyT) -> dict[str, float]:
-        """Those that cost a simulator's steps, and so are taken once a round and never on resuming."""
-        return {}
+        Where the best response is unknown, `response` is tried as a deviation. Changes are measured from `before`.
+        """
 
     def fitted_copy(self, policy: PolicyT) -> PolicyT | None:
         """A network in place of a function, which no run can store. None if the policy can be stored as it is."""
@@ -187,15 +162,11 @@ class Problem(ABC, Generic[PolicyT, FlowT, CrowdT]):
     @abstractmethod
     def flow_distance(self, first: FlowT, second: FlowT) -> float: ...
 
-    def statistics(self, policy: PolicyT) -> dict[str, Array]:
-        """Each of the game's statistics at a policy's own flow, in shape (nodes,)."""
-        return {}
-
-    def caveats(self, policy: PolicyT, scores: Mapping[str, float]) -> list[str]:
+    def caveats(self, evaluation: Evaluation) -> list[str]:
         """What a user must know before trusting a policy's scores."""
         return []
 
-    def details(self, policy: PolicyT) -> dict[str, Any]:
+    def details(self, evaluation: Evaluation) -> dict[str, Any]:
         """The further fields of a policy's result."""
         return {}
 
@@ -215,7 +186,7 @@ class CountedEnv:
         self._problem, self._column, self.options = problem, column, options or EnvOptions()
         self.env: GameEnv | None = None
         if column is not None:
-            problem.steps.watch(column)
+            problem.ledger.counter(column)
 
     def at(self, crowd: object) -> GameEnv:
         if self.env is None:
@@ -223,7 +194,7 @@ class CountedEnv:
         else:
             self.env.set_crowd(crowd)
         if self._column is not None:
-            self._problem.steps.watch(self._column, self.env)
+            self.env.counter = self._problem.ledger.counter(self._column)
         return self.env
 
     def close(self) -> None:

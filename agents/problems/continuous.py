@@ -14,7 +14,7 @@ from mfg_agents.estimators.distances import axis_distance, sorted_states
 from mfg_agents.policies.fitting import ON_EPISODES, ON_PARTICLES, fitted_to_particles
 from mfg_agents.policies.network import PolicyNetwork
 from mfg_agents.policies.recurrent import RecurrentNetwork, StoredNetwork
-from mfg_agents.problems.base import GameEnv, Problem
+from mfg_agents.problems.base import Evaluation, GameEnv, Problem
 from mfg_agents.protocols import Agent, Density
 from mfg_agents.scoring import Scoring
 from mfg_envs.arrays import Array
@@ -97,7 +97,6 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
         #: The players at each node of each crowd.
         self.particles = particle_count(game)
         self._ranges = feature_range(game)
-        self._at_own_flow: tuple[Actor, FrozenCrowd] | None = None
 
     def default_density(self, players: int | None = None) -> Density:
         return ParticleDensity(players)
@@ -110,7 +109,7 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
             )
 
     def first_policy(self, given: object = None) -> PolicyNetwork:
-        random = PolicyNetwork.random(self.game, np.random.default_rng(self._stream(_FIRST_POLICY)))
+        random = PolicyNetwork.random(self.game, np.random.default_rng(self.ledger.scoring_seed(_FIRST_POLICY)))
         if given is None:
             return random
         if not isinstance(given, PolicyNetwork) or given.scales is None:
@@ -121,7 +120,7 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
 
     def first_flow(self, policy: Actor) -> Particles:
         """A sample of the flow of round 0, apart from those that score it."""
-        return own_crowd(self.game, policy.strategy, self.particles, self._stream(_FIRST_POLICY)).flow
+        return own_crowd(self.game, policy.strategy, self.particles, self.ledger.scoring_seed(_FIRST_POLICY)).flow
 
     def check_policy(self, policy: object, name: str, env: GameEnv | None = None) -> Actor:
         is_model = hasattr(policy, "predict") and not callable(policy)
@@ -162,7 +161,7 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
             raise InputError("On a continuous game the players are each other's crowd, so the density is particles")
         count = particle_count(self.game, density.particles)
         crowd = own_crowd(self.game, policy.strategy, count, seed)
-        self.steps.add("density_steps", int(still_playing(crowd.flow.states).sum()))
+        self.ledger.counter("density_steps").add(int(still_playing(crowd.flow.states).sum()))
         self.last_flow = crowd.flow
         return crowd
 
@@ -189,18 +188,19 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
     ) -> Particles:
         raise InputError("On a continuous game, take a policy's own flow from mfg_envs.sample_flow")
 
-    def measure(self, policy: Actor, response: Actor | None = None) -> dict[str, float]:
-        deviation, seed = self._deviation(policy, response), self._stream(_SCORES)
+    def evaluate(self, policy: Actor, response: Actor | None = None, before: Evaluation | None = None) -> Evaluation:
+        deviation, seed = self._deviation(policy, response), self.ledger.scoring_seed(_SCORES)
         scores, crowd = sample_scores(
             self.game, policy.strategy, self.particles, _CROWDS, seed, deviation, ROUND_GENERATIONS
         )
-        self._at_own_flow, name = (policy, crowd), self.scoring.column
-        return {
+        name = self.scoring.column
+        row = {
             name: scores.gain,
             f"{name}_se": scores.gain_error,
             "return": scores.earned,
             "return_se": scores.earned_error,
         }
+        return Evaluation(policy, row, crowd.flow, sampled_statistics(self.game, crowd.flow))
 
     def _deviation(self, policy: Actor, response: Actor | None) -> Strategy | None:
         return None if response is None else response.strategy
@@ -212,28 +212,22 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
     def fitted_copy(self, policy: Actor) -> PolicyNetwork | None:
         if isinstance(policy, StoredNetwork):
             return None
-        return self.fitted(self.first_policy(), self.own_flow(policy), np.random.default_rng(self._stream(_COPY)))
+        return self.fitted(self.first_policy(), self.own_flow(policy), np.random.default_rng(self.ledger.scoring_seed(_COPY)))
 
     def grade(self, response: Actor, crowd: FrozenCrowd) -> tuple[float, float]:
         gap, uniform_gap = (
-            exact_gap(crowd, each, min(_GRADED_PLAYERS, self.particles), self._stream(_GRADES))
+            exact_gap(crowd, each, min(_GRADED_PLAYERS, self.particles), self.ledger.scoring_seed(_GRADES))
             for each in (response.strategy, uniform_strategy(self.game))
         )
         return gap, uniform_gap
 
     def own_flow(self, policy: Actor) -> Particles:
         """A sample: the first of the crowds that score the policy."""
-        if self._at_own_flow is None or self._at_own_flow[0] is not policy:
-            crowd = own_crowd(self.game, policy.strategy, self.particles, (self._stream(_SCORES), 0))
-            self._at_own_flow = policy, crowd
-        return self._at_own_flow[1].flow
+        return own_crowd(self.game, policy.strategy, self.particles, (self.ledger.scoring_seed(_SCORES), 0)).flow
 
-    def statistics(self, policy: Actor) -> dict[str, Array]:
-        return sampled_statistics(self.game, self.own_flow(policy))
-
-    def details(self, policy: Actor) -> dict[str, Any]:
+    def details(self, evaluation: Evaluation) -> dict[str, Any]:
         return {
-            "statistics": self.statistics(policy),
+            "statistics": evaluation.statistics,
             "action_names": tuple(self.game.action_names),
             "state_names": state_names(self.game),
         }

@@ -11,7 +11,7 @@ from mfg_agents.estimators.densities import ExactDensity
 from mfg_agents.estimators.distances import flow_distance, node_shares
 from mfg_agents.policies.fitting import FROM_SCRATCH, fitted_to_table
 from mfg_agents.policies.network import PolicyNetwork
-from mfg_agents.problems.base import EnvOptions, GameEnv, Problem
+from mfg_agents.problems.base import EnvOptions, Evaluation, GameEnv, Problem
 from mfg_agents.problems.tables import finite_details
 from mfg_agents.protocols import Agent, Density
 from mfg_agents.scoring import LOWER_BOUND, UPPER_BOUND, Scoring
@@ -90,12 +90,9 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
         self.grades_responses = not game.scenarios.has_common_noise
         self._shares = node_shares(game.scenarios.probability)
         self._uniform_score: float | None = None
-        # The last policy that was measured, its score from each test start, and its row.
-        self._measured: tuple[Actor, Array, dict[str, float]] | None = None
-        self._own_flow: tuple[Actor, Flow] | None = None
 
     def _rng(self, *key: int) -> np.random.Generator:
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(2, *key)))
+        return np.random.default_rng(np.random.SeedSequence(self.ledger.seed, spawn_key=(2, *key)))
 
     def _played(self, policy: Actor) -> CrowdPolicy:
         return as_crowd_policy(self.game, policy) if isinstance(policy, MomentPolicy) else SeesCrowd(self.game, policy)
@@ -183,14 +180,16 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
     def estimate_own_flow(self, flow_against: Callable[[object, int], Flow], seed: int, start: object) -> NoReturn:
         raise InputError("With starts there is a flow for each drawn start: use result.tabulate and population_flow")
 
-    def measure(self, policy: Actor, response: Actor | None = None) -> dict[str, float]:
-        is_stored = isinstance(policy, PolicyNetwork | MomentPolicy)
-        if not is_stored:
+    def evaluate(self, policy: Actor, response: Actor | None = None, before: Evaluation | None = None) -> Evaluation:
+        if not isinstance(policy, PolicyNetwork | MomentPolicy):
             as_crowd_policy(self.game, policy)  # It refuses a function that draws its actions.
-        if not (is_stored and self._measured and self._measured[0] is policy):
-            self._measured = policy, *(self._bounds(policy) if self.scoring.is_bound else self._exact_scores(policy))
-        _, by_start, row = self._measured
-        return row | ({self.scoring.worst_column: by_start.max()} if self.scoring.worst_column else {})
+        elif before is not None and before.policy is policy:
+            return before
+        by_start, row = self._bounds(policy) if self.scoring.is_bound else self._exact_scores(policy)
+        if self.scoring.worst_column:
+            row[self.scoring.worst_column] = by_start.max()
+        flow = self.own_flow(policy)
+        return Evaluation(policy, row, flow, statistics_of(self.game, flow), test_scores=by_start)
 
     def _exact_scores(self, policy: Actor) -> tuple[Array, dict[str, float]]:
         earned, gains = exact_scores(self.game, self._played(policy), self.test_starts)
@@ -247,35 +246,27 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
 
     def own_flow(self, policy: Actor) -> Flow:
         """From the game's own start."""
-        if self._own_flow is None or self._own_flow[0] is not policy:
-            self._own_flow = policy, self._flow_from(policy, self.game.initial)
-        return self._own_flow[1]
-
-    def statistics(self, policy: Actor) -> dict[str, Array]:
-        return statistics_of(self.game, self.own_flow(policy))
+        return self._flow_from(policy, self.game.initial)
 
     def _path_statistics(self, policy: Actor) -> dict[str, Array]:
         """The mixture at a merged node is no crowd that any path has, so pictures show some true paths."""
         game, played = self.game, self._played(policy)
-        if not (game.scenarios.merges and self.statistics(policy)):
-            return {}
         arrivals = arrivals_in(drawn_paths(game.scenarios, _SHOWN_PATHS, self._rng(_SCORES)))
         layers = crowds_along(game, played, np.tile(game.initial, (_SHOWN_PATHS, 1)), arrivals)
         nodes, crowds = map(np.concatenate, zip(*layers, strict=True))
         found = statistics_of(game, flow_under(game, crowds, played(nodes, crowds)), nodes)
         return {name: each.reshape(-1, _SHOWN_PATHS, *each.shape[1:]).swapaxes(0, 1) for name, each in found.items()}
 
-    def details(self, policy: Actor) -> dict[str, Any]:
-        self.measure(policy)
-        assert self._measured is not None
+    def details(self, evaluation: Evaluation) -> dict[str, Any]:
+        policy, shows_paths = evaluation.policy, self.game.scenarios.merges and evaluation.statistics
         flows = [
-            self.own_flow(policy) if np.array_equal(start, self.game.initial) else self._flow_from(policy, start)
+            evaluation.flow if np.array_equal(start, self.game.initial) else self._flow_from(policy, start)
             for start in self.test_starts[:4]
         ]
-        return finite_details(self.game, self.statistics(policy)) | {
+        return finite_details(self.game, evaluation.statistics) | {
             "test_starts": self.test_starts,
-            "test_scores": self._measured[1],
+            "test_scores": evaluation.test_scores,
             "test_flows": np.array(flows),
-            "path_statistics": self._path_statistics(policy),
+            "path_statistics": self._path_statistics(policy) if shows_paths else {},
             "node_features": node_features(self.game.scenarios),
         }

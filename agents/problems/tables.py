@@ -17,7 +17,7 @@ from mfg_agents.estimators.densities import ExactDensity, MonteCarloDensity
 from mfg_agents.estimators.distances import absolute_gaps, flow_distance, node_shares
 from mfg_agents.estimators.rollouts import action_frequencies, sampled_gains, sampled_returns
 from mfg_agents.policies.tables import all_cells
-from mfg_agents.problems.base import CountedEnv, CrowdT, EnvOptions, GameEnv, Problem
+from mfg_agents.problems.base import CountedEnv, CrowdT, EnvOptions, Evaluation, GameEnv, Problem
 from mfg_agents.protocols import Agent, Density, Task
 from mfg_agents.responders.exact import ExactAgent
 from mfg_agents.responders.q_learning.agent import QLearningAgent
@@ -227,10 +227,7 @@ class TabularProblem(BaseTableProblem[FrozenMDP]):
 
     def __init__(self, game: Game, seed: int, observation: str = "index") -> None:
         super().__init__(game, seed, observation)
-        self._last_values: Array | None = None
         self._at_own_flow: tuple[Policy, FrozenMDP] | None = None
-        # The values of the policy in `_at_own_flow`, once a result has asked for them.
-        self._own_values: Array | None = None
 
     def at_own_flow(self, policy: Policy) -> FrozenMDP:
         """The game when everyone plays a valid policy.
@@ -239,7 +236,6 @@ class TabularProblem(BaseTableProblem[FrozenMDP]):
         """
         if self._at_own_flow is None or self._at_own_flow[0] is not policy:
             self._at_own_flow = policy, FrozenMDP.at_own_flow(self.game, policy)
-            self._own_values = None
         return self._at_own_flow[1]
 
     def as_crowd(self, flow: object) -> FrozenMDP:
@@ -257,7 +253,7 @@ class TabularProblem(BaseTableProblem[FrozenMDP]):
     def crowd_of(self, policy: Policy, density: Density, seed: int) -> FrozenMDP:
         if type(density) is not ExactDensity:
             return super().crowd_of(policy, density, seed)
-        self.steps.add("exact_flows", 1)
+        self.ledger.counter("exact_flows").add(1)
         self.last_flow = self.own_flow(policy)
         return self.at_own_flow(policy)
 
@@ -268,22 +264,23 @@ class TabularProblem(BaseTableProblem[FrozenMDP]):
             return self._iterate_flow(flow_against, pass_seed, crowd, tolerance)
         return flow_against(crowd, pass_seed)
 
-    def measure(self, policy: Policy, response: Policy | None = None) -> dict[str, float]:
+    def evaluate(self, policy: Policy, response: Actor | None = None, before: Evaluation | None = None) -> Evaluation:
         mdp = self.at_own_flow(policy)
         earned, gains = mdp.returns_and_gains(policy)
         row = {"exploitability": 0.0, "return": 0.0}
         for mass, gain, got in zip(self.game.population_mass.tolist(), gains, earned, strict=True):
             row["exploitability"] += mass * gain
             row["return"] += mass * got
-        values, before = mdp.values().state, self._last_values
-        row["value_change"] = 0.0 if before is None else absolute_gaps(values, before, self._shares)[0]
-        self._last_values = values
+        values, earlier = mdp.values().state, None if before is None else before.best_values
+        row["value_change"] = 0.0 if earlier is None else absolute_gaps(values, earlier, self._shares)[0]
         if len(gains) > 1:
             row |= {f"exploitability_{name}": gain for name, gain in zip(self.populations, gains, strict=True)}
         if (tolls := self.game._charged) is not None:
             paid = total_of(mdp, policy, tolls)
             row |= {"welfare": row["return"] + paid, "tolls_paid": paid}
-        return Scoring.beside_plain(row, self.exploitability(policy)) if self.temperature else row
+        if self.temperature:
+            row = Scoring.beside_plain(row, self.exploitability(policy))
+        return Evaluation(policy, row, mdp.flow, statistics_of(self.game, mdp.flow), best_values=values)
 
     def exploitability(self, policy: Policy) -> float:
         mdp = self.at_own_flow(policy)
@@ -311,13 +308,10 @@ class TabularProblem(BaseTableProblem[FrozenMDP]):
     def own_flow(self, policy: Policy) -> Flow:
         return self.at_own_flow(policy).flow
 
-    def statistics(self, policy: Policy) -> dict[str, Array]:
-        return statistics_of(self.game, self.own_flow(policy))
-
-    def caveats(self, policy: Policy, scores: Mapping[str, float]) -> list[str]:
+    def caveats(self, evaluation: Evaluation) -> list[str]:
         own = hook_of(self.game, "caveats")
-        given = [] if own is None else own(self.own_flow(policy), read_only(policy)) or []
-        return [*([given] if isinstance(given, str) else map(str, given)), *self._of_merged_paths(policy)]
+        given = [] if own is None else own(evaluation.flow, read_only(evaluation.policy)) or []
+        return [*([given] if isinstance(given, str) else map(str, given)), *self._of_merged_paths(evaluation.policy)]
 
     def _of_merged_paths(self, policy: Policy) -> list[str]:
         if not self.game.scenarios.merges:
@@ -332,12 +326,10 @@ class TabularProblem(BaseTableProblem[FrozenMDP]):
             "`solve` finds a policy that suits it."
         ]
 
-    def details(self, policy: Policy) -> dict[str, Any]:
-        mdp = self.at_own_flow(policy)
-        if self._own_values is None:
-            self._own_values = read_only(mdp.values(policy).state)
-        own = {"values": self._own_values, "stationary": is_stationary(self.game)}
-        return own | finite_details(self.game, self.statistics(policy))
+    def details(self, evaluation: Evaluation) -> dict[str, Any]:
+        values = read_only(self.at_own_flow(evaluation.policy).values(evaluation.policy).state)
+        own = {"values": values, "stationary": is_stationary(self.game)}
+        return own | finite_details(self.game, evaluation.statistics)
 
 
 def finite_details(game: Game, statistics: dict[str, Array]) -> dict[str, Any]:
@@ -357,7 +349,6 @@ class SimulatorProblem(BaseTableProblem[Flow]):
 
     noun, needs_learner, has_model, scoring = "a simulator", _NO_MODEL, False, Scoring("lower bound")
     game: Simulator
-    _own_flow: tuple[Policy, Flow] | None = None
 
     def require_supported(self, part: Agent | Density) -> None:
         if isinstance(part, ExactAgent | ExactDensity):
@@ -372,24 +363,19 @@ class SimulatorProblem(BaseTableProblem[Flow]):
         return np.full(self.game.shape[:2], 1 / self.game.shape[1])
 
     def _settled_flow(self, flow_against: FlowAgainst, seed: int, start: object, tolerance: float) -> Flow:
-        # Stored runs depend on this being the stream's fourth number.
-        pass_seed = int(np.random.SeedSequence(seed).generate_state(4)[3])
+        pass_seed = int(np.random.SeedSequence(seed).generate_state(1)[0])
         return self._iterate_flow(flow_against, pass_seed, self._first_flow if start is None else start, tolerance)
 
-    def measure(self, policy: Policy, response: Policy | None = None) -> dict[str, float]:
-        return {LOWER_BOUND: math.nan}
-
-    def sampled_scores(self, policy: Policy) -> dict[str, float]:
-        """What a fresh response by Q-learning gains against the policy's own flow."""
-        with closing(self.env_in(self.own_flow(policy), EnvOptions())) as env:
-            response = QLearningAgent().best_response(env, self._stream(_RESPONSE))
-            gains = sampled_gains(env, response, policy, BOUND_EPISODES, self._stream(_GAIN))
-        return {LOWER_BOUND: max(gains.mean(), 0.0)}  # Not deviating gains 0.
+    def evaluate(self, policy: Policy, response: Actor | None = None, before: Evaluation | None = None) -> Evaluation:
+        """The score is what a fresh response by Q-learning gains against the policy's own flow."""
+        flow, seed_of = self.own_flow(policy), self.ledger.scoring_seed
+        with closing(self.env_in(flow, EnvOptions())) as env:
+            deviation = QLearningAgent().best_response(env, seed_of(_RESPONSE))
+            gains = sampled_gains(env, deviation, policy, BOUND_EPISODES, seed_of(_GAIN))
+        return Evaluation(policy, {LOWER_BOUND: max(gains.mean(), 0.0)}, flow, {})  # Not deviating gains 0.
 
     def own_flow(self, policy: Policy) -> Flow:
-        if self._own_flow is None or self._own_flow[0] is not policy:
-            self._own_flow = policy, self._sampled_flow(policy, MonteCarloDensity(), None, self._stream(_FLOW), None)
-        return self._own_flow[1]
+        return self._sampled_flow(policy, MonteCarloDensity(), None, self.ledger.scoring_seed(_FLOW), None)
 
     def fingerprint(self) -> Array | None:
         """The returns of some seeded episodes. None for a simulator that ignores its seed."""

@@ -61,12 +61,13 @@ def _unrolled(result: Result, folder: Path, named: object) -> Result:
         if abs(gain[0] - result.test_scores[0]) > 1e-5 * (abs(earned[0]) + gain[0]):
             raise refusal
     table = problem.check_policy(result.tabulate(game), "The run's policy")
-    flow = np.asarray(problem.own_flow(table))
+    evaluation = problem.evaluate(table)
+    flow = evaluation.flow
     if flow.shape != result.flow.shape or not np.allclose(flow, result.flow, atol=1e-4):
         raise refusal
     layout = (game.scenarios, game.grid, game.populations)
     return Result(
-        table, flow, result.metrics, result.config, result.policy_round, *layout, flow, **problem.details(table)
+        table, flow, result.metrics, result.config, result.policy_round, *layout, flow, **problem.details(evaluation)
     )
 
 
@@ -74,5 +75,6 @@ def _completed(result: Result, folder: Path, named: object) -> Result:
     game = as_game(stored_game(result.config, named))
     problem = as_problem(game)
     policy = problem.check_policy(result.policy, "The run's policy")
-    require_same_game(folder, result.metrics, result.policy_round, problem.measure(policy), result.scoring)
-    return replace(result, own_flow=problem.own_flow(policy), grid=game.grid, **problem.details(policy))
+    evaluation = problem.evaluate(policy)
+    require_same_game(folder, result.metrics, result.policy_round, evaluation.scores, result.scoring)
+    return replace(result, own_flow=evaluation.flow, grid=game.grid, **problem.details(evaluation))

@@ -6,15 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from mfg_agents.problems.base import EnvOptions
-from mfg_agents.protocols import NotResumableError, Task
+from mfg_agents.protocols import NotResumableError, OnRound, Task
 from mfg_agents.recipes.checks import require_same_fingerprint, require_same_game, require_same_parts
 from mfg_agents.recipes.recipe import Recipe
 from mfg_agents.responders.sb3.agent import SB3Agent
-from mfg_agents.runs.config import PARTS, read_config
+from mfg_agents.runs.config import PARTS, as_budget, read_config
 from mfg_agents.runs.folder import CHECKPOINT, CONFIG, RunFolder, as_folder, load_checkpoint, load_run, locked
-from mfg_agents.runs.history import COUNTS, History
-from mfg_agents.runs.loop import OnRound, as_budget
-from mfg_agents.runs.progress import as_progress
+from mfg_agents.runs.history import COUNTS
+from mfg_agents.runs.run import Run
 from mfg_agents.runs.result import Result
 from mfg_agents.runs.storage import Json, reading
 from mfg_agents.solvers.fictitious_play import FictitiousPlay
@@ -41,27 +40,26 @@ def restore_solver(folder: Path, config: Json, named: Mapping[str, object]) -> t
     """The solver as it was at the checkpoint, and its game's fingerprint."""
     checkpoint = load_checkpoint(folder)
     solver = _build_solver(config, named)
-    fingerprint = solver._problem.fingerprint()
+    fingerprint = solver.problem.fingerprint()
     require_same_fingerprint(folder, checkpoint["fingerprint"], fingerprint)
     with reading(folder / CHECKPOINT):
-        state, history = checkpoint["solver"], History.from_arrays(checkpoint["metrics"])
-        history.load_curves(checkpoint["curves"])
+        state, history = checkpoint["solver"], solver.history
+        history.restore(checkpoint["metrics"], checkpoint["curves"])
         if checkpoint["round"] != history.last("iteration") or len(history) != checkpoint["round"] + 1:
             raise ValueError("its round and its metrics disagree")
         if state is None:
             raise NotResumableError(f"{config['solver']['name']} has no state_dict, so {folder} cannot be resumed")
-        solver.iteration, solver.history = int(checkpoint["round"]), history
-        solver._problem.steps.restore({name: int(history.last(name)) for name in COUNTS[1:] if name in history.columns})
-        solver._problem.last_flow = checkpoint["flow"]
+        solver.iteration = int(checkpoint["round"])
+        solver.ledger.restore({name: int(history.last(name)) for name in COUNTS[1:] if name in history.columns})
+        solver.problem.last_flow = checkpoint["flow"]
         solver.load_state_dict(state)
     if isinstance(solver, FictitiousPlay) and state.get("is_lost"):  # Of a user's own memory there is only the copy.
-        stored = load_run(folder)
-        solver.policy, solver._last_copy = stored.policy, (stored.policy, stored.policy, stored.copy_scores)
-        history = History.from_arrays(stored._metrics_of_policy)
+        solver.policy = load_run(folder).policy
+        return solver, fingerprint
     logged = {
         name: column for name, column in history.arrays().items() if name not in checkpoint.get("unsound_scores", ())
     }
-    require_same_game(folder, logged, solver.iteration, solver.measure(), solver._problem.scoring)
+    require_same_game(folder, logged, solver.iteration, solver.measure(), solver.problem.scoring)
     return solver, fingerprint
 
 
@@ -105,7 +103,7 @@ def resume_run(
         ValueError: if the folder is damaged or in use, if a part is missing or is not the one that the run had, or if
             the run is already past `iterations`.
     """
-    folder, has_bar = as_folder(run), as_progress(progress)
+    folder = as_folder(run)
     read_config(folder / CONFIG)  # Before the lock, which would leave a file in a folder that is no run.
     files = RunFolder(folder)
     with locked(folder):
@@ -122,8 +120,9 @@ def resume_run(
                 f"{folder} is already at round {restored.iteration}; got iterations={config['iterations']}. "
                 "It counts from the start of the run."
             )
-        with files.opened(config, restored._snapshot(config), fingerprint):
-            return restored._play(config, files, on_round, has_bar)
+        rest = Run(restored, config, on_round, progress)
+        with files.opened(config, rest.snapshot(), fingerprint):
+            return rest.play(files)
 
 
 def load_network(
@@ -169,12 +168,12 @@ def load_network(
         raise refusal
     named = {"game": game, "agent": agent, "density": density, "solver": solver, "starts": starts}
     restored, _ = restore_solver(folder, config, named)
-    learner, problem = restored._parts()["agent"], restored._problem
+    learner, problem = getattr(restored, "agent", None), restored.problem
     if not isinstance(learner, SB3Agent):
         raise refusal
     if not learner.rounds_trained:
         raise InputError(f"{folder} has no network yet, as its agent has not trained. Resume it for a round.")
-    crowd = restored._crowd() if problem.kind == "crowds" else problem.as_crowd(load_run(folder).flow)  # type: ignore[attr-defined]
+    crowd = restored.crowd() if problem.kind == "crowds" else problem.as_crowd(load_run(folder).flow)  # type: ignore[attr-defined]
     arguments = learner.configure(Task(problem.game, problem.kind == "crowds", restored.is_self_play))
     env = problem.env_in(crowd, EnvOptions(arguments["observation"], arguments["num_envs"]))
     with reading(folder / CHECKPOINT):

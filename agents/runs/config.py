@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from mfg_agents import registry
-from mfg_agents.problems.base import AnyProblem
 from mfg_agents.protocols import Task, configured
 from mfg_agents.runs.arguments import UNKNOWN, is_opaque, to_json
 from mfg_agents.runs.migrate import FORMAT_VERSION, migrate_config
 from mfg_agents.runs.storage import Json, reading
 from mfg_envs._support.arguments import inherited_parameters
+from mfg_envs._support.checks import as_integer, as_number
 from mfg_envs._support.text import read_text
 from mfg_envs.continuous_game import ContinuousGame
 from mfg_envs.envs.simulator import Simulator
@@ -71,7 +71,7 @@ def _describe_part(kind: str, part: Any, task: Task, source: Json) -> Json:
     """A part's arguments are read from its attributes of the same names."""
     names = [name for name in inherited_parameters(type(part)) if kind != "solver" or name not in SOLVER_PARTS]
     arguments = {name: getattr(part, name, UNKNOWN) for name in names}
-    arguments |= part._resolved_arguments(task.game) if kind == "solver" else configured(part, task)
+    arguments |= {} if kind == "solver" else configured(part, task)
     if task.sees_crowd and isinstance(arguments.get("starts"), np.ndarray | list | tuple):
         arguments["starts"] = np.asarray(arguments["starts"]).tolist()  # Whole, however large: resuming needs them.
     return _entry(part, registry.name_of(kind, part), arguments, source)
@@ -85,24 +85,43 @@ def version_of(package: str) -> str | None:
         return None
 
 
-def describe_run(problem: AnyProblem, parts: Mapping[str, Any], seed: int, sources: Json) -> Json:
-    """`parts` holds the solver, the agent and the density, and `sources` how the user named them and the game."""
+def parts_of(solver: Any) -> dict[str, Any]:
+    """A solver, with the agent and the density estimator that it keeps, or None for each that it does not."""
+    agent, density = (getattr(solver, kind, None) for kind in ("agent", "density"))
+    return {"solver": solver, "agent": agent, "density": density if hasattr(density, "estimate") else None}
+
+
+def as_budget(budget: object) -> Json:
+    """The entry of `config.json`. A run without a budget has none."""
+    return {} if budget is None else {"budget": as_integer("budget", budget, 1)}
+
+
+def describe_run(solver: Any, iterations: int, target: float | None, checkpoint_seconds: float) -> Json:
+    """The contents of `config.json` for a run of a solver."""
+    problem, parts, sources = solver.problem, parts_of(solver), solver.sources
+    if target is not None and problem.scoring.is_bound:
+        raise InputError("target needs exact exploitability, and this game gives only a lower bound")
     deep = [name for name in ("torch", "stable_baselines3") if name in sys.modules]
     versions = {name: version_of(name) for name in ("mfg-envs", "numpy", "numba", "gymnasium", *deep)}
-    task = Task(problem.game, problem.kind == "crowds", parts["solver"].is_self_play)
+    task = Task(problem.game, problem.kind == "crowds", solver.is_self_play)
     described = {
         kind: _describe_part(kind, part, task, sources.get(kind, {}))
         for kind, part in parts.items()
         if part is not None
     }
     game = _describe_game(problem.game, sources.get("game", {}))
+    if solver.ledger.earlier_rounds:
+        described["agent"]["rounds_trained"] = solver.ledger.earlier_rounds
     return {
         "format_version": FORMAT_VERSION,
         "game": game,
         **{kind: described.get(kind) for kind in parts},
-        "seed": seed,
+        "seed": solver.ledger.seed,
         "merged_paths": problem.game.scenarios.merges,
         "versions": {"python": platform.python_version(), **versions},
+        "iterations": iterations,
+        "target": None if target is None else as_number("target", target, 0),
+        "checkpoint_seconds": as_number("checkpoint_seconds", checkpoint_seconds, 0),
     }
 
 

@@ -53,9 +53,6 @@ class History:
         """For each curve, rows of (environment steps, value)."""
         return {name: np.array(points).reshape(-1, 2) for name, points in self.curves.items()}
 
-    def load_curves(self, curves: Mapping[str, Array]) -> None:
-        self.curves = {name: array("d", points.ravel().tolist()) for name, points in curves.items()}
-
     def row(self, index: int) -> dict[str, float]:
         return {name: column[index] for name, column in self.columns.items() if not math.isnan(column[index])}
 
@@ -66,12 +63,11 @@ class History:
         columns = {name: np.array(column) for name, column in self.columns.items()}
         return {name: each.astype(np.int64) if name in COUNTS else each for name, each in columns.items()}
 
-    @classmethod
-    def from_arrays(cls, columns: Mapping[str, Array]) -> Self:
-        history = cls()
-        history.columns = {name: array("d", np.asarray(each, dtype=float).tolist()) for name, each in columns.items()}
-        lengths = {len(column) for column in history.columns.values()}
+    def restore(self, columns: Mapping[str, Array], curves: Mapping[str, Array]) -> None:
+        """Take back what `arrays` and `curve_arrays` gave."""
+        self.columns = {name: array("d", np.asarray(each, dtype=float).tolist()) for name, each in columns.items()}
+        self.curves = {name: array("d", points.ravel().tolist()) for name, points in curves.items()}
+        lengths = {len(column) for column in self.columns.values()}
         if len(lengths) != 1:
             raise ValueError("its metrics are missing, or differ in length")
-        history._length = lengths.pop()
-        return history
+        self._length = lengths.pop()

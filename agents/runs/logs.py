@@ -78,7 +78,9 @@ def read_metrics(path: Path) -> dict[str, Array]:
                 raise ValueError(f"line {number + 2} must hold round {number} in {len(header)} columns")
         table = np.array([[float(cell or "nan") for cell in row] for row in rows])
         names = (name.removeprefix("'") for name in header)
-        return History.from_arrays(dict(zip(names, table.T, strict=True))).arrays()
+        history = History()
+        history.restore(dict(zip(names, table.T, strict=True)), {})
+        return history.arrays()
 
 
 class EventLog:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 
-from mfg_agents.runs.loop import OnRound
+from mfg_agents.protocols import OnRound
 from mfg_agents.scoring import Scoring
 from mfg_envs.errors import InputError
 

@@ -10,7 +10,7 @@ from typing import Any
 from mfg_agents.problems import as_tabular_problem
 from mfg_agents.problems.merged_paths import fails_on_true_paths, merges_equal_crowds
 from mfg_agents.runs.folder import RunFolder
-from mfg_agents.runs.loop import OnRound
+from mfg_agents.protocols import OnRound
 from mfg_agents.runs.result import Result
 from mfg_agents.runs.storage import Json
 from mfg_agents.scoring import Scoring
@@ -178,8 +178,9 @@ class AutoSolver(StepperSolver):
         converged = float(self._shortfall() is None)
         return {"sweeps": race.sweeps, "converged": converged, "progress": progress, "relative_exploitability": share}
 
-    def _caveats(self) -> list[str]:
-        return [*super()._caveats(), *filter(None, [self._shortfall()])]
+    def caveats(self) -> list[str]:
+        """Return the game's caveats, and why the search fell short if it did."""
+        return [*super().caveats(), *filter(None, [self._shortfall()])]
 
     def result(self, config: Json, copy: bool = True) -> Result:
         """Collect the result as any solver does, with `stable`.

@@ -36,7 +36,8 @@ class Average(ABC):
     """The average of the responses so far, and of their flows. Each `add` replaces `policy` and `flow`."""
 
     policy: Policy | Actor
-    flow: Flow | Particles
+    #: None where there is a flow for each drawn start.
+    flow: Flow | Particles | None = None
 
     @abstractmethod
     def crowd(self, density: Density) -> object:
@@ -194,7 +195,7 @@ class ParticleAverage(Average):
         return 2 / (round + 1)
 
     def add(self, response: Actor, flow: Particles, step: float) -> None:
-        rng = _rng_of(self._problem.seed, self._additions)
+        rng = _rng_of(self._problem.ledger.seed, self._additions)
         kept, offered = self.flow.states.shape[1], flow.states.shape[1]
         count = int(step * kept + rng.random())  # Rounded at random, so that its mean is exact.
         places, newcomers = rng.choice(kept, count, replace=False), rng.choice(offered, count, replace=count > offered)
@@ -243,11 +244,6 @@ class PathAverage(Average):
         self._problem, self.policy, self._additions = problem, policy, 0
         self._paths: tuple[PolicyNetwork, CrowdPaths] | None = None
 
-    @property
-    def flow(self) -> Flow:  # type: ignore[override]
-        """The network's own flow from the game's own start."""
-        return self._problem.own_flow(self.policy)
-
     def crowd(self, density: Density) -> CrowdPaths:
         if self._paths is None or self._paths[0] is not self.policy:
             self._paths = self.policy, self._problem.drawn_crowd(self.policy, self._additions)
@@ -266,7 +262,7 @@ class PathAverage(Average):
             share = np.divide(step * flow.flow, density, out=np.full(density.shape, step), where=density > 0)
             target = (1 - share[:, :, None]) * paths.policy + share[:, :, None] * flow.policy
             observations = observer.everywhere(paths.forest.node, density)
-        rng = _rng_of(self._problem.seed, self._additions)
+        rng = _rng_of(self._problem.ledger.seed, self._additions)
         self.policy = fitted_to_table(self.policy, observations, target, density, rng)
         self._additions += 1
 

@@ -54,6 +54,8 @@ class ConvexSolver(Solver):
         Learning: The Mean-Field Game Viewpoint*.
     """
 
+    uses_model = True
+
     def __init__(
         self, game: Game, max_cells: int = DEFAULT_MAX_CELLS, seed: int = 0, *, initial_policy: object = None
     ) -> None:
@@ -62,7 +64,7 @@ class ConvexSolver(Solver):
         self._private = _private_reward(game, self.max_cells)
         import_extra("cvxpy", "convex")
         start = as_warm_start(initial_policy)
-        self.initial_policy, self.policy = start.label, self._problem.first_policy(start.policy).copy()
+        self.initial_policy, self.policy = start.label, self.problem.first_policy(start.policy).copy()
 
     def play_round(self) -> None:
         """Solve the program, take its policy, and end the run."""

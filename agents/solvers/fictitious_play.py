@@ -11,7 +11,6 @@ from mfg_agents.protocols import Agent, Density, State
 from mfg_agents.responders.exact import ExactAgent
 from mfg_agents.solvers.averages import first_average
 from mfg_agents.solvers.flow_estimator import FlowEstimator
-from mfg_agents.solvers.grades import GRADES
 from mfg_agents.solvers.responder import Responder
 from mfg_agents.solvers.solver import Solver
 from mfg_agents.solvers.warm_starts import as_initial_weight, as_warm_start, weight_of
@@ -79,27 +78,27 @@ class FictitiousPlay(Solver):
         observation = "index" if starts is None else seen_with_starts(getattr(agent, "observation", "index"))
         super().__init__(game, seed, starts=starts, observation=observation, discount=discount)
         self.step_size = None if step_size is None else as_positive("step_size", step_size, 1)
-        self.discount, self.starts = discount, starts
         start = as_warm_start(initial_policy)
         self.initial_policy, self.initial_weight = start.label, as_initial_weight(initial_weight)
         self._responder = Responder(self, agent)
         if density is None and isinstance(self.agent, ExactAgent):
             density = ExactDensity()
         self._estimator = FlowEstimator(self, density)
-        first = self._problem.first_policy(start.policy)
-        self._average = first_average(self._problem, first, start.policy is not None, self._estimator)
+        first = self.problem.first_policy(start.policy)
+        self._average = first_average(self.problem, first, start.policy is not None, self._estimator)
         self._responses = 0
         self._weight = weight_of(start, self.initial_weight, lambda: self._average.rounds_saved(first))
-        self._responder._env_at(self._crowd())  # What the agent asks of its environment is checked now.
+        self._responder.env_at(self.crowd())  # What the agent asks of its environment is checked now.
 
     def play_round(self) -> None:
         """Get a response to the average flow, find its flow, and add both to the averages."""
-        crowd = self._crowd()  # μ̄
+        crowd = self.crowd()  # μ̄
         response = self._responder.respond(crowd)  # πʲ, a best response to μ̄
         flow = self._estimator.flow_of(response, crowd)  # its flow
         self._average.add(response, flow, self._next_step())  # π̄ʲ and μ̄ʲ
 
-    def _crowd(self) -> object:
+    def crowd(self) -> object:
+        """Return the crowd that the next response faces, which keeps to the average flow."""
         return self._average.crowd(self._estimator.density)
 
     def _next_step(self) -> float:
@@ -119,7 +118,7 @@ class FictitiousPlay(Solver):
     def agent(self, agent: Agent) -> None:
         if "_responder" in vars(self):  # A subclass may assign it before it calls this constructor.
             self._responder = Responder(self, agent)
-            self._responder._env_at(self._crowd())
+            self._responder.env_at(self.crowd())
 
     @property
     def density(self) -> Density:
@@ -140,8 +139,8 @@ class FictitiousPlay(Solver):
         policy = self._average.policy
         if isinstance(policy, np.ndarray) and not policy.flags.writeable:  # The next round would write over it.
             self._average.policy = policy.copy()
-            if policy is self._logged_policy:
-                self._logged_policy = self._average.policy
+            if policy is self._measured_policy:
+                self._measured_policy = self._average.policy
         return self._average.policy
 
     @policy.setter
@@ -152,16 +151,16 @@ class FictitiousPlay(Solver):
         return self._average.policy
 
     def _current_flow(self) -> object:
-        return self._average.flow
+        return super()._current_flow() if self._average.flow is None else self._average.flow
 
     def metrics(self) -> dict[str, float]:
-        """Return by name the step counts, the agent's own metrics, and the Bellman residual of its values."""
-        return self._problem.steps.totals() | self._responder._metrics(self._own_columns | GRADES)
+        """Return by name the agent's own metrics, and the Bellman residual of its values."""
+        return {} if self.evaluation is None else self._responder.metrics(self.evaluation)
 
     def state_dict(self) -> State:
         """Return all that the next round needs: the averages, the step counts, and the agent's and density's state."""
         parts = self._average.state_dict() | self._responder.state_dict() | self._estimator.state_dict()
-        return {**parts, "steps": self._problem.steps.totals(), "responses": self._responses, "weight": self._weight}
+        return {**parts, "steps": self.ledger.totals(), "responses": self._responses, "weight": self._weight}
 
     def load_state_dict(self, state: State) -> None:
         """Restore the averages, the step counts, the agent and the density estimator.
@@ -171,6 +170,6 @@ class FictitiousPlay(Solver):
         """
         for part in (self._average, self._responder, self._estimator):
             part.load_state_dict(state)
-        self._problem.steps.restore(state["steps"])
+        self.ledger.restore(state["steps"])
         self._responses = int(state["responses"])
         self._weight = state["weight"]

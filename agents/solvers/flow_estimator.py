@@ -6,8 +6,8 @@ from typing import Any
 from mfg_agents.estimators.densities import ParticleDensity
 from mfg_agents.problems.base import CountedEnv
 from mfg_agents.problems.continuous import ContinuousProblem
+from mfg_agents.problems.ledger import DENSITY
 from mfg_agents.protocols import Density, State, load_state, require_method, state_of
-from mfg_agents.solvers import seeds
 from mfg_agents.solvers.solver import Solver
 from mfg_envs.continuous.particles import particle_count
 
@@ -28,7 +28,7 @@ class FlowEstimator:
     """
 
     def __init__(self, solver: Solver, density: Density | None = None) -> None:
-        self._solver, self._problem = solver, solver._problem
+        self._problem, self._ledger = solver.problem, solver.ledger
         self.density = self._problem.default_density() if density is None else density
         require_method("density", self.density, "estimate")
         self._problem.require_supported(self.density)
@@ -75,7 +75,7 @@ class FlowEstimator:
         )
 
     def _draw_seed(self) -> int:
-        return self._solver._draw_seed(seeds.DENSITY)
+        return self._ledger.draw_seed(DENSITY)
 
     def state_dict(self) -> State:
         """Return the density estimator's state, as a dict to merge into the solver's `state_dict`."""
@@ -90,5 +90,5 @@ class FlowEstimator:
         Raises:
             ValueError: if the estimator had no `state_dict`.
         """
-        if self._solver.iteration or state["density"] is not None:
+        if self._ledger.round or state["density"] is not None:
             load_state(self.density, state["density"])

@@ -70,9 +70,9 @@ class MirrorDescent(Solver):
         discount: float | None = None,
     ) -> None:
         super().__init__(game, seed, discount=discount)
-        if steps is None or self._problem.kind != "tables":
-            self._tables = as_tabular_problem(self._problem, "Mirror descent")
-        self.rate, self.discount = as_positive("rate", rate), discount
+        if steps is None or self.problem.kind != "tables":
+            self._tables = as_tabular_problem(self.problem, "Mirror descent")
+        self.rate, self.uses_model = as_positive("rate", rate), steps is None
         self.steps = None if steps is None else as_integer("steps", steps, 1, _MAX_STEPS)
         if self.steps is None and density is not None:
             raise InputError("density is for model-free mirror descent: give steps as well")
@@ -80,10 +80,10 @@ class MirrorDescent(Solver):
         start = as_warm_start(initial_policy)
         self.initial_policy = start.label
         if start.policy is not None:
-            self.policy = self._problem.first_policy(start.policy).copy()
+            self.policy = self.problem.first_policy(start.policy).copy()
             self._score += np.log(np.maximum(self.policy, _LEAST_FIRST_PROBABILITY))
-        self._problem.steps.watch("density_steps")
-        self._sampler = None if self.steps is None else _SampledQ(self, self.steps, density)
+        self.ledger.counter("density_steps")
+        self._sampler = None if self.steps is None else _SampledQ(self, self._valid_policy(), self.steps, density)
         self._density = None if self._sampler is None else self._sampler.estimator.density
 
     @property
@@ -110,15 +110,11 @@ class MirrorDescent(Solver):
     def _set_score(self, score: Array) -> None:
         self._score, self.policy = score, softmax(score)
 
-    def metrics(self) -> Mapping[str, float]:
-        """Return the numbers of sampled steps so far, as `env_steps` and `density_steps`."""
-        return self._problem.steps.totals()
-
     def state_dict(self) -> State:
         """Return all that the next round needs: the score, the step counts, and in a model-free run the last flow."""
         sampled = {"flow": None, "density": None} if self._sampler is None else self._sampler.state_dict()
         first_policy = self.policy if self.initial_policy and not self.iteration else None
-        return {"score": self._score, "first_policy": first_policy, "steps": self._problem.steps.totals(), **sampled}
+        return {"score": self._score, "first_policy": first_policy, "steps": self.ledger.totals(), **sampled}
 
     def load_state_dict(self, state: State) -> None:
         """Restore the score and its policy, the step counts and the estimated flow.
@@ -131,7 +127,7 @@ class MirrorDescent(Solver):
         self._set_score(np.array(state["score"], dtype=np.float64))
         if state["first_policy"] is not None:
             self.initial_policy, self.policy = "given", state["first_policy"]
-        self._problem.steps.restore(state["steps"])
+        self.ledger.restore(state["steps"])
         if self._sampler is not None:
             self._sampler.load_state_dict(state)
 
@@ -139,8 +135,8 @@ class MirrorDescent(Solver):
 class _SampledQ:
     """A policy's Q against its own flow, from rollouts alone."""
 
-    def __init__(self, solver: MirrorDescent, steps: int, density: Density | None) -> None:
-        self._solver, problem = solver, solver._problem
+    def __init__(self, solver: Solver, policy: Policy, steps: int, density: Density | None) -> None:
+        self._problem = problem = solver.problem
         self.estimator = FlowEstimator(solver, density)
         game = solver.game
         (n_nodes, *_), discount = game.shape, game.discount
@@ -154,17 +150,17 @@ class _SampledQ:
         self._episodes = batches * num_envs
         # Round 1 faces the first policy's exact flow, where there is a model.
         own_flow = problem.own_flow if problem.has_model else self.estimator.own_flow
-        self._flow = own_flow(solver._valid_policy())
+        self._flow = own_flow(policy)
         self._env = CountedEnv(problem, "env_steps", EnvOptions(num_envs=num_envs))
 
     def q(self, policy: Policy) -> Array:
-        solver = self._solver
-        if solver.iteration > 1:
+        ledger = self._problem.ledger
+        if ledger.round > 1:
             # The policy moves little in a round, so two passes from the last flow keep up with a crowd that reacts.
-            for seed in np.random.SeedSequence(solver._draw_seed(_DENSITY)).generate_state(self._passes).tolist():
+            for seed in np.random.SeedSequence(ledger.draw_seed(_DENSITY)).generate_state(self._passes).tolist():
                 self._flow = self.estimator.flow_of(policy, self._flow, seed)
-        env = self._env.at(solver._problem.as_crowd(self._flow))
-        return sampled_q_values(env, policy, self._episodes, solver._draw_seed(_ROLLOUTS))
+        env = self._env.at(self._problem.as_crowd(self._flow))
+        return sampled_q_values(env, policy, self._episodes, ledger.draw_seed(_ROLLOUTS))
 
     def state_dict(self) -> State:
         return {"flow": self._flow, **self.estimator.state_dict()}

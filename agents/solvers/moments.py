@@ -74,7 +74,7 @@ class MomentSolver(Solver):
         - Pérolat et al. (2022), *Scaling Mean Field Games by Online Mirror Descent*.
     """
 
-    uses_model, _needs_torch = True, False
+    uses_model = True
     policy: MomentPolicy
 
     def __init__(
@@ -190,11 +190,12 @@ class MomentSolver(Solver):
         regret = self._lowest if self._sweeps else math.nan
         return {"sweeps": self._sweeps, "fitted_regret": regret, "progress": progress}
 
-    def _caveats(self) -> list[str]:
+    def caveats(self) -> list[str]:
+        """Return the game's caveats, and why the search fell short if it did."""
         if self._has_settled() or not self.finished:
-            return super()._caveats()
+            return super().caveats()
         limit = f"It reached its limit after {self._sweeps:,} sweeps, while the policy was still improving."
-        return [*super()._caveats(), f"{limit} Solve again with higher limits, starting from this run."]
+        return [*super().caveats(), f"{limit} Solve again with higher limits, starting from this run."]
 
     def state_dict(self) -> dict[str, Any]:
         """Return the best policy, the last two, and the state of the step's rules."""

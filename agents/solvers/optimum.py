@@ -115,6 +115,8 @@ class SocialOptimum(Solver):
         seed: the seed of the random starts.
     """
 
+    uses_model = True
+
     def __init__(
         self,
         game: Game,
@@ -290,8 +292,9 @@ class SocialOptimum(Solver):
         flow = None if self._equilibrium is None else FrozenMDP.at_own_flow(self.game, self._equilibrium).flow
         return replace(super().result(config, copy), tolls=self._best.tolls.copy(), equilibrium_flow=flow)
 
-    def _caveats(self) -> list[str]:
-        return [*super()._caveats(), *filter(None, [self._shortfall()])]
+    def caveats(self) -> list[str]:
+        """Return the game's caveats, and why the search fell short if it did."""
+        return [*super().caveats(), *filter(None, [self._shortfall()])]
 
     def state_dict(self) -> dict[str, Any]:
         """Return the best policy, the starts and the work so far."""

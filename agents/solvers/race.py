@@ -14,7 +14,7 @@ from mfg_agents.solvers.regret_matching import RegretStepper
 from mfg_agents.solvers.settling import Settling
 from mfg_agents.solvers.stepper import Stepper, random_policy, reward_variation, rewards_tie
 from mfg_envs import uniform_policy
-from mfg_envs.arrays import Policy
+from mfg_envs.arrays import Array, Policy
 from mfg_envs.diagnosis import check_rewards_keep_to_their_node
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.statistics import statistics_of
@@ -82,7 +82,7 @@ class Race(Stepper):
         self._note_best()
         # A warm start may be within the tolerance, and yet have the statistics of another game's equilibrium.
         is_exact = self.exploitability <= self._rounding
-        self.finished = self._is_done() and (is_exact or not problem.statistics(self.policy))
+        self.finished = self._is_done() and (is_exact or not self._statistics())
 
     # Sharing the work
 
@@ -162,7 +162,7 @@ class Race(Stepper):
         if self.exploitability and self.is_within_tolerance():
             variation = reward_variation(mdp, self.policy)
             self.reference = variation if _INFLATED * variation < self.reference else self.reference
-        self._settling.add(self.exploitability, self.problem.statistics(self.policy))
+        self._settling.add(self.exploitability, self._statistics())
         if self.is_within_tolerance():
             self._reached_at = min(self._reached_at, self.sweeps)
 
@@ -184,6 +184,9 @@ class Race(Stepper):
         # Where the uniform policy is an equilibrium, the reference itself is only noise.
         is_coarse = self.reference > noise and self.exploitability > goal
         return (is_coarse or 0 < variation < 10 * self._rounding) and not rewards_tie(mdp, self.policy, noise)
+
+    def _statistics(self) -> dict[str, Array]:
+        return statistics_of(self.game, self.problem.own_flow(self.policy))
 
     def _is_done(self) -> bool:
         if not self.is_within_tolerance():

@@ -3,7 +3,8 @@
 import warnings
 from typing import Any
 
-from mfg_agents.problems.base import CountedEnv, EnvOptions, GameEnv
+from mfg_agents.problems.base import CountedEnv, EnvOptions, Evaluation, GameEnv
+from mfg_agents.problems.ledger import AGENT, GAP, SCORE
 from mfg_agents.problems.tables import TabularProblem
 from mfg_agents.protocols import (
     Agent,
@@ -18,7 +19,7 @@ from mfg_agents.protocols import (
 )
 from mfg_agents.responders.exact import ExactAgent
 from mfg_agents.responders.uniform import RandomAgent
-from mfg_agents.solvers import seeds
+from mfg_agents.runs.history import COUNTS
 from mfg_agents.solvers.solver import Solver
 from mfg_envs._support.checks import as_integer
 from mfg_envs.errors import InputError
@@ -39,7 +40,7 @@ class Responder:
     """
 
     def __init__(self, solver: Solver, agent: Agent | None = None) -> None:
-        self._solver, self._problem = solver, solver._problem
+        self._problem, self._ledger, self._history = solver.problem, solver.ledger, solver.history
         if agent is None and self._problem.needs_learner:
             raise InputError(self._problem.needs_learner)
         self.agent: Agent = ExactAgent() if agent is None else agent
@@ -49,8 +50,7 @@ class Responder:
         options = _options_of(self.agent, self._task)
         self._samples = not isinstance(self.agent, ExactAgent | RandomAgent)
         self._env = CountedEnv(self._problem, "env_steps", options)
-        solver._has_agent = True
-        solver._agent_samples = self._samples and not getattr(self.agent, "uses_model", False)
+        self._ledger.expects_steps = self._samples and not getattr(self.agent, "uses_model", False)
         self._has_warned = False
 
     def respond(self, crowd: object) -> Any:
@@ -67,31 +67,31 @@ class Responder:
         Raises:
             ValueError: if `crowd` is not a flow of the game, or the agent does not return a policy of it.
         """
-        problem, solver = self._problem, self._solver
+        problem, ledger = self._problem, self._ledger
         crowd = problem.as_crowd(crowd)
-        env = self._env_at(crowd)
+        env = self.env_at(crowd)
         if type(self.agent) is ExactAgent and not self.agent.temperature and isinstance(problem, TabularProblem):
             # Its response is valid, takes no seed, and is the one that gaps are measured from.
-            solver._grades.add(0.0, 0.0)
+            ledger.add_gap(0.0, 0.0)
             return problem.valid.add(self.agent.best_response(env, 0))
         configured(self.agent, self._task)  # It may have served another solver since.
         if self._samples:
-            seeds.seed_env(env, solver._draw_seed(seeds.ENV))
-        before = problem.steps.totals()["env_steps"]
-        answer = self.agent.best_response(env, solver._draw_seed(seeds.AGENT))
+            ledger.seed_env(env)
+        before = ledger.counter("env_steps").total
+        answer = self.agent.best_response(env, ledger.draw_seed(AGENT))
         response = problem.check_policy(answer, f"The policy from {type(self.agent).__name__}.best_response", env)
-        solver._last_response = response
-        if self._samples and not problem.steps.totals()["env_steps"]:
+        ledger.last_response = response
+        if self._samples and not ledger.counter("env_steps").total:
             self._warn_of_no_steps()
         self._keep_curves(before)
         if problem.grades_responses:
-            solver._grades.add(*problem.grade(response, crowd))
+            ledger.add_gap(*problem.grade(response, crowd))
         return response
 
     def state_dict(self) -> State:
         """Return the agent's state and its grades so far, as a dict to merge into the solver's `state_dict`."""
-        agent = unless_untrained(not self._solver.iteration, lambda: state_of(self.agent))
-        return {"agent": agent, "gaps": self._solver._grades.totals}
+        agent = unless_untrained(not self._ledger.round, lambda: state_of(self.agent))
+        return {"agent": agent, "gaps": self._ledger.gap_sums}
 
     def load_state_dict(self, state: State) -> None:
         """Restore the agent and its grades.
@@ -102,11 +102,19 @@ class Responder:
         Raises:
             ValueError: if the agent had trained, and had no `state_dict`.
         """
-        self._solver._grades.totals = state["gaps"]
-        if self._solver.iteration or state["agent"] is not None:
+        self._ledger.gap_sums = state["gaps"]
+        if self._ledger.round or state["agent"] is not None:
             load_state(self.agent, state["agent"])
 
-    def _env_at(self, crowd: object) -> GameEnv:
+    def env_at(self, crowd: object) -> GameEnv:
+        """Give the environment that the agent trains in.
+
+        Args:
+            crowd: the flow to put into it, as for `respond`.
+
+        Returns:
+            The same environment at every call, of the kind that the agent asks for.
+        """
         is_new, env = self._env.env is None, self._env.at(self._problem.as_crowd(crowd))
         if is_new:
             configured(self.agent, self._task._replace(env=env))
@@ -126,18 +134,26 @@ class Responder:
         curves = getattr(self.agent, "training_curves", None)
         for name, points in (curves() if callable(curves) else {}).items():
             for step, value in points:
-                self._solver.history.add_point(name, first_step + int(step), float(value))
+                self._history.add_point(name, first_step + int(step), float(value))
 
-    def _metrics(self, taken: set[str]) -> dict[str, float]:
-        """The agent's own metrics, and the score of its values. A name in `taken` gets a prefix."""
+    def metrics(self, evaluation: Evaluation) -> dict[str, float]:
+        """Give the numbers that the agent adds to a round's log.
+
+        Args:
+            evaluation: the solver's `evaluation`.
+
+        Returns:
+            The Bellman residual of the agent's values, and its own metrics. A name that the run uses gets a prefix.
+        """
         row: dict[str, float] = {}
-        estimate, is_untrained = getattr(self.agent, "values", None), not self._solver.iteration
+        estimate, is_untrained = getattr(self.agent, "values", None), not self._ledger.round
         if callable(estimate) and isinstance(self._problem, TabularProblem):
             values = unless_untrained(is_untrained, lambda: estimate(self._env.env))
             if values is not None:
-                row["bellman_residual"] = self._problem.bellman_residual(values, self._solver._measured_policy())
+                row["bellman_residual"] = self._problem.bellman_residual(values, evaluation.policy)
         own = {} if is_untrained else metrics_of(self.agent)
-        return row | {f"agent_{name}" if name in taken or name in row else name: x for name, x in own.items()}
+        taken = {*evaluation.scores, *row, *COUNTS, GAP, SCORE, "flow_change", "seconds"} if own else ()
+        return row | {f"agent_{name}" if name in taken else name: value for name, value in own.items()}
 
 
 def _options_of(agent: Agent, task: Task) -> EnvOptions:

@@ -1,13 +1,10 @@
-"""What every solver shares: one round, its scores, and the result."""
+"""What every solver shares: a policy, a round that improves it, and the state between rounds."""
 
 import os
-import time
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,24 +13,17 @@ from gymnasium.vector import AutoresetMode
 
 from mfg_agents.policies.recurrent import StoredNetwork
 from mfg_agents.problems import as_problem
-from mfg_agents.problems.base import CountedEnv, EnvOptions, statistic_column
-from mfg_agents.problems.merged_paths import true_exploitability
-from mfg_agents.protocols import Density, State, require_method
-from mfg_agents.runs.config import describe_run
-from mfg_agents.runs.folder import RunFolder, Snapshot
-from mfg_agents.runs.history import COUNTS, History
-from mfg_agents.runs.loop import OnRound, Rounds, as_budget, as_failure, play_rounds
-from mfg_agents.runs.progress import as_progress, watched
+from mfg_agents.problems.base import CountedEnv, EnvOptions, Evaluation
+from mfg_agents.problems.ledger import DENSITY, PARTS
+from mfg_agents.protocols import Density, OnRound, State, require_method
+from mfg_agents.runs.config import as_budget, describe_run
+from mfg_agents.runs.history import History
 from mfg_agents.runs.result import Result
+from mfg_agents.runs.run import Run
 from mfg_agents.runs.storage import Json
-from mfg_agents.solvers.grades import Grades
-from mfg_agents.solvers.seeds import DENSITY, ENV, PARTS, Seeds, seed_env
-from mfg_envs import GameWarning
-from mfg_envs._support.arguments import inherited_parameters, parameters_of
-from mfg_envs._support.checks import as_integer, as_number
+from mfg_envs._support.checks import as_integer
 from mfg_envs.arrays import read_only
-from mfg_envs.errors import InputError, import_extra
-from mfg_envs.finite.statistics import mean_over_nodes, scalars
+from mfg_envs.errors import InputError
 
 
 class Solver(ABC):
@@ -65,10 +55,13 @@ class Solver(ABC):
             NumPy generator to draw its actions with.
         observation_space: the space of one observation, as a policy that is a function gets them.
         action_space: the space of one action.
-        iteration: the number of the round that is being played, or else of the last one. It starts at 0.
         finished: a subclass sets it to True to end the run, when further rounds would change nothing.
         is_self_play: a subclass whose crowd plays its agent's last response sets it to True, and the agent is told.
         history: the log of the rounds so far, from which a result takes its `metrics`.
+        uses_model: a subclass that reads the game's model sets it to True.
+        problem: the game as every solver sees it, whatever its kind. It checks and evaluates policies.
+        ledger: the run's seeds and its counts of steps.
+        evaluation: the scores, own flow and statistics of the policy that was measured last. It is None before that.
         sources: how a command or a study named the parts that are the user's own code. It is empty otherwise.
 
     References:
@@ -76,13 +69,9 @@ class Solver(ABC):
         Time Analysis and Applications*.
     """
 
-    # Whatever the manual does not name starts with an underscore, so that no subclass's own attribute collides.
-
     policy: Any
-    finished = is_self_play = False
+    finished = uses_model = is_self_play = False
     _flow: object = None
-    _has_agent = _agent_samples = _is_playing = False
-    _needs_torch = True
 
     def __init__(
         self,
@@ -93,29 +82,33 @@ class Solver(ABC):
         observation: str = "index",
         discount: float | None = None,
     ) -> None:
-        self._base_arguments = {"starts": starts, "observation": observation, "discount": discount}
-        self._problem = as_problem(game, discount, starts, seed, observation)
-        self.game: Any = self._problem.game
-        self.seed = self._problem.seed = as_integer("seed", seed, 0)
-        self.iteration = 0
+        self.problem = as_problem(game, discount, starts, seed, observation)
+        self.game: Any = self.problem.game
+        self.ledger = self.problem.ledger
+        self.seed = self.ledger.seed = as_integer("seed", seed, 0)
         self.history = History()
         self.sources: Json = {}
-        self._seeds, self._grades = Seeds(), Grades()
-        self._own_columns = {"seconds", *COUNTS}
-        # The last measured policy as the subclass gave it, and as it was checked.
-        self._logged_policy: object = None
-        self._measured: object = None
-        self._last_flow: object = None
-        # A measured function, the copy that a result holds in its place, and the copy's scores.
-        self._last_copy: tuple[object, object, dict[str, float]] = (None, None, {})
-        # An agent's response since then.
-        self._last_response: object = None
-        # The rounds that the agent had trained before this solver got it.
-        self._head_start = 0
+        self.evaluation: Evaluation | None = None
+        # The policy of that evaluation as the subclass gave it, and the flow that was reported with it.
+        self._measured_policy: object = None
+        self._measured_flow: object = None
+        # A run records these from the attributes, also for a subclass that only passes them on.
+        for name, value in {"starts": starts, "observation": observation, "discount": discount}.items():
+            if not hasattr(self, name):
+                setattr(self, name, value)
 
     @abstractmethod
     def play_round(self) -> None:
         """Play round `self.iteration`, and update `self.policy`. `run` calls it, and every subclass defines it."""
+
+    @property
+    def iteration(self) -> int:
+        """The number of the round that is being played, or else of the last one. It starts at 0."""
+        return self.ledger.round
+
+    @iteration.setter
+    def iteration(self, iteration: int) -> None:
+        self.ledger.round = iteration
 
     @property
     def flow(self) -> Any:
@@ -129,17 +122,17 @@ class Solver(ABC):
 
     @flow.setter
     def flow(self, flow: object) -> None:
-        self._flow = self._problem.check_flow(flow, "The solver's flow")
+        self._flow = self.problem.check_flow(flow, "The solver's flow")
 
     @cached_property
     def observation_space(self) -> Space[Any]:
         """The space of one observation, as a policy that is a function gets them."""
-        return self._problem.spaces()[0]
+        return self.problem.spaces()[0]
 
     @cached_property
     def action_space(self) -> Space[Any]:
         """The space of one action."""
-        return self._problem.spaces()[1]
+        return self.problem.spaces()[1]
 
     def make_envs(
         self,
@@ -170,22 +163,27 @@ class Solver(ABC):
         Raises:
             ValueError: if `policy` is not one of the game, or `density` cannot work on it.
         """
-        problem, num_envs = self._problem, as_integer("num_envs", num_envs, 1)
+        problem, num_envs = self.problem, as_integer("num_envs", num_envs, 1)
         if density is None:
             density = problem.default_density(None if players is None else as_integer("players", players, 2))
         elif players is not None:
             raise InputError("players sizes the default density. Give players or a density, and not both.")
         require_method("density", density, "estimate")
         problem.require_supported(density)
-        problem.steps.watch("density_steps")
-        crowd = problem.crowd_of(problem.check_policy(policy, "The crowd's policy"), density, self._draw_seed(DENSITY))
+        self.ledger.counter("density_steps")
+        policy = problem.check_policy(policy, "The crowd's policy")
+        crowd = problem.crowd_of(policy, density, self.ledger.draw_seed(DENSITY))
         envs = CountedEnv(problem, "env_steps", EnvOptions(problem.observation, num_envs, autoreset_mode)).at(crowd)
-        seed_env(envs, self._draw_seed(ENV))
+        self.ledger.seed_env(envs)
         return envs
 
     def metrics(self) -> Mapping[str, float]:
         """Return more numbers to log after each round, by name. By default there are none."""
         return {}
+
+    def caveats(self) -> list[str]:
+        """Return what a user must know before trusting the result. A run ends with a warning for each."""
+        return [] if self.evaluation is None else self.problem.caveats(self.evaluation)
 
     def state_dict(self) -> State | None:
         """Return all that the next round needs, for a checkpoint.
@@ -216,7 +214,7 @@ class Solver(ABC):
         Returns:
             A number below 2³² that depends only on the run's seed, the round and `part`.
         """
-        return self._seeds.get(self.seed, self.iteration, as_integer("part", part, 0, PARTS - 1))
+        return self.ledger.round_seed(as_integer("part", part, 0, PARTS - 1))
 
     def run(
         self,
@@ -248,23 +246,17 @@ class Solver(ABC):
             ValueError: if `out` holds another run, or there is a `target` and the game gives only a bound on
                 exploitability.
         """
-        has_bar = as_progress(progress)
-        self._note_used_agent()
+        rounds = getattr(getattr(self, "agent", None), "rounds_trained", 0)
+        if not self.history and type(rounds) is int and rounds > 0:
+            self.ledger.earlier_rounds = rounds
+            warnings.warn(
+                f"The agent has already trained for {rounds} round(s), so the run's numbers are not those of a fresh "
+                "one. Make a new agent for each solver.",
+                stacklevel=2,
+            )
         last = self.iteration + as_integer("iterations", iterations, 0)
         config = self.describe(last, target, checkpoint_seconds) | as_budget(budget)
-        folder = None if out is None else RunFolder.unused(out, self.history)
-        if self._needs_torch and self._problem.kind != "tables":
-            import_extra("torch", "deep")  # Now, and not when the result's network is fitted.
-        # Round 0 comes before the folder, so that a faulty game leaves nothing behind.
-        if len(self.history) <= self.iteration:
-            try:
-                self._record(time.perf_counter())
-            except SystemExit as stop:
-                raise as_failure(stop) from stop
-        if folder is None:
-            return self._play(config, None, on_round, has_bar)
-        with folder.created(config, self._snapshot(config), self._problem.fingerprint()):
-            return self._play(config, folder, on_round, has_bar)
+        return Run(self, config, on_round, progress).start(out)
 
     def describe(self, iterations: int, target: float | None, checkpoint_seconds: float) -> Json:
         """Give the settings that a run records.
@@ -278,17 +270,7 @@ class Solver(ABC):
             The contents of `config.json`: these three, the seed, the packages' versions, and the name and the arguments
             of the game, the solver, the agent and the density estimator.
         """
-        if target is not None and self._problem.scoring.is_bound:
-            raise InputError("target needs exact exploitability, and this game gives only a lower bound")
-        config = describe_run(self._problem, self._parts(), self.seed, self.sources)
-        if self._head_start:
-            config["agent"]["rounds_trained"] = self._head_start
-        return {
-            **config,
-            "iterations": iterations,
-            "target": None if target is None else as_number("target", target, 0),
-            "checkpoint_seconds": as_number("checkpoint_seconds", checkpoint_seconds, 0),
-        }
+        return describe_run(self, iterations, target, checkpoint_seconds)
 
     def measure(self) -> dict[str, float]:
         """Score the current policy. `run` calls it after each round.
@@ -297,14 +279,17 @@ class Solver(ABC):
             Numbers by name: `exploitability` or bounds on it, `return` where there is a model, and how far the policy's
             flow and values have moved since the last call.
         """
-        self._logged_policy = self._current_policy()
-        self._measured = self._problem.check_policy(self._logged_policy, "The solver's policy")
-        response, self._last_response = self._last_response, None
-        row = self._problem.measure(self._measured, response)
-        flow, last_flow = self.flow, self._last_flow
-        row["flow_change"] = 0.0 if last_flow is None else self._problem.flow_distance(flow, last_flow)
-        self._last_flow = flow
-        return row
+        given, response = self._current_policy(), self.ledger.last_response
+        policy, self.ledger.last_response = self.problem.check_policy(given, "The solver's policy"), None
+        self.evaluation, self._measured_policy = self.problem.evaluate(policy, response, self.evaluation), given
+        before, self._measured_flow = self._measured_flow, self.flow
+        change = 0.0 if before is None else self.problem.flow_distance(self._measured_flow, before)
+        return self.evaluation.scores | {"flow_change": change}
+
+    def is_measured(self) -> bool:
+        """Say whether `evaluation` is sure to describe the current policy. A function may have changed in place."""
+        is_fixed = self.evaluation is not None and isinstance(self.evaluation.policy, np.ndarray | StoredNetwork)
+        return is_fixed and self._current_policy() is self._measured_policy
 
     def result(self, config: Json, copy: bool = True) -> Result:
         """Collect the current policy, its flows and the metrics so far.
@@ -316,147 +301,42 @@ class Solver(ABC):
         Returns:
             The result, as `run` returns it.
         """
-        problem, policy = self._problem, self._valid_policy()
-        if self._last_copy[0] is not policy:
-            fitted = problem.fitted_copy(policy)
-            self._last_copy = (policy, policy, {}) if fitted is None else (policy, fitted, problem.measure(fitted))
-        _, policy, copy_scores = self._last_copy
-        own_flow, details = problem.own_flow(policy) if problem.has_model else None, problem.details(policy)
-        flow = own_flow if copy_scores and self._flow is None else self.flow
-        # Networks, particles and `own_flow` never change, so they need no copy.
+        problem, evaluation, copy_scores = self.problem, self.evaluation, {}
+        if evaluation is None or self._current_policy() is not self._measured_policy:
+            evaluation = problem.evaluate(self._valid_policy())
+        if (fitted := problem.fitted_copy(evaluation.policy)) is not None:
+            evaluation = problem.evaluate(fitted)
+            copy_scores = evaluation.scores
+        flow = evaluation.flow if copy_scores and self._flow is None else self.flow
+        # Networks, particles and the own flow never change, so they need no copy.
         keep = np.array if copy else read_only
-        policy, flow = (keep(each) if isinstance(each, np.ndarray) else each for each in (policy, flow))
+        policy, flow = (keep(each) if isinstance(each, np.ndarray) else each for each in (evaluation.policy, flow))
         return Result(
-            policy, flow, self.history.arrays(), config, self.iteration, problem.game.scenarios, problem.grid,
-            problem.populations, own_flow, scoring=problem.scoring, copy_scores=dict(copy_scores), **details,
-        )  # fmt: skip
-
-    def _resolved_arguments(self, game: object) -> dict[str, object]:
-        """The arguments that a subclass only passes on to this class, and so keeps in no attribute."""
-        kind = type(self)
-        own = [each for each in kind.__mro__ if "__init__" in vars(each) and each is not Solver]
-        declared = {name for each in own for name in parameters_of(each) if name != "starts" or hasattr(self, name)}
-        passed_on = inherited_parameters(kind).keys() - declared
-        return {name: value for name, value in self._base_arguments.items() if name in passed_on}
+            policy,
+            flow,
+            self.history.arrays(),
+            config,
+            self.iteration,
+            problem.game.scenarios,
+            problem.grid,
+            problem.populations,
+            evaluation.flow if problem.has_model else None,
+            scoring=problem.scoring,
+            copy_scores=copy_scores,
+            **problem.details(evaluation),
+        )
 
     def _current_policy(self) -> object:
+        """`policy`, for a subclass whose public attribute costs a copy."""
         return self.policy
-
-    def _measured_policy(self) -> Any:
-        """The policy of the last round that was measured, checked."""
-        return self._valid_policy() if self._measured is None else self._measured
 
     def _valid_policy(self) -> Any:
         """The current policy, checked. While it is the one last measured, the game frozen for that serves again."""
-        policy = self._current_policy()
-        if policy is self._logged_policy and self._measured is not None:
-            return self._measured
-        return self._problem.check_policy(policy, "The solver's policy")
+        if self.evaluation is not None and self._current_policy() is self._measured_policy:
+            return self.evaluation.policy
+        return self.problem.check_policy(self._current_policy(), "The solver's policy")
 
     def _current_flow(self) -> object:
-        if self._is_playing and self.iteration > 1 and self._problem.has_model:
-            self._problem.steps.add("exact_flows", 1)
-        return self._problem.own_flow(self._measured_policy())
-
-    def _sampled_scores(self) -> dict[str, float]:
-        return self._problem.sampled_scores(self._measured_policy())
-
-    def _caveats(self) -> list[str]:
-        """What a user must know before trusting the result."""
-        return self._problem.caveats(self._measured_policy(), self.history.row(-1))
-
-    def _draw_seed(self, part: int) -> int:
-        return self._seeds.draw(self.seed, self.iteration, part)
-
-    def _parts(self) -> dict[str, object]:
-        agent, density = (getattr(self, kind, None) for kind in ("agent", "density"))
-        return {"solver": self, "agent": agent, "density": density if hasattr(density, "estimate") else None}
-
-    def _note_used_agent(self) -> None:
-        agent = getattr(self, "agent", None)
-        rounds = getattr(agent, "rounds_trained", 0)
-        if not len(self.history) and type(rounds) is int and rounds > 0:
-            self._head_start = rounds
-            warnings.warn(
-                f"This {type(agent).__name__} has already trained for {rounds} round(s), so the run's numbers are not "
-                "those of a fresh one. Make a new agent for each solver.",
-                stacklevel=3,
-            )
-
-    def _snapshot(self, config: Json) -> Snapshot:
-        return Snapshot(self.result(config, copy=False), self.history, self.state_dict(), self._problem.last_flow)
-
-    def _play(self, config: Json, folder: RunFolder | None, on_round: OnRound | None, has_bar: bool) -> Result:
-        rounds = Rounds(
-            self.history,
-            lambda: self._next_round(has_budget="budget" in config),
-            is_finished=lambda: self.finished,
-            snapshot=lambda: self._snapshot(config),
-            last_result=lambda: self._last_sound_result(config),
-        )
-        with watched(has_bar, config["iterations"], self._problem.scoring, on_round) as report:
-            play_rounds(rounds, config, folder, report)
-        for caveat in self._caveats():
-            warnings.warn(caveat, GameWarning, stacklevel=3)
-        result = self.result(config)
-        if (bounds := true_exploitability(self.game, result.policy, self.seed)) is not None:
-            result = replace(result, true_exploitability=bounds)
-            if folder is not None:
-                folder.save_result(result)
-        return result
-
-    def _next_round(self, has_budget: bool) -> dict[str, float]:
-        started = time.perf_counter()
-        self.iteration += 1
-        self._is_playing = True
-        try:
-            self.play_round()
-        except BaseException:
-            self.iteration -= 1
-            self._seeds.forget_draws()
-            raise
-        finally:
-            self._is_playing = False
-        row = self._record(started)
-        if has_budget and not row["env_steps"] and self._may_sample_unseen():
-            raise InputError(
-                f"A budget cannot stop {type(self).__name__}, since none of its steps were counted. Take its "
-                "environments from make_envs or a Responder, and an agent's from env_factory, or log the steps as "
-                "the metric env_steps. Give a solver or an agent that reads the model the attribute uses_model = True."
-            )
-        return row
-
-    def _may_sample_unseen(self) -> bool:
-        """Whether its rounds or its agent are the user's own code, which could make environments that no one counts."""
-        is_built_in = type(self).play_round.__module__.startswith("mfg_agents.")
-        return self._agent_samples or not (is_built_in or self._has_agent or getattr(self, "uses_model", False))
-
-    def _last_sound_result(self, config: Json) -> Result | None:
-        """After a failure: the result, if the policy is still that of the last round in the history."""
-        is_logged = len(self.history) > self.iteration and self._current_policy() is self._logged_policy
-        # The failed round may have changed a function in place, so it is too late to copy one.
-        is_kept = isinstance(self._measured, np.ndarray | StoredNetwork) or self._last_copy[0] is self._measured
-        return self.result(config, copy=False) if is_logged and is_kept else None
-
-    def _record(self, started: float) -> dict[str, float]:
-        row = {"iteration": self.iteration, **self.measure()}
-        self._own_columns.update(row)
-        more: dict[str, float] = {}
-        try:
-            statistics = {}
-            for name, each in scalars(self._problem.statistics(self._measured_policy())).items():
-                column = f"statistic_{name}" if name in row else statistic_column(name)
-                statistics[column] = mean_over_nodes(each, self.game.scenarios.probability)
-            row |= statistics | self._sampled_scores()
-            given = dict(self.metrics())
-            if taken := (given.keys() & self._own_columns) - set(COUNTS[1:]):
-                raise InputError(f"The metric {taken.pop()!r} is the solver's own: give yours another name")
-            more = {f"agent_{name}" if name in statistics else name: value for name, value in given.items()}
-        finally:  # The round is played and measured, whatever became of the other metrics.
-            seconds = time.perf_counter() - started + self.history.last("seconds")
-            totals = self._problem.steps.totals()
-            # A solver may report steps that nothing has counted, but never fewer than were counted.
-            more |= {name: n for name, n in totals.items() if isinstance(own := more.get(name), Real) and own < n}
-            row |= {**totals, **self._grades.close_round(), **more, "seconds": seconds}
-            self.history.append(row)
-        return row
+        if self.ledger.is_playing and self.iteration > 1 and self.problem.has_model:
+            self.ledger.counter("exact_flows").add(1)
+        return self.problem.own_flow(self._valid_policy()) if self.evaluation is None else self.evaluation.flow

@@ -24,6 +24,8 @@ class StepperSolver(Solver):
         seed: the seed that the run records.
     """
 
+    uses_model = True
+
     def __init__(self, game: Game | TabularProblem, initial_policy: object = None, seed: int = 0) -> None:
         self._tables = as_tabular_problem(game, "This solver")
         super().__init__(self._tables, seed)

@@ -104,7 +104,7 @@ def _ppo_round(clock: Clock) -> Row:
     grading: list[float] = []
     solver.play_round = _timed(solver.play_round, whole)  # The policy is scored outside it.
     solver._average.add = _timed(solver._average.add, fitting)
-    solver._problem.grade = _timed(solver._problem.grade, grading)
+    solver.problem.grade = _timed(solver.problem.grade, grading)
     solver.run(clock.repeats + 1)
     rounds, learning = np.array(whole) - fitting - grading, np.diff(marks)[::2]
     ours, theirs = (statistics.median(each[1:].tolist()) for each in (rounds, learning))

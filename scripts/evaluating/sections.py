@@ -115,7 +115,7 @@ class Evaluation:
         for size in self.sizes:
             LiveCrowd(game, size)  # Refuses a size that the game cannot have.
         policy = self._problem.check_policy(self.result.policy, "The run's policy")
-        self._require_same_scores(row := self._problem.measure(policy))
+        self._require_same_scores(row := self._problem.evaluate(policy).scores)
         exact: list[Line] = [
             (_LABELS.get(name) or name.replace("exploitability_", "exploitability of ", 1), Score(row[name]))
             for name in row

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from mfg_agents.recipes.recipe import Recipe, is_solver_class
 from mfg_agents.recipes.user_code import is_source, load_source, short_name
 from mfg_agents.registry import BUILT_IN
-from mfg_agents.runs.loop import as_budget
+from mfg_agents.runs.config import as_budget
 from mfg_envs._support.checks import as_integer, as_sequence
 from mfg_envs._support.text import as_path
 from mfg_envs.errors import InputError, match_name, plain_name

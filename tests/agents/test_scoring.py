@@ -48,7 +48,7 @@ def test_only_exact_scores_have_a_worst_start():
     def columns(horizon):
         game = mfg_envs.games.Charging(horizon=horizon, capacity=2)
         problem = as_problem(game, starts=np.eye(game.n_states)[:2])
-        return problem.measure(problem.first_policy())
+        return problem.evaluate(problem.first_policy()).scores
 
     exact, sampled = columns(2), columns(18)
     assert exact["exploitability_worst"] >= exact["exploitability"]

@@ -86,7 +86,7 @@ def test_a_small_crowd_s_bias_is_within_the_error(before_step):
         return -((crowd.density_at(seen) / np.where(seen, 0.02, 0.6)) ** 2) * (time > 0)
 
     problem = as_problem(from_gymnasium(Streets, 99, crowd_reward=cost, before_step=before_step))
-    row = problem.measure(problem.check_policy(lambda rows: np.tile([0.6, 0.4], (len(rows), 1)), "The policy"))
+    row = problem.evaluate(problem.check_policy(lambda rows: np.tile([0.6, 0.4], (len(rows), 1)), "Policy")).scores
     assert row["return"] == pytest.approx(-99, abs=row["return_se"])
     assert row["exploitability_lower_bound"] == pytest.approx(0, abs=row["exploitability_lower_bound_se"] + 1e-9)
     assert row["return_se"] < 12
