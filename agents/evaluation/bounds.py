@@ -7,13 +7,13 @@ from mfg_agents.estimators.densities import MonteCarloDensity
 from mfg_agents.estimators.rollouts import sampled_returns
 from mfg_agents.problems import as_problem
 from mfg_agents.problems.base import AnyProblem, EnvOptions
+from mfg_agents.problems.ledger import BOUND
 from mfg_agents.problems.many_starts import ManyStartsProblem
 from mfg_agents.problems.tables import BaseTableProblem
 from mfg_agents.protocols import Agent
 from mfg_agents.runs.result import Result
 from mfg_agents.solvers.flow_estimator import FlowEstimator
 from mfg_agents.solvers.responder import Responder
-from mfg_agents.problems.ledger import BOUND
 from mfg_agents.solvers.solver import Solver
 from mfg_envs._support.checks import as_integer
 from mfg_envs.arrays import Flow, Policy

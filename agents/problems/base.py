@@ -1,10 +1,9 @@
 """What a solver may ask of a game, whatever its kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Container
 from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
-import numpy as np
 from gymnasium import Space
 from gymnasium.vector import AutoresetMode
 

@@ -212,7 +212,9 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
     def fitted_copy(self, policy: Actor) -> PolicyNetwork | None:
         if isinstance(policy, StoredNetwork):
             return None
-        return self.fitted(self.first_policy(), self.own_flow(policy), np.random.default_rng(self.ledger.scoring_seed(_COPY)))
+        return self.fitted(
+            self.first_policy(), self.own_flow(policy), np.random.default_rng(self.ledger.scoring_seed(_COPY))
+        )
 
     def grade(self, response: Actor, crowd: FrozenCrowd) -> tuple[float, float]:
         gap, uniform_gap = (

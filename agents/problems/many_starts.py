@@ -198,7 +198,7 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
             self._uniform_score = float(exact_scores(self.game, uniform, self.test_starts)[1].mean())
         share = gains.mean() / self._uniform_score if self._uniform_score else np.nan
         row = {"exploitability": gains.mean(), "return": earned.mean(), "relative_exploitability": share}
-        if (tolls := self.game._charged) is not None:
+        if (tolls := self.game.charged_tolls) is not None:
             welfare = exact_scores(self.game.with_tolls(-tolls), self._played(policy), self.test_starts)[0].mean()
             row |= {"welfare": welfare, "tolls_paid": welfare - earned.mean()}
         return gains, row

@@ -3,7 +3,7 @@
 import math
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import closing
 from functools import cached_property
 from typing import Any, TypeAlias, cast
@@ -33,9 +33,9 @@ from mfg_envs.finite.masks import as_legal_policy, as_played, legal_actions, uni
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.merging import MERGE_TOLERANCE, merge_difference
 from mfg_envs.finite.soft import regularised_exploitability, soft_response
-from mfg_envs.finite.statistics import action_names_of, action_values_of, labels_of, statistics_of
+from mfg_envs.finite.statistics import labels_of, statistics_of
 from mfg_envs.finite.welfare import total_of
-from mfg_envs.game import Game, hook_of
+from mfg_envs.game import Game
 from mfg_envs.policy import Actor, ModelActor, as_solver_actor, require_takes_arrays
 
 _MAX_PASSES_WITHOUT_HORIZON = 40
@@ -275,7 +275,7 @@ class TabularProblem(BaseTableProblem[FrozenMDP]):
         row["value_change"] = 0.0 if earlier is None else absolute_gaps(values, earlier, self._shares)[0]
         if len(gains) > 1:
             row |= {f"exploitability_{name}": gain for name, gain in zip(self.populations, gains, strict=True)}
-        if (tolls := self.game._charged) is not None:
+        if (tolls := self.game.charged_tolls) is not None:
             paid = total_of(mdp, policy, tolls)
             row |= {"welfare": row["return"] + paid, "tolls_paid": paid}
         if self.temperature:
@@ -309,8 +309,7 @@ class TabularProblem(BaseTableProblem[FrozenMDP]):
         return self.at_own_flow(policy).flow
 
     def caveats(self, evaluation: Evaluation) -> list[str]:
-        own = hook_of(self.game, "caveats")
-        given = [] if own is None else own(evaluation.flow, read_only(evaluation.policy)) or []
+        given = self.game.caveats(evaluation.flow, read_only(evaluation.policy)) or []
         return [*([given] if isinstance(given, str) else map(str, given)), *self._of_merged_paths(evaluation.policy)]
 
     def _of_merged_paths(self, policy: Policy) -> list[str]:
@@ -337,10 +336,10 @@ def finite_details(game: Game, statistics: dict[str, Array]) -> dict[str, Any]:
     return {
         "statistics": statistics,
         "statistic_labels": labels_of(game, statistics),
-        "action_names": action_names_of(game),
-        "action_values": action_values_of(game),
+        "action_names": tuple(game.action_names),
+        "action_values": tuple(game.action_values),
         "action_mask": legal_actions(game),
-        "tolls": game._charged,
+        "tolls": game.charged_tolls,
     }
 
 

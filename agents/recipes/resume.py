@@ -13,8 +13,8 @@ from mfg_agents.responders.sb3.agent import SB3Agent
 from mfg_agents.runs.config import PARTS, as_budget, read_config
 from mfg_agents.runs.folder import CHECKPOINT, CONFIG, RunFolder, as_folder, load_checkpoint, load_run, locked
 from mfg_agents.runs.history import COUNTS
-from mfg_agents.runs.run import Run
 from mfg_agents.runs.result import Result
+from mfg_agents.runs.run import Run
 from mfg_agents.runs.storage import Json, reading
 from mfg_agents.solvers.fictitious_play import FictitiousPlay
 from mfg_agents.solvers.solver import Solver

@@ -3,7 +3,6 @@
 import math
 from array import array
 from collections.abc import Iterable, Mapping
-from typing import Self
 
 import numpy as np
 

@@ -9,8 +9,8 @@ from typing import Any
 
 from mfg_agents.problems import as_tabular_problem
 from mfg_agents.problems.merged_paths import fails_on_true_paths, merges_equal_crowds
-from mfg_agents.runs.folder import RunFolder
 from mfg_agents.protocols import OnRound
+from mfg_agents.runs.folder import RunFolder
 from mfg_agents.runs.result import Result
 from mfg_agents.runs.storage import Json
 from mfg_agents.scoring import Scoring

@@ -135,7 +135,6 @@ class ModelAverage(TableAverage):
 
     def __init__(self, problem: TabularProblem, policy: Policy, is_given: bool) -> None:
         super().__init__(problem, policy, problem.own_flow(policy))
-        self._initial = problem.game.initial
         self._frozen: tuple[Flow, FrozenMDP] | None = None
         # An average of greedy policies alone can have a closed class, whose long run is not the averaged flow.
         if is_given and is_stationary(problem.game):
@@ -144,10 +143,6 @@ class ModelAverage(TableAverage):
 
     def crowd(self, density: Density) -> FrozenMDP:
         problem, game = self._problem, self._problem.game
-        if game.initial is not self._initial and not np.array_equal(game.initial, self._initial):
-            raise InputError(
-                "The game's initial was changed after its solver began to average flows. Make a new solver."
-            )
         # With exact densities and transitions free of the crowd, the average flow is the average policy's own.
         # The game that is frozen to measure a round then serves the next.
         if type(density) is ExactDensity and not game.crowd_in_transitions:

@@ -1,7 +1,7 @@
 """Online mirror descent."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 

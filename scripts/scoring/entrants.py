@@ -151,7 +151,7 @@ def require_playable(recipe: Recipe) -> None:
         if not isinstance(error.obj, SampledGame):
             raise
         raise InputError(f"The solver reads game.{error.name}, which a continuous game does not have") from error
-    has_starts = solver._problem.scoring.over_starts == (recipe.solver_args.get("starts") is not None)
+    has_starts = solver.problem.scoring.over_starts == (recipe.solver_args.get("starts") is not None)
     for argument, is_passed in {"seed": solver.seed == recipe.seed, "starts": has_starts}.items():
         if not is_passed:
             raise InputError(

@@ -8,11 +8,11 @@ import numpy as np
 
 from mfg_agents import load_run
 from mfg_agents.problems import as_problem
+from mfg_agents.problems.ledger import SCORE
 from mfg_agents.recipes.recipe import build_game
 from mfg_agents.runs.config import read_config
 from mfg_agents.runs.folder import CONFIG
 from mfg_agents.runs.result import Result
-from mfg_agents.solvers.grades import SCORE
 from mfg_envs.errors import InputError
 from mfg_scripts.plug_ins import restoring_folder
 from mfg_scripts.scoring.entrants import recipe_of, require_playable
@@ -72,7 +72,7 @@ def _uniform_exploitability(track: Track, task: Task, seed: int) -> float:
     """From the task alone, so that a solver gains nothing by a bad start."""
     problem = as_problem(build_game(task.game, task.arguments), starts=track.starts.get(task.name), seed=seed)
     uniform = problem.check_policy(problem.first_policy(), "The uniform policy")
-    return float(problem.measure(uniform)[problem.scoring.column])
+    return float(problem.evaluate(uniform).scores[problem.scoring.column])
 
 
 def _read_round(task: Task, job: Job, result: Result, round: int, first: float) -> RunScore:
@@ -114,7 +114,7 @@ def _failed(track: Track, task: Task, seed: int, reason: str) -> RunScore:
     run = RunScore(task.name, seed, None, 0.0, None, "", 0, 0, None, reason)
     if track.scores_solvers:
         return _with_curve(run, [0.0] * len(track.curve_steps), _uniform_exploitability(track, task, seed))
-    problem = recipe_of(track, task, "random", {}).build()._problem
+    problem = recipe_of(track, task, "random", {}).build().problem
     return run._replace(response_score=0.0 if problem.grades_responses else None, measure=_KINDS[problem.scoring.kind])
 
 

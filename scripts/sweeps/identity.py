@@ -57,7 +57,7 @@ def _sums_over(game: Game) -> list[float]:
 def _fingerprint(solver: Solver) -> list[float]:
     """Numbers that change with a game's rules, and so with the data that it reads."""
     with suppress(Exception):  # Faulty rules are for the run to report: they must not stop the study's other runs.
-        sums = _sums_over(solver.game) if isinstance(solver.game, Game) else solver._problem.fingerprint()
+        sums = _sums_over(solver.game) if isinstance(solver.game, Game) else solver.problem.fingerprint()
         return [] if sums is None else [round(each, _DECIMALS) + 0.0 for each in np.arcsinh(sums).tolist()]
     return []
 

@@ -6,9 +6,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from mfg_agents.problems.ledger import GAP, SCORE
 from mfg_agents.runs.logs import as_cell
 from mfg_agents.scoring import LOWER_BOUND, Scoring
-from mfg_agents.problems.ledger import GAP, SCORE
 from mfg_envs.arrays import Array
 from mfg_envs.paths.bounds import Bounds
 from mfg_scripts.sweeps.planning import Entry

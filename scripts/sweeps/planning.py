@@ -6,7 +6,7 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import NamedTuple
 
-from mfg_agents import ExactAgent, ExactDensity, FlowEstimator, Responder, Solver, registry
+from mfg_agents import ExactAgent, ExactDensity, FlowEstimator, Responder, Solver
 from mfg_agents.evaluation.true_flow import true_flow_settings
 from mfg_agents.recipes.recipe import Recipe, build_game
 from mfg_agents.recipes.user_code import short_name, source_file
@@ -36,9 +36,8 @@ def _parts_of(solver: Solver) -> list[object]:
 
 
 def _uses(solver: Solver) -> str:
-    agent, parts = getattr(solver, "agent", None), _parts_of(solver)
-    is_exact_solver = agent is None and registry.name_of("solver", solver) and not getattr(solver, "steps", None)
-    if is_exact_solver or any(isinstance(each, ExactAgent) or getattr(each, "uses_model", False) for each in parts):
+    parts = _parts_of(solver)
+    if any(isinstance(each, ExactAgent) or getattr(each, "uses_model", False) for each in parts):
         return "model"
     return "resets" if any(getattr(each, "uses_resets", False) for each in parts) else ""
 
@@ -61,7 +60,7 @@ def make_job(recipe: Recipe) -> Job:
         digest=digest,
         code={part: code_of(source) for part, source in files.items()},
         uses=_uses(solver),
-        sees_crowd=solver._problem.kind == "crowds",
+        sees_crowd=solver.problem.kind == "crowds",
         has_exact_density=any(isinstance(part, ExactDensity) for part in _parts_of(solver)),
     )
 

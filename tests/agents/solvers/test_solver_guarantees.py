@@ -144,7 +144,7 @@ class AssignsItsAgent(FictitiousPlay):
     def __init__(self, game, seed=0):
         super().__init__(game, seed=seed)
         self.agent = QLearningAgent(300)
-        self.problem = self.average = self.responder = self.step = "its own"
+        self.average = self.responder = self.step = "its own"
 
 
 @pytest.mark.parametrize("kind", [PassesItsAgent, AssignsItsAgent])
