@@ -10,7 +10,7 @@ from mfg_scripts.options import FigureFormat, Workers, default_is
 from mfg_scripts.plug_ins import restoring_folder
 from mfg_scripts.sweeps.jobs import status_of
 from mfg_scripts.sweeps.planning import Entry, plan, plan_true_flows
-from mfg_scripts.sweeps.results import announce_changed_entries, require_room_for_results, write_results
+from mfg_scripts.sweeps.results import require_room_for_results, write_results
 from mfg_scripts.sweeps.running import Executor, report_failures, run_jobs
 from mfg_scripts.sweeps.study import read_study
 from mfg_scripts.text import text_table
@@ -51,9 +51,11 @@ class Command:
             print(text_table([("game", "agent", "seed", "rounds", "status"), *rows]))
             print(f"{len(entries)} runs. Nothing was started.")
             return 0
-        announce_changed_entries(entries, out)
         references, reasons = plan_true_flows(entries)
-        failures = run_jobs([*(entry.job for entry in entries), *references.values()], out, executor)
+        jobs = [*(entry.job for entry in entries), *references.values()]
+        if unused := set(out.glob("runs/*/")) - {job.folder(out) for job in jobs}:
+            print(f"Earlier runs with other settings, code or versions are kept and not used: {len(unused)}")
+        failures = run_jobs(jobs, out, executor)
         finished = [entry for entry in entries if entry.job.name not in failures]
         solved = {game: job for game, job in references.items() if job.name not in failures}
         print(write_results(finished, solved, reasons, out, self.format))

@@ -1,6 +1,5 @@
 """A study's results as files: the tidy table, the leaderboard and the plots, in place of an earlier sweep's."""
 
-import csv
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -11,11 +10,9 @@ import numpy as np
 from mfg_agents import Result, load_run
 from mfg_agents.evaluation.true_flow import distance_to, true_flow_of
 from mfg_agents.plots.convergence import plot_bands
-from mfg_agents.plots.plot import FIGURE_FORMATS
 from mfg_agents.plots.statistics import plot_against
 from mfg_agents.plots.style import save
 from mfg_agents.problems.base import statistic_column
-from mfg_agents.problems.merged_paths import affordable_bounds
 from mfg_agents.recipes.recipe import build_game
 from mfg_agents.recipes.user_code import short_name
 from mfg_agents.runs.logs import as_cell, csv_text, number_cell
@@ -69,33 +66,6 @@ def require_room_for_results(entries: Sequence[Entry], out: Path, format: str) -
     require_replaceable(_plot_files((entry.game for entry in entries), out, format).values())
 
 
-def _earlier_rows(path: Path) -> Iterator[dict[str, str]]:
-    if path.exists():
-        with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-            yield from csv.DictReader(file, restval="")
-
-
-def _delete_earlier_plots(out: Path) -> None:
-    """Delete, in any format, the pictures of the games and arguments on the leaderboard that is to be replaced."""
-    rows = list(_earlier_rows(out / LEADERBOARD_CSV))
-    columns = [column.removeprefix("game.") for row in rows[:1] for column in row if column]
-    for format in FIGURE_FORMATS:
-        discard(_plot_files((row["game"] for row in rows), out, format).values())
-        discard(_argument_plot_file(column, out, format) for column in columns)
-
-
-def announce_changed_entries(entries: Sequence[Entry], out: Path) -> None:
-    """Say which entries of the earlier results run again, because their digest is another."""
-    earlier = {(row["game"], row["agent"], row["seed"]): row.get("run") for row in _earlier_rows(out / RESULTS)}
-    changed = []
-    for game, agent, job, _ in entries:
-        run = earlier.get((as_cell(game), as_cell(agent), str(job.recipe.seed)))
-        if run not in (None, f"runs/{job.name}") and not job.folder(out).exists():
-            changed.append(f"{game} with {agent}")
-    for label in dict.fromkeys(changed):
-        print(f"{label} runs again: a setting, a map, its code or a version has changed. Its earlier runs are kept.")
-
-
 def _statistics_by_argument(runs: Runs) -> dict[str, dict[tuple[str, str], _Curves]]:
     """By argument and then by game and statistic: a curve for each agent and each choice of the other arguments."""
     found: dict[str, dict[tuple[str, str], _Curves]] = defaultdict(lambda: defaultdict(dict))
@@ -113,7 +83,7 @@ def _statistics_by_argument(runs: Runs) -> dict[str, dict[tuple[str, str], _Curv
     return dict(found)
 
 
-def _true_noise_bounds(entry: Entry, result: Result) -> Bounds | None:
+def _true_noise_bounds(result: Result) -> Bounds | None:
     """For a policy for the own start of a game that merges paths. Tables with the same seed meet the same paths."""
     if not result.scenarios.merges or result.scoring.over_starts:
         return None
@@ -122,16 +92,7 @@ def _true_noise_bounds(entry: Entry, result: Result) -> Bounds | None:
         if not result.scoring.is_bound:
             return Bounds(Score(row["exploitability"]), Score(row["exploitability"]))
         return Bounds(*(Score(row[name], row[f"{name}_se"]) for name in (LOWER_BOUND, UPPER_BOUND)))
-    if result.kind != "tables" or result.scoring.is_bound:
-        return None
-    if result.true_exploitability is not None:
-        return result.true_exploitability
-    recipe = entry.job.recipe
-    try:
-        return affordable_bounds(build_game(recipe.game, recipe.game_args), result.policy, recipe.seed)[0]
-    except InputError as reason:
-        warnings.warn(f"{entry.game} gets no bounds under the true common noise. {reason}", stacklevel=2)
-        return None
+    return result.true_exploitability
 
 
 def _load(entries: Sequence[Entry], references: Mapping[str, Job], out: Path) -> Runs:
@@ -150,7 +111,7 @@ def _load(entries: Sequence[Entry], references: Mapping[str, Job], out: Path) ->
         has_policy = compared == result.policy_round
         is_known = has_policy and entry.game in truths and not entry.job.sees_crowd
         distance = distance_to(*truths[entry.game], result.policy) if is_known else np.nan
-        bounds = _true_noise_bounds(entry, result) if has_policy else None
+        bounds = _true_noise_bounds(result) if has_policy else None
         merged, statistics = result.is_for_merged_graph, tuple(scalars(result.statistics))
         run = Run(entry, result.metrics, result.scoring, compared, distance, merged, statistics, bounds)
         runs[entry.game][entry.agent].append(run)
@@ -180,7 +141,6 @@ def write_results(
 
     `references` has the runs that found the games' true flows, and `reasons` says why other games have none.
     """
-    require_room_for_results(entries, out, format)
     with restoring_folder():
         runs = _load(entries, references, out.absolute())
     columns = Columns(runs)
@@ -190,7 +150,8 @@ def write_results(
         board.notes.append(f"No distance to the true flow on {', '.join(games)}. {reason}.")
     write_output(out / RESULTS, csv_text(_tidy(runs, columns)))
     (out / "plots").mkdir(exist_ok=True)
-    _delete_earlier_plots(out)
+    # An earlier sweep's pictures would pass for this one's.
+    discard(picture for kind in ("game", "against") for picture in (out / "plots").glob(f"{kind}-*"))
     for game, picture in _plot_files(runs, out, format).items():
         save(plot_bands(game, runs[game]), picture, output)
     for argument, statistics in _statistics_by_argument(runs).items():

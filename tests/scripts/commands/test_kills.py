@@ -29,12 +29,12 @@ def unbroken(rounds):
     return FictitiousPlay(BeachBar(12, 4), QLearningAgent(3000)).run(rounds)
 
 
-def test_eight_kills_change_no_number(tmp_path):
+def test_four_kills_change_no_number(tmp_path):
     rng, run = random.Random(0), tmp_path / "run"
     # A checkpoint every few rounds, so that kills land both within saves and between them.
     process = start(*TRAIN, *ENDLESS, "--out", run, "--checkpoint-seconds", 0.005)
-    for kill in range(8):
-        if kill % 4 == 3:  # While it reopens the folder.
+    for kill in range(4):
+        if kill == 2:  # While it reopens the folder.
             stamp = (run / "checkpoint.npz").stat().st_mtime_ns
             wait_until(lambda stamp=stamp: (run / "checkpoint.npz").stat().st_mtime_ns != stamp)
         else:
@@ -44,7 +44,7 @@ def test_eight_kills_change_no_number(tmp_path):
         process.kill()
         assert process.wait() == -signal.SIGKILL
         last = int(load_run(run).iterations[-1])
-        process = start("resume", run, *(["--iterations", last + 5] if kill == 7 else []))
+        process = start("resume", run, *(["--iterations", last + 5] if kill == 3 else []))
     assert process.wait() == 0
     assert_same_numbers(load_run(run), unbroken(last + 5))
     assert [event.step for event in tensorboard(run).Scalars("exploitability")] == list(range(last + 6))

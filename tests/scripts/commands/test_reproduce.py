@@ -11,7 +11,7 @@ from mfg_scripts.paper.claims import CLAIMS
 from mfg_scripts.paper.experiments import EXACT, EXPERIMENTS, FIXED_POINT, MODEL_FREE, NEVER_CLOSES, Evidence
 
 
-def test_quick_draws_everything_and_gives_no_verdict(mfg):
+def test_quick_draws_everything_and_gives_no_verdict(mfg, blank_pictures):
     assert mfg("reproduce", "--quick", "--out", "out")[0] == 0
     report = Path("out/report.md").read_text()
     claims = [claim for experiment in EXPERIMENTS.values() for claim in experiment.claims]

@@ -84,7 +84,7 @@ def test_every_command_reads_a_run_of_self_play(mfg, refused):
         (("PredatorPrey-v0", "side=2", "horizon=1"), "worst"),
     ],
 )
-def test_runs_with_only_bounds_or_with_populations(mfg, game, said):
+def test_runs_with_only_bounds_or_with_populations(mfg, blank_pictures, game, said):
     words = ("--solver-args", "starts=bumps", "--agent", AGENT, "--iterations", 1, "--seed", 4, "--out", "run")
     status, out, _ = mfg("train", game[0], "--game-args", *game[1:], *words)
     assert (status, said in out, "merged" in out) == (0, True, False)

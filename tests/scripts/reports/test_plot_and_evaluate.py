@@ -10,30 +10,34 @@ from PIL import Image
 
 from mfg_agents import FictitiousPlay, ParticleDensity, RandomAgent, load_run, plot
 from mfg_agents.plots import convergence, flows
+from mfg_agents.plots.results import figures_of
 from mfg_agents.plots.style import save
 from mfg_envs import ContinuousGame, make_game
 from mfg_envs.rendering import noise_label
 
 
 @pytest.mark.parametrize("id", IDS)
-def test_every_game_is_drawn_with_labelled_axes(mfg, figures, id):
-    result = FictitiousPlay(brief_game_of(id)).run(2, "run")
-    assert mfg("plot", "run")[0] == 0
-    always = {"exploitability.png", "flow.png", "policy.png", "values.png"}
+def test_every_game_is_drawn_with_labelled_axes(id):
+    result = FictitiousPlay(brief_game_of(id)).run(2)
+    figures = {name: draw() for name, draw in figures_of(result, "run").items()}
+    always = {"flow", "policy", "values"}
     if result.flow.ndim == 3 and result.flow.shape[1] > 1:
-        always.add("actions.png")
-    assert set(figures) == always | ({"statistics.png"} if result.statistics else set())
+        always.add("actions")
+    assert set(figures) == always | ({"statistics"} if result.statistics else set())
     for axes in (axes for figure in figures.values() for axes in figure.axes):
         assert axes.get_ylabel()
         assert axes.get_xlabel() or axes.get_label() == "<colorbar>"
-    if len(result.grid.shape) == 2 and result.scenarios.n_nodes > 1:
-        assert Image.open("run/plots/flow.gif").n_frames > 5
+
+
+def test_a_crowd_on_a_map_is_animated(mfg):
+    FictitiousPlay(game_of("FourRooms-v0", horizon=3)).run(1, "run")
+    assert mfg("plot", "run")[0] == 0
+    assert Image.open("run/plots/flow.gif").n_frames == 4
 
 
 def test_several_runs_share_a_log_log_plot_with_a_guide(mfg, figures):
-    results = [
-        FictitiousPlay(game_of(id)).run(5, name) for id, name in (("SIS-v0", "_a$^"), ("PredatorPrey-v0", "b$x$"))
-    ]
+    games = {"_a$^": game_of("SIS-v0"), "b$x$": game_of("PredatorPrey-v0", side=3, horizon=1)}
+    results = [FictitiousPlay(game).run(5, name) for name, game in games.items()]
     assert mfg("plot", "_a$^", "b$x$", "--out", "pictures")[0] == 0
     (axes,) = figures["exploitability.png"].axes
     assert (axes.get_xscale(), axes.get_yscale(), len(axes.figure.legends[0].get_texts())) == ("log", "log", 6)
@@ -43,7 +47,7 @@ def test_several_runs_share_a_log_log_plot_with_a_guide(mfg, figures):
     assert np.ptp(guide.get_xydata().prod(axis=1)) < 1e-12
 
 
-def test_one_panel_for_each_chosen_path(mfg, refused, figures):
+def test_one_panel_for_each_chosen_path(mfg, refused, blank_pictures, figures):
     result = FictitiousPlay(game_of("BeachBarRandomClosing-v0")).run(1, "run")
     assert "closed at 15" in refused("plot", "run", "--paths", "closed at 16")
     mfg("plot", "run", "--paths", "0", "closed at 3")

@@ -67,7 +67,7 @@ class Choosy(mfg_agents.RandomAgent):
 
 
 @pytest.fixture
-def plug_ins(tmp_path):
+def plug_ins(tmp_path, blank_pictures):
     (tmp_path / "mine.py").write_text(PLUG_INS)
 
 
@@ -75,7 +75,7 @@ def stored(folder):
     return json.loads((folder / "score.json").read_text(), parse_constant=lambda word: pytest.fail(f"{word} in JSON"))
 
 
-def test_the_exact_agent_scores_one_beside_the_baselines_and_a_second_call_plays_nothing(mfg, tmp_path):
+def test_the_exact_agent_scores_one_beside_the_baselines_and_a_second_call_plays_nothing(mfg, tmp_path, blank_pictures):
     status, output, _ = mfg("score", "exact", "--workers", 1, "--out", "out", "--label", "=ppo")
     score = stored(tmp_path / "out")
     assert (status, score["comparable"], score["uses"], len(score["runs"])) == (0, True, "model", 50)
@@ -113,7 +113,7 @@ def test_a_quick_score_says_everywhere_that_it_is_not_comparable(mfg, refused, t
     assert "is a quick score" in refused("score", "exact", "--out", "other", "--against", "out")
 
 
-def test_a_script_with_the_name_of_a_figure_stays(mfg, tmp_path):
+def test_a_script_with_the_name_of_a_figure_stays(mfg, tmp_path, blank_pictures):
     (tmp_path / "out").mkdir()
     (tmp_path / "out/profiles.py").write_text("# Redraws the figure of mfg-envs.")
     assert mfg("score", "random", *QUICK)[0] == 0

@@ -15,6 +15,8 @@ from mfg_envs.score import Score
 from mfg_scripts.sweeps.leaderboard import Columns, Leaderboard, Run
 from mfg_scripts.sweeps.planning import Entry, make_job
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
 PLUG_IN = """
 from mfg_agents import QLearningAgent
 

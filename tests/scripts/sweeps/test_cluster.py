@@ -43,7 +43,7 @@ runpy.run_module("dask", run_name="__main__")
 LOCAL = "--host 127.0.0.1 --dashboard-address 127.0.0.1:0 --no-dashboard --scheduler-file scheduler.json".split()
 
 
-def test_a_crash_fails_no_other_run_and_agents_may_start_processes(mfg):
+def test_a_crash_fails_no_other_run_and_agents_may_start_processes(mfg, blank_pictures):
     Path("mine.py").write_text(PLUG_INS)
     Path("study.toml").write_text(STUDY)
     processes, file = [], Path("scheduler.json")

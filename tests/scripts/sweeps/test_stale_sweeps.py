@@ -16,6 +16,8 @@ from mfg_agents.recipes.recipe import Recipe
 from mfg_scripts.sweeps.jobs import run_job
 from mfg_scripts.sweeps.planning import make_job
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
 GAME = """
 import sqlite3
 from contextlib import closing
@@ -121,9 +123,9 @@ def test_an_edit_of_a_module_that_the_agent_imports_runs_again(mfg, monkeypatch)
     Path("late/heat.py").write_text("HEAT = 1.0")
     out = sweep(mfg, agents=["mine.py:Agent"], seeds=(0, 1))[1]
     before = scores()
-    assert ("(50%)" in out, "95%" in out, "runs again" in out) == (True, False, False)
+    assert ("(50%)" in out, "95%" in out, "not used" in out) == (True, False, False)
     Path("late/heat.py").write_text("HEAT = 19.0")
-    assert "LeftRight-v0 with Agent runs again" in sweep(mfg, agents=["mine.py:Agent"], seeds=(0, 1))[1]
+    assert "kept and not used: 2" in sweep(mfg, agents=["mine.py:Agent"], seeds=(0, 1))[1]
     assert scores() != before
 
 

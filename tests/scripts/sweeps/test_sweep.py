@@ -18,6 +18,8 @@ from mfg_scripts.sweeps.leaderboard import median_interval
 from mfg_scripts.sweeps.planning import make_job, plan
 from mfg_scripts.sweeps.study import read_study
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
 STUDY = """
 games = ["LeftRight-v0", { name = "BeachBar-v0", n_states = 10, horizon = 3, label = "=../beach, \\"x\\"" }]
 agents = ["exact", { name = "q-learning", grid.steps = [500, 1e3] }]
