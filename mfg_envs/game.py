@@ -328,10 +328,6 @@ class Game(BaseGame):
         checked = {"initial": self.initial, "discount": self.discount, "tolls": self.charged_tolls}
         return {name: checked[name] for name in overrides}
 
-    @property
-    def _charged(self) -> Array | None:
-        return self.charged_tolls
-
     def _reward_less_tolls(self, nodes: Array, flow: Flow) -> Array:
         own = self._assigned_reward or partial(type(self).reward, self)
         rewards = np.asarray(own(nodes, flow), dtype=float)
@@ -360,12 +356,6 @@ class Game(BaseGame):
         if self.horizon is None:
             return read_only(np.array([1 / (1 - self.discount)]))
         return read_only(self.scenarios.probability * self.discount**self.scenarios.time)
-
-
-def hook_of(game: object, name: str) -> Callable[..., Any] | None:
-    """The game's override of an optional method of `Game`."""
-    method = getattr(game, name) if isinstance(game, Game) else None
-    return None if getattr(method, "__func__", None) is getattr(Game, name) else method
 
 
 def _as_populations(given: Sequence[str]) -> tuple[str, ...]:

@@ -15,7 +15,7 @@ from mfg_agents.plots.statistics import plot_statistics
 from mfg_agents.plots.style import VALUE, Opener, save
 from mfg_agents.runs.result import Result
 from mfg_envs.arrays import Flow
-from mfg_envs.finite.flows import state_flow
+from mfg_envs.finite.tables import state_flow
 
 #: By its name, a function that draws each figure.
 Figures = dict[str, Callable[[], Figure]]

@@ -28,12 +28,21 @@ from mfg_envs.envs.observations import OBSERVATIONS, Observer, make_observer
 from mfg_envs.envs.simulator import Simulator
 from mfg_envs.envs.wrappers import observer_of
 from mfg_envs.errors import InputError, match_name
-from mfg_envs.finite.flows import checked_flow, flow_under, has_crowd_actions, is_stationary, state_flow
-from mfg_envs.finite.masks import as_legal_policy, as_played, legal_actions, uniform_over_legal
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.merging import MERGE_TOLERANCE, merge_difference
 from mfg_envs.finite.soft import regularised_exploitability, soft_response
 from mfg_envs.finite.statistics import labels_of, statistics_of
+from mfg_envs.finite.tables import (
+    as_legal_policy,
+    as_played,
+    checked_flow,
+    flow_under,
+    has_crowd_actions,
+    is_stationary,
+    legal_actions,
+    state_flow,
+    uniform_over_legal,
+)
 from mfg_envs.finite.welfare import total_of
 from mfg_envs.game import Game
 from mfg_envs.policy import Actor, ModelActor, as_solver_actor, require_takes_arrays

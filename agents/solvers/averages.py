@@ -24,9 +24,8 @@ from mfg_envs.arrays import Array, Flow, Policy, read_only
 from mfg_envs.continuous.particles import FrozenCrowd, Particles
 from mfg_envs.envs.crowd_paths import CrowdPaths
 from mfg_envs.errors import InputError, import_extra
-from mfg_envs.finite.flows import is_stationary, state_flow
-from mfg_envs.finite.masks import legal_actions
 from mfg_envs.finite.mdp import FrozenMDP
+from mfg_envs.finite.tables import is_stationary, legal_actions, state_flow
 from mfg_envs.policy import Actor
 
 _UNIFORM_SHARE, _MOST_ROUNDS_SAVED = 1e-9, 1e9

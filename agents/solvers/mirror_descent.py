@@ -16,8 +16,8 @@ from mfg_agents.solvers.warm_starts import as_warm_start
 from mfg_envs._support.checks import as_integer, as_positive
 from mfg_envs.arrays import Array, Policy
 from mfg_envs.errors import InputError
-from mfg_envs.finite.masks import uniform_over_legal
 from mfg_envs.finite.sampling import discounted_length, episode_length
+from mfg_envs.finite.tables import uniform_over_legal
 from mfg_envs.game import Game
 
 _MAX_ENVS, _MAX_STEPS = 4096, 10**8

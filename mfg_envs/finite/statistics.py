@@ -1,4 +1,4 @@
-"""A game in its author's terms: its statistics, and the names and values of its actions."""
+"""A game's statistics and their labels, checked."""
 
 import math
 from collections.abc import Mapping
@@ -8,16 +8,6 @@ import numpy as np
 from mfg_envs.arrays import Array, Flow, as_floats, read_only
 from mfg_envs.errors import InputError
 from mfg_envs.game import Game
-
-
-def action_names_of(game: object) -> tuple[str, ...]:
-    """A name for each action, or () if they have none."""
-    return game.action_names if isinstance(game, Game) else ()
-
-
-def action_values_of(game: Game) -> tuple[float, ...]:
-    """A number for each action, or ()."""
-    return game.action_values
 
 
 def statistics_of(game: object, flow: Flow, nodes: Array | None = None) -> dict[str, Array]:

@@ -13,8 +13,7 @@ from mfg_agents import SB3Agent, Solver
 from mfg_agents.recipes.recipe import Recipe
 from mfg_agents.recipes.user_code import source_file
 from mfg_envs import Game, population_flow
-from mfg_envs.finite.masks import legal_actions
-from mfg_envs.finite.tables import reward_table
+from mfg_envs.finite.tables import legal_actions, reward_table
 from mfg_envs.games.registry import is_gymnasium_id
 
 # Another processor may round a game's sums otherwise.
