@@ -5,11 +5,13 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import gymnasium
 import numpy as np
 
 from mfg_agents import FictitiousPlay, ParticleDensity, SB3Agent
+from mfg_agents.solvers.averages import ParticleAverage
 from mfg_envs import InputError, make_game, make_vec_env
 from mfg_envs.arrays import Array
 from mfg_envs.games import from_gymnasium
@@ -103,9 +105,9 @@ def _ppo_round(clock: Clock) -> Row:
     fitting: list[float] = []
     grading: list[float] = []
     solver.play_round = _timed(solver.play_round, whole)  # The policy is scored outside it.
-    solver._average.add = _timed(solver._average.add, fitting)
     solver.problem.grade = _timed(solver.problem.grade, grading)
-    solver.run(clock.repeats + 1)
+    with patch.object(ParticleAverage, "add", _timed(ParticleAverage.add, fitting)):
+        solver.run(clock.repeats + 1)
     rounds, learning = np.array(whole) - fitting - grading, np.diff(marks)[::2]
     ours, theirs = (statistics.median(each[1:].tolist()) for each in (rounds, learning))
     work = "a PPO round apart from fitting and scoring, Execution-v0"

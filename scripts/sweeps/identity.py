@@ -34,8 +34,9 @@ def code_of(source: str) -> dict[str, bytes]:
         module = sys.modules[source.partition(":")[0]]
         package = sys.modules[module.__name__.partition(".")[0]]
         file = Path(package.__file__ or str(module.__file__))  # A namespace package has no file.
-    folder = file.resolve().parent
-    files = [file.resolve()] if folder.name in ("site-packages", "dist-packages") else _python_files(folder)
+    file = file.resolve()
+    folder = file.parent
+    files = [file, *([] if folder.name in ("site-packages", "dist-packages") else _python_files(folder))]
     return {each.relative_to(folder).as_posix(): each.read_bytes() for each in files}
 
 

@@ -27,7 +27,7 @@ def test_metrics_with_the_names_of_sampled_scores_leave_an_exact_score_exact(tmp
             return {"return_se": 1.0, "exploitability_lower_bound": 2.0, "exploitability_worst": 3.0}
 
     result = Misleading(GAME).run(1, tmp_path / "run", progress=True)
-    assert capsys.readouterr().out.splitlines()[-1] == f"round 1/1  exploitability {result.exploitability[-1]:.4g}"
+    assert f"round 1/1  exploitability {result.exploitability[-1]:.4g}  |" in capsys.readouterr().out
     (score,) = mfg_agents.load_run(tmp_path / "run").scoring.scores({"exploitability": 0.5, "return_se": 1.0})
     assert (score, score.kind, score.standard_error) == (0.5, "exact", 0)
 

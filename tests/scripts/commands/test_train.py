@@ -84,7 +84,7 @@ def test_wrong_usage_ends_with_status_2(mfg, capsys, words, message):
         ("train BeachBr-v0", "Did you mean BeachBar-v0"),
         ("train BeachBar-v0 --agent qlearning", "Did you mean q-learning"),
         ("train BeachBar-v0 --agent nowhere:Agent", "no module 'nowhere'"),
-        ("train BeachBar-v0 --agent nowhere.py:Agent", "no file 'nowhere.py'"),
+        ("train BeachBar-v0 --agent nowhere.py:Agent", "There is no file"),
         ("train BeachBar-v0 --agent agent.py", "file.py:NAME"),
         ("train BeachBar-v0 --agent json:JSONDecoder", "must have a method best_response"),
         ("train BeachBar-v0 --iterations -1", "at least 0"),
