@@ -8,8 +8,9 @@ from typing import Annotated, Any
 from tyro.conf import Positional, arg
 
 from mfg_agents import registry
-from mfg_agents.recipes.recipe import PARTS, Recipe
+from mfg_agents.recipes.recipe import Recipe
 from mfg_agents.recipes.user_code import short_name
+from mfg_agents.runs.config import PARTS
 from mfg_agents.runs.folder import RunFolder, as_folder
 from mfg_envs._support.checks import as_integer
 from mfg_envs._support.text import as_path
