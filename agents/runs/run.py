@@ -5,6 +5,7 @@ import os
 import time
 import warnings
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from numbers import Real
 from typing import Protocol
@@ -20,6 +21,7 @@ from mfg_agents.runs.progress import as_progress, watched
 from mfg_agents.runs.result import Result
 from mfg_agents.runs.storage import Json
 from mfg_envs import GameWarning
+from mfg_envs.continuous_game import SampledGame
 from mfg_envs.errors import InputError
 from mfg_envs.finite.statistics import mean_over_nodes, scalars
 
@@ -53,17 +55,19 @@ class Run:
     def start(self, out: str | os.PathLike[str] | None) -> Result:
         """Play from the solver's present round, and write to the folder `out` if there is one."""
         folder = None if out is None else RunFolder.unused(out, self._history)
-        # Round 0 comes before the folder, so that a faulty game leaves nothing behind.
-        if len(self._history) <= self._ledger.round:
-            self._next_row(plays=False)
-        if folder is None:
-            return self.play(None)
-        with folder.created(self._config, self.snapshot(), self._problem.fingerprint()):
-            return self.play(folder)
+        with self._reusing_copies():
+            # Round 0 comes before the folder, so that a faulty game leaves nothing behind.
+            if len(self._history) <= self._ledger.round:
+                self._next_row(plays=False)
+            if folder is None:
+                return self.play(None)
+            with folder.created(self._config, self.snapshot(), self._problem.fingerprint()):
+                return self.play(folder)
 
     def play(self, folder: RunFolder | None) -> Result:
         """Play on from the last round in the history, into a folder that is open."""
         with (
+            self._reusing_copies(),
             watched(self._has_bar, self._config["iterations"], self._problem.scoring, self._on_round) as report,
             Interrupts(folder is not None) as interrupts,
         ):
@@ -74,6 +78,11 @@ class Run:
                 self._report(report, row, folder)
             self._save_if_behind(folder)
         return self._conclude(folder)
+
+    def _reusing_copies(self) -> AbstractContextManager[None]:
+        """A Gymnasium game's environments serve the whole run, and are closed at its end."""
+        game = self._problem.game
+        return game.reusing_copies() if isinstance(game, SampledGame) else nullcontext()
 
     def snapshot(self) -> Snapshot:
         result = self._solver.result(self._config, copy=False)

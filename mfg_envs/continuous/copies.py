@@ -32,7 +32,7 @@ def _unlimited(env: UserEnv) -> UserEnv:
 class Source(PicklesFunctions):
     """What makes the copies, and how their observations and actions become rows of numbers."""
 
-    _fresh_in_copies: ClassVar[Mapping[str, object]] = {"_spare": None}
+    _fresh_in_copies: ClassVar[Mapping[str, object]] = {"_spare": None, "_borrowers": set()}
 
     def __init__(self, env: str | Callable[[], UserEnv], horizon: int) -> None:
         if not isinstance(env, str) and (isinstance(env, gymnasium.Env | VectorEnv) or not callable(env)):
@@ -40,7 +40,9 @@ class Source(PicklesFunctions):
                 f"Each player needs a copy of its own, so env must be an id or a function that makes one; got {env!r}"
             )
         self.horizon = horizon
+        # Within `reusing_copies`: the copies that are not in use, and all who hold the others.
         self._spare: list[UserEnv] | None = None
+        self._borrowers: set[Copies] = set()
         #: None for a function. A spec also serves a process in which its id is not registered.
         self.spec = _spec_of(env) if isinstance(env, str) else None
         self._make = partial(gymnasium.make, self.spec, disable_env_checker=True) if self.spec else env
@@ -74,16 +76,26 @@ class Source(PicklesFunctions):
         else:
             self._spare.append(env)
 
+    def note_use(self, borrower: "Copies", is_in_use: bool) -> None:
+        if is_in_use and self._spare is not None:
+            self._borrowers.add(borrower)
+        else:
+            self._borrowers.discard(borrower)
+
     @contextmanager
     def reusing_copies(self) -> Iterator[None]:
-        """Keep the copies that are given back until the block ends: making one may cost more than its episode."""
-        outer, self._spare = self._spare, []
+        """Keep the copies that are given back, as making one may cost more than its episode. The end closes all."""
+        if self._spare is not None:
+            yield
+            return
+        spare: list[Any] = []
+        self._spare = spare
         try:
             yield
         finally:
-            spare, self._spare = self._spare, outer
-            for env in spare or ():
-                self.give_back(env)
+            self._spare = None
+            for each in [*self._borrowers, *spare]:
+                each.close()
 
     def make_native(self, count: int) -> VectorEnv[Any, Any, Any] | None:
         """The environment's own vector form, if it has one that restarts an episode on the step after its end."""
@@ -161,6 +173,7 @@ class Copies:
         self._ended = self._restarted = np.zeros(count, dtype=bool)
 
     def start(self, rows: Array, rng: np.random.Generator) -> None:
+        self._source.note_use(self, True)
         if self._may_be_native and self._native is None:
             self._native = self._source.make_native(len(rows))
             self._may_be_native = self._native is not None
@@ -185,6 +198,8 @@ class Copies:
         self, times: Array, actions: Array, running: Array | None, prepare: Callable[[UserEnv, int], None] | None
     ) -> tuple[Array, Array]:
         """The rewards of the running copies, and whose episodes end. `prepare` first gets each, with its time."""
+        if self._native is None and not self._singles:
+            raise gymnasium.error.ResetNeeded("The environment was closed, as at the end of a run: call reset()")
         count, own = len(actions), self._source.own_actions(actions)
         if self._native is not None and self._n_single < count:
             seen, paid, terminated, truncated, _ = self._native.step(own)
@@ -222,6 +237,7 @@ class Copies:
 
     def close(self) -> None:
         """Give up all copies. A later `start` takes others."""
+        self._source.note_use(self, False)
         self._discard(self._changed)
         while self._singles:
             self._source.give_back(self._singles.popitem()[1])

@@ -226,6 +226,24 @@ def test_a_sample_and_an_environment_close_every_copy():
     assert Counted.made == Counted.closed > 0
 
 
+def test_a_run_reuses_its_copies_and_closes_them_all():
+    class Plays:
+        observation, num_envs = "raw", 3
+
+        def best_response(self, env, seed):
+            for each in (env, mfg_agents.env_factory(env)()):
+                each.reset()
+                each.step(each.action_space.sample())
+            return stand_still
+
+    solver = mfg_agents.SelfPlay(from_gymnasium(Counted, 0), Plays(), density=mfg_agents.ParticleDensity(20))
+    made = []
+    for _ in range(2):
+        solver.run(1, on_round=lambda row: made.append(Counted.made))
+        assert Counted.made == Counted.closed
+    assert made[1] - made[0] < 20
+
+
 def test_an_id_may_name_the_module_that_registers_it(tmp_path, monkeypatch):
     (tmp_path / "ponds.py").write_text(
         "import gymnasium\ngymnasium.register('Pond-v0', 'gymnasium.envs.toy_text:FrozenLakeEnv')"
