@@ -47,11 +47,11 @@ class StepCounter:
 
     def _append(self, key: int) -> memoryview:
         """Add a record, and give the file's words up to its end. A copy whose original is gone counts nowhere."""
-        record = np.array([key, 0], np.uint64)
+        record = np.array([key, 0], np.uint64).tobytes()
         if not (self._is_original or self._path.exists()):
-            return memoryview(record).cast("B").cast("Q")
+            return memoryview(bytearray(record)).cast("Q")
         with self._path.open("a+b", buffering=0) as file:
-            file.write(record.tobytes())
+            file.write(record)
             return memoryview(mmap.mmap(file.fileno(), file.tell())).cast("Q")
 
     def __deepcopy__(self, memo: dict[int, object]) -> "StepCounter":
@@ -72,5 +72,10 @@ def _counter_at(path: Path) -> StepCounter:
     return _COUNTERS.get(path) or StepCounter(path)
 
 
+def _in_forked_child() -> None:
+    for counter in list(_COUNTERS.values()):
+        counter.leave_parent()
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: [counter.leave_parent() for counter in list(_COUNTERS.values())])
+    os.register_at_fork(after_in_child=_in_forked_child)

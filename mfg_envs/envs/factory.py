@@ -70,5 +70,6 @@ def env_factory(env: AnyEnv) -> Callable[[], SingleEnv]:
             f"env_factory needs a mean field environment in this process, such as best_response is given; got {env!r}"
         )
     episodes, seeds = source.episodes, np.random.SeedSequence(source.np_random.integers(2**32, size=4).tolist())
-    make = partial(type(episodes), episodes.game, episodes.crowd, episodes.observer.kind, 1)
+    kind: Callable[..., Episodes[Any]] = type(episodes)
+    make = partial(kind, episodes.game, episodes.crowd, episodes.observer.kind, 1)
     return _Factory(make, source.render_mode, source.counter, seeds)

@@ -180,7 +180,7 @@ class FrozenEpisodes(FiniteEpisodes[FrozenMDP]):
     def _refill(self, rng: Generator) -> float:
         """Draw a block of uniform numbers, since one at a time would take most of a step. Pops the first."""
         self._uniforms_from, self._uniforms = rng, rng.random(_UNIFORMS_AT_ONCE)[::-1].tolist()
-        return self._uniforms.pop()
+        return float(self._uniforms.pop())
 
     def start_one(self, options: Options, rng: Generator) -> tuple[Array, Info]:
         node, state = self._asked_start(options) if options else (INITIAL, None)

@@ -89,7 +89,8 @@ def from_gymnasium(
     arguments = {"horizon": horizon, "aversion": aversion, "axes": list(chosen) or None, "width": width}
     rules = {"crowd_reward": crowd_reward, "before_step": before_step}
     named = {**arguments, **rules, "discount": discount, "trust_table": trust_table}
-    made.note_origin(source.spec and (PREFIX + source.spec.id, named), from_gymnasium, env=env, **named)
+    origin = None if source.spec is None else (PREFIX + source.spec.id, named)
+    made.note_origin(origin, from_gymnasium, env=env, **named)
     return made
 
 
