@@ -41,8 +41,6 @@ def report_run(result: Result, folder: Path) -> int:
         print(f"  In the merged game, which the figures below are for, it has {result.scoring.text(last)}")
     elif bounds is not None and result.scoring.over_starts:
         print(f"  That is from the game's own start. It has {result.scoring.text(last)}")
-    if result.copy_scores:
-        print(f"  It stores a fitted copy of that policy, with {result.scoring.text(result.copy_scores)}")
     is_scored_together = result.kind == "crowds" or result.scoring.game
     if len(result.populations) > 1 and not is_scored_together:
         for name in result.populations:

@@ -3,6 +3,8 @@
 import math
 from typing import cast
 
+import numpy as np
+
 from mfg_agents.estimators.densities import MonteCarloDensity
 from mfg_agents.estimators.rollouts import sampled_returns
 from mfg_agents.problems import as_problem
@@ -16,7 +18,7 @@ from mfg_agents.solvers.flow_estimator import FlowEstimator
 from mfg_agents.solvers.responder import Responder
 from mfg_agents.solvers.solver import Solver
 from mfg_envs._support.checks import as_integer
-from mfg_envs.arrays import Flow, Policy
+from mfg_envs.arrays import Array, Flow, Policy
 from mfg_envs.continuous.particles import Strategy, own_crowd, particle_count
 from mfg_envs.continuous_game import SampledGame
 from mfg_envs.finite.tables import is_stationary
@@ -84,8 +86,9 @@ def fresh_response(
     return cast(Actor, challenger.policy)
 
 
-def scores_on_test_starts(game: Game, result: Result) -> dict[str, float]:
-    """The scores that the run logged for its policy, worked out again in `game`."""
+def scores_on_test_starts(game: Game, result: Result) -> tuple[dict[str, float], Array]:
+    """The scores that the run logged for its policy, and those from each test start, worked out again in `game`."""
     starts = result.test_starts if result.scoring.over_starts else None
     problem = ManyStartsProblem(game, starts, result.policy.observation, result.config["seed"])
-    return problem.evaluate(result.policy).scores
+    evaluation = problem.evaluate(result.policy)
+    return evaluation.scores, np.asarray(evaluation.test_scores)

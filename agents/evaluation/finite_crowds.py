@@ -5,7 +5,7 @@ A better one may exist, so its gain is a lower bound. Its games are played side 
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -36,13 +36,8 @@ _NETWORK_COST = 5
 _DEVIATION_CELLS = 200_000_000
 _PATHS_FOR_FLOW = 200
 
-#: Gets the number of games played and their total.
-OnGames = Callable[[int, int], None]
 
-
-def play_with_players(
-    game: Game, policy: Policy, n_players: int, seed: int, on_game: OnGames | None = None
-) -> tuple[Score, Score]:
+def play_with_players(game: Game, policy: Policy, n_players: int, seed: int) -> tuple[Score, Score]:
     """A player's return among `n_players`, and the distance of their distribution from the limit's flow.
 
     With a crowd of actions, both are over states and actions.
@@ -60,18 +55,11 @@ def play_with_players(
             rewards, _ = crowd.step(draw_from_rows(policy[crowd.node], crowd.states, rng), rng)
             distances[index] += total_variation(crowd.felt.ravel(), expected.ravel()) / times
             returns[index] += game.discount**time * rewards.mean()
-        if on_game is not None:
-            on_game(index + 1, games)
     return Score.of(returns), Score.of(distances)
 
 
 def play_with_particles(
-    game: SampledGame,
-    strategy: Strategy,
-    limit: Particles,
-    n_players: int,
-    seed: int,
-    on_game: OnGames,
+    game: SampledGame, strategy: Strategy, limit: Particles, n_players: int, seed: int
 ) -> tuple[Score, Score]:
     """A player's return among `n_players`, and the distance of their states from the flow `limit`."""
     rules, graph, rng = Rules(game), game.scenarios, np.random.default_rng(seed)
@@ -88,7 +76,6 @@ def play_with_particles(
         for time, visit in enumerate(path):
             returns[index] += game.discount**time * visit.rewards(rules).mean()
             distances[index] += axis_distance(sorted_states(visit.states, ranges), ordered[visit.node], widths) / times
-        on_game(index + 1, games)
     return Score.of(returns), Score.of(distances)
 
 
@@ -104,9 +91,7 @@ def _drawn_path(rules: Rules, strategy: Strategy, count: int, rng: np.random.Gen
             node, states = int(graph.child[edge]), rules.step(edge, states, actions, crowd, rng)
 
 
-def deviator_gain(
-    game: Game, policy: object, n_players: int, seed: int = 0, games: int | None = None, on_games: OnGames | None = None
-) -> Score:
+def deviator_gain(game: Game, policy: object, n_players: int, seed: int = 0, games: int | None = None) -> Score:
     """A lower bound on what one of `n_players` gains by deviating. `policy` is a table, or sees the crowd.
 
     By default it plays as many `games` as take a few seconds.
@@ -118,15 +103,15 @@ def deviator_gain(
     deviation = _deviation(FrozenMDP(game, crowds.mean_flow()), n_players)
     gains = [
         _returns(game, played, deviation, n_players, *batch) - _returns(game, played, None, n_players, *batch)
-        for batch in _batches(game, played, games, rng, on_games)
+        for batch in _batches(game, played, games, rng)
     ]
     return Score.of(np.concatenate(gains), "lower bound")
 
 
-def return_among(game: Game, policy: object, n_players: int, seed: int = 0, on_games: OnGames | None = None) -> Score:
+def return_among(game: Game, policy: object, n_players: int, seed: int = 0) -> Score:
     """One player's return when all `n_players` keep to `policy`, and the crowd that it sees is their own."""
     played = as_crowd_policy(game, policy)
-    batches = _batches(game, played, None, np.random.default_rng(seed), on_games)
+    batches = _batches(game, played, None, np.random.default_rng(seed))
     return Score.of(np.concatenate([_returns(game, played, None, n_players, *batch) for batch in batches]))
 
 
@@ -139,15 +124,11 @@ def _affordable_games(game: Game, policy: CrowdPolicy) -> int:
     return min(max(steps // (int(game.scenarios.time[-1]) + 1), _FEWEST_GAMES), _MOST_GAMES)
 
 
-def _batches(
-    game: Game, policy: CrowdPolicy, games: int | None, rng: np.random.Generator, on_games: OnGames | None
-) -> Iterator[tuple[int, int]]:
+def _batches(game: Game, policy: CrowdPolicy, games: int | None, rng: np.random.Generator) -> Iterator[tuple[int, int]]:
     """The size of each batch of games, and its seed."""
     games = _affordable_games(game, policy) if games is None else as_integer("games", games, 2)
     size = max(_BATCH_CELLS // _step_cost(game, policy), 1)
     for done in range(0, games, size):
-        if on_games is not None:
-            on_games(done, games)
         yield min(size, games - done), int(rng.integers(2**63))
 
 

@@ -97,6 +97,14 @@ class Scales:
         return np.concatenate([self.of_node[nodes], absolute, relative], axis=1, dtype=np.float32)
 
 
+def form_of(network: Any) -> tuple[object, ...]:
+    """It is equal for two networks that take the same observations, and give the same kind of actions."""
+    if (scales := network.scales) is None:
+        return network.observation, network.n_actions, network.n_inputs
+    ranges = scales.of_node, scales.state_range, scales.action_range
+    return network.observation, network.n_actions, scales.is_one_hot, *(each.shape for each in ranges)
+
+
 def softmax_choice(logits: Array, rng: np.random.Generator | None) -> Array:
     """The probabilities of each row, or with a generator a draw from them."""
     weights = np.exp(logits - logits.max(axis=1, keepdims=True))
@@ -201,19 +209,8 @@ class PolicyNetwork(Actor):
         actions = scales.action_moments[0, nodes] + scales.action_moments[1, nodes] * standard
         return np.asarray(actions.clip(*scales.action_range))
 
-    def is_like(self, other: "PolicyNetwork") -> bool:
-        """Whether both take the same observations, and give the same kind of actions."""
-
-        def form(network: PolicyNetwork) -> tuple[object, ...]:
-            nodes = None if network.scales is None else network.scales.of_node.shape
-            return network.observation, network.n_actions, nodes, *(each.shape for each in network.layers)
-
-        return form(self) == form(other)
-
     def to_tree(self) -> dict[str, Any]:
         others = {"observation": self.observation} if self.scales is None else asdict(self.scales)
-        if others.get("is_one_hot") is False:  # Format 2 has no such key.
-            del others["is_one_hot"]
         return {"layers": self.layers, **others}
 
     @classmethod

@@ -36,7 +36,7 @@ class OwnPolicy(Actor):
             raise InputError(
                 "This run's policy is its solver's or its agent's own code, so the folder holds only their state. "
                 "resume_run(folder, solver=..., agent=...) gives the result with its policy, and mfg evaluate takes "
-                "them as --solver and --trained-agent."
+                "them as --solver and --agent."
             )
         return self.given
 
@@ -57,6 +57,11 @@ class OwnPolicy(Actor):
     def to_tree(self) -> dict[str, Any]:
         scales = None if self.scales is None else asdict(self.scales)
         return {"is_own_code": True, "observation": self.observation, "n_actions": self.n_actions, "scales": scales}
+
+
+def tree_of(policy: Actor) -> dict[str, Any] | None:
+    """None for a policy that no run can store."""
+    return policy.to_tree() if isinstance(policy, StoredNetwork) else None
 
 
 def policy_from_tree(tree: dict[str, Any]) -> StoredNetwork | OwnPolicy:

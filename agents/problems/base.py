@@ -146,9 +146,9 @@ class Problem(ABC, Generic[PolicyT, FlowT, CrowdT]):
         Where the best response is unknown, `response` is tried as a deviation. Changes are measured from `before`.
         """
 
-    def fitted_copy(self, policy: PolicyT) -> PolicyT | None:
-        """A network in place of a function, which no run can store. None if the policy can be stored as it is."""
-        return None
+    def for_result(self, policy: PolicyT) -> object:
+        """A valid policy as a result holds it."""
+        return policy
 
     def grade(self, response: PolicyT, crowd: CrowdT) -> tuple[float, float]:
         """With `grades_responses`: how far a response, and the uniform policy, fall short of the best return."""

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,8 +13,9 @@ from numpy.typing import ArrayLike
 from mfg_agents.estimators.densities import ExactDensity, MonteCarloDensity, ParticleDensity
 from mfg_agents.estimators.distances import axis_distance, sorted_states
 from mfg_agents.policies.fitting import ON_EPISODES, ON_PARTICLES, fitted_to_particles
-from mfg_agents.policies.network import PolicyNetwork
-from mfg_agents.policies.recurrent import RecurrentNetwork, StoredNetwork
+from mfg_agents.policies.network import PolicyNetwork, Scales, form_of
+from mfg_agents.policies.stored import OwnPolicy, StoredNetwork
+from mfg_agents.policies.trained import TrainedNetwork
 from mfg_agents.problems.base import Evaluation, GameEnv, Problem
 from mfg_agents.protocols import Agent, Density
 from mfg_agents.scoring import Scoring
@@ -21,11 +23,10 @@ from mfg_envs.arrays import Array
 from mfg_envs.continuous.density import still_playing
 from mfg_envs.continuous.diagnosis import seeded_sums
 from mfg_envs.continuous.histograms import histogram_layout, state_names
-from mfg_envs.continuous.observations import Observe, make_observer
+from mfg_envs.continuous.observations import Observe, StateFeatures, make_observer
 from mfg_envs.continuous.particles import (
     FrozenCrowd,
     Particles,
-    Strategy,
     as_particles,
     own_crowd,
     particle_count,
@@ -39,13 +40,13 @@ from mfg_envs.continuous.scores import (
     sample_scores,
     sampled_statistics,
 )
-from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.continuous_game import SampledGame
 from mfg_envs.envs.continuous import ParticleEpisodes
 from mfg_envs.errors import InputError
-from mfg_envs.policy import Actor, FunctionActor, ModelActor, Walk, as_solver_actor
+from mfg_envs.policy import Actor, FunctionActor, ModelActor, as_solver_actor
 
 _CROWDS, _GRADED_PLAYERS = 4, 1000
-_FIRST_POLICY, _SCORES, _GRADES, _COPY = range(4)
+_FIRST_POLICY, _SCORES, _GRADES = range(3)
 
 
 class _OnRows(Actor):
@@ -84,11 +85,11 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
     needs_learner = (
         'A continuous game has no exact agent. Name one that learns: --agent ppo, or in Python SB3Agent("PPO").'
     )
-    game: ContinuousGame
+    game: SampledGame
     #: How a network is fitted to particles.
     schedule = ON_PARTICLES
 
-    def __init__(self, game: ContinuousGame, seed: int = 0, observation: str = "raw") -> None:
+    def __init__(self, game: SampledGame, seed: int = 0, observation: str = "raw") -> None:
         self._observer = make_observer(observation, game)
         super().__init__(game, seed, self._observer.kind)
         self.grades_responses = has_exact_response(game)
@@ -96,7 +97,7 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
         _, self.grid, self.populations = histogram_layout(game)
         #: The players at each node of each crowd.
         self.particles = particle_count(game)
-        self._ranges = feature_range(game)
+        self._ranges, self._scales = feature_range(game), Scales.of(game)
 
     def default_density(self, players: int | None = None) -> Density:
         return ParticleDensity(players)
@@ -108,13 +109,13 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
                 "with the density particles."
             )
 
-    def first_policy(self, given: object = None) -> PolicyNetwork:
+    def first_policy(self, given: object = None) -> Actor:
         random = PolicyNetwork.random(self.game, np.random.default_rng(self.ledger.scoring_seed(_FIRST_POLICY)))
         if given is None:
             return random
-        if not isinstance(given, PolicyNetwork) or given.scales is None:
+        if not isinstance(given, PolicyNetwork | TrainedNetwork) or given.scales is None:
             raise InputError("initial_policy of a continuous game must be a run of a continuous game, or its policy")
-        if not given.is_like(random):
+        if form_of(given) != form_of(random):
             raise InputError("initial_policy is for a game with other nodes, states or actions than this one")
         return given
 
@@ -131,11 +132,17 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
                 f"{type(policy).__name__}"
             )
         kind = self.observation if env is None else env.episodes.observer.kind
+        network = getattr(policy, "exported", policy)
+        if isinstance(network, TrainedNetwork) and kind != "features":  # With those it would depend on the crowd.
+            features = StateFeatures.of(self.game) if kind == "no-crowd" else None
+            return (
+                network
+                if network.scales
+                else replace(network, observation="raw", features=features, scales=self._scales)
+            )
         actor: Actor
         if is_model:
             actor = ModelActor(policy, kind, is_response=True)
-            if (network := RecurrentNetwork.copy_of(policy, actor, self.game)) is not None:
-                return network
         else:
             assert callable(policy)
             actor = as_solver_actor(policy, kind) if env is None else FunctionActor(policy, kind)
@@ -189,7 +196,10 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
         raise InputError("On a continuous game, take a policy's own flow from mfg_envs.sample_flow")
 
     def evaluate(self, policy: Actor, response: Actor | None = None, before: Evaluation | None = None) -> Evaluation:
-        deviation, seed = self._deviation(policy, response), self.ledger.scoring_seed(_SCORES)
+        deviation, seed = (
+            None if response is None or response is policy else response.strategy,
+            self.ledger.scoring_seed(_SCORES),
+        )
         scores, crowd = sample_scores(
             self.game, policy.strategy, self.particles, _CROWDS, seed, deviation, ROUND_GENERATIONS
         )
@@ -202,19 +212,14 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
         }
         return Evaluation(policy, row, crowd.flow, sampled_statistics(self.game, crowd.flow))
 
-    def _deviation(self, policy: Actor, response: Actor | None) -> Strategy | None:
-        return None if response is None else response.strategy
-
     def fitted(self, start: PolicyNetwork, flow: Particles, rng: np.random.Generator) -> PolicyNetwork:
         """A network for the policy that `flow` is a sample of."""
         return fitted_to_particles(start, flow, self.game.scenarios.probability, rng, self.schedule)
 
-    def fitted_copy(self, policy: Actor) -> PolicyNetwork | None:
+    def for_result(self, policy: Actor) -> Actor:
         if isinstance(policy, StoredNetwork):
-            return None
-        return self.fitted(
-            self.first_policy(), self.own_flow(policy), np.random.default_rng(self.ledger.scoring_seed(_COPY))
-        )
+            return policy
+        return OwnPolicy("raw", self._scales.n_actions, self._scales, policy)
 
     def grade(self, response: Actor, crowd: FrozenCrowd) -> tuple[float, float]:
         gap, uniform_gap = (
@@ -243,22 +248,10 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
 
 
 class GymnasiumProblem(ContinuousProblem):
-    """No response can be computed here and steps are dear, so the score is what a searched response gains."""
+    """A Gymnasium environment without a table, whose flow is a sample of whole episodes."""
 
     noun, schedule = "a Gymnasium game", ON_EPISODES
     needs_learner = (
         "This environment shows no table, so it has no exact agent. Name one that learns: --agent ppo, or in Python "
         'SB3Agent("PPO").'
     )
-
-    def _deviation(self, policy: Actor, response: Actor | None) -> Strategy | None:
-        """Without a response, the policy's most likely actions are tried."""
-        if response is not None or not (actions := Actions.of(self.game.action_space)).count:
-            return super()._deviation(policy, response)
-        walk = Walk(policy)
-
-        def most_likely(node: int, states: Array, rng: np.random.Generator) -> ArrayLike:
-            answer = walk(node, states, None)  # Without a generator, nothing is drawn.
-            return np.argmax(answer, axis=1) if actions.are_probabilities(answer) else answer
-
-        return most_likely

@@ -1,7 +1,7 @@
 """A finite game from many starts: a policy sees the crowd, and is scored on starts that training never meets."""
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -9,8 +9,9 @@ from gymnasium.spaces import Discrete, Space
 
 from mfg_agents.estimators.densities import ExactDensity
 from mfg_agents.estimators.distances import flow_distance, node_shares
-from mfg_agents.policies.fitting import FROM_SCRATCH, fitted_to_table
-from mfg_agents.policies.network import PolicyNetwork
+from mfg_agents.policies.network import PolicyNetwork, form_of
+from mfg_agents.policies.stored import OwnPolicy, StoredNetwork
+from mfg_agents.policies.trained import TrainedNetwork
 from mfg_agents.problems.base import EnvOptions, Evaluation, GameEnv, Problem
 from mfg_agents.problems.tables import finite_details
 from mfg_agents.protocols import Agent, Density
@@ -47,9 +48,7 @@ _PATHS, _NOISY_PATHS = 48, 128
 # The outcomes that the transitions of a batch of paths may hold, at about 100 bytes each.
 _MOST_MOVES = 30_000_000
 _SCORED_PATHS, _FEWEST_SCORED_PATHS, _FEWEST_PATHS_A_START, _SHOWN_PATHS = 512, 32, 8, 4
-_FIRST_POLICY, _SCORES, _ROUNDS, _COPY = range(4)
-# The batches of paths that a copy is fitted on.
-_COPY_BATCHES = 4
+_FIRST_POLICY, _SCORES, _ROUNDS = range(3)
 
 
 class ResponseOnPaths(NamedTuple):
@@ -58,6 +57,10 @@ class ResponseOnPaths(NamedTuple):
     paths: CrowdPaths
     policy: Policy
     flow: Flow
+
+
+def _next_rows(rows: Iterator[Array], nodes: Array, crowds: Flow) -> Policy:
+    return np.array([next(rows) for _ in nodes])
 
 
 def seen_with_starts(observation: str) -> str:
@@ -115,14 +118,14 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
                 f"{type(part).__name__} learns a table, which cannot see the crowd. Use an agent such as ppo."
             )
 
-    def first_policy(self, given: object = None) -> PolicyNetwork:
+    def first_policy(self, given: object = None) -> Actor:
         size = (self.observer.space.shape or (0,))[0]
         uniform = PolicyNetwork.uniform(self.observer.kind, size, self.game.n_actions, self._rng(_FIRST_POLICY))
         if given is None:
             return uniform
-        if not isinstance(given, PolicyNetwork) or given.observation != uniform.observation:
+        if not isinstance(given, PolicyNetwork | TrainedNetwork) or given.observation != uniform.observation:
             raise InputError(f"With starts, initial_policy must be a run whose policy sees {uniform.observation!r}")
-        if not given.is_like(uniform):
+        if form_of(given) != form_of(uniform):
             raise InputError("initial_policy is for a game with other observations or actions than this one")
         return given
 
@@ -144,9 +147,16 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
     def as_crowd(self, flow: object) -> CrowdPaths:
         return flow if isinstance(flow, CrowdPaths) else self.check_flow(flow, "The crowd")
 
-    def drawn_crowd(self, policy: Actor, key: int) -> CrowdPaths:
-        """Everyone plays `policy`, from the starts and along the paths that `key` draws."""
-        return CrowdPaths(self.game, self._played(policy), self._starts, self._n_paths, self._rng(_ROUNDS, key))
+    def drawn_crowd(self, policy: Actor | Policy, key: int) -> CrowdPaths:
+        """Everyone plays `policy`, from the starts and along the paths that `key` draws.
+
+        An array is the `policy` of an earlier crowd with this key, whose rows are played again in their order.
+        """
+        if isinstance(policy, Actor):
+            played = self._played(policy)
+        else:
+            played = partial(_next_rows, iter(policy))
+        return CrowdPaths(self.game, played, self._starts, self._n_paths, self._rng(_ROUNDS, key))
 
     @cached_property
     def _n_paths(self) -> int:
@@ -179,7 +189,7 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
         raise InputError("With starts there is a flow for each drawn start: use result.tabulate and population_flow")
 
     def evaluate(self, policy: Actor, response: Actor | None = None, before: Evaluation | None = None) -> Evaluation:
-        if not isinstance(policy, PolicyNetwork | MomentPolicy):
+        if not isinstance(policy, StoredNetwork):
             as_crowd_policy(self.game, policy)  # It refuses a function that draws its actions.
         elif before is not None and before.policy is policy:
             return before
@@ -218,13 +228,10 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
             row |= {name: float(score), f"{name}_se": score.standard_error}
         return np.maximum(gains[:, :, 1].mean(axis=1), 0), row
 
-    def fitted_copy(self, policy: Actor) -> PolicyNetwork | None:
-        if isinstance(policy, PolicyNetwork | MomentPolicy):
-            return None
-        batches = [self.drawn_crowd(policy, key) for key in range(_COPY_BATCHES)]
-        parts = [(each.observations(self.observer), each.policy, each.flow) for each in batches]
-        observations, table, density = map(np.concatenate, zip(*parts, strict=True))
-        return fitted_to_table(self.first_policy(), observations, table, density, self._rng(_COPY), FROM_SCRATCH)
+    def for_result(self, policy: Actor) -> Actor:
+        if isinstance(policy, StoredNetwork):
+            return policy
+        return OwnPolicy(policy.observation, self.game.n_actions, None, policy)
 
     def grade(self, response: Actor, crowd: CrowdPaths) -> tuple[float, float]:
         tables = self._on_paths(response, crowd), uniform_over_legal(self.game)[crowd.forest.node]

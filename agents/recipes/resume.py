@@ -16,7 +16,6 @@ from mfg_agents.runs.history import COUNTS
 from mfg_agents.runs.result import Result
 from mfg_agents.runs.run import Run
 from mfg_agents.runs.storage import Json, reading
-from mfg_agents.solvers.fictitious_play import FictitiousPlay
 from mfg_agents.solvers.solver import Solver
 from mfg_envs._support.checks import as_integer, as_number
 from mfg_envs.arrays import Array
@@ -53,7 +52,7 @@ def restore_solver(folder: Path, config: Json, named: Mapping[str, object]) -> t
         solver.ledger.restore({name: int(history.last(name)) for name in COUNTS[1:] if name in history.columns})
         solver.problem.last_flow = checkpoint["flow"]
         solver.load_state_dict(state)
-    if isinstance(solver, FictitiousPlay) and state.get("is_lost"):  # Of a user's own memory there is only the copy.
+    if checkpoint.get("policy_is_in_result"):
         solver.policy = load_run(folder).policy
         return solver, fingerprint
     logged = {

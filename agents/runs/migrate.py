@@ -7,7 +7,10 @@ the writing of two of them. The `.npz` files of formats 1 to 3 carry none.
 import math
 from collections.abc import Collection
 
+import numpy as np
+
 from mfg_agents.runs.storage import Json
+from mfg_envs.arrays import Array
 
 FORMAT_VERSION = 4
 
@@ -39,15 +42,17 @@ def migrate_config(config: Json) -> Json:
     return config | {"format_version": FORMAT_VERSION}
 
 
-def migrate_result(tree: Json, columns: Collection[str]) -> Json:
-    """The contents of `result.npz`. `columns` are the names of the run's metrics."""
+def migrate_result(tree: Json, metrics: dict[str, Array]) -> Json:
+    """The contents of `result.npz`. It may add columns to the run's `metrics`."""
     if _is_current(tree):
         return tree
     kind = tree.setdefault("kind", "tables")
     tree["grid"] |= tree.pop("grid_labels", {})
     if kind == "crowds":
         tree.setdefault("own_flow", tree["flow"])
-    tree.setdefault("scoring", _scoring(kind, columns))
+    tree.setdefault("scoring", _scoring(kind, metrics))
+    for name, score in tree.pop("copy_scores", {}).items():  # The stored policy is a copy, fitted to the logged one.
+        metrics[f"copy_{name}"] = np.where(metrics["iteration"] == tree["round"], score, math.nan)
     return tree
 
 
@@ -74,6 +79,11 @@ def migrate_checkpoint(tree: Json) -> Json:
     if "idle_policy" in state:  # Fictitious play.
         state.setdefault("responses", rounds)
         state.setdefault("weight", 1)
+    if "additions" in state and "network" in state:  # Its average is a network.
+        state |= {"response": state.pop("recurrent", None), "played": None}
+        state.setdefault("responses", rounds)
+        state.setdefault("weight", 1)
+        tree["policy_is_in_result"] = state.pop("is_lost", False)
     if "score" in state and "density" in state:  # Mirror descent.
         state.setdefault("first_policy", None)
     if "lowest" in state and "latest" not in state:  # A search on a table, which goes on from its best policy.

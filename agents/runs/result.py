@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfg_agents.policies.recurrent import network_from_tree
+from mfg_agents.policies.stored import policy_from_tree
+from mfg_agents.policies.trained import TrainedNetwork
 from mfg_agents.runs.migrate import FORMAT_VERSION
 from mfg_agents.runs.storage import Json
 from mfg_agents.scoring import Scoring
@@ -42,8 +43,8 @@ class Result:
 
     Attributes:
         policy: the probability of each action, in shape (nodes, states, actions). On a continuous game, and with
-            `starts`, it is a network that needs only NumPy. `predict` draws its actions, and one that sees the crowd
-            maps a batch of observations to their probabilities.
+            `starts`, it is the network that was trained, which needs only NumPy, and `predict` draws its actions. A
+            policy that is your own code is that very function, and a result from `load_run` cannot play it.
         flow: the flow that the solver reports. For fictitious play it is the average of the responses' flows. Its shape
             is (nodes, states), or (nodes, states, actions) where the game reads the crowd's actions. On a continuous
             game it is `Particles`. With `starts` it is the policy's own flow from the game's own start, in which a node
@@ -83,9 +84,6 @@ class Result:
         true_exploitability: where a finite game merges paths of its common noise, the `exploitability_bounds` of
             `policy` under the true noise, as `(lower, upper)`. It is None on other games, and if the run did not end.
         scoring: which of the metrics score the run, and whether they are exact, estimates or bounds.
-        copy_scores: empty, unless the solver's policy was a function on a continuous game or with `starts`. `policy` is
-            then a network that was fitted to it, and these are that copy's own scores by name. The flows, statistics
-            and test scores are the copy's too, while `metrics` are those of the function itself.
     """
 
     # Users index and call these as their game's kind allows, which no one type says.
@@ -108,7 +106,6 @@ class Result:
     test_scores: Array = field(default_factory=lambda: np.empty(0))
     test_flows: Array = field(default_factory=lambda: np.empty(0))
     scoring: Scoring = field(default_factory=Scoring)
-    copy_scores: dict[str, float] = field(default_factory=dict)
     path_statistics: dict[str, Array] = field(default_factory=dict)
     node_features: Array | None = None
     action_values: tuple[float, ...] = ()
@@ -147,11 +144,6 @@ class Result:
         return self.scenarios.merges and self.kind != "crowds"
 
     @property
-    def _metrics_of_policy(self) -> dict[str, Array]:
-        """`metrics`, with the scores of a stored copy in place of the function's."""
-        return self.metrics | {name: np.full(len(self.iterations), score) for name, score in self.copy_scores.items()}
-
-    @property
     def iterations(self) -> Array:
         """The number of each round, from 0, in shape (rounds + 1,)."""
         return self.metrics["iteration"]
@@ -176,7 +168,7 @@ class Result:
     @property
     def welfare(self) -> float:
         """The policy's return against its own flow, without tolls or entropy. It is NaN if it was not measured."""
-        column = self._metrics_of_policy.get("return" if self.tolls is None else "welfare")
+        column = self.metrics.get("return" if self.tolls is None else "welfare")
         return np.nan if column is None else float(column[self.policy_round])
 
     def predict(
@@ -196,7 +188,8 @@ class Result:
             episode_start: for such a policy, which rows begin an episode.
             deterministic: ignored. An equilibrium mixes its actions, so it always samples.
             action_masks: True where an action is legal, with a row for each observation, as `MaskablePPO` takes them. A
-                masked action counts as the first legal one, as it does in a step.
+                network that was trained with masks chooses among those. For any other policy, a masked action counts as
+                the first legal one, as it does in a step.
 
         Returns:
             A pair of the actions and the next `state`, which is None without a memory. A batch gives actions in shape
@@ -206,6 +199,9 @@ class Result:
         Raises:
             ValueError: if the rows are not observations of the run's game.
         """
+        if action_masks is not None and isinstance(self.policy, TrainedNetwork) and self.policy.is_masked:
+            rows = as_floats("observation", observation)
+            return self.policy(rows, self._rng, action_masks=np.asarray(action_masks, dtype=bool)), None
         starts = None if episode_start is None else np.asarray(episode_start)
         actions, state = as_actor(self, "index").act(as_floats("observation", observation), state, starts, self._rng)
         actions = np.asarray(actions)
@@ -247,8 +243,9 @@ class Result:
         if self.node_features is None:
             raise InputError("This run was stored without its game's masks and features. resume_run adds them.")
         layout = (self.scenarios, self.grid, len(self.populations), self.node_features)
-        table = self.policy(CrowdObserver(self.policy.observation, *layout).everywhere(nodes, crowds)[0])
+        rows = CrowdObserver(self.policy.observation, *layout).everywhere(nodes, crowds)[0]
         legal = None if self.action_mask is None else legal_at(self.action_mask, nodes)
+        table = self.policy.probabilities(rows, self.policy.n_actions, None if legal is None else legal[0])
         return np.asarray(as_played(table[None], legal)[0])
 
     def tabulate(self, game: Game) -> Policy:
@@ -332,7 +329,7 @@ class Result:
             "populations": tuple(tree["populations"]),
         }
         if tree["kind"] != "tables":
-            given["policy"] = network_from_tree(tree["policy"])
+            given["policy"] = policy_from_tree(tree["policy"])
         if tree["kind"] == "continuous":
             given |= {name: Particles(**tree[name]) for name in ("flow", "own_flow")}
         elif tree.get("joint_flow") is not None:

@@ -5,14 +5,14 @@ Each weights a response by where its players are, and knows the crowd that the n
 
 from abc import ABC, abstractmethod
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from mfg_agents.estimators.densities import ExactDensity
-from mfg_agents.policies.fitting import fitted_to_table
-from mfg_agents.policies.network import PolicyNetwork
-from mfg_agents.policies.recurrent import RecurrentNetwork, network_from_tree
+from mfg_agents.policies.fitting import FROM_SCRATCH, ON_TABLES, fitted_to_table
+from mfg_agents.policies.network import PolicyNetwork, form_of
+from mfg_agents.policies.stored import StoredNetwork, policy_from_tree, tree_of
 from mfg_agents.problems.base import AnyProblem
 from mfg_agents.problems.continuous import ContinuousProblem
 from mfg_agents.problems.many_starts import ManyStartsProblem, ResponseOnPaths
@@ -37,6 +37,8 @@ class Average(ABC):
     policy: Policy | Actor
     #: None where there is a flow for each drawn start.
     flow: Flow | Particles | None = None
+    #: Whether `policy` is the last response as the agent gave it, which may be code that no run can store.
+    keeps_responses = False
 
     @abstractmethod
     def crowd(self, density: Density) -> object:
@@ -161,22 +163,39 @@ def _rng_of(seed: int, additions: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1, 0, additions)))
 
 
-class ParticleAverage(Average):
+class NetworkAverage(Average):
+    """An average that is a fitted network. With `keeps_responses`, as in self-play, it is the last response itself."""
+
+    policy: Actor
+
+    def __init__(self, problem: ContinuousProblem | ManyStartsProblem, policy: Actor, keeps_responses: bool) -> None:
+        self.policy, self.keeps_responses, self._additions = policy, keeps_responses, 0
+        #: The network from which the next fit goes on.
+        self._fitted = cast(PolicyNetwork, policy if isinstance(policy, PolicyNetwork) else problem.first_policy())
+
+    def _network_state(self) -> State:
+        response = None if self.policy is self._fitted else tree_of(self.policy)
+        return {"response": response, "additions": self._additions}
+
+    def _load_networks(self, fitted: PolicyNetwork, state: State) -> None:
+        if form_of(fitted) != form_of(self._fitted):
+            raise InputError("The run's game has other observations or actions than this one")
+        self.policy = policy_from_tree(state["response"]) if state["response"] else fitted
+        self._fitted, self._additions = fitted, int(state["additions"])
+
+
+class ParticleAverage(NetworkAverage):
     """A fixed number of particles, and a network fitted to them.
 
     A response with the weight α replaces a share α of the particles at each node. Their pairs of state and action are
-    then a sample of the average policy, so no response needs to be kept. That loses a response's memory, so one that
-    has a memory and replaces all of the average stays as it is.
+    then a sample of the average policy, so no response needs to be kept.
     """
 
-    policy: Actor
     flow: Particles
 
-    def __init__(self, problem: ContinuousProblem, policy: PolicyNetwork) -> None:
-        self._problem, self.flow, self._additions = problem, problem.first_flow(policy), 0
-        self.policy = policy
-        #: While the policy is a response with a memory: the network from which the next fit goes on.
-        self._unfitted: PolicyNetwork | None = None
+    def __init__(self, problem: ContinuousProblem, policy: Actor, keeps_responses: bool) -> None:
+        super().__init__(problem, policy, keeps_responses)
+        self._problem, self.flow = problem, problem.first_flow(policy)
         self._frozen: tuple[Particles, FrozenCrowd] | None = None
 
     def crowd(self, density: Density) -> FrozenCrowd:
@@ -189,6 +208,11 @@ class ParticleAverage(Average):
         return 2 / (round + 1)
 
     def add(self, response: Actor, flow: Particles, step: float) -> None:
+        if response.has_memory and not self.keeps_responses:
+            raise InputError(
+                "Fictitious play's average policy has no memory, and this agent's response has one. To train a "
+                "recurrent policy, use self-play: SelfPlay(game, agent), or --solver self-play."
+            )
         rng = _rng_of(self._problem.ledger.seed, self._additions)
         kept, offered = self.flow.states.shape[1], flow.states.shape[1]
         count = int(step * kept + rng.random())  # Rounded at random, so that its mean is exact.
@@ -196,47 +220,30 @@ class ParticleAverage(Average):
         mixed = Particles(*(each.copy() for each in self.flow))
         for old, new in zip(mixed, flow, strict=True):
             old[:, places] = new[:, newcomers]
-        if self._unfitted is None and isinstance(self.policy, PolicyNetwork):
-            self._unfitted = self.policy
-        assert self._unfitted is not None
-        if step == 1 and response.has_memory:
-            self.policy = response
-        else:
-            self.policy, self._unfitted = self._problem.fitted(self._unfitted, mixed, rng), None
+        if not self.keeps_responses:
+            response = self._fitted = self._problem.fitted(self._fitted, mixed, rng)
+        self.policy = response
         self.flow, self._additions = Particles(*map(read_only, mixed)), self._additions + 1
 
     def state_dict(self) -> State:
-        state = {"particles": tuple(self.flow), "additions": self._additions}
-        if self._unfitted is None:
-            assert isinstance(self.policy, PolicyNetwork)
-            return {"network": self.policy.to_tree(), **state}
-        recurrent = self.policy.to_tree() if isinstance(self.policy, RecurrentNetwork) else None
-        return {"network": self._unfitted.to_tree(), "recurrent": recurrent, "is_lost": recurrent is None, **state}
+        return {"network": self._fitted.to_tree(), "particles": tuple(self.flow), **self._network_state()}
 
     def load_state_dict(self, state: State) -> None:
-        flow = Particles(*map(read_only, state["particles"]))
-        if [each.shape[::2] for each in flow] != [each.shape[::2] for each in self.flow]:
-            raise InputError("The run's game has other nodes, states or actions than this one")
-        self.policy = network = PolicyNetwork.from_tree(state["network"])
-        self.flow, self._unfitted = flow, network if "recurrent" in state else None
-        if state.get("recurrent"):
-            self.policy = network_from_tree(state["recurrent"])
-        self._additions = int(state["additions"])
+        self._load_networks(PolicyNetwork.from_tree(state["network"]), state)
+        self.flow = Particles(*map(read_only, state["particles"]))
 
 
-class PathAverage(Average):
+class PathAverage(NetworkAverage):
     """One network that sees the crowd, fitted again each round on that round's starts and paths.
 
     On each path, the response's mass is mixed in with its weight. The network is fitted to that mixture's policy, given
-    that mixture's crowd. With the weight 1 it is fitted to the response as it saw the old crowd, and so copies the
-    agent's own function.
+    that mixture's crowd.
     """
 
-    policy: PolicyNetwork
-
-    def __init__(self, problem: ManyStartsProblem, policy: PolicyNetwork) -> None:
-        self._problem, self.policy, self._additions = problem, policy, 0
-        self._paths: tuple[PolicyNetwork, CrowdPaths] | None = None
+    def __init__(self, problem: ManyStartsProblem, policy: Actor, keeps_responses: bool) -> None:
+        super().__init__(problem, policy, keeps_responses)
+        self._problem = problem
+        self._paths: tuple[Actor, CrowdPaths] | None = None
 
     def crowd(self, density: Density) -> CrowdPaths:
         if self._paths is None or self._paths[0] is not self.policy:
@@ -247,37 +254,39 @@ class PathAverage(Average):
         return 2 / (round + 2)
 
     def add(self, response: Actor, flow: ResponseOnPaths, step: float) -> None:
-        paths, observer = flow.paths, self._problem.observer
-        if step == 1:
-            density = (paths.flow + flow.flow) / 2  # Here it only says which states matter in the fit.
-            target, observations = flow.policy, paths.observations(observer)
-        else:
+        if not self.keeps_responses:
+            paths = flow.paths
             density = (1 - step) * paths.flow + step * flow.flow
             share = np.divide(step * flow.flow, density, out=np.full(density.shape, step), where=density > 0)
             target = (1 - share[:, :, None]) * paths.policy + share[:, :, None] * flow.policy
-            observations = observer.everywhere(paths.forest.node, density)
-        rng = _rng_of(self._problem.ledger.seed, self._additions)
-        self.policy = fitted_to_table(self.policy, observations, target, density, rng)
-        self._additions += 1
+            observations = self._problem.observer.everywhere(paths.forest.node, density)
+            rng = _rng_of(self._problem.ledger.seed, self._additions)
+            schedule = ON_TABLES if self.policy is self._fitted else FROM_SCRATCH
+            response = self._fitted = fitted_to_table(self._fitted, observations, target, density, rng, schedule)
+        self.policy, self._additions = response, self._additions + 1
 
     def state_dict(self) -> State:
-        return {"network": self.policy.layers, "additions": self._additions}
+        """Of a policy that no run can store, it holds how the next crowd plays."""
+        played = None if isinstance(self.policy, StoredNetwork) else self.crowd(ExactDensity()).policy
+        return {"network": self._fitted.layers, "played": played, **self._network_state()}
 
     def load_state_dict(self, state: State) -> None:
-        network = PolicyNetwork(state["network"], self.policy.observation)
-        if not network.is_like(self.policy):
-            raise InputError("The run's game has other observations or actions than this one")
-        self.policy, self._additions = network, int(state["additions"])
+        self._load_networks(PolicyNetwork(state["network"], self._fitted.observation), state)
+        if state["played"] is not None:
+            self._paths = self.policy, self._problem.drawn_crowd(state["played"], self._additions)
 
 
-def first_average(problem: AnyProblem, policy: Any, is_given: bool, estimator: FlowEstimator) -> Average:
+def first_average(
+    problem: AnyProblem, policy: Any, is_given: bool, estimator: FlowEstimator, keeps_responses: bool
+) -> Average:
     """The average that holds only the policy of round 0, with its own flow: by the model wherever there is one."""
     if isinstance(problem, TabularProblem):
         return ModelAverage(problem, policy, is_given)
     if isinstance(problem, SimulatorProblem):
         return TableAverage(problem, policy, estimator.own_flow(policy))
-    import_extra("torch", "deep")  # Fitting an average needs it, and scoring a network does not.
+    if not keeps_responses:
+        import_extra("torch", "deep")  # Fitting an average needs it, and scoring a network does not.
     if isinstance(problem, ContinuousProblem):
-        return ParticleAverage(problem, policy)
+        return ParticleAverage(problem, policy, keeps_responses)
     assert isinstance(problem, ManyStartsProblem)
-    return PathAverage(problem, policy)
+    return PathAverage(problem, policy, keeps_responses)

@@ -1,13 +1,15 @@
 """Fictitious play."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from mfg_agents.estimators.densities import ExactDensity
+from mfg_agents.policies.stored import StoredNetwork
 from mfg_agents.problems.many_starts import seen_with_starts
-from mfg_agents.protocols import Agent, Density, State
+from mfg_agents.protocols import Agent, Density, State, unless_untrained
 from mfg_agents.responders.exact import ExactAgent
 from mfg_agents.solvers.averages import first_average
 from mfg_agents.solvers.flow_estimator import FlowEstimator
@@ -15,7 +17,7 @@ from mfg_agents.solvers.responder import Responder
 from mfg_agents.solvers.solver import Solver
 from mfg_agents.solvers.warm_starts import as_initial_weight, as_warm_start, weight_of
 from mfg_envs._support.checks import as_positive
-from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.continuous_game import SampledGame
 from mfg_envs.game import Game
 
 
@@ -64,7 +66,7 @@ class FictitiousPlay(Solver):
 
     def __init__(
         self,
-        game: Game | ContinuousGame | Callable[[], object],
+        game: Game | SampledGame | Callable[[], object],
         agent: Agent | None = None,
         density: Density | None = None,
         seed: int = 0,
@@ -85,13 +87,18 @@ class FictitiousPlay(Solver):
             density = ExactDensity()
         self._estimator = FlowEstimator(self, density)
         first = self.problem.first_policy(start.policy)
-        self._average = first_average(self.problem, first, start.policy is not None, self._estimator)
+        self._average = first_average(
+            self.problem, first, start.policy is not None, self._estimator, self.step_size == 1
+        )
         self._responses = 0
+        self._state_before: object = None
         self._weight = weight_of(start, self.initial_weight, lambda: self._average.rounds_saved(first))
         self._responder.env_at(self.crowd())  # What the agent asks of its environment is checked now.
 
     def play_round(self) -> None:
         """Get a response to the average flow, find its flow, and add both to the averages."""
+        if self._average.keeps_responses:
+            self._state_before = copy.deepcopy(unless_untrained(not self._responses, self._present_state))
         crowd = self.crowd()  # μ̄
         response = self._responder.respond(crowd)  # πʲ, a best response to μ̄
         flow = self._estimator.flow_of(response, crowd)  # its flow
@@ -158,7 +165,16 @@ class FictitiousPlay(Solver):
         return {} if self.evaluation is None else self._responder.metrics(self.evaluation)
 
     def state_dict(self) -> State:
-        """Return all that the next round needs: the averages, the step counts, and the agent's and density's state."""
+        """Return all that the next round needs: the averages, the step counts, and the agent's and density's state.
+
+        In self-play the policy may be a response that is the agent's own code. The state is then that from before the
+        last round, and `load_state_dict` plays that round again to get the response.
+        """
+        if self._average.keeps_responses and not isinstance(self._average.policy, StoredNetwork):
+            return {"before_last_round": self._state_before}
+        return self._present_state()
+
+    def _present_state(self) -> State:
         parts = self._average.state_dict() | self._responder.state_dict() | self._estimator.state_dict()
         return {**parts, "steps": self.ledger.totals(), "responses": self._responses, "weight": self._weight}
 
@@ -168,8 +184,23 @@ class FictitiousPlay(Solver):
         Args:
             state: what `state_dict` returned.
         """
+        if "before_last_round" in state:
+            self._play_again(state["before_last_round"])
+            return
         for part in (self._average, self._responder, self._estimator):
             part.load_state_dict(state)
         self.ledger.restore(state["steps"])
         self._responses = int(state["responses"])
         self._weight = state["weight"]
+
+    def _play_again(self, before: State | None) -> None:
+        """The log already holds that round's steps, grades and curves, so they are not kept twice."""
+        totals, curves = self.ledger.totals(), copy.deepcopy(self.history.curves)
+        self.iteration -= 1
+        if before is not None:
+            FictitiousPlay.load_state_dict(self, before)
+        with self.ledger.next_round():
+            FictitiousPlay.play_round(self)
+        self.ledger.take_grades()
+        self.ledger.restore(totals)
+        self.history.curves = curves

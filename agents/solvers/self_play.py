@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from mfg_agents.protocols import Agent, Density
 from mfg_agents.solvers.fictitious_play import FictitiousPlay
-from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.continuous_game import SampledGame
 from mfg_envs.game import Game
 
 
@@ -22,9 +22,9 @@ class SelfPlay(FictitiousPlay):
 
     With `starts`, each round draws starts and paths of the common noise, and the policy π(a | n, x, μ) reads the
     crowd's present distribution μ, as well as the node n and the state x. So one policy can serve every initial
-    distribution. Perrin et al. (2022) call one that is an equilibrium from all of them a master policy. There, and on a
-    continuous game, each πʲ is copied into a small network of this package. The crowd plays that network, and the run
-    scores and stores it.
+    distribution. Perrin et al. (2022) call one that is an equilibrium from all of them a master policy. The policy of
+    a result is πʲ itself. A run's folder holds it exactly if it is a table, or a plain MLP or LSTM of `SB3Agent`. For any
+    other it holds the agent's state, and `resume_run` plays the last round again to get the policy.
 
     Args:
         game: a finite or a continuous game, or a simulator. With `starts` it is a finite game with a horizon.
@@ -50,7 +50,7 @@ class SelfPlay(FictitiousPlay):
 
     def __init__(
         self,
-        game: Game | ContinuousGame | Callable[[], object],
+        game: Game | SampledGame | Callable[[], object],
         agent: Agent | None = None,
         starts: object = None,
         seed: int = 0,

@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium import Space
 from gymnasium.vector import AutoresetMode
 
-from mfg_agents.policies.recurrent import StoredNetwork
+from mfg_agents.policies.stored import StoredNetwork
 from mfg_agents.problems import as_problem
 from mfg_agents.problems.base import CountedEnv, EnvOptions, Evaluation
 from mfg_agents.problems.ledger import DENSITY, PARTS
@@ -301,16 +301,15 @@ class Solver(ABC):
         Returns:
             The result, as `run` returns it.
         """
-        problem, evaluation, copy_scores = self.problem, self.evaluation, {}
+        problem, evaluation = self.problem, self.evaluation
         if evaluation is None or self._current_policy() is not self._measured_policy:
             evaluation = problem.evaluate(self._valid_policy())
-        if (fitted := problem.fitted_copy(evaluation.policy)) is not None:
-            evaluation = problem.evaluate(fitted)
-            copy_scores = evaluation.scores
-        flow = evaluation.flow if copy_scores and self._flow is None else self.flow
         # Networks, particles and the own flow never change, so they need no copy.
         keep = np.array if copy else read_only
-        policy, flow = (keep(each) if isinstance(each, np.ndarray) else each for each in (evaluation.policy, flow))
+        policy, flow = (
+            keep(each) if isinstance(each, np.ndarray) else each
+            for each in (problem.for_result(evaluation.policy), self.flow)
+        )
         return Result(
             policy,
             flow,
@@ -322,7 +321,6 @@ class Solver(ABC):
             problem.populations,
             evaluation.flow if problem.has_model else None,
             scoring=problem.scoring,
-            copy_scores=copy_scores,
             **problem.details(evaluation),
         )
 

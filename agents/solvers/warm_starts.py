@@ -5,6 +5,8 @@ import os
 from collections.abc import Callable
 from typing import NamedTuple
 
+from mfg_agents.policies.stored import OwnPolicy
+from mfg_agents.policies.trained import TrainedNetwork
 from mfg_agents.runs.folder import load_run
 from mfg_agents.runs.result import Result
 from mfg_envs._support.checks import as_number
@@ -23,12 +25,18 @@ class WarmStart(NamedTuple):
 def as_warm_start(given: object) -> WarmStart:
     if isinstance(given, str | os.PathLike):
         given = load_run(given)
+    if isinstance(getattr(given, "policy", given), OwnPolicy):
+        raise InputError(
+            "A solver cannot start from a policy that is your own code. To train its run further, resume that."
+        )
     if getattr(given.policy if isinstance(given, Result) else given, "has_memory", False):
         raise InputError("A solver cannot start from a policy with a memory. To train its run further, resume that.")
     if not isinstance(given, Result):
         return WarmStart(given, None if given is None else "given")
     # With its digest, a sweep notices when the stored run has changed.
     arrays = getattr(given.policy, "layers", [given.policy])  # A network's weights, or one table.
+    if isinstance(given.policy, TrainedNetwork):
+        arrays = [each for layer in arrays for each in layer]
     digest = hashlib.sha256(b"".join(each.tobytes() for each in arrays)).hexdigest()[:12]
     return WarmStart(given.policy, f"a run's policy, {digest}", given.policy_round)
 

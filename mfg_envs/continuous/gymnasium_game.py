@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, closing
 from functools import cached_property
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from gymnasium import spaces
@@ -15,7 +15,7 @@ from mfg_envs.arrays import Array, as_floats, read_only
 from mfg_envs.continuous.copies import Copies, Source, UserEnv
 from mfg_envs.continuous.density import Density, as_axes, still_playing
 from mfg_envs.continuous.rules import Actions
-from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.continuous_game import SampledGame
 from mfg_envs.errors import InputError, call_rule
 from mfg_envs.scenarios import ScenarioGraph
 
@@ -91,7 +91,7 @@ def checked_crowd_reward(rule: CrowdReward, time: int, observations: Array, acti
     return np.broadcast_to(rewards, len(actions))
 
 
-class GymnasiumGame(PicklesFunctions, ContinuousGame):
+class GymnasiumGame(PicklesFunctions, SampledGame):
     """What `from_gymnasium` returns where it has no table. A state is a flattened observation.
 
     Only whole episodes can be played, so there is no `step`. A player who has left has the state NaN.
@@ -175,11 +175,6 @@ class GymnasiumGame(PicklesFunctions, ContinuousGame):
         rule = self.before_step
         return None if rule is None else lambda env, time: call_rule("before_step", rule, env, time, crowds[time])
 
-    def sample_initial(self, count: int, rng: np.random.Generator) -> Array:
-        with self.copies(count) as copies:
-            copies.start(np.ones(count, dtype=bool), rng)
-        return copies.states
-
     def summarise(self, node: int, states: Array, actions: Array) -> SampledCrowd:
         return SampledCrowd(states, actions, self.source.is_discrete)
 
@@ -198,11 +193,6 @@ class GymnasiumGame(PicklesFunctions, ContinuousGame):
             return 0.0
         observations = as_observations(states, self.source.is_discrete)
         return checked_crowd_reward(self.crowd_reward, time, observations, read_only(actions), crowd)
-
-    def step(
-        self, node: int, shock: Any, states: Array, actions: Array, crowd: Any, rng: np.random.Generator
-    ) -> NoReturn:
-        raise InputError("A Gymnasium environment cannot be put in a state. Play it from its start, with make_env.")
 
     def statistics(self, node: int, states: Array, actions: Array) -> dict[str, float]:
         return {PLAYING: float(still_playing(states).mean())}

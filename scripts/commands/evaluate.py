@@ -12,6 +12,7 @@ from mfg_scripts.evaluating.sections import SKIPPABLE, Evaluation
 from mfg_scripts.options import Count, OwnCode, Pairs, default_is, read_pairs
 
 _AGENT_HELP = f"The agent that trains a fresh response: one of {', '.join(registry.names('agent'))}, or your own."
+_AGENT_HELP += " If the policy is your own agent's code, name that agent again."
 
 
 @dataclass
@@ -24,6 +25,8 @@ class Command:
     """Also play the policy in crowds of these sizes, and bound what one deviator gains in each."""
     game: OwnCode = None
     """If the game is your own code, name it again: MODULE:NAME or path/to/file.py:NAME."""
+    solver: OwnCode = None
+    """If the policy is a function of your own solver, name that solver again."""
     agent: Annotated[str | None, arg(help=_AGENT_HELP), default_is("q-learning, or ppo on a continuous game")] = None
     agent_args: Pairs = ()
     """Its arguments."""
@@ -42,6 +45,7 @@ class Command:
             folder,
             load_run(folder),
             named_game=self.game,
+            named_solver=self.solver,
             agent=self.agent,
             agent_args=read_pairs("--agent-args", self.agent_args),
             rounds=as_integer("rounds", self.rounds, 1),

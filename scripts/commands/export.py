@@ -35,8 +35,6 @@ class Command:
         require_replaceable(out / name for name in tables)
         if result.own_flow is None and result.scoring.is_bound:
             warnings.warn("A simulator has no model, so there are no values, and the flow is sampled", stacklevel=2)
-        if result.copy_scores:
-            warnings.warn("The solver's policy was a function, so these tables are of its fitted copy", stacklevel=2)
         out.mkdir(parents=True, exist_ok=True)
         # Another run's tables would pass for this one's.
         discard(out / name for name in FILES if name not in tables)

@@ -12,13 +12,11 @@ from mfg_scripts.text import tell, text_table
 _QUIET_SECONDS = 5.0
 #: A line of a table, or with a bare text a note below it.
 Line = Sequence[Score | str] | str
-#: Takes a few words on how far the work has come.
-SetStatus = Callable[[str], None]
 
 
 class Section(NamedTuple):
     title: str
-    work: Callable[[SetStatus], list[Line]]
+    work: Callable[[], list[Line]]
     #: Its name for `--skip`, if it can be left out.
     part: str | None = None
     #: Whether a sampled score shows its 95% confidence interval, and not its standard error.
@@ -33,21 +31,17 @@ class Section(NamedTuple):
 
 
 @contextmanager
-def _signs_of_life() -> Iterator[SetStatus]:
+def _signs_of_life() -> Iterator[None]:
     """Shows on stderr that work of unknown length goes on."""
-    started, ended, status = time.monotonic(), threading.Event(), "still working"
-
-    def set_status(text: str) -> None:
-        nonlocal status
-        status = text
+    started, ended = time.monotonic(), threading.Event()
 
     def report() -> None:
         while not ended.wait(_QUIET_SECONDS):
-            tell(f"  {status} after {time.monotonic() - started:.0f} s")
+            tell(f"  still working after {time.monotonic() - started:.0f} s")
 
     threading.Thread(target=report, daemon=True).start()
     try:
-        yield set_status
+        yield
     finally:
         ended.set()
 
@@ -56,8 +50,8 @@ def print_report(sections: Sequence[Section]) -> None:
     for index, section in enumerate(sections):
         hint = f"; `--skip {section.part}` leaves this out" if section.part else ""
         print("\n" if index else "", section.title, hint, sep="", flush=True)
-        with _signs_of_life() as set_status:
-            lines = section.work(set_status)
+        with _signs_of_life():
+            lines = section.work()
         table = text_table([list(map(section.cell, line)) for line in lines if not isinstance(line, str)])
         for text in (*table.splitlines(), *(line for line in lines if isinstance(line, str))):
             print(f"  {text}", flush=True)

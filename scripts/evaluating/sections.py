@@ -3,27 +3,32 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from mfg_agents import Agent, Result, solve
 from mfg_agents.evaluation import bounds, finite_crowds
 from mfg_agents.evaluation.true_flow import distance_to, true_flow_of, true_flow_settings
+from mfg_agents.policies.stored import OwnPolicy
 from mfg_agents.problems import as_problem
 from mfg_agents.problems.merged_paths import affordable_bounds
 from mfg_agents.recipes.checks import require_same_fingerprint, require_same_game
 from mfg_agents.recipes.recipe import build_part, stored_game
+from mfg_agents.recipes.resume import restore_solver
 from mfg_agents.runs.folder import CHECKPOINT
 from mfg_agents.runs.storage import load_tree
-from mfg_envs import ContinuousGame, Game, GameWarning, sample_flow, score_policy
+from mfg_envs import Game, GameWarning, sample_flow, score_policy
 from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.continuous.particles import particle_count
+from mfg_envs.continuous_game import SampledGame
 from mfg_envs.errors import InputError
 from mfg_envs.finite.crowd import LiveCrowd
 from mfg_envs.finite.tables import is_stationary
 from mfg_envs.score import Score
-from mfg_scripts.evaluating.report import Line, Section, SetStatus
+from mfg_scripts.evaluating.report import Line, Section
 from mfg_scripts.run_report import MERGED_NOTE
 
 SKIPPABLE = ("true-flow", "sampled", "bounds", "deviator")
@@ -42,8 +47,9 @@ class Evaluation:
 
     folder: Path
     result: Result
-    #: The user's words for their own game and for the agent that trains a fresh response.
+    #: The user's words for their own game and solver, and for the agent that trains a fresh response.
     named_game: str | None
+    named_solver: str | None
     agent: str | None
     agent_args: Mapping[str, object]
     rounds: int
@@ -54,25 +60,28 @@ class Evaluation:
 
     def sections(self) -> list[Section]:
         config = self.result.config
+        if isinstance(self.result.policy, OwnPolicy):
+            is_own = config["agent"] is not None and config["agent"]["own_code"]
+            named = {"game": self.named_game, "solver": self.named_solver, "agent": self.agent if is_own else None}
+            solver, _ = restore_solver(self.folder, config, named)
+            self.result = replace(self.result, policy=solver.result(config).policy.actor)
+            if self.result.kind == "crowds" and is_own:
+                self.agent = None
         discount = config["solver"]["arguments"].get("discount")
         self._problem = as_problem(stored_game(config, self.named_game), discount)
         game = self._problem.game
-        if (self.result.kind == "continuous") != isinstance(game, ContinuousGame):
+        if (self.result.kind == "continuous") != isinstance(game, SampledGame):
             raise self._another_game("only one of them is continuous")
-        self._episodes = self.episodes or (particle_count(game) if isinstance(game, GymnasiumGame) else _EPISODES)
+        self._episodes = self.episodes or (game.default_particles if isinstance(game, GymnasiumGame) else _EPISODES)
         of_kind = {"tables": self._of_table, "continuous": self._of_particles, "crowds": self._of_test_starts}
-        sections = [each for each in of_kind[self.result.kind](game) if each.part not in self.skipped]
-        if self.result.copy_scores:
-            note = "The solver's policy was a function, and these figures are for the fitted copy that the run stores."
-            sections.insert(0, Section("A fitted copy", lambda _: [note]))
-        return sections
+        return [each for each in of_kind[self.result.kind](game) if each.part not in self.skipped]
 
     def _another_game(self, reason: str) -> InputError:
         return InputError(f"This is not the game of {self.folder}: {reason}. Name it as it was.")
 
     def _require_same_scores(self, row: Mapping[str, float]) -> None:
         result = self.result
-        require_same_game(self.folder, result._metrics_of_policy, result.policy_round, row, result.scoring)
+        require_same_game(self.folder, result.metrics, result.policy_round, row, result.scoring)
 
     def _require_same_episodes(self) -> None:
         """A game with no tables is recognised by its seeded episodes."""
@@ -91,17 +100,11 @@ class Evaluation:
         if "sampled" not in self.skipped:
             bounds.require_trainable(self._problem.game, agent)
         note = f"The bound tries a fresh {name} response. A better response may gain more."
-        yield Section(title, lambda _: [note, *train(agent)], "sampled", has_intervals)
+        yield Section(title, lambda: [note, *train(agent)], "sampled", has_intervals)
 
-    def _by_size(
-        self, play: Callable[[int, finite_crowds.OnGames], Sequence[Score]], set_status: SetStatus
-    ) -> Iterator[Line]:
-        """A line for each size of crowd, with the scores of `play(size, on_games)`."""
-
-        def show(size: int, done: int, total: int) -> None:
-            set_status(f"{size:,} players: game {done}/{total}")
-
-        return ((str(size), *play(size, partial(show, size))) for size in self.sizes)
+    def _by_size(self, play: Callable[[int], Sequence[Score]]) -> list[Line]:
+        """A line for each size of crowd, with the scores of `play(size)`."""
+        return [(str(size), *play(size)) for size in self.sizes]
 
     # A policy that is a table
 
@@ -124,17 +127,14 @@ class Evaluation:
         notes = [MERGED_NOTE] if game.scenarios.merges else []
         if kind := self.result.scoring.game:
             notes.append(f"These figures are for the game itself. The run logs those of the {kind} game.")
-        yield Section(f"Exact, for the policy of round {self.result.policy_round}", lambda _: [*exact, *notes])
+        yield Section(f"Exact, for the policy of round {self.result.policy_round}", lambda: [*exact, *notes])
         if game.scenarios.merges:
             yield self._from_own_start(game)
-        yield Section("Beside the equilibrium from `mfg solve`", lambda _: self._distance(game), "true-flow")
+        yield Section("Beside the equilibrium from `mfg solve`", lambda: self._distance(game), "true-flow")
         yield from self._sampled()
 
-        def among_players(set_status: SetStatus) -> list[Line]:
-            lines = self._by_size(
-                lambda size, on_games: finite_crowds.play_with_players(game, policy, size, self.seed, on_games),
-                set_status,
-            )
+        def among_players() -> list[Line]:
+            lines = self._by_size(lambda size: finite_crowds.play_with_players(game, policy, size, self.seed))
             header = ("players", "return", "distance to the limit's flow (total variation)")
             return [header, *lines, ("limit", f"{row['return']:.5g}", "0")]
 
@@ -169,7 +169,7 @@ class Evaluation:
     def _from_own_start(self, game: Game) -> Section:
         noise = ", under the true common noise" if game.scenarios.merges else ""
 
-        def work(_: SetStatus) -> list[Line]:
+        def work() -> list[Line]:
             (lower, upper), paths = affordable_bounds(game, self.result.policy, self.seed, _EFFORT)
             if paths is None:
                 how = "exact: both bounds are the figure on the tree of all paths" if noise else "exact"
@@ -180,12 +180,12 @@ class Evaluation:
         return Section(f"From the game's own start{noise}", work, "bounds")
 
     def _deviator(self, game: Game) -> Section:
-        def play(size: int, on_games: finite_crowds.OnGames) -> list[Score]:
-            return [finite_crowds.deviator_gain(game, self.result.policy, size, self.seed, on_games=on_games)]
+        def play(size: int) -> list[Score]:
+            return [finite_crowds.deviator_gain(game, self.result.policy, size, self.seed)]
 
-        def work(set_status: SetStatus) -> list[Line]:
+        def work() -> list[Line]:
             note = "The bound is the gain of one deviation, and is negative if that is worse than the policy."
-            return [("players", "lower bound on its gain"), *self._by_size(play, set_status), note]
+            return [("players", "lower bound on its gain"), *self._by_size(play), note]
 
         return Section(f"One deviator among them ({_INTERVALS})", work, "deviator", has_intervals=True)
 
@@ -197,18 +197,22 @@ class Evaluation:
             raise InputError("A policy that sees the crowd is scored by the model, so no agent trains. Drop --agent.")
         if not isinstance(game, Game) or (game.scenarios.n_nodes, game.n_states) != result.flow.shape[:2]:
             raise self._another_game("it has other times or states")
-        self._require_same_scores(row := bounds.scores_on_test_starts(game, result))
+        row, test_scores = bounds.scores_on_test_starts(game, result)
+        if result.scoring.is_bound:
+            self._require_same_scores(row)
+        elif not np.allclose(test_scores, result.test_scores, rtol=1e-4, atol=1e-5 * abs(row["return"])):
+            raise self._another_game("the stored policy has other scores in it")
         if result.scoring.over_starts:
             yield self._test_scores(row)
         yield self._from_own_start(game)
 
-        def play(size: int, on_games: finite_crowds.OnGames) -> list[Score]:
-            return [finite_crowds.return_among(game, result.policy, size, self.seed, on_games)]
+        def play(size: int) -> list[Score]:
+            return [finite_crowds.return_among(game, result.policy, size, self.seed)]
 
         if self.sizes:
             title = f"Finite crowds, in which the policy sees the players themselves ({_INTERVALS})"
             header = ("players", "return")
-            yield Section(title, lambda set_status: [header, *self._by_size(play, set_status)], has_intervals=True)
+            yield Section(title, lambda: [header, *self._by_size(play)], has_intervals=True)
             yield self._deviator(game)
 
     def _test_scores(self, row: Mapping[str, float]) -> Section:
@@ -223,12 +227,12 @@ class Evaluation:
             title = f"Exact, {subject}"
             lines = [("mean exploitability", scores[0]), ("worst exploitability", Score(row["exploitability_worst"]))]
             lines.append(("the mean, as a share of the uniform policy's", f"{row['relative_exploitability']:.3g}"))
-        return Section(title, lambda _: [*lines, ("mean return", Score(row["return"]))])
+        return Section(title, lambda: [*lines, ("mean return", Score(row["return"]))])
 
     # A continuous game, where every figure is sampled
 
     def _of_particles(self, game: object) -> Iterator[Section]:
-        assert isinstance(game, ContinuousGame)
+        assert isinstance(game, SampledGame)
         self._require_same_episodes()
         policy, seed, particles, earned = self.result.policy, self.seed, particle_count(game, self._episodes), math.nan
         particle_count(game, max([2, *self.sizes]))  # Refuses a crowd that is too large.
@@ -244,19 +248,19 @@ class Evaluation:
         def train(agent: Agent) -> list[Line]:
             return score(bounds.fresh_response(game, policy.strategy, agent, self.rounds, particles, seed))[:1]
 
-        def among_players(set_status: SetStatus) -> list[Line]:
+        def among_players() -> list[Line]:
             flow = sample_flow(game, policy, particles, seed)
             play = partial(finite_crowds.play_with_particles, game, policy.strategy, flow)
-            lines = self._by_size(lambda size, on_games: play(size, seed, on_games), set_status)
+            lines = self._by_size(lambda size: play(size, seed))
             header = ("players", "return", "distance to the limit's flow (Wasserstein, as a share of each axis)")
             return [header, *lines, ("limit (sampled)", f"{earned:.5g}", "0")]
 
         sample = "± one error, which holds the bias of a finite crowd"
-        yield Section(f"Sampled, for the policy of round {self.result.policy_round} ({sample})", lambda _: score())
+        yield Section(f"Sampled, for the policy of round {self.result.policy_round} ({sample})", lambda: score())
         if self._problem.scoring.is_bound:
             title = f"With a fresh {self.agent or 'ppo'} response as one more deviation (± one error)"
             yield from self._fresh_response(title, "ppo", train)
         elif self.agent or self.agent_args:
-            yield Section("No agent trains", lambda _: ["This game gives its exact best response."])
+            yield Section("No agent trains", lambda: ["This game gives its exact best response."])
         if self.sizes:
             yield Section(f"Finite crowds ({_INTERVALS})", among_players, has_intervals=True)

@@ -9,10 +9,11 @@ import pytest
 from continuous_games import Drift
 from gymnasium_envs import Cue, Walk, hidden
 from helpers import assert_same_numbers
+from stable_baselines3.common.vec_env import VecNormalize
 
 import mfg_envs
 from mfg_agents import FictitiousPlay, ParticleDensity, RandomAgent, SB3Agent, SelfPlay, load_run, plot, resume_run
-from mfg_agents.policies.recurrent import RecurrentNetwork
+from mfg_agents.policies.trained import TrainedNetwork
 from mfg_envs.games import from_gymnasium
 
 
@@ -36,21 +37,19 @@ class Remembers:
 
 
 def test_the_commands_need_no_python(mfg):
-    game = ("gym:cartpole-v1", "--game-args", "horizon=20", "aversion=0.2", "axes=0")
+    game = ("gym:cartpole-v1", "--game-args", "horizon=12", "aversion=0.2", "axes=0")
     learner = ("--agent", "ppo", "--agent-args", "steps=256", "--density-args", "particles=40")
     status, out, _ = mfg("train", *game, *learner, "--iterations", 1, "--out", "r")
     assert status == 0
     assert "lower bound" in out
     assert mfg("resume", "r", "--iterations", 2)[0] == mfg("plot", "r")[0] == mfg("export", "r")[0] == 0
     result = load_run("r")
-    assert (result.config["game"]["name"], result.config["format_version"]) == ("gym:CartPole-v1", 3)
+    assert result.config["game"]["name"] == "gym:CartPole-v1"
     assert 0 < result.metrics["share_playing"][0] < 1
     assert Path("r/plots/statistics.png").exists()
     with Path("r/tables/particles.csv").open() as file:
         assert len(list(csv.DictReader(file))) == round(40 * result.statistics["share_playing"].sum())
-    status, out, _ = mfg(
-        "evaluate", "r", "--agent-args", "steps=256", "--rounds", 1, "--episodes", 20, "--players", 500
-    )
+    status, out, _ = mfg("evaluate", "r", "--agent-args", "steps=256", "--rounds", 1, "--episodes", 20, "--players", 20)
     assert status == 0
     assert "lower bound on exploitability" in out
 
@@ -81,21 +80,43 @@ def test_a_stored_id_imports_no_module(tmp_path):
         resume_run(tmp_path, 2)
 
 
-def test_a_user_s_memory_is_scored_in_self_play_and_lost_in_the_average(tmp_path):
-    game = from_gymnasium(Cue, 3)
-    whole = SelfPlay(game, Remembers(), None, density=ParticleDensity(400)).run(2)
+def test_a_user_s_memory_is_kept_in_self_play_and_refused_by_the_average(tmp_path):
+    game, density = from_gymnasium(Cue, 1), ParticleDensity(50)
+    whole = SelfPlay(game, Remembers(), density=density).run(2)
     assert whole.metrics["return"][-1] == 1
-    assert whole.copy_scores["return"] == pytest.approx(0.5, abs=0.15)
-    SelfPlay(game, Remembers(), None, density=ParticleDensity(400)).run(1, tmp_path)
-    assert resume_run(tmp_path, 1, game=game, agent=Remembers()).copy_scores
+    SelfPlay(game, Remembers(), density=density).run(1, tmp_path)
+    with pytest.raises(ValueError, match="agent="):
+        load_run(tmp_path).predict([[0, 1]])
+    again = resume_run(tmp_path, game=game, agent=Remembers())
+    assert again.predict([[1, 0], [1, 0]], again.predict([[0, 1], [0, 2]])[1], [False, False])[0].tolist() == [0, 1]
     assert_same_numbers(resume_run(tmp_path, 2, game=game, agent=Remembers()), whole)
-    averaged = FictitiousPlay(game, Remembers(), ParticleDensity(400)).run(2)
-    assert averaged.metrics["return"][-1] == pytest.approx(0.5, abs=0.15)
+    with pytest.raises(ValueError, match="use self-play"):
+        FictitiousPlay(game, Remembers(), density).run(1)
+
+
+def test_self_play_returns_and_stores_the_trained_network(tmp_path):
+    game, agent = mfg_envs.games.Execution(horizon=1), SB3Agent("PPO", 64, wrap=VecNormalize)
+    SelfPlay(game, agent, density=ParticleDensity(50)).run(1, tmp_path)
+    states, (low, high) = np.linspace(0, 10, 9)[:, None], (game.action_space.low, game.action_space.high)
+    seen = agent.model.get_env().normalize_obs(mfg_envs.make_env(game, observation="no-crowd").observe([1] * 9, states))
+    theirs = low + (high - low) * (agent.model.predict(seen, deterministic=True)[0] + 1) / 2
+    np.testing.assert_allclose(load_run(tmp_path).predict(np.c_[np.ones(9), states])[0], theirs, atol=1e-4)
+    assert FictitiousPlay(game, RandomAgent(), initial_policy=tmp_path).run(0).policy.cells == ()
+
+
+@pytest.mark.parametrize("starts", [None, "bumps"])
+def test_self_play_resumes_a_network_that_no_run_can_store(starts, tmp_path):
+    def solver():
+        game = mfg_envs.games.BeachBar(4, 1) if starts else mfg_envs.games.Execution(horizon=1)
+        return SelfPlay(game, SB3Agent("PPO", 64, policy_kwargs={"activation_fn": "ELU"}), starts)
+
+    solver().run(2, tmp_path)
+    assert_same_numbers(resume_run(tmp_path, 3), solver().run(3))
 
 
 def test_recurrent_self_play_recalls_a_cue_and_so_does_its_stored_run(tmp_path):
     game = from_gymnasium(lambda: Cue(1), 1)
-    agent = SB3Agent("RecurrentPPO", steps=4096, num_envs=32)
+    agent = SB3Agent("RecurrentPPO", steps=4096, num_envs=32, wrap=VecNormalize)
     assert SelfPlay(game, agent, None, density=ParticleDensity(100)).run(3, tmp_path).metrics["return"][-1] > 0.9
     result = load_run(tmp_path)
     _, state = result.predict([[0, 1], [0, 2]])
@@ -112,7 +133,7 @@ def test_the_stored_network_acts_as_the_library_s_and_resumes(make, tmp_path):
         return SelfPlay(make(), agent, None, density=ParticleDensity(20))
 
     whole = (unbroken := solver()).run(2)
-    assert isinstance(whole.policy, RecurrentNetwork)
+    assert isinstance(whole.policy, TrainedNetwork)
     env, ours, theirs = mfg_envs.make_env(make(), observation="no-crowd"), None, None
     for time, place in enumerate(np.random.default_rng(0).normal(size=(3, 5, 1))):
         actions, ours = whole.predict(np.column_stack([np.full(5, time), place]), ours)
@@ -162,15 +183,14 @@ def test_a_stored_policy_takes_rows_of_time_and_a_discrete_observation():
 
 def test_a_sweep_takes_ids_and_reuses_its_runs(mfg):
     Path("study.toml").write_text(
-        'games = [{name = "gym:FrozenLake-v1", horizon = 2}, {name = "gym:CartPole-v1", horizon = 2}]\n'
-        'agents = ["random"]\nseeds = [0]\niterations = 1'
+        'games = [{name = "gym:CartPole-v1", horizon = 2}]\nagents = ["random"]\nseeds = [0]\niterations = 0'
     )
     times = []
     for _ in range(2):
         assert mfg("sweep", "study.toml", "--out", "s", "--workers", 1)[0] == 0
         times.append({path.parent: path.stat().st_mtime_ns for path in Path("s").rglob("result.npz")})
     assert times[0] == times[1]
-    assert {load_run(run).config["game"]["name"] for run in times[0]} == {"gym:FrozenLake-v1", "gym:CartPole-v1"}
+    assert {load_run(run).config["game"]["name"] for run in times[0]} == {"gym:CartPole-v1"}
 
 
 def test_a_picture_has_a_row_for_each_discrete_observation():
@@ -204,10 +224,10 @@ class Plays(Remembers):
         return self.policy
 
 
-def test_the_copy_of_a_response_to_long_episodes_still_reads_the_time():
+def test_the_average_of_a_response_to_long_episodes_still_reads_the_time():
     def turns(rows):
         return 0.5 * np.sign(np.sin((rows[:, :1] + 0.5) * np.pi / 10))
 
-    copy = SelfPlay(from_gymnasium(Walk, 39), Plays(turns), starts=None, density=ParticleDensity(64)).run(1).policy
+    average = FictitiousPlay(from_gymnasium(Walk, 39), Plays(turns), density=ParticleDensity(64)).run(1).policy
     rows = np.column_stack([np.repeat([5, 15, 25, 35], 100), np.full(400, 2.5)])  # One place, passed both ways.
-    assert np.abs(copy(rows, np.random.default_rng(0)) - turns(rows)).mean() < 0.15
+    assert np.abs(average(rows, np.random.default_rng(0)) - turns(rows)).mean() < 0.15

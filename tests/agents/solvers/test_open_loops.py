@@ -80,19 +80,18 @@ def test_a_finite_run_stores_the_function_s_own_table():
     table = np.broadcast_to(np.array([1, 1, 1 + solver.lean]) / (3 + solver.lean), beach().shape)
     np.testing.assert_allclose(result.policy, table)
     assert result.exploitability[-1] == pytest.approx(mfg_envs.exploitability(beach(), table))
-    assert not result.copy_scores
 
 
-def test_with_starts_the_scores_are_the_function_s_and_the_copy_has_its_own(tmp_path):
+def test_with_starts_the_scores_and_the_policy_are_the_function_s(tmp_path):
     solver = Leaning(beach(), "bumps")
     solver.run(2, tmp_path)
     result = load_run(tmp_path)
     table = np.broadcast_to(np.array([1, 1, 1 + solver.lean]) / (3 + solver.lean), beach().shape)
     games = [beach().with_initial(start) for start in result.test_starts]
     assert result.exploitability[-1] == pytest.approx(np.mean([mfg_envs.exploitability(g, table) for g in games]))
-    of_copy = np.mean([mfg_envs.exploitability(game, result.tabulate(game)) for game in games])
-    assert result.copy_scores["exploitability"] == pytest.approx(of_copy, rel=1e-4)
-    assert of_copy == pytest.approx(result.exploitability[-1], rel=0.2)
+    with pytest.raises(ValueError, match="solver="):
+        result.tabulate(beach())
+    np.testing.assert_allclose(resume_run(tmp_path, solver=Leaning).tabulate(beach()), table)
 
 
 def test_on_a_continuous_game_the_crowd_draws_from_the_probabilities():
@@ -103,7 +102,6 @@ def test_on_a_continuous_game_the_crowd_draws_from_the_probabilities():
     rewards = [envs.step(np.ones(4, dtype=int))[1][0] for _ in range(3)]
     np.testing.assert_allclose(rewards, -0.625 * np.arange(3), atol=0.08)
     assert result.own_flow.states[2].mean() == pytest.approx(1.25, abs=0.2)
-    assert "return" in result.copy_scores
 
 
 @pytest.mark.parametrize("exact", [True, False])
@@ -188,19 +186,16 @@ def test_model_free_mirror_descent_learns_on_a_simulator():
     assert mfg_envs.exploitability(game, result.policy) < uniform / 2
 
 
-def test_the_commands_say_that_a_run_stores_a_copy(mfg, tmp_path):
+def test_the_commands_ask_for_the_solver_only_where_they_need_its_function(mfg, refused):
     solver = f"{__file__}:Leaning"
     game = ("BeachBar-v0", "--game-args", "n_states=6", "horizon=3")
-    status, out, _ = mfg(
+    status, _, _ = mfg(
         "train", *game, "--solver", solver, "--solver-args", "starts=bumps", "--iterations", 1, "--out", "r"
     )
     assert status == 0
-    assert "fitted copy" in out
-    status, out, _ = mfg("evaluate", "r")
-    assert status == 0
-    assert "fitted copy" in out
-    assert mfg("plot", "r")[0] == 0
-    assert "fitted copy" in mfg("export", "r")[2]
+    assert "--solver" in refused("evaluate", "r")
+    assert "mean exploitability" in mfg("evaluate", "r", "--solver", solver)[1]
+    assert mfg("plot", "r")[0] == mfg("export", "r")[0] == 0
 
 
 def test_in_self_play_ppo_moves_gently_and_does_not_see_the_flow():
