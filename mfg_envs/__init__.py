@@ -6,7 +6,7 @@ from mfg_envs import games
 from mfg_envs.arrays import Flow, Policy, log_density
 from mfg_envs.continuous.particles import Particles
 from mfg_envs.continuous.scores import sample_flow, score_policy
-from mfg_envs.continuous_game import ContinuousGame, ExactResponse
+from mfg_envs.continuous_game import ContinuousGame, ExactResponse, SampledGame
 from mfg_envs.diagnosis import GameWarning, check_game
 from mfg_envs.discretisation import rouwenhorst, split_between
 from mfg_envs.envs.centring import RewardStatistics, centre_rewards
@@ -75,7 +75,7 @@ __all__ = [
 
 
 def parallel_env(
-    game: Game | ContinuousGame, n_players: int, observation: str = "index", render_mode: str | None = None
+    game: Game | SampledGame, n_players: int, observation: str = "index", render_mode: str | None = None
 ) -> "CrowdEnv":
     """Make a PettingZoo `ParallelEnv` in which finitely many players are each other's crowd.
 

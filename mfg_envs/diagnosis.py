@@ -9,7 +9,7 @@ import numpy as np
 
 from mfg_envs.arrays import Array, Flow, place, read_only, total_variation
 from mfg_envs.continuous.diagnosis import continuous_findings
-from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.continuous_game import SampledGame
 from mfg_envs.errors import InputError, call_rule
 from mfg_envs.finite.exact.long_run import long_run
 from mfg_envs.finite.mdp import FrozenMDP
@@ -42,7 +42,7 @@ class GameWarning(UserWarning):
     """A warning that a game is valid, but that results on it need care."""
 
 
-def check_game(game: Game | ContinuousGame, seed: int = 0) -> list[str]:
+def check_game(game: Game | SampledGame, seed: int = 0) -> list[str]:
     """Try out a game's rules, to find mistakes before a solver meets them.
 
     It checks shapes and probabilities, and that the rules are repeatable and leave their input alone. In a finite game
@@ -59,7 +59,7 @@ def check_game(game: Game | ContinuousGame, seed: int = 0) -> list[str]:
     Raises:
         InputError: If a rule is faulty. The message says what is wrong and where.
     """
-    if isinstance(game, ContinuousGame):
+    if isinstance(game, SampledGame):
         findings = continuous_findings(game, seed)
     else:
         findings = _finite_findings(as_game(game), np.random.default_rng(seed))

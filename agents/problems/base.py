@@ -12,7 +12,7 @@ from mfg_agents.protocols import Agent, Density
 from mfg_agents.scoring import Scoring
 from mfg_envs.arrays import Array, Flow, Policy
 from mfg_envs.continuous.particles import FrozenCrowd, Particles
-from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.continuous_game import SampledGame
 from mfg_envs.envs.crowd_paths import CrowdPaths
 from mfg_envs.envs.env import MeanFieldEnv, MeanFieldVectorEnv
 from mfg_envs.envs.making import env_in
@@ -90,7 +90,7 @@ class Problem(ABC, Generic[PolicyT, FlowT, CrowdT]):
     grid: Grid
     populations: tuple[str, ...]
 
-    def __init__(self, game: Game | ContinuousGame | Simulator, seed: int, observation: str) -> None:
+    def __init__(self, game: Game | SampledGame | Simulator, seed: int, observation: str) -> None:
         #: `observation` is what a policy sees if it is a function.
         self.game, self.observation, self.ledger = game, observation, Ledger(seed)
         #: The flow that `crowd_of` gave last. Such a function sees it, and the next estimate starts from it.

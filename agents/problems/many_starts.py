@@ -152,10 +152,7 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
 
         An array is the `policy` of an earlier crowd with this key, whose rows are played again in their order.
         """
-        if isinstance(policy, Actor):
-            played = self._played(policy)
-        else:
-            played = partial(_next_rows, iter(policy))
+        played = self._played(policy) if isinstance(policy, Actor) else partial(_next_rows, iter(policy))
         return CrowdPaths(self.game, played, self._starts, self._n_paths, self._rng(_ROUNDS, key))
 
     @cached_property

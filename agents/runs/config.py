@@ -20,7 +20,7 @@ from mfg_agents.runs.storage import Json, reading
 from mfg_envs._support.arguments import inherited_parameters
 from mfg_envs._support.checks import as_integer, as_number
 from mfg_envs._support.text import read_text
-from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.continuous_game import SampledGame
 from mfg_envs.envs.simulator import Simulator
 from mfg_envs.errors import InputError
 from mfg_envs.game import Game
@@ -59,7 +59,7 @@ def _entry(thing: object, name: str | None, arguments: Mapping[str, object], sou
     }
 
 
-def _describe_game(game: Game | ContinuousGame | Simulator, source: Json) -> Json:
+def _describe_game(game: Game | SampledGame | Simulator, source: Json) -> Json:
     if isinstance(game, Simulator):
         return _entry(game, None, {}, {"name": getattr(game.make, "__name__", "simulator"), **source})
     name, arguments = origin_of(game) or (None, game.arguments())

@@ -23,8 +23,8 @@ class SelfPlay(FictitiousPlay):
     With `starts`, each round draws starts and paths of the common noise, and the policy π(a | n, x, μ) reads the
     crowd's present distribution μ, as well as the node n and the state x. So one policy can serve every initial
     distribution. Perrin et al. (2022) call one that is an equilibrium from all of them a master policy. The policy of
-    a result is πʲ itself. A run's folder holds it exactly if it is a table, or a plain MLP or LSTM of `SB3Agent`. For any
-    other it holds the agent's state, and `resume_run` plays the last round again to get the policy.
+    a result is πʲ itself. A run's folder holds it exactly if it is a table, or a plain MLP or LSTM of `SB3Agent`.
+    Otherwise it holds the agent's state, and `resume_run` plays the last round again to get the policy.
 
     Args:
         game: a finite or a continuous game, or a simulator. With `starts` it is a finite game with a horizon.

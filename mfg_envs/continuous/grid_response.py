@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from mfg_envs.arrays import Array, read_only
-from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.continuous.particles import FrozenCrowd, Strategy
 from mfg_envs.continuous.rules import Actions, Rules, feature_range
 from mfg_envs.continuous_game import ContinuousGame, SampledGame
@@ -85,7 +84,7 @@ def _shape(size: Any, *parameters: Any) -> tuple[int, ...]:
 
 
 def has_grid_response(game: SampledGame) -> bool:
-    return game.state_space.shape[0] in _CELLS and not isinstance(game, GymnasiumGame)
+    return isinstance(game, ContinuousGame) and game.state_space.shape[0] in _CELLS
 
 
 class _Cells:

@@ -67,7 +67,7 @@ def from_gymnasium(
         A finite `Game`, if the tables are known to be the dynamics: they are the same in every copy, and either you
         vouch for them or `reset` and `step` are those of Gymnasium's FrozenLake, CliffWalking or Taxi. Its last state
         holds those who have left. `before_step`, or a `crowd_reward` that reads the crowd's `observations` or
-        `actions`, rules that out. Otherwise a `ContinuousGame` whose states are the observations, and NaN for those who
+        `actions`, rules that out. Otherwise a sampled game whose states are the observations, and NaN for those who
         have left.
 
     Raises:

@@ -13,12 +13,12 @@ import gymnasium
 from mfg_envs import games
 from mfg_envs._support.arguments import bound_arguments, spell_arguments
 from mfg_envs.base_game import BaseGame
-from mfg_envs.continuous_game import ContinuousGame
+from mfg_envs.continuous_game import SampledGame
 from mfg_envs.errors import InputError, match_name
 from mfg_envs.game import Game, as_game
 from mfg_envs.games.gymnasium import PREFIX
 
-AnyGame: TypeAlias = Game | ContinuousGame
+AnyGame: TypeAlias = Game | SampledGame
 
 
 class Entry(NamedTuple):

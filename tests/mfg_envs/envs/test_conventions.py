@@ -12,7 +12,7 @@ IDS = pytest.mark.parametrize("id", ["Charging-v0", "Execution-v0"])
 
 
 def other_flow(game):
-    if isinstance(game, mfg_envs.ContinuousGame):
+    if not isinstance(game, mfg_envs.Game):
         return mfg_envs.sample_flow(game, lambda rows: -rows[:, 1:], particles=10)
     return mfg_envs.population_flow(game, np.broadcast_to([1.0, 0, 0], game.shape))
 

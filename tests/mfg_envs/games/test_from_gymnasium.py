@@ -15,7 +15,8 @@ from scipy.stats import gaussian_kde, norm
 
 import mfg_agents
 import mfg_envs
-from mfg_envs import ContinuousGame, Game, Particles, make_env, make_vec_env, sample_flow, score_policy
+from mfg_envs import Game, Particles, make_env, make_vec_env, sample_flow, score_policy
+from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.games import from_gymnasium
 
 
@@ -63,7 +64,7 @@ def test_a_crowd_reward_keeps_the_game_finite_unless_it_needs_a_sample():
     game = from_gymnasium("FrozenLake-v1", 20, crowd_reward=crowded)
     assert mfg_envs.exploitability(game, mfg_envs.uniform_policy(game)) == pytest.approx(0.1926365670713813)
     game = from_gymnasium("FrozenLake-v1", 3, crowd_reward=lambda time, seen, actions, crowd: len(crowd.actions))
-    assert isinstance(game, ContinuousGame)
+    assert isinstance(game, GymnasiumGame)
 
 
 def test_an_environment_that_strays_from_its_table_is_sampled():
@@ -72,7 +73,7 @@ def test_an_environment_that_strays_from_its_table_is_sampled():
             observation, reward, *rest = super().step(action)
             return observation, reward - 0.1, *rest
 
-    assert isinstance(from_gymnasium(Shaped, 5), ContinuousGame)
+    assert isinstance(from_gymnasium(Shaped, 5), GymnasiumGame)
     assert isinstance(from_gymnasium(lambda: gymnasium.make("FrozenLake-v1", map_name="8x8"), 5), Game)
 
 
@@ -262,7 +263,7 @@ def test_a_fickle_passenger_is_sampled_since_the_table_leaves_it_out():
 
     if not hasattr(TaxiEnv(), "fickle_passenger"):
         pytest.skip("This Gymnasium has no such passenger")
-    assert isinstance(from_gymnasium(lambda: TaxiEnv(fickle_passenger=True), 0), ContinuousGame)
+    assert isinstance(from_gymnasium(lambda: TaxiEnv(fickle_passenger=True), 0), GymnasiumGame)
 
 
 @pytest.mark.parametrize("dtype", [np.int8, np.int64])
