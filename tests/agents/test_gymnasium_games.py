@@ -81,7 +81,7 @@ def test_a_stored_id_imports_no_module(tmp_path):
 
 
 def test_a_user_s_memory_is_kept_in_self_play_and_refused_by_the_average(tmp_path):
-    game, density = from_gymnasium(Cue, 1), ParticleDensity(50)
+    game, density = from_gymnasium(lambda: Cue(1), 1), ParticleDensity(50)
     whole = SelfPlay(game, Remembers(), density=density).run(2)
     assert whole.metrics["return"][-1] == 1
     SelfPlay(game, Remembers(), density=density).run(1, tmp_path)
@@ -157,7 +157,7 @@ def test_on_a_finite_game_a_memory_becomes_the_table_of_its_frequencies():
     np.testing.assert_array_equal(policy[0].argmax(axis=1), [0, 2] * 3)
     assert not policy[:, :, 1].any()
     assert ((policy[2, :, 0] > 0) & (policy[2, :, 0] < 1)).any()
-    assert FictitiousPlay(game, SB3Agent("RecurrentPPO", steps=128), "bumps").run(1).metrics["density_steps"][-1] > 0
+    assert FictitiousPlay(game, SB3Agent("RecurrentPPO", steps=128)).run(1).metrics["density_steps"][-1] > 0
 
 
 def test_a_memory_is_refused_where_no_sample_can_carry_it():

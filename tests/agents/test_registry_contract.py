@@ -129,4 +129,4 @@ def test_self_play_from_many_starts_takes_the_deep_agents_and_refuses_the_rest(a
         with pytest.raises(mfg_envs.InputError, match=reason):
             recipe.build()
     else:
-        assert recipe.build().describe(1, None, 0)["format_version"] == 2
+        assert recipe.build().problem.kind == "crowds"

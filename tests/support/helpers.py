@@ -97,7 +97,7 @@ def assert_same_numbers(first, second):
         np.testing.assert_equal(first.policy.to_tree(), second.policy.to_tree())
         np.testing.assert_equal((*first.flow, *first.own_flow), (*second.flow, *second.own_flow))
         return
-    np.testing.assert_equal(*(getattr(each.policy, "layers", each.policy) for each in (first, second)))
+    np.testing.assert_equal(*(each.to_tree()["policy"] for each in (first, second)))
     np.testing.assert_array_equal(first.flow, second.flow)
 
 
