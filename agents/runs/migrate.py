@@ -51,6 +51,9 @@ def migrate_result(tree: Json, metrics: dict[str, Array]) -> Json:
     if kind == "crowds":
         tree.setdefault("own_flow", tree["flow"])
     tree.setdefault("scoring", _scoring(kind, metrics))
+    # Together these mark a run of `solve`. A user's own solver may have logged any one of them.
+    if metrics.keys() >= {"converged", "progress", "relative_exploitability", "sweeps"}:
+        tree["converged"] = bool(metrics["converged"][metrics["iteration"] == tree["round"]].any())
     for name, score in tree.pop("copy_scores", {}).items():  # The stored policy is a copy, fitted to the logged one.
         metrics[f"copy_{name}"] = np.where(metrics["iteration"] == tree["round"], score, math.nan)
     return tree

@@ -33,8 +33,6 @@ from mfg_envs.score import Score
 
 _PREDICT_STREAM = (0, 0, 0)
 _NUMBERS = (int, float, np.number)
-#: Together they mark a run of `solve`, or of a subclass of its solver. A user's own solver may log any one of them.
-SOLVE_METRICS = frozenset({"converged", "progress", "relative_exploitability", "sweeps"})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,6 +78,8 @@ class Result:
         tolls: in shape (nodes, states, actions), those that `social_optimum` found, or else the game's own. It is
             None if there are none.
         equilibrium_flow: for `social_optimum`, the flow of the equilibrium that it started from. Otherwise None.
+        converged: whether `solve` or `social_optimum` found its answer to the tolerance. It is None for a policy that
+            sees the crowd, and for any other solver.
         stable: for `find_equilibria`, whether damped best responses came back after a nudge. Otherwise None.
         true_exploitability: where a finite game merges paths of its common noise, the `exploitability_bounds` of
             `policy` under the true noise, as `(lower, upper)`. It is None on other games, and if the run did not end.
@@ -112,6 +112,7 @@ class Result:
     tolls: Any = None
     equilibrium_flow: Array | None = None
     stable: bool | None = None
+    converged: bool | None = None
     statistic_labels: dict[str, dict[str, Array]] = field(default_factory=dict)
     true_exploitability: Bounds | None = None
 
@@ -156,14 +157,6 @@ class Result:
         response is unknown, as on a simulator, it is NaN, and `metrics["exploitability_lower_bound"]` stands in for it.
         """
         return self.metrics.get("exploitability", np.full(len(self.iterations), np.nan))
-
-    @property
-    def converged(self) -> bool | None:
-        """Whether `solve` found its answer to the tolerance. It is None for a policy that sees the crowd.
-
-        It is None for a run of any solver but those behind `solve` and `social_optimum`.
-        """
-        return bool(self.metrics["converged"][self.policy_round]) if self.metrics.keys() >= SOLVE_METRICS else None
 
     @property
     def welfare(self) -> float:

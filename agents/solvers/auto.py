@@ -183,7 +183,7 @@ class AutoSolver(StepperSolver):
         return [*super().caveats(), *filter(None, [self._shortfall()])]
 
     def result(self, config: Json, copy: bool = True) -> Result:
-        """Collect the result as any solver does, with `stable`.
+        """Collect the result as any solver does, with `converged` and `stable`.
 
         Args:
             config: the settings for the result to hold.
@@ -192,7 +192,7 @@ class AutoSolver(StepperSolver):
         Returns:
             The result, as `run` returns it.
         """
-        return replace(super().result(config, copy), stable=self.stable)
+        return replace(super().result(config, copy), converged=self._shortfall() is None, stable=self.stable)
 
     def state_dict(self) -> dict[str, Any]:
         """Return all that the next round needs: the best policy, and the state of both methods."""

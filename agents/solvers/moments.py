@@ -21,14 +21,19 @@ from mfg_envs.paths.moments import MomentPolicy, Moments
 from mfg_envs.paths.policies import as_crowd_policy
 from mfg_envs.paths.samples import Step, affordable_crowds, crowds_at_nodes
 
+#: The default limit on work.
+MOST_SWEEPS = 400
 # A round is this many sweeps, plus this share of those so far.
-_SHORTEST_ROUND, _GROWTH, MOST_SWEEPS = 4, 0.3, 400
-# It stops once this many sweeps, and half as many again as it had taken, have not cut the regret by a tenth.
-_PATIENCE, _PROGRESS = 10, 0.9
+_SHORTEST_ROUND = 4
+_GROWTH = 0.3
+# It stops once this many sweeps, and half as many again as it had taken, have not cut the regret to this share.
+_PATIENCE = 10
+_PROGRESS = 0.9
 # No logit falls further than this in one step, so that a huge penalty does not swamp a regression.
 _LONGEST_STEP = 50.0
 # The temperature is the one that would cause this share of the regret, were the policy to mix at least this much.
-_SOFT_SHARE, _LEAST_MIXING = 0.2, 0.03
+_SOFT_SHARE = 0.2
+_LEAST_MIXING = 0.03
 # The logarithm of the rate changes by this times the cosine between two steps.
 _GAIN = 0.7
 # The attributes that a checkpoint holds beside the policies.

@@ -280,7 +280,7 @@ class SocialOptimum(Solver):
         }
 
     def result(self, config: Json, copy: bool = True) -> Result:
-        """Collect the result as any solver does, with the tolls and the equilibrium's flow.
+        """Collect the result as any solver does, with `converged`, the tolls and the equilibrium's flow.
 
         Args:
             config: the settings for the result to hold.
@@ -290,7 +290,8 @@ class SocialOptimum(Solver):
             The result, as `run` returns it.
         """
         flow = None if self._equilibrium is None else FrozenMDP.at_own_flow(self.game, self._equilibrium).flow
-        return replace(super().result(config, copy), tolls=self._best.tolls.copy(), equilibrium_flow=flow)
+        result, converged = super().result(config, copy), self._shortfall() is None
+        return replace(result, converged=converged, tolls=self._best.tolls.copy(), equilibrium_flow=flow)
 
     def caveats(self) -> list[str]:
         """Return the game's caveats, and why the search fell short if it did."""

@@ -7,7 +7,7 @@ import pytest
 from helpers import assert_same_numbers
 
 import mfg_envs
-from mfg_agents import MomentSolver, RandomAgent, SelfPlay, load_run, plot, resume_run, solve
+from mfg_agents import FictitiousPlay, MomentSolver, RandomAgent, load_run, plot, resume_run, solve
 from mfg_envs.games import SIS, BeachBar, Charging
 from mfg_scripts.cli import main
 
@@ -72,7 +72,7 @@ def test_probabilities_of_a_table_and_of_a_stored_network(tmp_path):
     table = solve(SIS(3))
     np.testing.assert_array_equal(table.probabilities(2, [0.5, 0.5]), table.policy[2])
     game = Charging(2, 4, recombine=False)
-    network = SelfPlay(game, RandomAgent(), "bumps").run(1, tmp_path)
+    network = FictitiousPlay(game, RandomAgent(), starts="bumps").run(1, tmp_path)
     unrolled = network.tabulate(game)
     flow = mfg_envs.population_flow(game, unrolled).sum(axis=2)
     for node in range(game.shape[0]):

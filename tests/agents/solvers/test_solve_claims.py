@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import ROOT
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from mfg_agents import AutoSolver, FictitiousPlay, resume_run, solve
+from mfg_agents import AutoSolver, FictitiousPlay, load_run, resume_run, solve
 from mfg_envs import (
     Game,
     GameWarning,
@@ -48,6 +49,11 @@ def test_a_users_metric_is_not_taken_for_convergence(mfg):
     Path("mine.py").write_text(OWN_CODE)
     status, out, _ = mfg("train", "LeftRight-v0", "--solver", "mine.py:Logs", "--iterations", 2)
     assert (status, "round 2/2" in out) == (0, True)
+
+
+def test_a_release_that_only_logged_convergence_still_gives_it():
+    runs = ("dbe956a/auto", "ae573b3/moments", "dbe956a/regret-matching")
+    assert [load_run(ROOT / "tests/support/stored-runs" / run).converged for run in runs] == [False, None, None]
 
 
 def test_a_subclass_that_falls_short_fails_too(mfg):
