@@ -20,6 +20,8 @@ _UNSTORED_ARGUMENTS: dict[str, Json] = {
     "q-learning": {"visit_decay": 0.0, "greedy_episodes": 0.0},
     "sb3": dict.fromkeys(("logit_range", "normalize_advantage", "max_grad_norm")),
 }
+#: What could be assigned to a game, and is among its overrides.
+_ASSIGNED = ("discount", "initial")
 
 
 def _is_current(file: Json) -> bool:
@@ -38,6 +40,7 @@ def migrate_config(config: Json) -> Json:
         part.setdefault("from_call", ":" in part["name"] and not part["name"].startswith(("__main__:", "mfg_user_")))
     if config["game"]["name"].startswith("gym:") and config["game"]["class"] != "GymnasiumGame":
         config["game"]["arguments"].setdefault("trust_table", True)
+    config["game"] |= {key: new for key, new in config["game"].get("assigned", {}).items() if key in _ASSIGNED}
     config.pop("corrections", None)
     return config | {"format_version": FORMAT_VERSION}
 

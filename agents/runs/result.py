@@ -17,8 +17,7 @@ from mfg_envs.arrays import Array, Flow, Policy, as_distributions, as_floats
 from mfg_envs.continuous.histograms import histogram
 from mfg_envs.continuous.particles import Particles
 from mfg_envs.errors import InputError
-from mfg_envs.finite.flows import state_flow
-from mfg_envs.finite.masks import as_played, legal_at
+from mfg_envs.finite.tables import as_played, legal_at, state_flow
 from mfg_envs.game import Game
 from mfg_envs.grid import Grid
 from mfg_envs.paths.bounds import Bounds

@@ -116,10 +116,10 @@ def test_a_run_that_stored_assignments_resumes_on_the_replaced_game(tmp_path):
     config = json.loads((tmp_path / "config.json").read_text())
     assigned = {"discount": config["game"].pop("discount")}
     config["game"] |= {"name": "mfg_envs.games.sis:SIS", "own_code": True, "assigned": assigned}
-    (tmp_path / "config.json").write_text(json.dumps(config))
-    with pytest.raises(InputError, match="game="):
-        resume_run(tmp_path, 4)
-    np.testing.assert_array_equal(resume_run(tmp_path, 4, game=game).flow, FictitiousPlay(game).run(4).flow)
+    (tmp_path / "config.json").write_text(json.dumps(config | {"format_version": 1}))
+    for rounds, named in ((3, "mfg_envs.games.sis:SIS"), (4, game)):
+        resumed = resume_run(tmp_path, rounds, game=named)
+        np.testing.assert_array_equal(resumed.exploitability, FictitiousPlay(game).run(rounds).exploitability)
 
 
 def test_a_game_keeps_its_id(monkeypatch):
