@@ -84,8 +84,6 @@ class FunctionActor(Actor):
     def __call__(
         self, observations: Array, rng: np.random.Generator | None = None, *, action_masks: Array | None = None
     ) -> Any:
-        if not isinstance(rng, np.random.Generator | None):  # A masked learner's response takes its masks second, too.
-            rng, action_masks = None, rng
         more: dict[str, object] = {"rng": rng} if self.takes_rng and rng is not None else {}
         if self.takes_masks and action_masks is not None:
             more["action_masks"] = np.array(action_masks)

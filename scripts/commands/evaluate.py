@@ -27,6 +27,8 @@ class Command:
     """If the game is your own code, name it again: MODULE:NAME or path/to/file.py:NAME."""
     solver: OwnCode = None
     """If the policy is a function of your own solver, name that solver again."""
+    starts: OwnCode = None
+    """If the policy is your own code and a function drew the run's starts, name that function again."""
     agent: Annotated[str | None, arg(help=_AGENT_HELP), default_is("q-learning, or ppo on a continuous game")] = None
     agent_args: Pairs = ()
     """Its arguments."""
@@ -46,6 +48,7 @@ class Command:
             load_run(folder),
             named_game=self.game,
             named_solver=self.solver,
+            named_starts=self.starts,
             agent=self.agent,
             agent_args=read_pairs("--agent-args", self.agent_args),
             rounds=as_integer("rounds", self.rounds, 1),

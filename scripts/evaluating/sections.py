@@ -47,9 +47,10 @@ class Evaluation:
 
     folder: Path
     result: Result
-    #: The user's words for their own game and solver, and for the agent that trains a fresh response.
+    #: The user's words for their own game, solver and starts, and for the agent that trains a fresh response.
     named_game: str | None
     named_solver: str | None
+    named_starts: str | None
     agent: str | None
     agent_args: Mapping[str, object]
     rounds: int
@@ -61,12 +62,7 @@ class Evaluation:
     def sections(self) -> list[Section]:
         config = self.result.config
         if isinstance(self.result.policy, OwnPolicy):
-            is_own = config["agent"] is not None and config["agent"]["own_code"]
-            named = {"game": self.named_game, "solver": self.named_solver, "agent": self.agent if is_own else None}
-            solver, _ = restore_solver(self.folder, config, named)
-            self.result = replace(self.result, policy=solver.result(config).policy.actor)
-            if self.result.kind == "crowds" and is_own:
-                self.agent = None
+            self._restore_policy()
         discount = config["solver"]["arguments"].get("discount")
         self._problem = as_problem(stored_game(config, self.named_game), discount)
         game = self._problem.game
@@ -75,6 +71,17 @@ class Evaluation:
         self._episodes = self.episodes or (game.default_particles if isinstance(game, GymnasiumGame) else _EPISODES)
         of_kind = {"tables": self._of_table, "continuous": self._of_particles, "crowds": self._of_test_starts}
         return [each for each in of_kind[self.result.kind](game) if each.part not in self.skipped]
+
+    def _restore_policy(self) -> None:
+        """A policy that is the user's code comes from the run's solver, at its checkpoint."""
+        config = self.result.config
+        named = {"game": self.named_game, "solver": self.named_solver, "starts": self.named_starts, "agent": None}
+        if config["agent"] is not None and config["agent"]["own_code"]:
+            named["agent"] = self.agent
+            if self.result.kind == "crowds":  # No fresh response is trained there.
+                self.agent = None
+        solver, _ = restore_solver(self.folder, config, named)
+        self.result = replace(self.result, policy=solver.result(config).policy.actor)
 
     def _another_game(self, reason: str) -> InputError:
         return InputError(f"This is not the game of {self.folder}: {reason}. Name it as it was.")

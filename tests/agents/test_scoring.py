@@ -54,3 +54,21 @@ def test_only_exact_scores_have_a_worst_start():
     assert exact["exploitability_worst"] >= exact["exploitability"]
     assert "exploitability_lower_bound" in sampled
     assert not [name for name in sampled if "worst" in name]
+
+
+def test_a_sampled_own_flow_that_swings_is_refused():
+    class Swings:
+        """Puts everyone in each state in turn."""
+
+        calls = 0
+
+        def estimate(self, env, policy, seed):
+            self.calls += 1
+            return np.eye(2)[None, self.calls % 2]
+
+    def moves(time, density):
+        return np.tile(density[::-1], (2, 1, 1))
+
+    game = mfg_envs.games.CustomGame([1, 0], None, lambda time, density: np.zeros(2), moves, 0.5, stationary=True)
+    with pytest.raises(ValueError, match="does not settle"):
+        mfg_agents.FlowEstimator(Idle(game), Swings()).own_flow(mfg_envs.uniform_policy(game))

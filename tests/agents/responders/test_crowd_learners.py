@@ -55,10 +55,9 @@ def test_a_resumed_run_has_the_numbers_of_an_unbroken_one(tmp_path, solver, game
     resumed = mfg_agents.resume_run(tmp_path / "run", 2)
     assert resumed.policy.observation == observation.replace("features", "crowd")
     np.testing.assert_array_equal(resumed.exploitability, whole.exploitability)
-    for ours, theirs in zip(resumed.policy.layers, whole.policy.layers, strict=True):
-        np.testing.assert_array_equal(ours, theirs)
+    np.testing.assert_equal(resumed.policy.to_tree(), whole.policy.to_tree())
     model = mfg_agents.load_network(tmp_path / "run")
-    assert model.observation_space.shape == resumed.policy.layers[0].shape[:1]
+    assert model.observation_space.shape == (resumed.policy.n_inputs,)
 
 
 def test_a_masked_learner_gives_illegal_actions_no_probability():
@@ -66,7 +65,7 @@ def test_a_masked_learner_gives_illegal_actions_no_probability():
     env = mfg_envs.make_crowd_env(game, mfg_envs.uniform_policy(game), num_envs=4)
     respond = SB3Agent("MaskablePPO", 64, num_envs=4).best_response(env, 0)
     masks = np.array([[True, True, False], [True, False, False]] * 2)
-    np.testing.assert_array_equal(respond(env.reset(seed=0)[0], masks) > 1e-9, masks)
+    np.testing.assert_array_equal(respond(env.reset(seed=0)[0], action_masks=masks) > 1e-9, masks)
 
 
 @pytest.mark.parametrize("name", ["actor_critic.py:ActorCritic", "vector_ppo.py:VectorPPO"])

@@ -48,7 +48,7 @@ def test_a_function_of_starts_must_be_given_again_as_it_was(mfg, tmp_path):
         resume_run("run", 1, agent=AGENT, starts=lambda rng: drawn(rng)[::-1])
     (tmp_path / "mine.py").write_text("def draw(rng):\n    return rng.dirichlet([1] * 6)\n")
     assert mfg("resume", "run", "--iterations", 1, "--agent", AGENT, "--starts", "mine.py:draw")[0] == 0
-    assert mfg("evaluate", "run")[0] == 0
+    assert mfg("evaluate", "run", "--agent", AGENT, "--starts", "mine.py:draw")[0] == 0
 
 
 def test_every_command_reads_a_run_of_self_play(mfg, refused):

@@ -22,7 +22,7 @@ def test_a_policy_that_sees_the_crowd_is_evaluated(mfg, refused, monkeypatch, tm
     status, expected, _ = mfg("evaluate", "run")
     remove_torch(monkeypatch)
     assert mfg("evaluate", "run")[:2] == (status, expected) == (0, expected)
-    for game in (("BeachBar-v0", "--solver", "self-play", "--solver-args", "starts=bumps"), ("Execution-v0",)):
+    for game in (("BeachBar-v0", "--solver-args", "starts=bumps"), ("Execution-v0",)):
         assert ".[deep]" in refused("train", *game, "--agent", "mine.py:Idle", "--out", "new")
 
 
