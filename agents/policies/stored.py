@@ -20,7 +20,7 @@ StoredNetwork: TypeAlias = PolicyNetwork | TrainedNetwork | MomentPolicy
 
 @dataclass(frozen=True, eq=False)
 class OwnPolicy(Actor):
-    """A policy that is the user's own code. A run stores its solver's state, and here only what pictures need."""
+    """A policy that fits no format, such as the user's code. A run stores only what pictures need of it."""
 
     observation: str
     #: 0 for a `Box`.
@@ -34,9 +34,9 @@ class OwnPolicy(Actor):
     def actor(self) -> Actor:
         if self.given is None:
             raise InputError(
-                "This run's policy is its solver's or its agent's own code, so the folder holds only their state. "
-                "resume_run(folder, solver=..., agent=...) gives the result with its policy, and mfg evaluate takes "
-                "them as --solver and --agent."
+                "This run's policy is no plain network, so the folder holds only its solver's state. "
+                "resume_run(folder) gives the result with its policy. Name your own code again there, as solver=... or "
+                "agent=..., or for mfg evaluate as --solver or --agent."
             )
         return self.given
 
