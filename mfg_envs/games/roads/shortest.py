@@ -1,4 +1,4 @@
-"""The shortest loop-free routes through a road network, by Yen's method."""
+"""The shortest loop-free routes through a road network."""
 
 from collections.abc import Iterator, Sequence
 from functools import cache
@@ -6,6 +6,9 @@ from itertools import chain, islice, pairwise
 
 import numpy as np
 
+from mfg_envs._support.kernels import kernel
+from mfg_envs.arrays import Array
+from mfg_envs.games.roads.cheapest import RoadGraph
 from mfg_envs.games.roads.tables import RouteTable
 from mfg_envs.games.roads.tntp import Network
 
@@ -13,15 +16,94 @@ from mfg_envs.games.roads.tntp import Network
 Route = tuple[int, ...]
 # Sums of the same times in another order differ by rounding.
 _TIE = 1e-12
+# After this many steps for each route that is wanted, Yen's method is the quicker.
+_STEPS_PER_ROUTE = 100_000
 
 
-def shortest_routes(network: Network, pairs: Sequence[tuple[int, int]], count: int) -> RouteTable:
-    """Up to `count` routes of each pair, by their cost on empty roads, and where that ties by their nodes."""
-    search = cache(lambda origin: RoutesFrom(network, origin))
-    found = [search(origin).shortest(destination, count) for origin, destination in pairs]
-    routes = list(chain.from_iterable(found))
-    pair = np.repeat(np.arange(len(pairs)), list(map(len, found)))
-    return RouteTable.of(pair, np.array(list(map(len, routes))), np.fromiter(chain.from_iterable(routes), int))
+def shortest_routes(network: Network, graph: RoadGraph, pairs: Sequence[tuple[int, int]], count: int) -> RouteTable:
+    """Up to `count` routes of each pair, by their cost on empty roads, and where that ties by their nodes.
+
+    A depth-first search is far quicker than Yen's method on most pairs, but can get lost among dead ends.
+    """
+    from scipy.sparse.csgraph import dijkstra
+
+    costs, size = network.free_flow_cost, graph.size
+    sinks, search = np.unique(graph.sink, return_inverse=True)
+    remaining = dijkstra(graph.matrix(costs)[0].T, indices=sinks)
+    leaving = graph.open_links[np.lexsort((graph.head[graph.open_links], graph.tail[graph.open_links]))]
+    roads = (np.searchsorted(graph.tail[leaving], np.arange(size + 1)), graph.head[leaving], costs[leaving])
+    kept, lengths, order = np.zeros((count, size), np.int32), np.zeros(count, int), np.arange(count)
+    room = (kept, lengths, order, np.zeros(count), *np.zeros((3, size + 1), int), np.zeros(size + 1))
+    yen_from = cache(lambda origin: RoutesFrom(network, origin))
+    tables = []
+    for pair, (origin, destination) in enumerate(pairs):
+        found = _search(graph.source[pair], graph.sink[pair], remaining[search[pair]], *roads, *room)
+        if found >= 0:
+            sizes = lengths[order[:found]]
+            links = leaving[kept[order[:found], : sizes.max()][np.arange(sizes.max()) < sizes[:, None]]]
+        else:
+            routes = yen_from(origin).shortest(destination, count)
+            sizes, links = np.array(list(map(len, routes))), np.fromiter(chain.from_iterable(routes), int)
+        tables.append(RouteTable.of(np.full(len(sizes), pair), sizes, links))
+    return RouteTable.joined(tables)
+
+
+@kernel
+def _search(
+    source: int,
+    sink: int,
+    remaining: Array,
+    first_edge: Array,
+    heads: Array,
+    costs: Array,
+    kept: Array,
+    lengths: Array,
+    order: Array,
+    totals: Array,
+    path: Array,
+    vertices: Array,
+    is_on_path: Array,
+    spent: Array,
+) -> int:
+    """Walk all routes below a limit in the order of their nodes, and raise the limit until there are enough.
+
+    The k-th shortest is row `order[k]` of `kept`, and costs `totals[k]`. Returns their number, or -1 if it gives up.
+    """
+    count, steps, limit = len(order), 0, remaining[source]
+    while True:
+        is_on_path[:] = 0
+        found, depth, next_limit = 0, 0, np.inf
+        path[0], vertices[0], is_on_path[source] = first_edge[source] - 1, source, 1
+        while depth >= 0:
+            path[depth] += 1
+            edge = path[depth]
+            if edge == first_edge[vertices[depth] + 1]:
+                is_on_path[vertices[depth]] = 0
+                depth -= 1
+                continue
+            if (steps := steps + 1) > _STEPS_PER_ROUTE * count:
+                return -1
+            head, cost = heads[edge], spent[depth] + costs[edge]
+            least = cost + remaining[head]
+            if is_on_path[head] or (found == count and least * (1 + _TIE) >= totals[count - 1]):
+                continue
+            if least > limit * (1 + 2 * _TIE):
+                next_limit = min(next_limit, least)
+            elif head != sink:
+                depth += 1
+                path[depth], vertices[depth], spent[depth], is_on_path[head] = first_edge[head] - 1, head, cost, 1
+            else:
+                found = min(found + 1, count)
+                place, row = found - 1, order[found - 1]
+                while place and totals[place - 1] > cost * (1 + _TIE):
+                    order[place], totals[place] = order[place - 1], totals[place - 1]
+                    place -= 1
+                order[place], totals[place], lengths[row] = row, cost, depth + 1
+                for index in range(depth + 1):
+                    kept[row, index] = path[index]
+        if found == count or next_limit == np.inf:
+            return found
+        limit = max(next_limit, limit + (limit - remaining[source]) / 2)
 
 
 class RoutesFrom:

@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 from mfg_agents import ExactAgent, FictitiousPlay, QLearningAgent, load_run, resume_run, social_optimum, solve
 from mfg_envs import GameWarning, InputError, exploitability, make_game, population_flow, uniform_policy
 from mfg_envs.games import Routing, routing
+from mfg_envs.games.roads.shortest import RoutesFrom
+from mfg_envs.games.roads.tntp import Document, parse_network
 
 NETWORK = """<NUMBER OF NODES> 3
 <NUMBER OF LINKS> 4\t\t
@@ -122,6 +124,8 @@ def test_routes_are_the_shortest_with_ties_broken_by_nodes(links, count, first_t
     game = Routing(lines, ["Origin 1", "2 : 1;"], count)
     taken = [np.flatnonzero(game.link_flows(only[None, None])).tolist() for only in np.eye(game.n_actions)]
     assert taken == [sorted(route) for route in expected]
+    by_yen = RoutesFrom(parse_network(Document("network", lines)), 1).shortest(2, count)
+    assert by_yen == list(map(tuple, expected))
 
 
 def test_a_maze_of_dead_ends_does_not_hold_up_the_listing():
