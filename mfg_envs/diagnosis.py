@@ -12,19 +12,17 @@ from mfg_envs.continuous.diagnosis import continuous_findings
 from mfg_envs.continuous_game import SampledGame
 from mfg_envs.errors import InputError, call_rule
 from mfg_envs.finite.exact.long_run import long_run
-from mfg_envs.finite.mdp import FrozenMDP
-from mfg_envs.finite.merging import MERGE_TOLERANCE, merge_difference
-from mfg_envs.finite.statistics import labels_of, statistics_of
+from mfg_envs.finite.mdp import MERGE_TOLERANCE, FrozenMDP, merge_difference
 from mfg_envs.finite.tables import (
     as_mask,
     crowd_free_transition,
     edge_transition,
     flow_under,
-    has_crowd_actions,
-    is_stationary,
+    labels_of,
     legal_actions,
     legal_at,
     reward_table,
+    statistics_of,
     uniform_over_legal,
 )
 from mfg_envs.finite.tools import uniform_policy
@@ -82,7 +80,7 @@ def _finite_findings(game: Game, rng: np.random.Generator) -> list[str]:
 def _random_flow(game: Game, nodes: Array, concentration: float, rng: np.random.Generator) -> Flow:
     """A crowd for each node, in the game's form. A crowd of actions takes only legal ones."""
     states = _random_states(game, len(nodes), concentration, rng)
-    if not has_crowd_actions(game):
+    if not game.crowd_actions:
         return states
     shape, legal = (*states.shape, game.n_actions), legal_actions(game)
     # The lean that all states share keeps the crowd's mean action from averaging out over many states.
@@ -213,7 +211,7 @@ def _monotonicity(game: Game, rng: np.random.Generator) -> Iterator[str]:
         before = reward_table(game, nodes, first).copy()
         after = reward_table(game, nodes, second)
         change, rounding = _change(before, after), _rounding(before) + _rounding(after)
-        if has_crowd_actions(game):
+        if game.crowd_actions:
             moved, felt, slack = first - second, change, np.where(np.isinf(rounding), 0.0, rounding)
         else:
             # In each state, the action whose change is known best: a huge penalty swallows the crowd's effect.
@@ -249,7 +247,7 @@ def _in_one_line(crowd: Array) -> str:
 
 def _long_run(game: Game, rng: np.random.Generator) -> Iterator[str]:
     """Find the uniform policy's stationary crowd, and see whether it remembers where it started."""
-    if not is_stationary(game):
+    if not game.stationary:
         return
     policy = uniform_policy(game)
     mdp = FrozenMDP.at_own_flow(game, policy)

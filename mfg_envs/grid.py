@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,13 @@ class Grid:
             raise InputError(f"A grid's walls must be cells 0 to {self.size - 1}")
         axes = [self.axes] if isinstance(self.axes, str) else self.axes
         object.__setattr__(self, "axes", as_names("A grid's axes", axes, len(self.shape)))
-        object.__setattr__(self, "ticks", _as_ticks(self.ticks, self.shape))
+        ticks: Any = () if self.ticks is None else self.ticks
+        if np.iterable(ticks) and (ticks := list(ticks)) and np.isscalar(ticks[0]):  # A line's values, given bare.
+            ticks = [ticks]
+        if not isinstance(ticks, list) or len(ticks) not in (0, len(self.shape)):
+            raise InputError(f"A grid of shape {self.shape} needs a list of ticks, or None, for each of its axes")
+        along = zip(ticks, self.shape, strict=False)
+        object.__setattr__(self, "ticks", tuple(None if each is None else _as_ticks(each, n) for each, n in along))
 
     @property
     def axis_names(self) -> tuple[str, ...]:
@@ -69,7 +76,7 @@ class Grid:
             return self.names or tuple(range(self.origin, self.origin + self.size))
         return tuple(range(self.shape[axis]))
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The number of cells, walls included."""
         return math.prod(self.shape)
@@ -98,30 +105,10 @@ class Grid:
         return np.asarray(np.ravel_multi_index(axes, self.shape, mode="wrap" if self.periodic else "clip"))
 
 
-def _as_ticks(given: object, shape: tuple[int, ...]) -> tuple[Any, ...]:
-    if given is None:
-        return ()
-    if isinstance(given, str) or not np.iterable(given):
-        raise InputError(f"A grid's ticks must hold the values along each axis; got {given!r}")
-    ticks = list(given)
-    if len(shape) == 1 and ticks and all(np.isscalar(each) for each in ticks):  # A line's values, given bare.
-        ticks = [ticks]
-    if ticks and len(ticks) != len(shape):
-        raise InputError(f"A grid of shape {shape} needs {len(shape)} list(s) of ticks; got {len(ticks)}")
-    return tuple(
-        None if values is None else _axis_ticks(values, axis, shape[axis]) for axis, values in enumerate(ticks)
-    )
-
-
-def _axis_ticks(given: object, axis: int, length: int) -> tuple[Any, ...]:
-    wanted = f"The ticks of axis {axis} must be {length} distinct finite numbers or texts"
-    if isinstance(given, str) or not np.iterable(given) or not all(np.isscalar(each) for each in given):
-        raise InputError(f"{wanted}; got a {type(given).__name__} that is no flat list")
+def _as_ticks(given: Any, length: int) -> tuple[Any, ...]:
     values = np.asarray(given)
-    are_numbers = values.dtype.kind in "iuf"
-    ticks = tuple(values.tolist() if are_numbers else map(str, given))
-    if not len(ticks) == len(set(ticks)) == length:
-        raise InputError(f"{wanted}; got {len(ticks)}, of which {len(set(ticks))} differ")
-    if are_numbers and not np.isfinite(values).all():
-        raise InputError(f"{wanted}; got {values[~np.isfinite(values)][0]}")
+    ticks = tuple(values.ravel().tolist() if values.dtype.kind in "iuf" else map(str, values.ravel()))
+    is_finite = values.dtype.kind != "f" or np.isfinite(values).all()
+    if values.shape != (length,) or len(set(ticks)) != length or not is_finite:
+        raise InputError(f"The ticks of an axis must be {length} distinct finite numbers or texts; got {values}")
     return ticks

@@ -9,8 +9,6 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from mfg_envs.arrays import Array, Flow
-from mfg_envs.finite.tables import is_stationary
-from mfg_envs.game import Game
 from mfg_envs.grid import Grid
 from mfg_envs.scenarios import ScenarioGraph
 
@@ -131,8 +129,7 @@ def moment_label(layout: Layout, node: int) -> str:
     """The time and the common noise at `node`, or with no horizon, what the one flow is."""
     scenarios = layout.scenarios
     if scenarios.horizon is None:
-        stationary = is_stationary(layout) if isinstance(layout, Game) else getattr(layout, "stationary", False)
-        return "stationary distribution" if stationary else "discounted occupancy"
+        return "stationary distribution" if getattr(layout, "stationary", False) else "discounted occupancy"
     time = f"time {scenarios.time[node]}"
     return f"{time}, {noise_label(scenarios, node)}" if scenarios.has_common_noise else time
 

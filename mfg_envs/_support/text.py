@@ -8,11 +8,7 @@ from mfg_envs.errors import InputError
 
 def as_path(value: str | os.PathLike[str]) -> Path:
     """`value` with `~` expanded. As in a shell, `~name` stays as it is if there is no such user."""
-    path = Path(value)
-    try:
-        return path.expanduser()
-    except (RuntimeError, ValueError):
-        return path
+    return Path(os.path.expanduser(value))  # noqa: PTH111  # `Path.expanduser` would raise.
 
 
 def read_text(path: Path, max_bytes: int = 10_000_000) -> str:

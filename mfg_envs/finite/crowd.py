@@ -9,8 +9,6 @@ from mfg_envs.finite.sampling import cumulate, draw_from_rows, draw_rows
 from mfg_envs.finite.tables import (
     edge_transition,
     flow_under,
-    has_crowd_actions,
-    is_stationary,
     legal_actions,
     legal_at,
     played_actions,
@@ -31,7 +29,7 @@ class LiveCrowd:
         self.game, self.n_players = as_game(game), as_integer("n_players", n_players, 1)
         check_cells("n_players", players=self.n_players, actions=game.n_actions)
         if game.horizon is None:
-            flow = "the long run of a policy" if is_stationary(game) else "an occupancy over all time"
+            flow = "the long run of a policy" if game.stationary else "an occupancy over all time"
             raise InputError(
                 f"A finite crowd needs a horizon: with horizon=None the flow is {flow}, "
                 "while live players feel the crowd of the moment"
@@ -64,7 +62,7 @@ class LiveCrowd:
         if self._played is not None:
             actions = legal_at(self._played, self.node)[self.states, actions]
         self.felt = self.density
-        if has_crowd_actions(game):
+        if game.crowd_actions:
             counts = np.bincount(self.states * game.n_actions + actions, minlength=game.n_states * game.n_actions)
             self.felt = read_only(counts.reshape(game.shape[1:]) / self.n_players)
         table = reward_table(game, np.array([self.node]), self.felt[None])[0]

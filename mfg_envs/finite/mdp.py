@@ -17,8 +17,6 @@ from mfg_envs.finite.tables import (
     edge_transition,
     fixed_dynamics,
     flow_under,
-    has_crowd_actions,
-    is_stationary,
     legal_actions,
     reward_table,
     stack,
@@ -27,6 +25,8 @@ from mfg_envs.finite.tables import (
 from mfg_envs.game import Game
 from mfg_envs.transition import Transition
 
+#: The total variation above which the crowds of merged paths count as different.
+MERGE_TOLERANCE = 0.05
 _FIXED_POINT_STEPS, _FIXED_POINT_TOLERANCE = 20_000, 1e-13
 _FIRST_LEAP, _BETWEEN_LEAPS = 200, 20
 _SAME_CROWD, _NEAR_CROWD = 1e-9, 1e-3
@@ -49,7 +49,7 @@ class FrozenMDP:
         self.game, self.guess = game, guess
         self.flow = read_only(flow)
         self.state_flow = read_only(state_flow(self.flow))
-        self.start = self.state_flow[0] if is_stationary(game) else game.initial
+        self.start = self.state_flow[0] if game.stationary else game.initial
         self.reward = reward_table(game, np.arange(len(flow)), self.flow)
         self.dynamics = dynamics_at(game, self.flow) if dynamics is None else dynamics
 
@@ -64,7 +64,7 @@ class FrozenMDP:
         scenarios = game.scenarios
         flow = np.zeros(game.shape[:2])
         flow[0] = game.initial
-        so_far, policy, is_joint = read_only(flow), read_only(policy), has_crowd_actions(game)
+        so_far, policy, is_joint = read_only(flow), read_only(policy), game.crowd_actions
         steps: list[Transition] = []
         arrays = (scenarios.parent, scenarios.child, scenarios.edge_share, scenarios.first_with_shock)
         for node, child, share, first, shock in zip(*(each.tolist() for each in arrays), scenarios.shock, strict=True):
@@ -129,6 +129,25 @@ class FrozenMDP:
     def sampler(self) -> Sampler:
         starts = np.vstack([self.state_flow, self.start])
         return make_sampler(self.dynamics, self.reward, starts, legal_actions(self.game))
+
+
+def merge_difference(mdp: FrozenMDP, policy: Policy) -> tuple[float, int]:
+    """How far the crowds of merged paths differ, in a game frozen at `policy`'s own flow.
+
+    The flow at a node c is the mixture μ_c = Σₑ sₑ νₑ over the edges e into it, where νₑ is the crowd that arrives
+    along e and sₑ is that edge's share of the node's probability. The merged graph has the flows of the full tree if
+    every νₑ equals μ_c. This returns the largest total variation ½ Σₓ |νₑ(x) − μ_c(x)| and its node c, or (0.0, 0)
+    where no paths merge.
+    """
+    graph = mdp.game.scenarios
+    if not graph.merges:
+        return 0.0, 0
+    worst = (0.0, 0)
+    for edge, (node, child) in enumerate(zip(graph.parent.tolist(), graph.child.tolist(), strict=True)):
+        arriving = np.zeros(mdp.game.n_states)
+        induction.push(mdp.dynamics.transition(edge), mdp.state_flow[node], read_only(policy[node]), 1.0, arriving)
+        worst = max(worst, (float(total_variation(arriving, mdp.state_flow[child])), child))
+    return worst
 
 
 def _stationary_flow(game: Game, policy: Policy) -> Flow:

@@ -17,7 +17,7 @@ from mfg_envs.arrays import Array, Flow, Policy, as_tolls, read_only
 from mfg_envs.errors import InputError
 from mfg_envs.finite.exact.induction import step_forward
 from mfg_envs.finite.mdp import FrozenMDP
-from mfg_envs.finite.tables import Dynamics, dynamics_at, flow_shape, is_stationary, legal_actions, reward_table
+from mfg_envs.finite.tables import Dynamics, dynamics_at, flow_shape, legal_actions, reward_table
 from mfg_envs.game import Game
 
 # The mass that a finite difference moves, where the rules are in float64. In a rare state's own reward, such as a
@@ -49,7 +49,7 @@ def _needs_differences(game: Game) -> bool:
 
 
 def require_tolls(game: Game) -> None:
-    if is_stationary(game):
+    if game.stationary:
         raise InputError(
             "A stationary game has no social optimum that tolls bring about: its players discount, while its welfare "
             "ignores the way to the long run. Give it a horizon, or drop stationary=True."

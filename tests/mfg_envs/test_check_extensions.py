@@ -7,8 +7,7 @@ import pytest
 
 import mfg_envs
 from mfg_envs import InputError, check_game
-from mfg_envs.finite.mdp import FrozenMDP
-from mfg_envs.finite.merging import merge_difference
+from mfg_envs.finite.mdp import FrozenMDP, merge_difference
 from mfg_envs.games import CustomGame
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::mfg_envs.GameWarning")

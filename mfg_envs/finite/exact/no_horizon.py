@@ -20,7 +20,7 @@ from mfg_envs.arrays import Array, Flow, Policy, read_only
 from mfg_envs.finite.exact.chains import make_chain
 from mfg_envs.finite.exact.induction import TIE, Values, backup, expect
 from mfg_envs.finite.exact.long_run import long_run
-from mfg_envs.finite.tables import Dynamics, is_stationary
+from mfg_envs.finite.tables import Dynamics
 from mfg_envs.game import Game
 
 # Sweeps only choose the next policy to evaluate, so their number affects the speed alone.
@@ -35,7 +35,7 @@ _LEAST_GAIN = TIE / 8
 
 def forward(game: Game, dynamics: Dynamics, policy: Policy) -> Flow:
     """The normalised occupancy (1 − γ) μ₀ᵀ (I − γ P)⁻¹, or in a stationary game the long-run distribution."""
-    if is_stationary(game):
+    if game.stationary:
         return long_run(dynamics, read_only(policy[0]), game.initial)[None]
     visits = np.maximum(make_chain(dynamics, read_only(policy[0]), game.discount).visits(game.initial), 0)
     return np.asarray(visits[None] / visits.sum())

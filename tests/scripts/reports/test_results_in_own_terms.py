@@ -10,7 +10,7 @@ from mfg_agents import FictitiousPlay, load_run, resume_run
 from mfg_agents.plots.results import pictures_of
 from mfg_agents.runs.storage import atomic, load_tree, save_tree
 from mfg_envs import Grid, InputError, expected_return, make_game, population_flow
-from mfg_envs.finite.statistics import statistics_of
+from mfg_envs.finite.tables import statistics_of
 from mfg_envs.games import CustomGame, LeftRight
 from mfg_scripts.cli import main
 
