@@ -40,7 +40,7 @@ class Agent(Protocol):
       `"index"` and `"features"` mean `"crowd"`.
     - `num_envs` asks for a vector environment of that many episodes.
     - `autoreset_mode` says when those episodes restart: `"NextStep"` (the default), `"SameStep"` or `"Disabled"`.
-    - `configure(task)` gets a `Task` when a solver takes the agent, before each response, and when a run is described.
+    - `configure(task)` gets a `Task` when a solver takes the agent, and again whenever a run starts or resumes.
       It raises a `ValueError` to refuse the task. It may return the arguments whose defaults depend on the task, by
       name. A run records them, and `observation` and `num_envs` among them take the place of those attributes.
     - `metrics()` returns numbers by name, which are logged after each round.
@@ -72,8 +72,8 @@ class Agent(Protocol):
 
             A response with a memory is an object whose `predict(observations, state, episode_start)` returns the
             actions and the next state. On a finite game it becomes the table of its sampled frequencies. On a
-            continuous one, which must have no common noise, `SelfPlay` plays it as it is, while an average loses the
-            memory. With `starts` it is refused.
+            continuous one, which must have no common noise, `SelfPlay` plays it as it is, and fictitious play
+            refuses it. With `starts` it is refused.
         """
 
 
@@ -112,16 +112,6 @@ def configured(part: object, task: Task) -> Mapping[str, Any]:
     return (part.configure(task) if hasattr(part, "configure") else None) or {}
 
 
-def unless_untrained(untrained: bool, call: Callable[[], object]) -> object:
-    """A plug-in learns its shapes from its first environment, so before round 1 it may have nothing to give."""
-    try:
-        return call()
-    except (AttributeError, TypeError):
-        if untrained:
-            return None
-        raise
-
-
 class NotResumableError(InputError):
     """A run's checkpoint lacks some state, so the run can only begin again."""
 
@@ -144,10 +134,3 @@ def load_state(part: Any, state: object) -> None:
         part.load_state_dict(copy.deepcopy(state))
     elif state:
         raise InputError(f"{name} has a state, but no load_state_dict to take it back. Add that method.")
-
-
-def metrics_of(part: Any) -> Mapping[str, Any]:
-    metrics = part.metrics() if callable(getattr(part, "metrics", None)) else {}
-    if not isinstance(metrics, Mapping):
-        raise InputError(f"{type(part).__name__}.metrics() must return a dict of numbers; got {metrics!r}")
-    return metrics

@@ -17,6 +17,7 @@ from mfg_envs.envs.crowd_paths import CrowdPaths
 from mfg_envs.envs.env import MeanFieldEnv, MeanFieldVectorEnv
 from mfg_envs.envs.making import env_in
 from mfg_envs.envs.simulator import Simulator
+from mfg_envs.errors import InputError
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.game import Game
 from mfg_envs.grid import Grid
@@ -135,9 +136,12 @@ class Problem(ABC, Generic[PolicyT, FlowT, CrowdT]):
     def estimate_flow(self, density: Density, env: GameEnv, policy: PolicyT, seed: Callable[[], int]) -> object:
         """Where players go under a policy in `env`, whose crowd stays frozen."""
 
-    @abstractmethod
     def estimate_own_flow(self, flow_against: Callable[[object, int], FlowT], seed: int, start: object) -> FlowT:
         """The flow when everyone plays one policy. `flow_against(crowd, seed)` is its flow against a frozen crowd."""
+        raise InputError(
+            "own_flow is for tables. On a continuous game, take a policy's own flow from mfg_envs.sample_flow. With "
+            "starts there is a flow for each drawn start: use result.tabulate and population_flow."
+        )
 
     @abstractmethod
     def evaluate(self, policy: PolicyT, response: Actor | None = None, before: Evaluation | None = None) -> Evaluation:

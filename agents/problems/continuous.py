@@ -190,11 +190,6 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
             return Particles(*flow)
         return self.check_flow(flow, f"The flow from {type(density).__name__}")
 
-    def estimate_own_flow(
-        self, flow_against: Callable[[object, int], Particles], seed: int, start: object
-    ) -> Particles:
-        raise InputError("On a continuous game, take a policy's own flow from mfg_envs.sample_flow")
-
     def evaluate(self, policy: Actor, response: Actor | None = None, before: Evaluation | None = None) -> Evaluation:
         deviation, seed = (
             None if response is None or response is policy else response.strategy,

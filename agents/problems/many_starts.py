@@ -182,9 +182,6 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
         table = self._on_paths(policy, paths)
         return ResponseOnPaths(paths, table, paths.flow_of(table))
 
-    def estimate_own_flow(self, flow_against: Callable[[object, int], Flow], seed: int, start: object) -> NoReturn:
-        raise InputError("With starts there is a flow for each drawn start: use result.tabulate and population_flow")
-
     def evaluate(self, policy: Actor, response: Actor | None = None, before: Evaluation | None = None) -> Evaluation:
         if not isinstance(policy, StoredNetwork):
             as_crowd_policy(self.game, policy)  # It refuses a function that draws its actions.

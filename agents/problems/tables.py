@@ -22,7 +22,6 @@ from mfg_agents.protocols import Agent, Density, Task
 from mfg_agents.responders.exact import ExactAgent
 from mfg_agents.responders.q_learning.agent import QLearningAgent
 from mfg_agents.scoring import LOWER_BOUND, Scoring
-from mfg_envs import uniform_policy
 from mfg_envs.arrays import Array, Flow, Policy, as_floats, as_flow, as_policy, read_only, total_variation
 from mfg_envs.envs.observations import OBSERVATIONS, Observer, make_observer
 from mfg_envs.envs.simulator import Simulator
@@ -102,7 +101,8 @@ class BaseTableProblem(Problem[Policy, Flow, CrowdT]):
     def check_policy(self, policy: object, name: str, env: GameEnv | None = None) -> Policy:
         if policy in self.valid:
             return np.asarray(policy)
-        require_takes_arrays(name, policy)
+        if not isinstance(policy, np.ndarray):
+            require_takes_arrays(name, policy)
         if env is None and callable(policy):
             actor = as_solver_actor(policy, self.observation)
             table = self._table_of(actor, name)
@@ -168,18 +168,12 @@ class BaseTableProblem(Problem[Policy, Flow, CrowdT]):
         def flow_against(crowd: object, pass_seed: int) -> Flow:
             return self.estimate_flow(density, env.at(self.as_crowd(crowd)), policy, lambda: pass_seed)
 
-        tolerance = self.flow_tolerance
+        error = 0.0
         if isinstance(density, MonteCarloDensity):  # No pass is spent on less than the sample's own error.
             players = density.configure(Task(self.game))["episodes"]
-            tolerance = max(tolerance, math.sqrt((self.game.shape[1] - 1) / (2 * math.pi * players)))
+            error = math.sqrt((self.game.shape[1] - 1) / (2 * math.pi * players))
         with closing(env):
-            return self._settled_flow(flow_against, seed, start, tolerance)
-
-    def estimate_own_flow(self, flow_against: FlowAgainst, seed: int, start: object) -> Flow:
-        return self._settled_flow(flow_against, seed, start, self.flow_tolerance)
-
-    @abstractmethod
-    def _settled_flow(self, flow_against: FlowAgainst, seed: int, start: object, tolerance: float) -> Flow: ...
+            return self.estimate_own_flow(flow_against, seed, start, error)
 
     def check_flow(self, flow: object, name: str) -> Flow:
         return checked_flow(self.game, flow, name)
@@ -188,27 +182,24 @@ class BaseTableProblem(Problem[Policy, Flow, CrowdT]):
         return flow_distance(first, second, self._shares)
 
     def estimate_flow(self, density: Density, env: GameEnv, policy: Policy, seed: Callable[[], int]) -> Flow:
-        name = type(density).__name__
-        try:
-            flow = density.estimate(env, policy, seed())
-        except ValueError as error:
-            if "read-only" not in str(error):
-                raise
-            raise InputError(f"{name}.estimate writes to a read-only policy or flow. Work on a copy.") from error
+        name, flow = type(density).__name__, density.estimate(env, policy, seed())
         if type(density) is MonteCarloDensity:
             return np.asarray(flow)
         if has_crowd_actions(self.game) and np.ndim(flow) == 2:  # An estimator may count states alone.
             return flow_under(self.game, as_flow(flow, self.game.shape[:2], f"The flow from {name}"), policy)
         return self.check_flow(flow, f"The flow from {name}")
 
-    def _iterate_flow(self, flow_against: FlowAgainst, seed: int, crowd: object, tolerance: float) -> Flow:
+    def estimate_own_flow(self, flow_against: FlowAgainst, seed: int, start: object, sample_error: float = 0.0) -> Flow:
         """Play against the flow of the pass before, with the same seed each time, until nothing moves.
 
         With a horizon, each pass gets at least one more time right, so there is a pass for each time at most.
         """
-        n_times = int(self.game.scenarios.time[-1]) + 1
+        seed = int(np.random.SeedSequence(seed).generate_state(1)[0])
+        flow = flow_against(self.as_crowd(self._first_flow if start is None else start), seed)
+        if isinstance(self.game, Game) and not self.game.crowd_in_transitions:
+            return flow
+        n_times, tolerance = int(self.game.scenarios.time[-1]) + 1, max(self.flow_tolerance, sample_error)
         has_horizon = n_times > 1 or self.game.discount == 1
-        flow = flow_against(crowd, seed)
         for _ in range(n_times - 1 if has_horizon else _MAX_PASSES_WITHOUT_HORIZON):
             following = flow_against(self.as_crowd(flow), seed)
             moved = float(total_variation(state_flow(flow), state_flow(following)).max())
@@ -266,13 +257,6 @@ class TabularProblem(BaseTableProblem[FrozenMDP]):
         self.last_flow = self.own_flow(policy)
         return self.at_own_flow(policy)
 
-    def _settled_flow(self, flow_against: FlowAgainst, seed: int, start: object, tolerance: float) -> Flow:
-        crowd = self.as_crowd(self._first_flow if start is None else start)
-        pass_seed = int(np.random.SeedSequence(seed).generate_state(1)[0])
-        if self.game.crowd_in_transitions:
-            return self._iterate_flow(flow_against, pass_seed, crowd, tolerance)
-        return flow_against(crowd, pass_seed)
-
     def evaluate(self, policy: Policy, response: Actor | None = None, before: Evaluation | None = None) -> Evaluation:
         mdp = self.at_own_flow(policy)
         earned, gains = mdp.returns_and_gains(policy)
@@ -304,7 +288,7 @@ class TabularProblem(BaseTableProblem[FrozenMDP]):
         return self.valid.add(mdp.best_response())
 
     def grade(self, response: Policy, crowd: FrozenMDP) -> tuple[float, float]:
-        return crowd.gap(response), crowd.gap(uniform_policy(self.game))
+        return crowd.gap(response), crowd.gap(np.array(uniform_over_legal(self.game)))
 
     def bellman_residual(self, values: object, policy: Policy) -> float:
         """The mean absolute residual of a learner's values where a policy's crowd is. Elsewhere it has no samples."""
@@ -369,10 +353,6 @@ class SimulatorProblem(BaseTableProblem[Flow]):
     @property
     def _first_flow(self) -> Flow:
         return np.full(self.game.shape[:2], 1 / self.game.shape[1])
-
-    def _settled_flow(self, flow_against: FlowAgainst, seed: int, start: object, tolerance: float) -> Flow:
-        pass_seed = int(np.random.SeedSequence(seed).generate_state(1)[0])
-        return self._iterate_flow(flow_against, pass_seed, self._first_flow if start is None else start, tolerance)
 
     def evaluate(self, policy: Policy, response: Actor | None = None, before: Evaluation | None = None) -> Evaluation:
         """The score is what a fresh response by Q-learning gains against the policy's own flow."""

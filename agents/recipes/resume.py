@@ -44,20 +44,13 @@ def restore_solver(folder: Path, config: Json, named: Mapping[str, object]) -> t
     with reading(folder / CHECKPOINT):
         state, history = checkpoint["solver"], solver.history
         history.restore(checkpoint["metrics"], checkpoint["curves"])
-        if checkpoint["round"] != history.last("iteration") or len(history) != checkpoint["round"] + 1:
-            raise ValueError("its round and its metrics disagree")
         if state is None:
             raise NotResumableError(f"{config['solver']['name']} has no state_dict, so {folder} cannot be resumed")
         solver.iteration = int(checkpoint["round"])
         solver.ledger.restore({name: int(history.last(name)) for name in COUNTS[1:] if name in history.columns})
         solver.problem.last_flow = checkpoint["flow"]
         solver.load_state_dict(state)
-    if checkpoint.get("policy_is_in_result"):
-        solver.policy = load_run(folder).policy
-        return solver, fingerprint
-    logged = {
-        name: column for name, column in history.arrays().items() if name not in checkpoint.get("unsound_scores", ())
-    }
+    logged = {name: checkpoint["metrics"][name] for name in checkpoint["comparable"]}
     require_same_game(folder, logged, solver.iteration, solver.measure(), solver.problem.scoring)
     return solver, fingerprint
 

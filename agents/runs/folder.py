@@ -150,8 +150,9 @@ class RunFolder:
         result = snapshot.result
         self.save_result(result)
         checkpoint = {"round": result.policy_round, "metrics": result.metrics, "solver": snapshot.state}
+        checkpoint |= {"format_version": FORMAT_VERSION, "comparable": list(result.metrics)}
         more = {"curves": snapshot.history.curve_arrays(), "fingerprint": self._fingerprint, "flow": snapshot.last_flow}
-        save_tree(self._place / CHECKPOINT, checkpoint | more | {"format_version": FORMAT_VERSION})
+        save_tree(self._place / CHECKPOINT, checkpoint | more)
         self.saved_round, self._saved_at = result.policy_round, time.monotonic()
 
     def _draw(self, result: Result) -> None:
@@ -162,7 +163,7 @@ class RunFolder:
 
 def load_checkpoint(folder: Path) -> Json:
     with reading(folder / CHECKPOINT):
-        return migrate_checkpoint(load_tree(folder / CHECKPOINT))
+        return migrate_checkpoint(load_tree(folder / CHECKPOINT), folder / RESULT)
 
 
 def load_run(run: str | os.PathLike[str]) -> Result:

@@ -66,7 +66,4 @@ class History:
         """Take back what `arrays` and `curve_arrays` gave."""
         self.columns = {name: array("d", np.asarray(each, dtype=float).tolist()) for name, each in columns.items()}
         self.curves = {name: array("d", points.ravel().tolist()) for name, points in curves.items()}
-        lengths = {len(column) for column in self.columns.values()}
-        if len(lengths) != 1:
-            raise ValueError("its metrics are missing, or differ in length")
-        self._length = lengths.pop()
+        self._length = len(self.columns["iteration"])

@@ -5,11 +5,12 @@ the writing of two of them. The `.npz` files of formats 1 to 3 carry none.
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from pathlib import Path
 
 import numpy as np
 
-from mfg_agents.runs.storage import Json
+from mfg_agents.runs.storage import Json, load_tree
 from mfg_envs.arrays import Array
 
 FORMAT_VERSION = 4
@@ -75,25 +76,43 @@ def _scoring(kind: str, columns: Collection[str]) -> Json:
     return {"kind": "estimate", "has_errors": True} if kind == "continuous" else {"over_starts": sees_crowd}
 
 
-def migrate_checkpoint(tree: Json) -> Json:
+def migrate_checkpoint(tree: Json, result_file: Path) -> Json:
     """The contents of `checkpoint.npz`."""
     if _is_current(tree):
         return tree
-    state, rounds = tree["solver"] or {}, tree["round"]
+    comparable = list(tree["metrics"])
+    if "curves" not in tree:  # The first release took some unequal actions as ties.
+        comparable = [name for name in comparable if name != "exploitability"]
+    for state in _dicts_in(tree["solver"]):
+        if state.get("is_lost"):  # Of a response with the user's own memory, there is only the result's fitted copy.
+            state["recurrent"], comparable = load_tree(result_file)["policy"], []
+        _migrate_state(state, tree["round"])
+    return {"curves": {}, "fingerprint": None, "flow": None, "comparable": comparable, **tree}
+
+
+def _dicts_in(value: object) -> Iterator[Json]:
+    """A user's solver may keep the state of a built-in part at any depth."""
+    if isinstance(value, dict):
+        yield value
+        value = list(value.values())
+    for item in value if isinstance(value, list | tuple) else ():
+        yield from _dicts_in(item)
+
+
+def _migrate_state(state: Json, rounds: int) -> None:
+    """Each built-in part is known by the keys of its state."""
     if "next_response" in state:  # A `Responder`. Sums that lack their first rounds give no score.
         state.setdefault("gaps", (math.nan, math.nan) if rounds else (0.0, 0.0))
-    if "idle_policy" in state:  # Fictitious play.
-        state.setdefault("responses", rounds)
-        state.setdefault("weight", 1)
-    if "additions" in state and "network" in state:  # Its average is a network.
+    if has_network := state.keys() >= {"additions", "network"}:  # An average that is a network.
         state |= {"response": state.pop("recurrent", None), "played": None}
+    if has_network or "idle_policy" in state:  # Fictitious play.
         state.setdefault("responses", rounds)
         state.setdefault("weight", 1)
-        tree["policy_is_in_result"] = state.pop("is_lost", False)
-    if "score" in state and "density" in state:  # Mirror descent.
+    if state.keys() >= {"score", "density"}:  # Mirror descent.
         state.setdefault("first_policy", None)
-    if "lowest" in state and "latest" not in state:  # A search on a table, which goes on from its best policy.
+    if state.keys() >= {"lowest", "sweeps"} and "latest" not in state:  # A search goes on from its best table.
         state |= {"stepper": None, "stable": None}
-    if "curves" not in tree:  # The first release took some unequal actions as ties.
-        tree["unsound_scores"] = ["exploitability"]
-    return {"curves": {}, "fingerprint": None, "flow": None, **tree}
+    if state.keys() >= {"branches", "moves", "outcomes"}:  # Dyna's model.
+        state.setdefault("legal", None)
+    if state.keys() >= {"round", "memory", "rewards"} and isinstance(state["memory"], dict):  # `SB3Agent`.
+        state["memory"] = {"normalisers": [], "logit_range": 0.0} | state["memory"]

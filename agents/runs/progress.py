@@ -42,21 +42,18 @@ def progress_bar(counter: str, total: int) -> Iterator[Callable[[int, str], None
 
 
 @contextmanager
-def watched(has_bar: bool, last_round: int, scoring: Scoring, on_round: OnRound | None) -> Iterator[OnRound]:
-    """Surrounds a run, and gives what it must call after each round."""
+def watched(has_bar: bool, last_round: int, scoring: Scoring) -> Iterator[OnRound | None]:
+    """Surrounds a run, and gives the function that shows a round's row in the bar, if there is one."""
     with ExitStack() as stack:
         stack.callback(_is_within_a_run.reset, _is_within_a_run.set(True))
         update = None
 
-        def report(row: Mapping[str, float]) -> None:
+        def show(row: Mapping[str, float]) -> None:
             nonlocal update
-            if has_bar:
-                # A search ends when it has the digits that it wants, so its rounds say nothing of what is left.
-                is_search = row.keys() >= {"progress", "sweeps"}
-                counter = ("{n}%", 100) if is_search else ("round {n}/{total}", last_round)
-                update = update or stack.enter_context(progress_bar(*counter))
-                update(int(100 * row["progress"] if is_search else row["iteration"]), scoring.text(row))
-            if on_round is not None:
-                on_round(row)
+            # A search ends when it has the digits that it wants, so its rounds say nothing of what is left.
+            is_search = row.keys() >= {"progress", "sweeps"}
+            counter = ("{n}%", 100) if is_search else ("round {n}/{total}", last_round)
+            update = update or stack.enter_context(progress_bar(*counter))
+            update(int(100 * row["progress"] if is_search else row["iteration"]), scoring.text(row))
 
-        yield report
+        yield show if has_bar else None

@@ -304,9 +304,6 @@ class Result:
 
         Returns:
             The result.
-
-        Raises:
-            ValueError: if the shapes of the arrays do not fit together.
         """
         # A field that the tree lacks gets its default.
         given = {each.name: tree[each.name] for each in fields(cls) if each.name in tree}
@@ -326,23 +323,4 @@ class Result:
             given |= {name: Particles(**tree[name]) for name in ("flow", "own_flow")}
         elif tree.get("joint_flow") is not None:
             given["flow"] = tree["joint_flow"]
-        result = cls(metrics=metrics, config=config, **given)
-        if not result._shapes_fit():
-            raise ValueError("the shapes of its arrays do not fit together")
-        return result
-
-    def _shapes_fit(self) -> bool:
-        n_nodes, flow, own_flow = self.scenarios.n_nodes, self.flow, self.own_flow
-        if self.kind == "continuous":
-            return {len(each) for each in (*flow, *own_flow, self.policy.scales.of_node)} == {n_nodes}
-        cells = (n_nodes, self.grid.size * len(self.populations))
-        shape = self.policy.shape if self.kind == "tables" else (*cells, self.policy.n_actions)
-        return (
-            flow.shape[:2] == shape[:-1] == cells
-            and (own_flow is None or own_flow.shape == flow.shape)
-            and (self.tolls is None or self.tolls.shape == shape)
-            and (self.values is None or self.values.shape == cells)
-            and all(each.shape[:1] == (n_nodes,) for each in self.statistics.values())
-            and {len(self.action_names), len(self.action_values)} <= {0, shape[2]}
-            and (self.action_mask is None or self.action_mask.shape in (shape, (1, *shape[1:])))
-        )
+        return cls(metrics=metrics, config=config, **given)

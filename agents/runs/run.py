@@ -58,7 +58,7 @@ class Run:
         with self._reusing_copies():
             # Round 0 comes before the folder, so that a faulty game leaves nothing behind.
             if len(self._history) <= self._ledger.round:
-                self._next_row(plays=False)
+                self._record(time.perf_counter())
             if folder is None:
                 return self.play(None)
             with folder.created(self._config, self.snapshot(), self._problem.fingerprint()):
@@ -68,14 +68,14 @@ class Run:
         """Play on from the last round in the history, into a folder that is open."""
         with (
             self._reusing_copies(),
-            watched(self._has_bar, self._config["iterations"], self._problem.scoring, self._on_round) as report,
+            watched(self._has_bar, self._config["iterations"], self._problem.scoring) as show,
             Interrupts(folder is not None) as interrupts,
         ):
             row = self._history.row(-1)
-            self._report(report, row, folder)
+            self._report(show, row, folder)
             while not (self._is_over(row) or interrupts.received):
                 row = self._play_round(folder)
-                self._report(report, row, folder)
+                self._report(show, row, folder)
             self._save_if_behind(folder)
         return self._conclude(folder)
 
@@ -95,8 +95,11 @@ class Run:
         return bool(row["iteration"] >= self._config["iterations"] or row["env_steps"] >= budget)
 
     def _play_round(self, folder: RunFolder | None) -> dict[str, float]:
+        started = time.perf_counter()
         try:
-            row = self._next_row(plays=True)
+            with self._ledger.next_round():
+                self._solver.play_round()
+            row = self._record(started)
             if "budget" in self._config and not row["env_steps"]:
                 self._require_no_samples()
         except BaseException:
@@ -109,19 +112,6 @@ class Run:
             if folder.is_checkpoint_due(self._history):
                 folder.save(self.snapshot())
         return row
-
-    def _next_row(self, plays: bool) -> dict[str, float]:
-        started = time.perf_counter()
-        try:
-            if plays:
-                with self._ledger.next_round():
-                    self._solver.play_round()
-            return self._record(started)
-        except SystemExit as stop:
-            if stop.code:
-                raise
-            # It would end a broken run with the status of success.
-            raise RuntimeError("A plug-in called sys.exit() in the middle of a round") from stop
 
     def _record(self, started: float) -> dict[str, float]:
         """Evaluate the solver's policy, and add the round's row to the history."""
@@ -159,9 +149,9 @@ class Run:
         is_whole = len(self._history) > self._ledger.round and self._solver.is_measured()
         return self._solver.result(self._config, copy=False) if is_whole else None
 
-    def _report(self, report: OnRound | None, row: Mapping[str, float], folder: RunFolder | None) -> None:
+    def _report(self, show: OnRound | None, row: Mapping[str, float], folder: RunFolder | None) -> None:
         try:
-            if report is not None:
+            for report in filter(None, (show, self._on_round)):
                 report(row)
         except BaseException:
             # The round is whole, so a closed terminal or a faulty callback costs no work.

@@ -136,7 +136,6 @@ class ModelAverage(TableAverage):
 
     def __init__(self, problem: TabularProblem, policy: Policy, is_given: bool) -> None:
         super().__init__(problem, policy, problem.own_flow(policy))
-        self._frozen: tuple[Flow, FrozenMDP] | None = None
         # An average of greedy policies alone can have a closed class, whose long run is not the averaged flow.
         if is_given and is_stationary(problem.game):
             uniform = problem.first_policy()
@@ -148,9 +147,7 @@ class ModelAverage(TableAverage):
         # The game that is frozen to measure a round then serves the next.
         if type(density) is ExactDensity and not game.crowd_in_transitions:
             return problem.at_own_flow(problem.check_policy(self.policy, "The solver's policy"))
-        if self._frozen is None or self._frozen[0] is not self.flow:
-            self._frozen = self.flow, FrozenMDP(game, self.flow)
-        return self._frozen[1]
+        return FrozenMDP(game, self.flow)
 
     def rounds_saved(self, first: Policy) -> float:
         """Exploitability falls about as 1/j from the uniform policy's."""
@@ -196,12 +193,9 @@ class ParticleAverage(NetworkAverage):
     def __init__(self, problem: ContinuousProblem, policy: Actor, keeps_responses: bool) -> None:
         super().__init__(problem, policy, keeps_responses)
         self._problem, self.flow = problem, problem.first_flow(policy)
-        self._frozen: tuple[Particles, FrozenCrowd] | None = None
 
     def crowd(self, density: Density) -> FrozenCrowd:
-        if self._frozen is None or self._frozen[0] is not self.flow:
-            self._frozen = self.flow, FrozenCrowd(self._problem.game, self.flow)
-        return self._frozen[1]
+        return FrozenCrowd(self._problem.game, self.flow)
 
     def default_step(self, round: float) -> float:
         """The first response replaces the random policy at once."""

@@ -9,15 +9,16 @@ import numpy as np
 from mfg_agents.estimators.densities import ExactDensity
 from mfg_agents.policies.stored import StoredNetwork
 from mfg_agents.problems.many_starts import seen_with_starts
-from mfg_agents.protocols import Agent, Density, State, unless_untrained
+from mfg_agents.protocols import Agent, Density, State
 from mfg_agents.responders.exact import ExactAgent
 from mfg_agents.solvers.averages import first_average
 from mfg_agents.solvers.flow_estimator import FlowEstimator
-from mfg_agents.solvers.responder import Responder
+from mfg_agents.solvers.responder import Responder, unless_untrained
 from mfg_agents.solvers.solver import Solver
-from mfg_agents.solvers.warm_starts import as_initial_weight, as_warm_start, weight_of
-from mfg_envs._support.checks import as_positive
+from mfg_agents.solvers.warm_starts import as_warm_start
+from mfg_envs._support.checks import as_number, as_positive
 from mfg_envs.continuous_game import SampledGame
+from mfg_envs.errors import match_name
 from mfg_envs.game import Game
 
 
@@ -81,7 +82,11 @@ class FictitiousPlay(Solver):
         super().__init__(game, seed, starts=starts, observation=observation, discount=discount)
         self.step_size = None if step_size is None else as_positive("step_size", step_size, 1)
         start = as_warm_start(initial_policy)
-        self.initial_policy, self.initial_weight = start.label, as_initial_weight(initial_weight)
+        if isinstance(initial_weight, str):
+            initial_weight = match_name("initial_weight", initial_weight, ["auto"], " Or give a number of rounds.")
+        elif initial_weight is not None:
+            initial_weight = as_number("initial_weight", initial_weight, 1)
+        self.initial_policy, self.initial_weight = start.label, initial_weight
         self._responder = Responder(self, agent)
         if density is None and isinstance(self.agent, ExactAgent):
             density = ExactDensity()
@@ -92,7 +97,9 @@ class FictitiousPlay(Solver):
         )
         self._responses = 0
         self._state_before: object = None
-        self._weight = weight_of(start, self.initial_weight, lambda: self._average.rounds_saved(first))
+        self._weight = initial_weight if isinstance(initial_weight, float) else 1.0
+        if initial_weight == "auto" or (initial_weight is None and start.rounds is not None):
+            self._weight = self._average.rounds_saved(first) or (start.rounds or 0) + 1
         self._responder.env_at(self.crowd())  # What the agent asks of its environment is checked now.
 
     def play_round(self) -> None:

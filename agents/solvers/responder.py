@@ -1,28 +1,29 @@
 """An agent as a solver uses it: seeded, checked and counted."""
 
 import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from mfg_agents.problems.base import CountedEnv, EnvOptions, Evaluation, GameEnv
 from mfg_agents.problems.ledger import AGENT, GAP, SCORE
 from mfg_agents.problems.tables import TabularProblem
-from mfg_agents.protocols import (
-    Agent,
-    State,
-    Task,
-    configured,
-    load_state,
-    metrics_of,
-    require_method,
-    state_of,
-    unless_untrained,
-)
+from mfg_agents.protocols import Agent, State, Task, configured, load_state, require_method, state_of
 from mfg_agents.responders.exact import ExactAgent
 from mfg_agents.responders.uniform import RandomAgent
 from mfg_agents.runs.history import COUNTS
 from mfg_agents.solvers.solver import Solver
 from mfg_envs._support.checks import as_integer
 from mfg_envs.errors import InputError
+
+
+def unless_untrained(untrained: bool, call: Callable[[], object]) -> object:
+    """A plug-in learns its shapes from its first environment, so before round 1 it may have nothing to give."""
+    try:
+        return call()
+    except (AttributeError, TypeError):
+        if untrained:
+            return None
+        raise
 
 
 class Responder:
@@ -47,11 +48,15 @@ class Responder:
         require_method("agent", self.agent, "best_response")
         self._problem.require_supported(self.agent)
         self._task = Task(self._problem.game, self._problem.kind == "crowds", solver.is_self_play)
-        options = _options_of(self.agent, self._task)
+        asked = configured(self.agent, self._task)
+        observation, num_envs, mode = (asked.get(name, getattr(self.agent, name, None)) for name in EnvOptions._fields)
+        if mode is not None and num_envs is None:
+            raise InputError("The agent's autoreset_mode is for a vector environment: give it num_envs too")
+        num_envs = None if num_envs is None else as_integer("The agent's num_envs", num_envs, 1)
+        options = EnvOptions(observation or "index", num_envs, mode or "NextStep")
         self._samples = not isinstance(self.agent, ExactAgent | RandomAgent)
         self._env = CountedEnv(self._problem, "env_steps", options)
         self._ledger.expects_steps = self._samples and not getattr(self.agent, "uses_model", False)
-        self._has_warned = False
 
     def respond(self, crowd: object) -> Any:
         """Let the agent train against a flow, and return its response.
@@ -74,16 +79,23 @@ class Responder:
             # Its response is valid, takes no seed, and is the one that gaps are measured from.
             ledger.add_gap(0.0, 0.0)
             return problem.valid.add(self.agent.best_response(env, 0))
-        configured(self.agent, self._task)  # It may have served another solver since.
         if self._samples:
             ledger.seed_env(env)
         before = ledger.counter("env_steps").total
         answer = self.agent.best_response(env, ledger.draw_seed(AGENT))
         response = problem.check_policy(answer, f"The policy from {type(self.agent).__name__}.best_response", env)
         ledger.last_response = response
-        if self._samples and not ledger.counter("env_steps").total:
-            self._warn_of_no_steps()
-        self._keep_curves(before)
+        if ledger.expects_steps and ledger.round <= 1 and not ledger.counter("env_steps").total:
+            warnings.warn(
+                f"{type(self.agent).__name__} sampled no step that was counted, so env_steps and budget mean nothing "
+                "for it. Make further environments with mfg_agents.env_factory(env). If it reads the game's model, "
+                "give it the attribute uses_model = True.",
+                stacklevel=2,
+            )
+        curves = getattr(self.agent, "training_curves", None)
+        for name, points in (curves() if callable(curves) else {}).items():
+            for step, value in points:
+                self._history.add_point(name, before + int(step), float(value))
         if problem.grades_responses:
             ledger.add_gap(*problem.grade(response, crowd))
         return response
@@ -120,22 +132,6 @@ class Responder:
             configured(self.agent, self._task._replace(env=env))
         return env
 
-    def _warn_of_no_steps(self) -> None:
-        if not self._has_warned and not getattr(self.agent, "uses_model", False):
-            self._has_warned = True
-            warnings.warn(
-                f"{type(self.agent).__name__} sampled no step that was counted, so env_steps and budget mean nothing "
-                "for it. Make further environments with mfg_agents.env_factory(env). If it reads the game's model, "
-                "give it the attribute uses_model = True.",
-                stacklevel=2,
-            )
-
-    def _keep_curves(self, first_step: int) -> None:
-        curves = getattr(self.agent, "training_curves", None)
-        for name, points in (curves() if callable(curves) else {}).items():
-            for step, value in points:
-                self._history.add_point(name, first_step + int(step), float(value))
-
     def metrics(self, evaluation: Evaluation) -> dict[str, float]:
         """Give the numbers that the agent adds to a round's log.
 
@@ -151,15 +147,9 @@ class Responder:
             values = unless_untrained(is_untrained, lambda: estimate(self._env.env))
             if values is not None:
                 row["bellman_residual"] = self._problem.bellman_residual(values, evaluation.policy)
-        own = {} if is_untrained else metrics_of(self.agent)
+        report = getattr(self.agent, "metrics", None)
+        own = report() if callable(report) and not is_untrained else {}
+        if not isinstance(own, Mapping):
+            raise InputError(f"{type(self.agent).__name__}.metrics() must return a dict of numbers; got {own!r}")
         taken = {*evaluation.scores, *row, *COUNTS, GAP, SCORE, "flow_change", "seconds"} if own else ()
         return row | {f"agent_{name}" if name in taken else name: value for name, value in own.items()}
-
-
-def _options_of(agent: Agent, task: Task) -> EnvOptions:
-    arguments = configured(agent, task)
-    observation, num_envs, mode = (arguments.get(name, getattr(agent, name, None)) for name in EnvOptions._fields)
-    if mode is not None and num_envs is None:
-        raise InputError("The agent's autoreset_mode is for a vector environment: give it num_envs too")
-    num_envs = None if num_envs is None else as_integer("The agent's num_envs", num_envs, 1)
-    return EnvOptions(observation or "index", num_envs, mode or "NextStep")

@@ -2,15 +2,13 @@
 
 import hashlib
 import os
-from collections.abc import Callable
 from typing import NamedTuple
 
 from mfg_agents.policies.stored import OwnPolicy
 from mfg_agents.policies.trained import TrainedNetwork
 from mfg_agents.runs.folder import load_run
 from mfg_agents.runs.result import Result
-from mfg_envs._support.checks import as_number
-from mfg_envs.errors import InputError, match_name
+from mfg_envs.errors import InputError
 from mfg_envs.paths.moments import MomentPolicy
 
 
@@ -44,21 +42,3 @@ def as_warm_start(given: object) -> WarmStart:
 def sees_the_crowd(start: object) -> bool:
     """Whether a warm start is a policy of `MomentSolver`, from which only that solver can go on."""
     return isinstance(as_warm_start(start).policy, MomentPolicy)
-
-
-def as_initial_weight(given: object) -> float | str | None:
-    if given is None:
-        return None
-    if isinstance(given, str):
-        return match_name("initial_weight", given, ["auto"], " Or give a number of rounds.")
-    return as_number("initial_weight", given, 1)
-
-
-def weight_of(start: WarmStart, weight: float | str | None, rounds_saved: Callable[[], float | None]) -> float:
-    """The rounds that the first policy counts for in an average."""
-    if isinstance(weight, float):
-        return weight
-    if weight is None and start.rounds is None:
-        return 1
-    saved = rounds_saved()
-    return (start.rounds or 0) + 1 if saved is None else saved
