@@ -138,7 +138,7 @@ class Routing(Game):
         check_size(1, len(demand), count)
         if not self._contents:
             return _BRAESS_ROUTES.take(np.arange(3)[:count])
-        return shortest_routes(self._links, self._graph, self.pairs, count)
+        return shortest_routes(self._links, self._graph, count)
 
     def _policy(self, column: int) -> Policy | None:
         if not self._routes.shares.any():

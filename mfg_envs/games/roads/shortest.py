@@ -1,8 +1,9 @@
 """The shortest loop-free routes through a road network."""
 
-from collections.abc import Iterator, Sequence
-from functools import cache
-from itertools import chain, islice, pairwise
+from collections.abc import Iterator
+from heapq import heappop, heappush
+from itertools import chain, islice
+from typing import Any
 
 import numpy as np
 
@@ -12,38 +13,36 @@ from mfg_envs.games.roads.cheapest import RoadGraph
 from mfg_envs.games.roads.tables import RouteTable
 from mfg_envs.games.roads.tntp import Network
 
-#: The links that a route takes, by their place in the network.
-Route = tuple[int, ...]
 # Sums of the same times in another order differ by rounding.
 _TIE = 1e-12
-# After this many steps for each route that is wanted, Yen's method is the quicker.
+# After this many steps for each route that is wanted, `_best_first` is the quicker.
 _STEPS_PER_ROUTE = 100_000
 
 
-def shortest_routes(network: Network, graph: RoadGraph, pairs: Sequence[tuple[int, int]], count: int) -> RouteTable:
+def shortest_routes(network: Network, graph: RoadGraph, count: int) -> RouteTable:
     """Up to `count` routes of each pair, by their cost on empty roads, and where that ties by their nodes.
 
-    A depth-first search is far quicker than Yen's method on most pairs, but can get lost among dead ends.
+    A depth-first search is far quicker than a best-first one on most pairs, but can get lost among dead ends.
     """
     from scipy.sparse.csgraph import dijkstra
 
     costs, size = network.free_flow_cost, graph.size
     sinks, search = np.unique(graph.sink, return_inverse=True)
-    remaining = dijkstra(graph.matrix(costs)[0].T, indices=sinks)
+    backward = graph.matrix(costs)[0].T.tocsr()
+    remaining = dijkstra(backward, indices=sinks)
     leaving = graph.open_links[np.lexsort((graph.head[graph.open_links], graph.tail[graph.open_links]))]
     roads = (np.searchsorted(graph.tail[leaving], np.arange(size + 1)), graph.head[leaving], costs[leaving])
     kept, lengths, order = np.zeros((count, size), np.int32), np.zeros(count, int), np.arange(count)
     room = (kept, lengths, order, np.zeros(count), *np.zeros((3, size + 1), int), np.zeros(size + 1))
-    yen_from = cache(lambda origin: RoutesFrom(network, origin))
     tables = []
-    for pair, (origin, destination) in enumerate(pairs):
-        found = _search(graph.source[pair], graph.sink[pair], remaining[search[pair]], *roads, *room)
+    for pair, (source, sink) in enumerate(zip(graph.source.tolist(), graph.sink.tolist(), strict=True)):
+        found = _search(source, sink, remaining[search[pair]], *roads, *room)
         if found >= 0:
             sizes = lengths[order[:found]]
             links = leaving[kept[order[:found], : sizes.max()][np.arange(sizes.max()) < sizes[:, None]]]
         else:
-            routes = yen_from(origin).shortest(destination, count)
-            sizes, links = np.array(list(map(len, routes))), np.fromiter(chain.from_iterable(routes), int)
+            routes = list(islice(_best_first(source, sink, backward, *roads), count))
+            sizes, links = np.array(list(map(len, routes))), leaving[list(chain.from_iterable(routes))]
         tables.append(RouteTable.of(np.full(len(sizes), pair), sizes, links))
     return RouteTable.joined(tables)
 
@@ -106,80 +105,34 @@ def _search(
         limit = max(next_limit, limit + (limit - remaining[source]) / 2)
 
 
-class RoutesFrom:
-    """The routes from one origin. None passes through a node below the network's first thru node."""
+def _best_first(
+    source: int, sink: int, backward: Any, first_edge: Array, heads: Array, costs: Array
+) -> Iterator[tuple[int, ...]]:
+    """The edges of every route, in the order of `shortest_routes`. `backward` has the costs from heads to tails.
 
-    def __init__(self, network: Network, origin: int) -> None:
-        from scipy.sparse import csr_array
+    It extends the partial route with the least bound on its whole cost. One that leaves the tree of shortest paths gets
+    a new tree, without the vertices that it has passed, so no dead end is explored.
+    """
+    from scipy.sparse.csgraph import dijkstra
 
-        self._origin = origin
-        self._heads, self._times = network.head.tolist(), network.free_flow_cost.tolist()
-        nodes = np.union1d(network.tail, network.head).tolist()
-        self._vertex = {node: vertex for vertex, node in enumerate(nodes)}
-        self._leaving: dict[int, list[int]] = {node: [] for node in nodes}
-        # A matrix has one entry for two nodes, so a parallel link gets a vertex of its own, and then a free edge.
-        self._link: dict[tuple[int, int], int | None] = {}
-        size = len(nodes)
-        for link, (tail, head) in enumerate(zip(network.tail.tolist(), self._heads, strict=True)):
-            if (
-                head in (tail, origin)
-                or (tail < network.first_thru_node and tail != origin)
-                or not network.is_open[link]
-            ):
-                continue
-            self._leaving[tail].append(link)
-            start, end = self._vertex[tail], self._vertex[head]
-            if (start, end) in self._link:
-                self._link[size, end] = None
-                end, size = size, size + 1
-            self._link[start, end] = link
-        times = [0.0 if link is None else self._times[link] for link in self._link.values()]
-        ends = np.array(list(self._link), dtype=np.int32).reshape(-1, 2)
-        self._graph = csr_array((np.array(times), (ends[:, 0], ends[:, 1])), shape=(size, size))
-
-    def shortest(self, destination: int, count: int) -> list[Route]:
-        """Up to `count` routes, by their cost on empty roads, and where that ties by their nodes."""
-        routes = sorted(self._yen(destination, count + 1), key=self._time)
-        ties: list[list[Route]] = []
-        for route in routes:
-            if not ties or self._time(route) > self._time(ties[-1][0]) * (1 + _TIE):
-                ties.append([])
-            ties[-1].append(route)
-        if len(routes) > count and len(ties[-1]) > 1:
-            # The cut falls within a tie, of which Yen's method gives arbitrary members.
-            shorter = {route for tie in ties[:-1] for route in tie}
-            within = self._within(destination, self._time(ties[-1][0]) * (1 + _TIE))
-            ties[-1] = list(islice((route for route in within if route not in shorter), len(ties[-1])))
-        return [route for tie in ties for route in sorted(tie, key=self._order)][:count]
-
-    def _time(self, route: Route) -> float:
-        return float(sum(self._times[link] for link in route))
-
-    def _order(self, route: Route) -> list[tuple[int, int]]:
-        return [(self._heads[link], link) for link in route]
-
-    def _yen(self, destination: int, count: int) -> Iterator[Route]:
-        from scipy.sparse.csgraph import yen
-
-        source, sink = self._vertex[self._origin], self._vertex[destination]
-        for previous in yen(self._graph, source, sink, count, return_predecessors=True)[1]:
-            path = [sink]
-            while path[-1] != source:
-                path.append(int(previous[path[-1]]))
-            yield tuple(link for edge in pairwise(reversed(path)) if (link := self._link[edge]) is not None)
-
-    def _within(self, destination: int, limit: float) -> Iterator[Route]:
-        """Every route that takes at most `limit`, in the order of their nodes."""
-        from scipy.sparse.csgraph import dijkstra
-
-        remaining = dijkstra(self._graph.T, indices=self._vertex[destination]).tolist()
-        stack: list[tuple[Route, tuple[int, ...], float]] = [((), (self._origin,), 0.0)]
-        while stack:
-            route, nodes, time = stack.pop()
-            if nodes[-1] == destination:
-                yield route
-                continue
-            for head, link in sorted(self._order(tuple(self._leaving[nodes[-1]])), reverse=True):
-                arrival = time + self._times[link]
-                if head not in nodes and arrival + remaining[self._vertex[head]] <= limit:
-                    stack.append(((*route, link), (*nodes, head), arrival))
+    later: list[Any] = [(0.0, (), (source,), 0.0, None)]
+    tied: list[Any] = []
+    while later or tied:
+        if not tied:
+            limit = later[0][0] * (1 + _TIE)
+        while later and later[0][0] <= limit:
+            heappush(tied, heappop(later)[1:])
+        edges, vertices, spent, tree = heappop(tied)
+        if (last := vertices[-1]) == sink:
+            yield edges
+            continue
+        if tree is None:
+            unvisited = backward.copy()
+            unvisited.data[np.isin(backward.indices, vertices[:-1])] = np.inf
+            tree = dijkstra(unvisited, indices=sink, return_predecessors=True)
+        remaining, following = tree
+        for edge in range(first_edge[last], first_edge[last + 1]):
+            head, cost = int(heads[edge]), spent + costs[edge]
+            if head not in vertices and remaining[head] < np.inf:
+                kept = tree if head == following[last] else None
+                heappush(later, (cost + remaining[head], (*edges, edge), (*vertices, head), cost, kept))

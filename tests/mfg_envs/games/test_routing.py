@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 from mfg_agents import ExactAgent, FictitiousPlay, QLearningAgent, load_run, resume_run, social_optimum, solve
 from mfg_envs import GameWarning, InputError, exploitability, make_game, population_flow, uniform_policy
 from mfg_envs.games import Routing, routing
-from mfg_envs.games.roads.shortest import RoutesFrom
-from mfg_envs.games.roads.tntp import Document, parse_network
+from mfg_envs.games.roads import shortest
 
 NETWORK = """<NUMBER OF NODES> 3
 <NUMBER OF LINKS> 4\t\t
@@ -124,8 +123,10 @@ def test_routes_are_the_shortest_with_ties_broken_by_nodes(links, count, first_t
     game = Routing(lines, ["Origin 1", "2 : 1;"], count)
     taken = [np.flatnonzero(game.link_flows(only[None, None])).tolist() for only in np.eye(game.n_actions)]
     assert taken == [sorted(route) for route in expected]
-    by_yen = RoutesFrom(parse_network(Document("network", lines)), 1).shortest(2, count)
-    assert by_yen == list(map(tuple, expected))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(shortest, "_search", lambda *_: -1)  # The depth-first search gives up.
+        other = Routing(lines, ["Origin 1", "2 : 1;"], count)
+    assert [np.flatnonzero(other.link_flows(only[None, None])).tolist() for only in np.eye(other.n_actions)] == taken
 
 
 def test_a_maze_of_dead_ends_does_not_hold_up_the_listing():
