@@ -1,13 +1,25 @@
 """The flow of a policy in a frozen environment: exact, from simulated players, or as particles."""
 
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfg_agents.estimators.long_run import LONGEST_WALK, long_run_visits, stepped_walk
-from mfg_agents.estimators.player_counts import compiled_walk, simulate
+from mfg_agents.estimators.long_run import LONGEST_WALK, Walk, long_run_visits, stepped_walk
 from mfg_agents.estimators.rollouts import rollouts
 from mfg_agents.protocols import Task
 from mfg_envs._support.checks import as_flag, as_integer
+from mfg_envs._support.kernels import (
+    LONG_LOOP,
+    Stream,
+    inlined,
+    kernel_using,
+    run_interruptibly,
+    share_out,
+    stream_of,
+    uniform,
+)
 from mfg_envs.arrays import Array, Flow, Policy, as_policy, read_only
 from mfg_envs.continuous.density import still_playing
 from mfg_envs.continuous.particles import Particles, as_strategy, flow_against, particle_count
@@ -16,11 +28,13 @@ from mfg_envs.envs.continuous import ParticleEpisodes
 from mfg_envs.envs.env import GameEnv
 from mfg_envs.envs.layers import AnyEnv, bare_env, layers_of, model_of, spec_of
 from mfg_envs.errors import InputError
-from mfg_envs.finite.sampling import episode_length
+from mfg_envs.finite.sampling import INITIAL, Sampler, draw_move, draw_start, episode_length
 from mfg_envs.finite.tables import as_played, is_stationary, legal_actions, state_flow
 from mfg_envs.game import Game
 
 _MAX_PLAYER_STEPS = 5 * 10**10
+# Each group has its own random stream, so the number of threads changes no result.
+_GROUP_PLAYERS, _MAX_GROUPS = 20_000, 8
 _ONLY_CONTINUOUS = "ParticleDensity is for continuous games: use the density exact or monte-carlo"
 
 
@@ -85,16 +99,12 @@ class MonteCarloDensity(_Stateless):
         if game is None or stationary:
             default //= 5
         episodes = self.episodes or default
-        steps = episodes * max(shape[0], 0 if game is None else episode_length(game))
-        if stationary and episodes * LONGEST_WALK > _MAX_PLAYER_STEPS:
+        steps = episodes * (LONGEST_WALK if stationary else max(shape[0], 0 if game is None else episode_length(game)))
+        if steps > _MAX_PLAYER_STEPS:
+            remedies = "fewer episodes" if stationary else "fewer episodes, a smaller discount"
             raise InputError(
-                f"episodes={episodes:,} may take {LONGEST_WALK:,} steps each to reach the long run, and the limit is "
-                f"{_MAX_PLAYER_STEPS:,} steps a round. Use fewer episodes, or the exact density."
-            )
-        if not stationary and steps > _MAX_PLAYER_STEPS:
-            raise InputError(
-                f"episodes={episodes:,} would take {steps:,} steps a round, and the limit is "
-                f"{_MAX_PLAYER_STEPS:,}. Use fewer episodes, a smaller discount, or the exact density."
+                f"episodes={episodes:,} may take {steps:,} steps a round, and the limit is {_MAX_PLAYER_STEPS:,}. "
+                f"Use {remedies}, or the exact density."
             )
         return episodes
 
@@ -129,11 +139,11 @@ class MonteCarloDensity(_Stateless):
         episodes = self._episodes(spec.shape, spec.game, start is not None)
         inner = bare_env(env) if self.compiled else None
         if start is None:
-            visits = _visits(env, table, episodes, seed) if inner is None else simulate(inner, table, episodes, seed)
+            visits = _compiled_visits(inner, table, episodes, seed) if inner else _visits(env, table, episodes, seed)
         elif inner is None:
             visits = long_run_visits(stepped_walk(env, table, start, episodes, seed), episodes)[None]
         else:
-            visits = long_run_visits(compiled_walk(inner, table, start, episodes, seed), episodes)[None]
+            visits = long_run_visits(_compiled_walk(inner, table, start, episodes, seed), episodes)[None]
         visits /= visits.sum(axis=1, keepdims=True)
         return visits[:, :, None] * table if spec.crowd_actions else visits
 
@@ -199,3 +209,136 @@ class ParticleDensity(_Stateless):
         flow = flow_against(env.crowd, as_strategy(policy), count, seed)
         env.steps_taken += int(still_playing(flow.states).sum())
         return flow
+
+
+# The compiled loops of `MonteCarloDensity` keep counts of players, so their number costs no memory.
+
+
+class _Arrivals(NamedTuple):
+    """The edges in the order of their children."""
+
+    edge: Array
+    parent: Array
+    child: Array
+    share: Array
+
+
+class _Draws(NamedTuple):
+    """A group's random numbers, and the flag that tells its loops to give up."""
+
+    stream: Stream
+    stop: Array
+
+
+@inlined
+def _move(
+    sampler: Sampler, edge: int, state: int, probabilities: Array, players: int, draws: _Draws, counts: Array
+) -> None:
+    """Take `players` from `state` along `edge`, each with an action drawn from `probabilities`."""
+    last = len(probabilities) - 1
+    while last > 0 and probabilities[last] == 0.0:
+        last -= 1
+    is_certain = probabilities[last] == 1.0
+    for _ in range(players):
+        if draws.stop[0]:
+            break
+        action = last
+        if not is_certain:
+            u, action = uniform(draws.stream), 0
+            while action < last and u >= probabilities[action]:
+                u -= probabilities[action]
+                action += 1
+        counts[draw_move(sampler, edge, state, action, uniform(draws.stream))] += 1
+
+
+@kernel_using(draw_start)
+def _start(sampler: Sampler, players: int, draws: _Draws, counts: Array) -> None:
+    for _ in range(players):
+        if draws.stop[0]:
+            break
+        counts[draw_start(sampler, INITIAL, uniform(draws.stream))] += 1
+
+
+@kernel_using(draw_move)
+def _through_graph(sampler: Sampler, arrivals: _Arrivals, policy: Policy, draws: _Draws, counts: Array) -> None:
+    owed = 0.0
+    for i in range(len(arrivals.edge)):
+        parent, child = arrivals.parent[i], arrivals.child[i]
+        if i == 0 or child != arrivals.child[i - 1]:
+            owed = uniform(draws.stream)
+        for state in range(counts.shape[1]):
+            # Systematic resampling: an edge passes on its share of the players, and a lone edge all of them.
+            owed += arrivals.share[i] * counts[parent, state]
+            players = int(owed)
+            if players:
+                owed -= players
+                _move(sampler, arrivals.edge[i], state, policy[parent, state], players, draws, counts[child])
+
+
+@kernel_using(draw_move)
+def _round_the_loop(
+    sampler: Sampler, policy: Policy, discount: float, steps: int, draws: _Draws, crowds: Array, visits: Array
+) -> None:
+    weight = 1.0
+    for time in range(steps):
+        if draws.stop[0]:
+            break
+        now, then = crowds[time % 2], crowds[1 - time % 2]
+        then[:] = 0.0
+        for state in range(len(now)):
+            visits[state] += weight * now[state]
+            _move(sampler, 0, state, policy[0, state], int(now[state]), draws, then)
+        weight *= discount
+
+
+def _compiled_visits(env: GameEnv, policy: Policy, episodes: int, seed: int) -> Flow:
+    """(nodes, states): how many of `episodes` players visit each state."""
+    game, sampler, graph = env.game, env.crowd.sampler, env.game.scenarios
+    order = np.argsort(graph.child, kind="stable")
+    arrivals = _Arrivals(order, graph.parent[order], graph.child[order], graph.edge_share[order])
+    groups = min(max(episodes // max(_GROUP_PLAYERS, 20 * game.n_states), 1), _MAX_GROUPS)
+    streams = np.random.SeedSequence(seed).spawn(groups)
+    moves = episode_length(game) if game.horizon is None else graph.n_nodes - 1
+    stop = np.zeros(1, dtype=bool)
+
+    def visits_of(group: int) -> Flow:
+        rng, visits = np.random.default_rng(streams[group]), np.zeros(game.shape[:2])
+        players, draws = (episodes + group) // groups, _Draws(stream_of(rng), stop)
+        if game.horizon is None:
+            crowds = np.zeros((2, game.n_states))
+            _start(sampler, players, draws, crowds[0])
+            _round_the_loop(sampler, policy, game.discount, moves, draws, crowds, visits[0])
+        else:
+            _start(sampler, players, draws, visits[0])
+            _through_graph(sampler, arrivals, policy, draws, visits)
+        return visits
+
+    def visits_of_groups(first: int, last: int) -> list[Flow]:
+        return [visits_of(group) for group in range(first, last)]
+
+    if episodes * (moves + 1) < 4 * LONG_LOOP:
+        parts = share_out(visits_of_groups, groups, episodes * moves)
+    else:
+        jobs = share_out(lambda first, last: partial(visits_of_groups, first, last), groups, episodes * moves)
+        parts = run_interruptibly(jobs, stop)
+    env.steps_taken += episodes * moves
+    return np.asarray(sum(visits for part in parts for visits in part))
+
+
+def _compiled_walk(env: GameEnv, policy: Policy, start: Array, players: int, seed: int) -> Walk:
+    """A walk of `players` from `start` in a game with no horizon. It takes an even number of steps at a time."""
+    rng, crowds = np.random.default_rng(seed), np.zeros((2, len(start)))
+    crowds[0] = rng.multinomial(players, start / start.sum())
+
+    def walk(steps: int) -> Array:
+        visits, stop = np.zeros(len(start)), np.zeros(1, dtype=bool)
+        draws = _Draws(stream_of(rng), stop)
+        job = partial(_round_the_loop, env.crowd.sampler, policy, 1.0, steps, draws, crowds, visits)
+        if players * steps < 4 * LONG_LOOP:
+            job()
+        else:
+            run_interruptibly([job], stop)
+        env.steps_taken += players * steps
+        return visits
+
+    return walk

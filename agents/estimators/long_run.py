@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
-from gymnasium.vector import VectorEnv
 
 from mfg_envs.arrays import Array, Policy, total_variation
 from mfg_envs.envs.layers import AnyEnv
@@ -48,9 +47,7 @@ def long_run_visits(walk: Walk, players: int) -> Array:
 
 def stepped_walk(env: AnyEnv, policy: Policy, start: Array, players: int, seed: int) -> Walk:
     """A walk by `reset` and `step`. Where an episode is cut short, the next one is reset to its last state."""
-    if isinstance(env, VectorEnv):
-        raise InputError("Stepping to a stationary crowd's long run needs a single environment, as make_env gives")
-    require_indices(env, "Playing a policy table")
+    require_indices(env, "Stepping to a stationary crowd's long run", single=True)
     rng, cumulative = np.random.default_rng(seed), cumulate(policy[0])
     states = rng.choice(len(start), players, p=start).tolist()
     env.reset(seed=int(rng.integers(2**31)))

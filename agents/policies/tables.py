@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mfg_envs.arrays import Array, Policy, as_policy
+from mfg_envs.envs.env import GameEnv
 from mfg_envs.envs.layers import AnyEnv, EnvList, crowd_episodes, spec_of
 from mfg_envs.envs.wrappers import observer_of, view_of
 from mfg_envs.finite.tables import as_played
@@ -31,10 +32,19 @@ def all_cells(shape: tuple[int, ...]) -> Iterator[tuple[Array, Array]]:
         yield np.divmod(np.arange(start, min(start + _CHUNK, n_cells)), shape[1])
 
 
-def all_observations(env: AnyEnv | EnvList) -> Iterator[tuple[int, Any]]:
-    """The observations of `all_cells`, each batch with its length."""
-    cells, observe = all_cells(spec_of(env).shape), observer_of(env)
-    return ((len(nodes), observe(nodes, states)) for nodes, states in cells)
+def all_observations(env: AnyEnv | EnvList) -> Iterator[tuple[tuple[Array, Array], Any]]:
+    """Each batch of `all_cells`, and its observations."""
+    observe = env.observe if isinstance(env, GameEnv) else observer_of(env)
+    return (((nodes, states), observe(nodes, states)) for nodes, states in all_cells(spec_of(env).shape))
+
+
+def table_of(env: AnyEnv | EnvList, predict: Callable[..., Any], masks: Array | None, name: str) -> Policy:
+    """The checked answers of `predict` at every node and state. If there are `masks`, it gets them."""
+    table = np.empty(shape := spec_of(env).shape)
+    for cells, seen in all_observations(env):
+        masking = {} if masks is None else {"action_masks": np.broadcast_to(masks, shape)[cells]}
+        table[cells] = as_probabilities(predict(seen, **masking), len(cells[0]), shape[2])
+    return as_policy(table, shape, name)
 
 
 def _through(view: Callable[[Array], object], predict: Callable[..., object], rows: Array, **masks: Array) -> object:
@@ -74,10 +84,4 @@ def tabulate(env: AnyEnv | EnvList, predict: Callable[[Any], Any]) -> Any:
     require_takes_arrays("predict", predict)
     if crowd_episodes(env) is not None:
         return as_function(env, predict)
-    spec = spec_of(env)
-    shape = spec.shape
-    rows, done = np.empty((shape[0] * shape[1], shape[2])), 0
-    for count, observations in all_observations(env):
-        rows[done : done + count] = as_probabilities(predict(observations), count, shape[2])
-        done += count
-    return as_played(as_policy(rows.reshape(shape), shape, "The probabilities from predict"), spec.legal)
+    return as_played(table_of(env, predict, None, "The probabilities from predict"), spec_of(env).legal)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mfg_agents.policies.trained import TrainedNetwork
 from mfg_envs.continuous.rules import Actions
 from mfg_envs.envs.continuous import ParticleEpisodes
 from mfg_envs.envs.layers import AnyEnv, crowd_episodes, episodes_of, spec_of
@@ -30,7 +31,7 @@ class RandomAgent:
 
         Returns:
             A table of shape (nodes, states, actions). On a continuous game it is a function from a batch of
-            observations to actions, and with `starts` a function to their probabilities.
+            observations to actions, and with `starts` a network that gives their probabilities.
         """
         inner = episodes_of(env)
         if isinstance(inner, ParticleEpisodes):
@@ -38,8 +39,9 @@ class RandomAgent:
             return lambda observations: actions.uniform(len(observations), rng)
         spec = spec_of(env)
         n_actions = spec.shape[2]
-        if crowd_episodes(env) is not None:
-            return lambda observations: np.full((len(observations), n_actions), 1 / n_actions)
+        if (crowds := crowd_episodes(env)) is not None:  # A network of zeros, which a run can store.
+            layer = np.zeros((*crowds.observer.space.shape, n_actions), np.float32), np.zeros(n_actions, np.float32)
+            return TrainedNetwork((layer,), is_relu=False, mixes=True, observation=crowds.observer.kind)
         return np.full(spec.shape, 1 / n_actions) if spec.game is None else uniform_over_legal(spec.game)
 
     def state_dict(self) -> dict[str, object]:

@@ -124,10 +124,6 @@ class _Baselines:
         return np.asarray(rewards - (total - rewards - (count - 1) * mean) / (count - 1 + _PRIOR))
 
 
-def can_centre(env: AnyEnv) -> bool:
-    return isinstance(env.unwrapped, GameEnv)
-
-
 class CentredRewards(gymnasium.Wrapper[object, object, object, object], gymnasium.utils.RecordConstructorArgs):
     def __init__(self, env: SingleEnv, statistics: RewardStatistics | None = None) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self)

@@ -118,7 +118,7 @@ def single_space(env: object, kind: str) -> spaces.Space[object] | None:
     return getattr(env, f"single_{kind}_space" if isinstance(env, VectorEnv) else f"{kind}_space", None)
 
 
-def index_spaces(env: object) -> "tuple[spaces.MultiDiscrete, spaces.Discrete[np.int64]]":
+def index_spaces(env: object, name: str = "env") -> "tuple[spaces.MultiDiscrete, spaces.Discrete[np.int64]]":
     """The spaces of an environment whose observations and actions index a table. Any others are refused."""
     observations, actions = single_space(env, "observation"), single_space(env, "action")
     if (
@@ -130,7 +130,7 @@ def index_spaces(env: object) -> "tuple[spaces.MultiDiscrete, spaces.Discrete[np
     ):
         return observations, actions
     raise InputError(
-        "env must have observations MultiDiscrete([nodes, states]) and discrete actions, all counted from 0; "
+        f"{name} must have observations MultiDiscrete([nodes, states]) and discrete actions, all counted from 0; "
         f"got {observations} and {actions}"
     )
 

@@ -12,7 +12,7 @@ from numpy.random import Generator
 from mfg_envs._support.checks import as_probability, check_size
 from mfg_envs.arrays import Array, Flow, as_flow
 from mfg_envs.envs.episodes import Episodes, Info, Options, Step, TableSpec
-from mfg_envs.envs.layers import SingleEnv, set_flow
+from mfg_envs.envs.layers import SingleEnv, index_spaces, set_flow
 from mfg_envs.envs.observations import IndexObserver, make_observer
 from mfg_envs.errors import InputError
 from mfg_envs.grid import Grid
@@ -27,11 +27,7 @@ class Simulator:
         env = make()
         if not isinstance(env, gymnasium.Env):
             raise InputError(f"A simulator's function must return a Gymnasium environment; got {env!r}")
-        seen, acts = env.observation_space, env.action_space
-        if not (isinstance(seen, spaces.MultiDiscrete) and seen.shape == (2,) and not seen.start.any()):
-            raise InputError(f"A simulator's observations must be MultiDiscrete([nodes, states]); got {seen}")
-        if not (isinstance(acts, spaces.Discrete) and acts.start == 0):
-            raise InputError(f"A simulator's actions must be Discrete(actions); got {acts}")
+        seen, acts = index_spaces(env, "A simulator")
         if not env.has_wrapper_attr("set_flow"):
             raise InputError(f"A simulator needs a set_flow(flow) method; {env} has none")
         env.close()

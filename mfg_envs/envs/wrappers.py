@@ -71,8 +71,10 @@ def observer_of(env: AnyEnv | EnvList) -> Callable[[Array, Array], Any]:
     return partial(_observe, stacks[0])
 
 
-def require_indices(env: AnyEnv, user: str) -> None:
-    """Refuse `env` unless its observations are the true [node, state] and its actions are the table's."""
+def require_indices(env: AnyEnv, user: str, single: bool = False) -> None:
+    """Refuse `env` unless it shows the true [node, state] and takes the table's actions. `single` refuses a vector."""
+    if single and isinstance(env, VectorEnv):
+        raise InputError(f"{user} needs a single environment, as make_env gives, and not a vector")
     (observations, actions), shape = index_spaces(env), spec_of(env).shape
     if (*observations.nvec, actions.n) != shape:
         raise InputError(f"{user} needs the spaces of a table of shape {shape}; got {observations} and {actions}")
@@ -81,13 +83,6 @@ def require_indices(env: AnyEnv, user: str) -> None:
         is_hidden = wrappers_in_workers(stack[-1]) and any(ask_workers(stack[-1], "has_wrapper_attr", "observation"))
         if is_hidden or not _are_equal(_through_wrappers(stack, cells), cells):
             raise InputError(f"{user} needs the observations [node, state] as they are: remove the ObservationWrapper")
-
-
-def require_single_indices(env: AnyEnv, user: str) -> None:
-    """`require_indices`, for a learner whose plain path plays one episode at a time."""
-    require_indices(env, user)
-    if isinstance(env, VectorEnv):
-        raise InputError(f"The plain path of {user} needs a single environment, not a vector")
 
 
 def take_rows(batch: Batch, rows: Array | int) -> Batch:

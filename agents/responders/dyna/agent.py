@@ -10,7 +10,7 @@ from mfg_agents.responders.dyna.trials import pass_length, try_compiled, try_pla
 from mfg_envs._support.checks import as_flag, as_integer
 from mfg_envs.arrays import Array, Policy
 from mfg_envs.envs.layers import AnyEnv, SingleEnv, bare_env, spec_of
-from mfg_envs.envs.wrappers import require_single_indices
+from mfg_envs.envs.wrappers import require_indices
 from mfg_envs.finite.tables import legal_actions
 
 if TYPE_CHECKING:  # It imports SciPy.
@@ -114,7 +114,7 @@ class DynaAgent:
     def _sample(self, env: AnyEnv, model: "Model", steps: int, seed: int) -> None:
         inner = bare_env(env) if self.compiled else None
         if inner is None:
-            require_single_indices(env, "DynaAgent")
+            require_indices(env, "DynaAgent", single=True)
         shape, seeds = cast(tuple[int, int, int], model.reward.shape), np.random.default_rng(seed)
         total, visits = np.zeros(model.reward.size), np.zeros(model.reward.size)
         for done in range(0, steps, _BATCH):

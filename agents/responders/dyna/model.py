@@ -45,9 +45,7 @@ class Model:
 
     def fits(self, shape: tuple[int, int, int], legal: Array | None) -> bool:
         """Whether it is the model of a game of this shape and with these masks."""
-        if self.legal is None or legal is None:
-            return self.reward.shape == shape and self.legal is legal
-        return self.reward.shape == shape and np.array_equal(self.legal, legal)
+        return self.reward.shape == shape and np.array_equal(self.legal, legal)  # type: ignore[arg-type]
 
     @cached_property
     def _legal_cells(self) -> Array | None:
@@ -104,7 +102,7 @@ class Model:
             raise InputError("The parts of Dyna's stored model do not fit together")
         branches = _from_parts(state["branches"], (n_nodes, n_nodes))
         moves = _from_parts(state["moves"], (n_states * n_actions, n_states + 1))
-        legal = None if state.get("legal") is None else np.array(state["legal"], bool)
+        legal = None if state["legal"] is None else np.array(state["legal"], bool)
         return cls(reward, branches, moves, outcomes, int(state["steps"]), legal)
 
 

@@ -12,7 +12,7 @@ from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive
 from mfg_envs.arrays import Array, Policy
 from mfg_envs.envs.episodes import TableSpec
 from mfg_envs.envs.layers import AnyEnv, SingleEnv, bare_env, spec_of
-from mfg_envs.envs.wrappers import require_single_indices
+from mfg_envs.envs.wrappers import require_indices
 from mfg_envs.errors import InputError
 from mfg_envs.finite.soft import check_temperature
 from mfg_envs.game import Game
@@ -40,11 +40,8 @@ def default_steps(shape: tuple[int, ...], has_model: bool) -> int:
 
 def _fits(table: Table, spec: TableSpec) -> bool:
     """Whether `table` was made for a game of this shape and with these masks."""
-    if table.q.shape != spec.shape:
-        return False
-    if spec.legal is None:
-        return bool(table.q.min() != -np.inf)
-    return bool(np.all((table.q != -np.inf) == spec.legal))
+    legal = True if spec.legal is None else spec.legal
+    return table.q.shape == spec.shape and bool(np.all((table.q != -np.inf) == legal))
 
 
 class QLearningAgent:
@@ -165,7 +162,7 @@ class QLearningAgent:
         steps = self.steps or default_steps(spec.shape, spec.game is not None)
         inner = bare_env(env) if self.compiled else None
         if inner is None:
-            require_single_indices(env, "QLearningAgent")
+            require_indices(env, "QLearningAgent", single=True)
         # A simulator need not understand the options of `reset`.
         starts = self.random_starts if spec.game is not None and spec.shape[0] > 1 else 0.0
         rate = self.learning_rate * self._round**-self.decay

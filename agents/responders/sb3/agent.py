@@ -13,6 +13,7 @@ from mfg_agents.responders.sb3.settings import (
     find_algorithm,
     merged_settings,
     require_suitable,
+    with_classes,
 )
 from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive
 from mfg_envs.arrays import Array
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 _MOST_ENVS = 128
 _LEAST_STEPS_EACH = 64
+_UNSETTLED = {"_configured": None, "_planned": None}
 
 
 class SB3Agent:
@@ -83,6 +85,10 @@ class SB3Agent:
         Learning Implementations*.
     """
 
+    # The last task with its arguments, and the last environment with its plan. Later rounds use them again.
+    _configured: tuple[Task, dict[str, Any]] | None
+    _planned: "tuple[AnyEnv, Plan] | None"
+
     def __init__(
         self,
         algorithm: str | type | None = None,
@@ -126,6 +132,11 @@ class SB3Agent:
         self.model: Any = None
         self._trainer, self._self_play = Trainer(), False
 
+    def __setattr__(self, name: str, value: object) -> None:
+        if name not in ("model", *_UNSETTLED):  # An argument that is assigned takes effect in the next round.
+            vars(self).update(_UNSETTLED)
+        super().__setattr__(name, value)
+
     def configure(self, task: Task) -> dict[str, Any]:
         """Take the defaults for a solver's game and loop. They hold until another solver calls this.
 
@@ -138,6 +149,11 @@ class SB3Agent:
         Raises:
             ValueError: if the algorithm does not suit the game, or refuses its settings on the spaces of `task.env`.
         """
+        if self._configured is None or self._configured[0] is not task:
+            self._configured = task, self._arguments_for(task)
+        return dict(self._configured[1])
+
+    def _arguments_for(self, task: Task) -> dict[str, Any]:
         from mfg_agents.responders.sb3.training import Trainer
 
         self._self_play = task.self_play and not task.sees_crowd
@@ -159,7 +175,7 @@ class SB3Agent:
         return self.algorithm or ("PPO" if game.has_box_actions else "DQN")
 
     def _plan(self, game: GameProfile, num_envs: int) -> "Plan":
-        """The user's settings over the defaults. It is made at each use, so that an assignment takes effect."""
+        """The user's settings over the defaults."""
         from mfg_agents.responders.sb3.model import Plan
 
         algorithm = find_algorithm(self._algorithm_for(game))[1]
@@ -169,9 +185,10 @@ class SB3Agent:
             defaults.pop("max_grad_norm", None)
         if self.normalize_advantage is not None:
             defaults["normalize_advantage"] = self.normalize_advantage
-        given = copy.deepcopy(checked_settings(algorithm, self._given, SB3Agent))
+        given = checked_settings(algorithm, self._given, SB3Agent)
         return Plan(
             algorithm=algorithm,
+            families=families_of(algorithm),
             game=game,
             steps=defaults["steps"],
             settings=merged_settings(algorithm, game, defaults, given, num_envs),
@@ -185,7 +202,10 @@ class SB3Agent:
         )
 
     def _plan_for(self, env: AnyEnv) -> "Plan":
-        return self._plan(GameProfile.of_env(env, self._self_play), int(getattr(env, "num_envs", 1)))
+        if self._planned is None or self._planned[0] is not env:
+            plan = self._plan(GameProfile.of_env(env, self._self_play), int(getattr(env, "num_envs", 1)))
+            self._planned = env, plan._replace(settings=with_classes(plan.settings))
+        return self._planned[1]
 
     @property
     def rounds_trained(self) -> int:
@@ -256,7 +276,7 @@ class SB3Agent:
     def __getstate__(self) -> dict[str, object]:
         # A model holds its environment and local functions. All that it has learned is in the trainer.
         # Even a shallow copy of the agent counts its own rounds, so it gets its own trainer.
-        return {**vars(self), "model": None, "_trainer": copy.copy(self._trainer)}
+        return {**vars(self), **_UNSETTLED, "model": None, "_trainer": copy.copy(self._trainer)}
 
 
 def as_sb3_vec_env(envs: ManyEnv) -> "VecEnv":

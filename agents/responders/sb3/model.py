@@ -17,8 +17,7 @@ from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 
-from mfg_agents.policies.fitting import one_thread
-from mfg_agents.responders.sb3.settings import GameProfile, families_of, with_classes
+from mfg_agents.responders.sb3.settings import GameProfile
 from mfg_agents.responders.sb3.vec_env import normalisers_of
 from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError, match_name
@@ -31,9 +30,11 @@ _ADVANTAGE_SCALE = 0.2
 
 
 class Plan(NamedTuple):
-    """The arguments of `SB3Agent`, worked out for one game and one round."""
+    """The arguments of `SB3Agent`, worked out for one environment."""
 
     algorithm: type[BaseAlgorithm]
+    #: The names under which the table of defaults knows it.
+    families: set[str]
     game: GameProfile
     steps: int
     #: The arguments of the algorithm's constructor.
@@ -102,13 +103,16 @@ def seeded(plan: Plan, seed: int) -> Iterator[None]:
     """One torch thread, and the global generators, from which the library draws, seeded and then left as they were."""
     is_on_cpu = str(plan.settings.get("device")) == "cpu"  # Then no GPU's generator is touched, which would start CUDA.
     python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
+    threads = torch.get_num_threads()
     try:
-        with one_thread(), torch.random.fork_rng(devices=[] if is_on_cpu else range(torch.cuda.device_count())):
+        torch.set_num_threads(1)
+        with torch.random.fork_rng(devices=[] if is_on_cpu else range(torch.cuda.device_count())):
             random.seed(seed)
             np.random.seed(seed)  # noqa: NPY002
             (torch.default_generator if is_on_cpu else torch).manual_seed(seed)
             yield
     finally:
+        torch.set_num_threads(threads)
         random.setstate(python_state)
         np.random.set_state(numpy_state)  # noqa: NPY002
 
@@ -129,7 +133,7 @@ def _falling_rate(start: float, last_share: float) -> Callable[[float], float]:
 
 def build_model(plan: Plan, env: VecEnv, round: int) -> BaseAlgorithm:
     """An untrained model, with the learning rate of `round`."""
-    settings = with_classes(plan.settings)
+    settings = copy.deepcopy(plan.settings)
     network = settings.get("policy_kwargs") or {}
     if plan.game.kind == "many starts" and settings["policy"] == "MlpPolicy":
         network.setdefault("activation_fn", torch.nn.ReLU)
@@ -137,7 +141,7 @@ def build_model(plan: Plan, env: VecEnv, round: int) -> BaseAlgorithm:
     optimiser_settings = {} if "optimizer_class" in network else network.pop("optimizer_kwargs", None) or {}
     if plan.duels:
         settings["policy"] = DuelingPolicy
-    if "TD3" in families_of(plan.algorithm):  # It explores by noise alone.
+    if "TD3" in plan.families:  # It explores by noise alone.
         zeros = np.zeros(plan.game.shape[2])
         settings.setdefault("action_noise", NormalActionNoise(zeros, zeros + _ACTION_NOISE))
     if isinstance(rate := settings.get("learning_rate"), int | float):
@@ -149,7 +153,8 @@ def build_model(plan: Plan, env: VecEnv, round: int) -> BaseAlgorithm:
     for name, part in _parts(model).items():
         if isinstance(part, torch.optim.Optimizer) and name != "ent_coef_optimizer":
             for key, value in optimiser_settings.items():
-                part.param_groups[0][match_name("argument of the optimiser", key, part.defaults)] = value
+                known = key if key in part.defaults else match_name("argument of the optimiser", key, part.defaults)
+                part.param_groups[0][known] = value
     if not (settings.get("verbose") or settings.get("tensorboard_log")):  # The default makes a temporary folder.
         model.set_logger(Logger(None, []))
     return model
@@ -158,7 +163,7 @@ def build_model(plan: Plan, env: VecEnv, round: int) -> BaseAlgorithm:
 def predict(model: BaseAlgorithm, seen: Array, **masks: Any) -> Array:
     """For discrete actions: an actor's probabilities, a row an observation, or a Q-network's best actions."""
     network: Any = model.policy
-    with one_thread(), torch.no_grad():
+    with torch.no_grad():
         if not hasattr(network, "get_distribution"):
             return np.asarray(model.predict(seen, deterministic=True, **masks)[0])
         distribution = network.get_distribution(network.obs_to_tensor(seen)[0], **masks).distribution
@@ -168,7 +173,7 @@ def predict(model: BaseAlgorithm, seen: Array, **masks: Any) -> Array:
 def _parts(model: BaseAlgorithm) -> dict[str, Any]:
     """All that a model learns: its weights, its optimisers, and tensors such as SAC's entropy coefficient."""
     parts = {"weights": model.policy, "optimiser": getattr(model.policy, "optimizer", None)}
-    modules, tensors = model._get_torch_save_params()  # noqa: SLF001 (The library lists them nowhere else.)
+    modules, tensors = model._get_torch_save_params()
     parts |= {name: attrgetter(name)(model) for name in modules + tensors if name not in ("policy", "policy.optimizer")}
     return {name: part for name, part in parts.items() if part is not None}
 
@@ -194,7 +199,7 @@ def load_learned_state(model: BaseAlgorithm, state: dict[str, Any]) -> None:
             part.load_state_dict(state[name])
     if torch.is_tensor(getattr(model, "weights", None)):  # ARS searches from a copy of its own.
         vars(model)["weights"] = torch.nn.utils.parameters_to_vector(model.policy.parameters()).detach()
-    for statistics, stored in zip(_running_statistics(model), state.get("normalisers", []), strict=False):
+    for statistics, stored in zip(_running_statistics(model), state["normalisers"], strict=False):
         vars(statistics).update(stored)
 
 

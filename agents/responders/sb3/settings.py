@@ -42,28 +42,26 @@ class GameProfile(NamedTuple):
     #: Nodes, states and actions. Real states or actions count their axes.
     shape: tuple[int, ...]
     discount: float
-    has_box_actions: bool
+    has_box_actions: bool = False
+    is_continuous: bool = False
 
     @classmethod
     def of_game(cls, game: Any, sees_crowd: bool, self_play: bool) -> Self:
         if not isinstance(game, SampledGame):
             kind = "many starts" if sees_crowd else "self-play" if self_play else "finite"
-            return cls(kind, game.shape, game.discount, has_box_actions=False)
+            return cls(kind, game.shape, game.discount)
         actions = game.action_space
         count = actions.shape[0] if isinstance(actions, spaces.Box) else int(actions.n)
         shape = game.scenarios.n_nodes, game.state_space.shape[0], count
         is_long = isinstance(game, GymnasiumGame) and shape[0] > LONGEST_SHORT_EPISODE
-        return cls("long episodes" if is_long else "continuous", shape, game.discount, isinstance(actions, spaces.Box))
+        kind = "long episodes" if is_long else "continuous"
+        return cls(kind, shape, game.discount, isinstance(actions, spaces.Box), is_continuous=True)
 
     @classmethod
     def of_env(cls, env: AnyEnv, self_play: bool) -> Self:
         inner = episodes_of(env)
         game = inner.game if isinstance(inner, ParticleEpisodes) else spec_of(env)
         return cls.of_game(game, crowd_episodes(env) is not None, self_play)
-
-    @property
-    def is_continuous(self) -> bool:
-        return self.kind in ("continuous", "long episodes")
 
 
 class Sizes(NamedTuple):

@@ -13,16 +13,16 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, CheckpointCallback, ConvertCallback, EveryNTimesteps
 
 from mfg_agents.policies.fitting import one_thread
-from mfg_agents.policies.tables import all_observations, as_function
+from mfg_agents.policies.tables import all_observations, as_function, table_of
 from mfg_agents.responders.sb3 import model as models
 from mfg_agents.responders.sb3 import vec_env
 from mfg_agents.responders.sb3.export import exported
 from mfg_agents.responders.sb3.model import Plan
-from mfg_agents.responders.sb3.settings import families_of
 from mfg_envs import RewardStatistics, centre_rewards
-from mfg_envs.arrays import Array, as_policy
-from mfg_envs.envs.centring import can_centre
+from mfg_envs.arrays import Array
+from mfg_envs.envs.env import GameEnv
 from mfg_envs.envs.layers import AnyEnv, single_space, spec_of
+from mfg_envs.envs.wrappers import observer_of
 from mfg_envs.errors import InputError
 from mfg_envs.finite.tables import as_played
 
@@ -40,11 +40,13 @@ class Trainer:
 
     def play_round(self, env: AnyEnv, plan: Plan, seed: int) -> tuple[BaseAlgorithm, object]:
         """A new model after a round on `env`, and its response."""
-        takes_masks = "MaskablePPO" in families_of(plan.algorithm)
+        takes_masks = "MaskablePPO" in plan.families
         legal = None if plan.game.is_continuous else spec_of(env).legal
         # Only masks that are known for every state can be used, or the response would differ from what was trained.
         masks = legal if takes_masks else None
         masking: dict[str, Any] = {"use_masking": masks is not None} if takes_masks else {}
+        if env is not env.unwrapped and plan.game.kind in ("finite", "self-play"):
+            observer_of(env)  # It refuses the wrappers that would hide the policy, before any step is spent.
         if self._learned is not None and list(self._learned["fit"]) != _sizes(env, plan):
             self._learned, self.round = None, 0
 
@@ -57,7 +59,7 @@ class Trainer:
             self.round += 1
             if self._learned is not None:
                 models.load_learned_state(model, self._learned)
-                models.keep_exploring(model, self._learned.get("logit_range", 0.0), plan.logit_range)
+                models.keep_exploring(model, self._learned["logit_range"], plan.logit_range)
             checks = [] if plan.wrap is None else [vec_env.WrapCheck()]
             with _in_round(as_callbacks(plan.callback), self.round) as callbacks:
                 model.learn(plan.steps, callback=[*checks, recorder, *callbacks], **masking)
@@ -74,7 +76,7 @@ class Trainer:
         if plan.game.has_box_actions and "buffer_size" in plan.settings:
             # The first rounds' losses are far larger than later ones, and in their unit a critic sees no detail.
             self._rewards = RewardStatistics()
-        if plan.centre and can_centre(env):
+        if plan.centre and isinstance(env.unwrapped, GameEnv):
             env = centre_rewards(env, self._rewards)
         return vec_env.map_rewards(env, lambda rewards: unit * rewards)
 
@@ -89,7 +91,7 @@ class Trainer:
         with one_thread(), torch.no_grad():
             tops = [model.q_net(model.policy.obs_to_tensor(seen)[0]).amax(1) for _, seen in all_observations(env)]
         values: Array = torch.cat(tops).cpu().double().numpy().reshape(spec.shape[:2]) / plan.reward_unit
-        if plan.centre and can_centre(env):
+        if plan.centre:
             baseline = spec.game.scenarios.discounted_sum(self._rewards.mean, spec.discount)
             values = values * self._rewards.scale + baseline[:, None]
         return values
@@ -134,30 +136,23 @@ class NetworkResponse:
 
 def _response_of(model: BaseAlgorithm, env: AnyEnv, plan: Plan, masks: Array | None) -> object:
     """The model's policy, in the form that this kind of game takes. Without `masks`, masked actions may be played."""
-    response = NetworkResponse(model, env, mixes=not plan.game.is_continuous)
+    normalisers = vec_env.normalisers_of(model.env)
 
     def predict(seen: Array, **masks: Array) -> Array:
-        return models.predict(model, vec_env.normalised(response.normalisers, seen), **masks)
+        return models.predict(model, vec_env.normalised(normalisers, seen), **masks)
 
-    if "RecurrentPPO" in families_of(plan.algorithm):
+    has_memory = "RecurrentPPO" in plan.families
+    if plan.game.kind in ("finite", "self-play") and not has_memory:
+        return table_of(env, predict, masks, "The network's probabilities").copy()
+    response = NetworkResponse(model, env, mixes=not plan.game.is_continuous)
+    if has_memory:
         return response
     if plan.game.is_continuous:
         return response.exported or (lambda seen: response.predict(seen)[0])
-    if plan.game.kind == "many starts":
-        function = as_function(env, predict, takes_masks=masks is not None)
-        if response.exported is None or env is not env.unwrapped:
-            return function
-        return replace(response.exported, observation=function.observation)
-    shape = plan.game.shape
-    rows, done = np.zeros((shape[0] * shape[1], shape[2])), 0
-    for count, seen in all_observations(env):
-        cells, done = np.arange(done, done + count), done + count
-        masking = {} if masks is None else {"action_masks": np.broadcast_to(masks, shape)[np.divmod(cells, shape[1])]}
-        if (chosen := predict(seen, **masking)).ndim == 1:
-            rows[cells, chosen] = 1
-        else:
-            rows[cells] = chosen
-    return as_policy(rows.reshape(shape), shape, "The network's probabilities").copy()
+    function = as_function(env, one_thread()(predict), takes_masks=masks is not None)
+    if response.exported is None or env is not env.unwrapped:
+        return function
+    return replace(response.exported, observation=function.observation)
 
 
 def _logit_range(model: Any, plan: Plan, response: object, masks: Array | None) -> float:
@@ -165,7 +160,7 @@ def _logit_range(model: Any, plan: Plan, response: object, masks: Array | None) 
 
     It is 0 unless the policy is the softmax of a linear layer, as an actor-critic's is, of the observation alone.
     """
-    is_actor = hasattr(model.policy, "get_distribution") and "RecurrentPPO" not in families_of(plan.algorithm)
+    is_actor = hasattr(model.policy, "get_distribution") and "RecurrentPPO" not in plan.families
     if not is_actor or plan.game.has_box_actions or plan.logit_range is None:
         return 0.0
     if not isinstance(response, np.ndarray):

@@ -129,7 +129,7 @@ def test_a_large_crowd_earns_the_limits_return():
 def test_sampled_q_values_agree_with_exact_ones():
     envs = make_vec_env(Market(), num_envs=500)
     policy = uniform_policy(envs.game)
-    np.testing.assert_allclose(sampled_q_values(envs, policy, 2000, 0), envs.mdp.q_values(policy), atol=1e-9)
+    np.testing.assert_allclose(sampled_q_values(envs, policy, 2000, 0), envs.crowd.q_values(policy), atol=1e-9)
 
 
 CHAINS = {

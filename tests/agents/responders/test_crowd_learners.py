@@ -112,3 +112,9 @@ def test_a_factory_makes_counted_environments_on_the_same_paths():
     assert SelfPlay(beach(), Calls(compare), "bumps").run(1).metrics["env_steps"][-1] == 2
     env = mfg_envs.make_crowd_env(beach(), mfg_envs.uniform_policy(beach()))
     np.testing.assert_equal(mfg_agents.env_factory(env)().reset(seed=0), env.reset(seed=0))
+
+
+def test_self_play_stores_the_random_agents_policy(tmp_path):
+    game = mfg_envs.make_game("BeachBar-v0", n_states=6, horizon=2)
+    mfg_agents.SelfPlay(game, mfg_agents.RandomAgent(), starts="bumps").run(1, out=tmp_path / "run")
+    assert np.allclose(mfg_agents.load_run(tmp_path / "run").probabilities(0, game.initial), 1 / game.n_actions)

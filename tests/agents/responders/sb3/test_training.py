@@ -95,7 +95,7 @@ def test_a_run_with_a_normaliser_resumes_bit_for_bit(algorithm, tmp_path):
         return SB3Agent(algorithm, 64, 2, wrap=VecNormalize)
 
     FictitiousPlay(SMALL, agent()).run(1, tmp_path)
-    with pytest.raises(InputError, match="your own code"):
+    with pytest.raises(InputError, match="pass the agent itself"):
         resume_run(tmp_path, 2)
     assert_same_numbers(resume_run(tmp_path, 2, agent=agent()), FictitiousPlay(SMALL, agent()).run(2))
 
@@ -179,3 +179,11 @@ def test_a_shallow_copy_counts_its_own_rounds():
     twin = copy.copy(agent)
     FictitiousPlay(LeftRight(), twin).run(1)
     assert (agent.rounds_trained, twin.rounds_trained) == (0, 1)
+
+
+def test_an_argument_that_is_assigned_between_rounds_takes_effect():
+    env, agent = make_env(SMALL), SB3Agent("A2C", steps=16)
+    agent.best_response(env, 0)
+    agent.steps = 48
+    agent.best_response(env, 1)
+    assert env.steps_taken == 16 + 48
