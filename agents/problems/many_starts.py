@@ -21,8 +21,7 @@ from mfg_envs.encodings import node_features
 from mfg_envs.envs.crowd_paths import CrowdPaths
 from mfg_envs.envs.observations import OBSERVATIONS
 from mfg_envs.errors import InputError, match_name
-from mfg_envs.finite.statistics import statistics_of
-from mfg_envs.finite.tables import edge_transition, flow_under, uniform_over_legal
+from mfg_envs.finite.tables import edge_transition, flow_under, statistics_of, uniform_over_legal
 from mfg_envs.game import Game
 from mfg_envs.paths.bounds import (
     FEWEST_CROWDS,

@@ -4,8 +4,7 @@ import math
 
 from mfg_envs import uniform_policy
 from mfg_envs.arrays import Policy
-from mfg_envs.finite.mdp import FrozenMDP
-from mfg_envs.finite.merging import merge_difference
+from mfg_envs.finite.mdp import FrozenMDP, merge_difference
 from mfg_envs.game import Game
 from mfg_envs.paths.bounds import Bounds, exploitability_bounds, tree_fits
 from mfg_envs.paths.forest import tree_size

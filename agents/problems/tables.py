@@ -27,10 +27,8 @@ from mfg_envs.envs.observations import OBSERVATIONS, Observer, make_observer
 from mfg_envs.envs.simulator import Simulator
 from mfg_envs.envs.wrappers import observer_of
 from mfg_envs.errors import InputError, match_name
-from mfg_envs.finite.mdp import FrozenMDP
-from mfg_envs.finite.merging import MERGE_TOLERANCE, merge_difference
+from mfg_envs.finite.mdp import MERGE_TOLERANCE, FrozenMDP, merge_difference
 from mfg_envs.finite.soft import regularised_exploitability, soft_response
-from mfg_envs.finite.statistics import labels_of, statistics_of
 from mfg_envs.finite.tables import (
     as_legal_policy,
     as_played,
@@ -38,8 +36,10 @@ from mfg_envs.finite.tables import (
     flow_under,
     has_crowd_actions,
     is_stationary,
+    labels_of,
     legal_actions,
     state_flow,
+    statistics_of,
     uniform_over_legal,
 )
 from mfg_envs.finite.welfare import total_of

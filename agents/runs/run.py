@@ -23,7 +23,7 @@ from mfg_agents.runs.storage import Json
 from mfg_envs import GameWarning
 from mfg_envs.continuous_game import SampledGame
 from mfg_envs.errors import InputError
-from mfg_envs.finite.statistics import mean_over_nodes, scalars
+from mfg_envs.finite.tables import mean_over_nodes, scalars
 
 
 class Algorithm(Protocol):

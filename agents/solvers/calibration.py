@@ -18,8 +18,7 @@ from mfg_envs._support.arguments import spell_arguments
 from mfg_envs._support.checks import as_number, as_positive, as_sequence
 from mfg_envs.arrays import Array
 from mfg_envs.errors import match_name
-from mfg_envs.finite.statistics import mean_over_nodes
-from mfg_envs.finite.tables import as_legal_policy
+from mfg_envs.finite.tables import as_legal_policy, mean_over_nodes
 
 # In shares of a range: the shortest bracket, and a finite difference that is long enough to span small jumps.
 _SHORTEST = 1e-6

@@ -17,8 +17,7 @@ from mfg_envs import uniform_policy
 from mfg_envs.arrays import Array, Policy
 from mfg_envs.diagnosis import check_rewards_keep_to_their_node
 from mfg_envs.finite.mdp import FrozenMDP
-from mfg_envs.finite.statistics import statistics_of
-from mfg_envs.finite.tables import is_stationary
+from mfg_envs.finite.tables import is_stationary, statistics_of
 from mfg_envs.game import Game
 
 _METHODS: dict[str, Callable[[TabularProblem, Policy | None], Stepper]] = {

@@ -23,6 +23,7 @@ from mfg_agents import (
     resume_run,
 )
 from mfg_agents.recipes.recipe import Recipe
+from mfg_agents.runs.folder import load_checkpoint
 from mfg_agents.runs.migrate import FORMAT_VERSION
 from mfg_agents.runs.storage import load_tree, save_tree
 from mfg_envs.games import BeachBar, Maze
@@ -340,3 +341,13 @@ def test_any_state_survives_a_checkpoint(tmp_path_factory, state):
 def test_a_state_that_would_need_pickle_is_refused(tmp_path):
     with pytest.raises(ValueError, match=r"cannot hold the set at agent\.seen"):
         save_tree(tmp_path / "state.npz", {"agent": {"seen": set()}})
+
+
+def test_an_old_state_is_migrated_wherever_a_solver_keeps_it(tmp_path):
+    tree = load_tree(ROOT / "tests/support/stored-runs/1/ppo/checkpoint.npz")
+    assert "gaps" not in tree["solver"]
+    tree["solver"] = {"members": [tree["solver"]]}
+    save_tree(tmp_path / "checkpoint.npz", tree)
+    (state,) = load_checkpoint(tmp_path)["solver"]["members"]
+    assert np.isnan(state["gaps"]).all()
+    assert state["agent"]["memory"]["normalisers"] == []
