@@ -243,7 +243,8 @@ class TabularProblem(BaseTableProblem[FrozenMDP]):
 
     def estimate_flow(self, density: Density, env: GameEnv, policy: Policy, seed: Callable[[], int]) -> Flow:
         if type(density) is ExactDensity:  # Spares an exact round the checks.
-            return env.crowd.flow_of(policy)
+            mdp: FrozenMDP = env.crowd
+            return mdp.flow_of(policy)
         return super().estimate_flow(density, env, policy, seed)
 
     @property

@@ -180,9 +180,13 @@ def test_one_state_and_one_action():
 def test_a_simulator_with_no_tables_reaches_our_flow():
     simulator, game = load_source(f"{EXAMPLES}/beach_simulator.py:BeachSimulator"), BeachBar(8, 3)
     agent, density = QLearningAgent(1500), MonteCarloDensity(300)
-    result = FictitiousPlay(lambda: simulator(8, 3), agent, density).run(15)
+    solver = FictitiousPlay(lambda: simulator(8, 3), agent, density)
+    result = solver.run(0)
+    for _ in range(15):  # Without scores, each of which trains an agent of its own.
+        with solver.ledger.next_round():
+            solver.play_round()
     truth = FictitiousPlay(game).run(300)
-    assert np.abs(result.flow - truth.flow).sum(axis=1).max() / 2 < 0.06
+    assert np.abs(solver.flow - truth.flow).sum(axis=1).max() / 2 < 0.06
     assert np.abs(truth.flow[-1] - truth.flow[0]).sum() / 2 > 0.4
     bound = result.metrics["exploitability_lower_bound"]
     assert 0.6 * truth.exploitability[0] < bound[0] < 1.1 * truth.exploitability[0]

@@ -181,9 +181,12 @@ def test_self_play_from_the_game_s_own_start_is_fixed_point_iteration():
 
 def test_model_free_mirror_descent_learns_on_a_simulator():
     game = make_game("BeachBar-v0", n_states=4, horizon=2)
-    result = MirrorDescent(simulator, rate=0.3, steps=1000, density=MonteCarloDensity(200)).run(15)
+    solver = MirrorDescent(simulator, rate=0.3, steps=1000, density=MonteCarloDensity(200))
+    for _ in range(15):  # Without scores, each of which trains an agent of its own.
+        with solver.ledger.next_round():
+            solver.play_round()
     uniform = mfg_envs.exploitability(game, mfg_envs.uniform_policy(game))
-    assert mfg_envs.exploitability(game, result.policy) < uniform / 2
+    assert mfg_envs.exploitability(game, solver.policy) < uniform / 2
 
 
 def test_the_commands_ask_for_the_solver_only_where_they_need_its_function(mfg, refused):
