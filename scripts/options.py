@@ -11,8 +11,9 @@ from tyro.constructors import PrimitiveConstructorSpec
 
 from mfg_agents.plots.plot import FIGURE_FORMATS
 from mfg_agents.recipes.user_code import source_file
+from mfg_agents.runs.config import PARTS
 from mfg_envs._support.arguments import Typed
-from mfg_envs._support.text import read_text
+from mfg_envs._support.text import as_path, read_text
 from mfg_envs.errors import InputError, match_name, plain_name
 
 #: A whole number, where 1e4 is welcome. `as_integer` checks it.
@@ -122,3 +123,16 @@ def arguments_beside(folder: Path, name: str, table: object) -> dict[str, object
         return str(beside.absolute()) if is_path and os.path.isfile(beside) else value  # noqa: PTH113 (it never raises)
 
     return {key: read(key, value) for key, value in table.items()}
+
+
+def settings_beside(folder: Path, settings: Mapping[str, object]) -> dict[str, Any]:
+    """A run's settings from a file in `folder`, with the paths in them resolved."""
+
+    def read(name: str, value: object) -> object:
+        if name in PARTS:
+            return source_beside(folder, as_text(name, value))
+        if name == "init_from":
+            return str(folder / as_path(as_text(name, value)))
+        return arguments_beside(folder, name, value) if name.endswith("_args") else value
+
+    return {name: read(name, value) for name, value in settings.items()}

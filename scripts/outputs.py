@@ -6,6 +6,7 @@ A digest enters the record before its file appears, so a kill cannot leave a fil
 
 import codecs
 import hashlib
+import math
 import os
 import warnings
 from collections.abc import Iterable, Iterator
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import IO
 
 from mfg_agents.runs.folder import as_folder
+from mfg_agents.runs.logs import as_cell, csv_text
 from mfg_agents.runs.storage import atomic
 from mfg_envs.errors import InputError
 
@@ -86,3 +88,14 @@ def output(path: Path) -> Iterator[IO[bytes]]:
 def write_output(path: Path, text: str) -> None:
     with output(path) as file:
         file.write(text.encode())
+
+
+def write_csv(path: Path, rows: Iterable[Iterable[object]]) -> None:
+    """Text stays text in a spreadsheet. None and NaN are blank."""
+
+    def cell(value: object) -> object:
+        if isinstance(value, str):
+            return as_cell(value)
+        return None if isinstance(value, float) and math.isnan(value) else value
+
+    write_output(path, csv_text(map(cell, row) for row in rows))

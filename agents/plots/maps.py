@@ -12,7 +12,6 @@ from PIL import Image
 from mfg_agents.plots.style import (
     FEW,
     SHARE,
-    SIGNATURE,
     Colours,
     Opener,
     Quantity,
@@ -114,5 +113,5 @@ def save_frames(
     pause = max(5000 // len(frames), 100)
     durations = [pause] * len(others) + [1500]
     with opener(path) as file:
-        first.save(file, "GIF", save_all=True, append_images=others, duration=durations, loop=0, comment=SIGNATURE)
+        first.save(file, "GIF", save_all=True, append_images=others, duration=durations, loop=0)
     return path

@@ -1,7 +1,8 @@
 """Drawing results with one call. Matplotlib is imported by that call, and not with the package."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -47,6 +48,7 @@ def plot(
         ValueError: if the runs have no such figure. The message lists those that they have.
     """
     from mfg_agents.plots.convergence import plot_convergence
+    from mfg_agents.plots.results import Figures, figures_of, shared_figures
     from mfg_agents.plots.style import save
 
     file = None if out is None else _as_picture_file(out)
@@ -56,14 +58,20 @@ def plot(
             f"what must be the name of a figure, such as 'flow'; got {type(what).__name__}. "
             "To compare runs, give one dict of them by their labels."
         )
-    wanted_paths = _as_path_names(paths)
-    if what == "exploitability":
-        figure = plot_convergence({label: _loaded(run) for label, run in labelled.items()})
-    elif len(labelled) == 1:
-        ((label, run),) = labelled.items()
-        figure = _plot_one(run, label, what, wanted_paths, game)
-    else:
-        figure = _plot_several(labelled, what, wanted_paths, game)
+    results = {label: run if isinstance(run, Result) else load_run(run) for label, run in labelled.items()}
+    figures: Figures = {"exploitability": partial(plot_convergence, results)}
+    # Messages call a result in memory by its label.
+    places = {label: Path(label) if isinstance(run, Result) else as_folder(run) for label, run in labelled.items()}
+    views = {label: views_of(results[label], place, game) for label, place in places.items()}
+    wanted_paths, hint = _as_path_names(paths), " To write a file, give it as out=." if "." in what else ""
+    if len(views) == 1:
+        ((label, own_views),) = views.items()
+        while what not in figures and (view := next(own_views, None)):  # A later view needs the game.
+            figures |= figures_of(view, label, wanted_paths)
+    elif what not in figures:
+        figures |= shared_figures({label: next(each) for label, each in views.items()}, wanted_paths)
+        hint += " Or draw one run at a time."
+    figure = figures[match_name("figure", what, figures, hint)]()
     if file is not None:
         file.parent.mkdir(parents=True, exist_ok=True)
         save(figure, file)
@@ -99,53 +107,3 @@ def _labelled(runs: object) -> dict[str, Run]:
         if not isinstance(run, Result | str | os.PathLike):
             raise InputError(f"The run {label!r} must be a Result or a run's folder; got {type(run).__name__}")
     return {str(label): run for label, run in runs.items()}
-
-
-def _loaded(run: Run) -> Result:
-    return run if isinstance(run, Result) else load_run(run)
-
-
-def _views(run: Run, label: str, game: object) -> Iterator[Result]:
-    # Messages call a result in memory by its label.
-    return views_of(_loaded(run), Path(label) if isinstance(run, Result) else as_folder(run), game)
-
-
-def _plot_one(run: Run, label: str, what: str, wanted_paths: list[str], game: object) -> "Figure":
-    from mfg_agents.plots.convergence import plot_convergence
-    from mfg_agents.plots.results import figures_of
-
-    figures = {"exploitability": lambda: plot_convergence({label: _loaded(run)})}
-    for view in _views(run, label, game):
-        figures |= figures_of(view, label, wanted_paths)
-        if what in figures:  # The next view needs the game.
-            break
-    hint = " To write a file, give it as out=." if what.lower().endswith(FIGURE_FORMATS) else ""
-    return figures[match_name("figure of this result", what, figures, hint)]()
-
-
-def _plot_several(runs: Mapping[str, Run], what: str, wanted_paths: list[str], game: object) -> "Figure":
-    from mfg_agents.plots.convergence import plot_convergence
-    from mfg_agents.plots.flows import choose_paths
-    from mfg_agents.plots.results import plot_table_flows
-    from mfg_agents.plots.statistics import plot_shared_statistics
-
-    what = match_name(
-        "figure of several runs", what, ("exploitability", "flow", "statistics"), " Or draw one run at a time."
-    )
-    results = {label: next(_views(run, label, game)) for label, run in runs.items()}
-    if what == "exploitability":
-        return plot_convergence(results)
-    if what == "statistics":
-        return plot_shared_statistics(results, wanted_paths)
-    first, *others = results.values()
-    if not all(_have_one_layout(first, other) for other in others):
-        raise InputError("Only runs on the same finite game can share a figure of their flows. Draw one at a time.")
-    return plot_table_flows(results, choose_paths(first.scenarios, wanted_paths))
-
-
-def _have_one_layout(one: Result, other: Result) -> bool:
-    if "continuous" in (one.kind, other.kind):
-        return False
-    has_same_states = one.grid == other.grid and one.populations == other.populations
-    has_same_times = one.scenarios.time.tolist() == other.scenarios.time.tolist()
-    return has_same_states and has_same_times and one.flow.shape == other.flow.shape

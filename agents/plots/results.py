@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 from mfg_agents.plots.flows import choose_paths, plot_actions, plot_flows, plot_policy, plot_tolls
 from mfg_agents.plots.maps import save_animation
 from mfg_agents.plots.particles import animate_crowd, plot_crowd, plot_densities, plot_mean_actions
-from mfg_agents.plots.statistics import plot_statistics
+from mfg_agents.plots.statistics import plot_shared_statistics, plot_statistics
 from mfg_agents.plots.style import VALUE, Opener, save
 from mfg_agents.runs.result import Result
 from mfg_envs.arrays import Flow
+from mfg_envs.errors import InputError
 from mfg_envs.finite.tables import state_flow
 
 #: By its name, a function that draws each figure.
@@ -26,11 +27,19 @@ Write = Callable[[Path, Opener], Path]
 def figures_of(result: Result, label: str, wanted_paths: Sequence[str] = ()) -> Figures:
     """Each figure that `result` has the numbers for, but for its exploitability, which runs share."""
     paths = choose_paths(result.scenarios, wanted_paths)
-    of_kind = {"tables": _of_tables, "continuous": _of_particles, "crowds": _of_test_starts}
-    figures = of_kind[result.kind](result, label, paths)
+    figures = _of_particles(result, label, paths) if result.kind == "continuous" else _of_states(result, label, paths)
     if result.statistics:
         figures["statistics"] = partial(plot_statistics, result, paths)
     return figures
+
+
+def shared_figures(results: Mapping[str, Result], wanted_paths: Sequence[str]) -> Figures:
+    """The figures that several runs may share, but for their exploitability."""
+    graph = next(iter(results.values())).scenarios
+    return {
+        "flow": lambda: _plot_table_flows(results, choose_paths(graph, wanted_paths)),
+        "statistics": partial(plot_shared_statistics, results, wanted_paths),
+    }
 
 
 def pictures_of(result: Result, label: str, wanted_paths: Sequence[str], format: str = "png") -> dict[str, Write]:
@@ -69,9 +78,15 @@ def _plot_test_starts(result: Result, nodes: list[int]) -> Figure:
     return plot_flows(result, flows, [nodes])
 
 
-def plot_table_flows(results: Mapping[str, Result], paths: list[list[int]]) -> Figure:
+def _layout(result: Result) -> tuple[object, ...]:
+    return result.grid, result.populations, result.scenarios.time.tolist(), result.flow.shape
+
+
+def _plot_table_flows(results: Mapping[str, Result], paths: list[list[int]]) -> Figure:
     """The flows of runs on one finite game."""
     first = next(iter(results.values()))
+    if any(each.kind == "continuous" or _layout(each) != _layout(first) for each in results.values()):
+        raise InputError("Only runs on the same finite game can share a figure of their flows. Draw one at a time.")
     if _has_only_actions(first):
         return plot_actions(first, {label: _joint_flow(result) for label, result in results.items()}, paths)
     return plot_flows(first, {label: result.shown_flow for label, result in results.items()}, paths)
@@ -86,26 +101,23 @@ def _joint_flow(result: Result) -> Flow:
     return np.asarray(result.flow if result.own_flow is None else result.own_flow)
 
 
-def _of_flow(result: Result, label: str, paths: list[list[int]]) -> Figures:
-    figures: Figures = {"flow": partial(plot_table_flows, {label: result}, paths)}
+def _of_states(result: Result, label: str, paths: list[list[int]]) -> Figures:
+    figures: Figures = {"flow": partial(_plot_table_flows, {label: result}, paths)}
     if result.flow.ndim == 3 and not _has_only_actions(result):
         figures["actions"] = partial(plot_actions, result, {label: _joint_flow(result)}, paths)
-    return figures
-
-
-def _of_test_starts(result: Result, label: str, paths: list[list[int]]) -> Figures:
-    starts: Figures = {"starts": partial(_plot_test_starts, result, paths[0])} if result.scoring.over_starts else {}
-    return _of_flow(result, label, paths) | starts
-
-
-def _of_tables(result: Result, label: str, paths: list[list[int]]) -> Figures:
-    figures = _of_flow(result, label, paths) | {"policy": partial(plot_policy, result, paths)}
+    if result.kind == "crowds":
+        if result.scoring.over_starts:
+            figures["starts"] = partial(_plot_test_starts, result, paths[0])
+        return figures
+    figures["policy"] = partial(plot_policy, result, paths)
     if result.tolls is not None:
         figures["tolls"] = partial(plot_tolls, result, paths)
     if (flow := result.equilibrium_flow) is not None:
         selfish = replace(result, flow=flow, own_flow=flow)
         pair = {f"equilibrium, welfare {result.metrics['equilibrium_welfare'][-1]:.6g}": selfish}
-        figures["anarchy"] = partial(plot_table_flows, pair | {f"optimum, welfare {result.welfare:.6g}": result}, paths)
+        figures["anarchy"] = partial(
+            _plot_table_flows, pair | {f"optimum, welfare {result.welfare:.6g}": result}, paths
+        )
     if result.values is not None:
         figures["values"] = partial(plot_flows, result, {label: result.values}, paths, quantity=VALUE)
     return figures

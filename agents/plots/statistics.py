@@ -1,6 +1,5 @@
 """A game's statistics: over time in one run or several, and against an argument in a study."""
 
-import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mfg_agents.plots.flows import choose_paths
-from mfg_agents.plots.style import FEW, curve_colour, label_axis, legend_outside, literal, new_figure, title
+from mfg_agents.plots.style import FEW, curve_colour, label_axis, legend_outside, literal, new_panels, title
 from mfg_agents.problems.base import statistic_column
 from mfg_agents.runs.result import Result
 from mfg_envs.arrays import Array
@@ -21,17 +20,8 @@ from mfg_envs.rendering import noise_label
 
 #: By the curve's label and then by the argument's value, the statistic of each seed.
 Curves = Mapping[str, Mapping[str | float, Sequence[float]]]
-_MOST_COLUMNS = 3
 _MARKERS = "os^DvPX"
 _ROUNDING = 1e-13
-
-
-def _panels(count: int) -> tuple[Figure, list[Axes]]:
-    columns = 2 if count == 4 else min(count, _MOST_COLUMNS)
-    figure, panels = new_figure(math.ceil(count / columns), columns)
-    for unused in panels.ravel()[count:]:
-        unused.remove()
-    return figure, list(panels.ravel()[:count])
 
 
 def _hide_rounding(axes: Axes) -> None:
@@ -80,7 +70,7 @@ def _draw_vector(axes: Axes, result: Result, name: str, path: list[int]) -> None
 def plot_statistics(result: Result, paths: Sequence[list[int]]) -> Figure:
     """A panel for each statistic and a curve for each path. A game of one node has no time, so it shows the rounds."""
     graph = result.scenarios
-    figure, panels = _panels(len(result.statistics))
+    figure, panels = new_panels(len(result.statistics))
     for (name, values), axes in zip(result.statistics.items(), panels, strict=True):
         if values.ndim == 2:
             _draw_vector(axes, result, name, paths[0])
@@ -110,7 +100,7 @@ def plot_shared_statistics(results: Mapping[str, Result], wanted_paths: Sequence
     """A panel for each statistic and a colour for each run. Beside a run with a time, one with none is a level."""
     if not (names := shared_statistics(results)):
         raise InputError("No two of these runs have a statistic of the same name. Draw one at a time.")
-    figure, panels = _panels(len(names))
+    figure, panels = new_panels(len(names))
     lines = {}
     for name, axes in zip(names, panels, strict=True):
         shown = {label: result for label, result in results.items() if name in scalars(result.statistics)}
@@ -134,7 +124,7 @@ def plot_shared_statistics(results: Mapping[str, Result], wanted_paths: Sequence
 
 def plot_against(argument: str, statistics: Mapping[tuple[str, str], Curves]) -> Figure:
     """A panel for each game and statistic, with the median over the seeds and a bar for their range."""
-    figure, panels = _panels(len(statistics))
+    figure, panels = new_panels(len(statistics))
     # The panels share a legend, so a label has one look in all.
     labels = list(dict.fromkeys(label for curves in statistics.values() for label in curves))
     lines = {}

@@ -1,6 +1,7 @@
 """What all figures share: panels, scales, labels and saving. None goes through pyplot, so none needs a display."""
 
 import io
+import math
 import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
@@ -28,8 +29,6 @@ Panels: TypeAlias = NDArray[np.object_]
 Ticks: TypeAlias = Sequence[float | str]
 #: Opens a file that is written whole or not at all.
 Opener = Callable[[Path], AbstractContextManager[IO[bytes]]]
-#: Marks a picture as ours: in a PNG's Software field, a PDF's or an SVG's Creator, and a GIF's comment.
-SIGNATURE = "mfg-envs"
 COLOURS = "magma_r"
 WALLS = "#8aa0b0"
 ACCENT = "#00798c"
@@ -38,9 +37,9 @@ _CURVE_COLOURS = [to_hex(colormaps["tab20"](index)) for index in (*range(0, 20, 
 _LEGEND_LINE, _LEGEND_COLUMNS, _LEGEND_MARGIN = 70, 6, 0.15  # In characters, at most, and in inches.
 # By suffix. With no date, the same figure gives the same bytes. In PDF and SVG the dots are only those of heat maps.
 _SAVING: dict[str, dict[str, Any]] = {
-    ".png": {"dpi": 100, "metadata": {"Software": SIGNATURE}},
-    ".pdf": {"dpi": 300, "metadata": {"Creator": SIGNATURE, "CreationDate": None}},
-    ".svg": {"dpi": 300, "metadata": {"Creator": SIGNATURE, "Date": None}},
+    ".png": {"dpi": 100},
+    ".pdf": {"dpi": 300, "metadata": {"CreationDate": None}},
+    ".svg": {"dpi": 300, "metadata": {"Date": None}},
 }
 #: Up to this many curves can be told apart in one panel.
 FEW = 6
@@ -72,6 +71,15 @@ def new_figure(
     for axes in panels.flat:
         axes.set_prop_cycle(color=_CURVE_COLOURS)
     return figure, panels
+
+
+def new_panels(count: int, width: float = 4.0, height: float = 3.2) -> tuple[Figure, list[Axes]]:
+    """Any number of panels, with up to three in a row."""
+    columns = 2 if count == 4 else min(count, 3)
+    figure, panels = new_figure(math.ceil(count / columns), columns, width, height)
+    for unused in panels.ravel()[count:]:
+        unused.remove()
+    return figure, list(panels.ravel()[:count])
 
 
 def curve_colour(index: int) -> str:
@@ -107,7 +115,7 @@ def legend_outside(figure: Figure, handles: Sequence[Artist], labels: Iterable[s
 def save(figure: Figure, path: Path, opener: Opener = atomic) -> Path:
     """Write PNG, PDF or SVG, by the suffix of `path`."""
     # Journals refuse the default Type 3 fonts, and with no salt an SVG's ids are random. `savefig` takes neither.
-    with rc_context({"pdf.fonttype": 42, "svg.hashsalt": SIGNATURE}), opener(path) as file:
+    with rc_context({"pdf.fonttype": 42, "svg.hashsalt": "mfg-envs"}), opener(path) as file:
         figure.savefig(file, format=path.suffix.lower()[1:], **_SAVING[path.suffix.lower()])
     return path
 

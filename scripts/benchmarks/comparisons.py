@@ -17,14 +17,15 @@ import numpy as np
 import mfg_envs
 from mfg_agents import FictitiousPlay, MonteCarloDensity, QLearningAgent, SB3Agent
 from mfg_agents.recipes.recipe import Recipe
-from mfg_envs import Game, InputError, make_env, make_game, make_vec_env
+from mfg_envs import Game, make_env, make_game, make_vec_env
 from mfg_envs._support.arguments import parameters_of
 from mfg_envs.arrays import Array
 from mfg_scripts.benchmarks import peers
 from mfg_scripts.benchmarks.scaling import peak_memory
 from mfg_scripts.benchmarks.timing import Clock, Row, Work
 
-_ROUNDS, _STEPS, _VECTOR, _EPISODES = 1000, 50_000, 4096, 500_000
+_ROUNDS, _STEPS, _EPISODES = 1000, 50_000, 500_000
+VECTOR, VECTOR_STEPS = 4096, 340
 
 
 def beside_peer(clock: Clock, row: Row, work: Work, count: int, peer: Callable[[], peers.Peer], game: Game) -> Row:
@@ -91,21 +92,26 @@ def _stepper(env: "gymnasium.Env[Array, int]", n_actions: int) -> Work:
     return work
 
 
-def sampling(clock: Clock) -> Iterator[Row]:
-    game = make_game("BeachBar-v0")
-    env, envs = make_env(game), make_vec_env(game, num_envs=_VECTOR)
-    batches = np.random.default_rng(0).integers(game.n_actions, size=(340, _VECTOR))
-    greedy, density = mfg_envs.best_response(game, env.flow), MonteCarloDensity(_EPISODES)
+def vector_stepper(envs: "gymnasium.vector.VectorEnv[Array, Array, Array]") -> Work:
+    envs.action_space.seed(0)
+    batches = [envs.action_space.sample() for _ in range(VECTOR_STEPS)]
     envs.reset(seed=0)
 
-    def step_vector() -> None:
+    def work() -> None:
         for actions in batches:
             envs.step(actions)
 
+    return work
+
+
+def sampling(clock: Clock) -> Iterator[Row]:
+    game = make_game("BeachBar-v0")
+    env, envs = make_env(game), make_vec_env(game, num_envs=VECTOR)
+    greedy, density = mfg_envs.best_response(game, env.flow), MonteCarloDensity(_EPISODES)
     lake = _stepper(gymnasium.make("FrozenLake-v1").unwrapped, 4)
     for name, counter, work, target in (
         ("env.step", env, _stepper(env, game.n_actions), 3),
-        (f"step of {_VECTOR:,} environments", envs, step_vector, 200),
+        (f"step of {VECTOR:,} environments", envs, vector_stepper(envs), 200),
         ("Monte-Carlo density", env, partial(density.estimate, env, greedy, 0), 300),
     ):
         # Only real transitions count, and not the steps that restart an episode.
@@ -141,21 +147,13 @@ class _IdleEnvs(gymnasium.vector.VectorEnv[Array, Array, Array]):
 
 def deep(clock: Clock, steps: int | None = None) -> Iterator[Row]:
     """`steps` are those of a round, by default the agent's own."""
-    row = Row("a DQN round, BeachBar-v0", None, "s", "its learn alone", target=("at most", 1.25))
-    try:
-        agent = SB3Agent("DQN", steps)
-    except InputError:
-        yield row._replace(note="missing: the extra 'deep'")
-        return
-    import torch
     from stable_baselines3 import DQN
     from stable_baselines3.common.logger import Logger
 
     from mfg_agents import Task, as_sb3_vec_env
     from mfg_agents.responders.sb3.model import DuelingPolicy
 
-    torch.set_num_threads(1)
-    game = make_game("BeachBar-v0")
+    game, agent = make_game("BeachBar-v0"), SB3Agent("DQN", steps)
     solver, arguments = FictitiousPlay(game, agent), agent.configure(Task(game))
     # The others are the agent's own, which the library does not know.
     settings = {name: value for name, value in arguments.items() if name in parameters_of(DQN) and value is not None}
@@ -164,12 +162,12 @@ def deep(clock: Clock, steps: int | None = None) -> Iterator[Row]:
     for model in models:
         model.set_logger(Logger(None, []))
     ours, theirs = clock.seconds(partial(solver.run, 1), lambda: models.pop().learn(arguments["steps"]))
-    yield row._replace(ours=ours, theirs=theirs)
+    yield Row("a DQN round, BeachBar-v0", ours, "s", "its learn alone", theirs, ("at most", 1.25))
 
 
 def start_up(clock: Clock) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
-        variables = {**os.environ, "NUMBA_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        variables = {**os.environ, "NUMBA_NUM_THREADS": "1"}
 
         def python(*words: str) -> Work:
             return partial(
@@ -193,21 +191,14 @@ def stationary_rounds(clock: Clock) -> Iterator[Row]:
     yield row
 
 
-_MAX_ROUNDS = 1000
-
-
 def time_to_quality(clock: Clock) -> Iterator[Row]:
     for agent, share in (("exact", 0.01), ("q-learning", 0.01), ("dqn", 0.05)):
         work = f"BeachBar-v0 to {share:.0%} of its first exploitability, {agent}"
-        try:
-            target = share * Recipe("BeachBar-v0", agent=agent).build().run(1).exploitability[0]
-        except InputError:
-            yield Row(work, None, note="missing: the extra 'deep'")
-            continue
+        target = share * Recipe("BeachBar-v0", agent=agent).build().run(1).exploitability[0]
         seeds = range(clock.for_slow_work().repeats)
-        runs = [Recipe("BeachBar-v0", agent=agent, seed=seed).build().run(_MAX_ROUNDS, target=target) for seed in seeds]
+        runs = [Recipe("BeachBar-v0", agent=agent, seed=seed).build().run(_ROUNDS, target=target) for seed in seeds]
         if any(run.exploitability[-1] > target for run in runs):
-            yield Row(work, None, note=f"not reached in {_MAX_ROUNDS} rounds")
+            yield Row(work, None, note=f"not reached in {_ROUNDS} rounds")
         else:
             seconds = statistics.median(float(run.metrics["seconds"][-1]) for run in runs)
             yield Row(work, seconds, note=f"rounds by seed: {', '.join(str(run.iterations[-1]) for run in runs)}")

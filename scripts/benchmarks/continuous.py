@@ -12,45 +12,33 @@ import numpy as np
 
 from mfg_agents import FictitiousPlay, ParticleDensity, SB3Agent
 from mfg_agents.solvers.averages import ParticleAverage
-from mfg_envs import InputError, make_game, make_vec_env
+from mfg_envs import make_game, make_vec_env
 from mfg_envs.arrays import Array
 from mfg_envs.games import from_gymnasium
-from mfg_scripts.benchmarks.scaling import allocated
-from mfg_scripts.benchmarks.timing import Clock, Row, Work
+from mfg_scripts.benchmarks.comparisons import VECTOR, VECTOR_STEPS, vector_stepper
+from mfg_scripts.benchmarks.scaling import tenfold
+from mfg_scripts.benchmarks.timing import Clock, Row
 
-_VECTOR, _STEPS, _PARTICLES = 4096, 220, 4000
-_TENFOLD = ("at most", 13)
-
-
-def _stepper(envs: "gymnasium.vector.VectorEnv[Array, Array, Array]") -> Work:
-    envs.action_space.seed(0)
-    batches = [envs.action_space.sample() for _ in range(_STEPS)]
-    envs.reset(seed=0)
-
-    def work() -> None:
-        for actions in batches:
-            envs.step(actions)
-
-    return work
+_PARTICLES = 4000
 
 
 def _vector_steps(clock: Clock) -> Row:
     """Ours counts only real transitions. CartPole's count includes the steps that restart an episode."""
-    envs = make_vec_env(make_game("Execution-v0"), num_envs=_VECTOR)
-    poles = gymnasium.make_vec("CartPole-v1", _VECTOR, vectorization_mode="vector_entry_point")
-    ours, theirs = clock.seconds(_stepper(envs), _stepper(poles))
-    rate, work = envs.steps_taken / (clock.repeats + 1) / ours, f"step of {_VECTOR:,} Execution environments"
-    return Row(work, rate, "steps/s", "vectorised CartPole-v1", _STEPS * _VECTOR / theirs, ("at least", 1))
+    envs = make_vec_env(make_game("Execution-v0"), num_envs=VECTOR)
+    poles = gymnasium.make_vec("CartPole-v1", VECTOR, vectorization_mode="vector_entry_point")
+    ours, theirs = clock.seconds(vector_stepper(envs), vector_stepper(poles))
+    rate, work = envs.steps_taken / (clock.repeats + 1) / ours, f"step of {VECTOR:,} Execution environments"
+    return Row(work, rate, "steps/s", "vectorised CartPole-v1", VECTOR_STEPS * VECTOR / theirs, ("at least", 1))
 
 
 def adapter(clock: Clock) -> Iterator[Row]:
     """What `from_gymnasium` adds to the steps of the environment's own vector form."""
     games = [from_gymnasium("CartPole-v1", 99, aversion=aversion, axes=[0]) for aversion in (0, 0.2)]
-    bare = gymnasium.make_vec("CartPole-v1", _VECTOR, vectorization_mode="vector_entry_point")
-    works = [_stepper(envs) for envs in (bare, *(make_vec_env(game, num_envs=_VECTOR) for game in games))]
-    theirs, *ours = (seconds / _STEPS for seconds in clock.least_processor_seconds(*works))
+    bare = gymnasium.make_vec("CartPole-v1", VECTOR, vectorization_mode="vector_entry_point")
+    works = [vector_stepper(envs) for envs in (bare, *(make_vec_env(game, num_envs=VECTOR) for game in games))]
+    theirs, *ours = (seconds / VECTOR_STEPS for seconds in clock.least_processor_seconds(*works))
     for seconds, term, most in zip(ours, ("no crowd term", "an aversion"), (1.5, 3), strict=True):
-        work = f"step of {_VECTOR:,} CartPoles with {term}"
+        work = f"step of {VECTOR:,} CartPoles with {term}"
         yield Row(work, seconds, "s", "vectorised CartPole-v1", theirs, ("at most", most))
 
 
@@ -65,14 +53,6 @@ class _Idle:
 
 def _idle_round(name: str, particles: int) -> None:
     FictitiousPlay(make_game(name), _Idle(), ParticleDensity(particles)).run(1)
-
-
-def _more_particles(clock: Clock, name: str) -> Iterator[Row]:
-    base, large = (partial(_idle_round, name, count) for count in (_PARTICLES, 10 * _PARTICLES))
-    before, after = clock.for_slow_work().seconds(base, large)
-    work, beside = f"at 10 times the particles: a round without learning, {name}", f"{_PARTICLES:,}"
-    yield Row(f"time {work}", after, "s", beside, before, _TENFOLD)
-    yield Row(f"memory {work}", allocated(large), "kB", beside, allocated(base), _TENFOLD)
 
 
 def _timed(function: Callable[..., object], times: list[float]) -> Callable[..., object]:
@@ -116,14 +96,8 @@ def _ppo_round(clock: Clock) -> Row:
 
 def continuous(clock: Clock) -> Iterator[Row]:
     yield _vector_steps(clock)
-    try:
-        SB3Agent("PPO")
-    except InputError:
-        yield Row("rounds on continuous games", None, note="missing: the extra 'deep'")
-        return
-    import torch
-
-    torch.set_num_threads(1)
     for name in ("Execution-v0", "Flocking-v0"):
-        yield from _more_particles(clock, name)
+        base, large = (partial(_idle_round, name, count) for count in (_PARTICLES, 10 * _PARTICLES))
+        work = f"particles: a round without learning, {name}"
+        yield from tenfold(clock, work, large, f"{_PARTICLES:,}", base, most_memory=13)
     yield _ppo_round(clock)

@@ -82,11 +82,8 @@ def in_float64() -> Iterator[None]:
 
 
 def mfglib_rounds() -> Peer:
-    import torch
     from mfglib import alg
     from mfglib.env import Environment
-
-    torch.set_num_threads(1)
 
     with in_float64():
         game = Environment.beach_bar(n=_SIZE, bar_loc=_CENTRE, T=_HORIZON)

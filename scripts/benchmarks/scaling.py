@@ -22,7 +22,7 @@ from mfg_envs.games import Charging, Maze
 from mfg_scripts.benchmarks.timing import Clock, Row, Work
 from mfg_scripts.threads import kernel_threads
 
-_TIME, _MEMORY = ("at most", 13), ("at most", 11)
+_TIME = ("at most", 13)
 
 
 def _megabytes_after(work: Work) -> float:
@@ -43,7 +43,7 @@ def peak_memory(name: str, work: Work, target: tuple[str, float] | None = None) 
         return Row(name, pool.submit(_megabytes_after, work).result(), "MB", target=target)
 
 
-def allocated(work: Work) -> float:
+def _allocated(work: Work) -> float:
     """The peak of what Python and NumPy allocate during `work`, in kB. Kernels allocate nothing."""
     tracemalloc.start()
     try:
@@ -78,18 +78,21 @@ def _players(count: int) -> Work:
     return episode
 
 
-def growth(clock: Clock) -> Iterator[Row]:
-    def rows(name: str, large: Work, beside: str, base: Work, memory: tuple[str, float] = _MEMORY) -> Iterator[Row]:
-        before, after = clock.for_slow_work().seconds(base, large)
-        yield Row(f"time at 10 times the {name}", after, "s", beside, before, _TIME)
-        yield Row(f"memory at 10 times the {name}", allocated(large), "kB", beside, allocated(base), memory)
+def tenfold(clock: Clock, name: str, large: Work, beside: str, base: Work, most_memory: float = 11) -> Iterator[Row]:
+    before, after = clock.for_slow_work().seconds(base, large)
+    yield Row(f"time at 10 times the {name}", after, "s", beside, before, _TIME)
+    target = ("at most", most_memory)
+    yield Row(f"memory at 10 times the {name}", _allocated(large), "kB", beside, _allocated(base), target)
 
+
+def growth(clock: Clock) -> Iterator[Row]:
+    rows = partial(tenfold, clock)
     maze = _maze_rounds(100, 200, 3)
     yield from rows("states: maze of 316 × 316, horizon 200", _maze_rounds(316, 200, 3), "100 × 100", maze)
     yield from rows("horizon: maze of 100 × 100, horizon 2,000", _maze_rounds(100, 2000, 3), "horizon 200", maze)
     yield from rows("episodes: 2,000,000 players", _density(2_000_000), "200,000", _density(200_000))
     many, few = _maze_rounds(100, 200, 50), _maze_rounds(100, 200, 5)
-    yield from rows("rounds: 50 on a maze of 100 × 100", many, "5", few, ("at most", 1.01))
+    yield from rows("rounds: 50 on a maze of 100 × 100", many, "5", few, most_memory=1.01)
     yield from rows("players: 10,000 in PettingZoo", _players(10_000), "1,000", _players(1000))
 
 
@@ -116,11 +119,6 @@ seeds = [0, 1, 2, 3]
 """
 
 
-def _on_threads(count: int, work: Work) -> None:
-    with kernel_threads(count):
-        work()
-
-
 def threads(clock: Clock) -> Iterator[Row]:
     if numba.config.NUMBA_NUM_THREADS < 2:  # type: ignore[attr-defined]
         yield Row("two threads", None, note="missing: a second core")
@@ -131,7 +129,7 @@ def threads(clock: Clock) -> Iterator[Row]:
     }
     works["Monte-Carlo density of 2,000,000 players"] = _density(2_000_000)
     for name, work in works.items():
-        two, one = clock.seconds(partial(_on_threads, 2, work), partial(_on_threads, 1, work))
+        two, one = clock.seconds(kernel_threads(2)(work), kernel_threads(1)(work))
         yield Row(f"two threads: {name}", two, "s", "one thread", one, speed_up=True)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 import mfg_envs
 from mfg_agents import Result, solve, solve_convex
-from mfg_envs import Game, InputError, ScenarioGraph, list_games, log_density, make_game
+from mfg_envs import Game, ScenarioGraph, list_games, log_density, make_game
 from mfg_envs.arrays import Array, Flow
 from mfg_envs.games import BeachBar, from_mfglib
 from mfg_scripts.benchmarks.peers import in_float64
@@ -104,15 +104,7 @@ def scores(name: str, environment: "Environment", game: Game) -> list[tuple[floa
 
 def converted_games(clock: Clock) -> Iterator[Row]:
     """For each game, the worst relative difference in exploitability, and the time that each side takes for it."""
-    try:
-        games = list(ten_games())
-    except ImportError as error:
-        yield Row("MFGLib's ten games", None, note=f"missing: {error.name}, from the extra 'peers'")
-        return
-    import torch
-
-    torch.set_num_threads(1)
-    for name, environment, game in games:
+    for name, environment, game in ten_games():
         differences = [abs(ours / truth - 1) for ours, truth in scores(name, environment, game)]
         worst = math.inf if np.isnan(differences).any() else max(differences)
         yield Row(f"difference in exploitability, {name}", worst, "relative", target=("at most", _TOLERANCE))
@@ -166,17 +158,11 @@ def other_games(clock: Clock) -> Iterator[Row]:
     neighbour, game = solve(BeachBar()), BeachBar(attraction=5.25)
     warm, cold = (float(solve(game, initial_policy=start).metrics["sweeps"][-1]) for start in (neighbour, None))
     yield Row("the beach bar at attraction 5.25, from 5", warm, "sweeps", "a cold start", cold, ("at most", 1))
+    solve_convex(BeachBar(5, 1))  # Imports CVXPY.
     for name in _CONVEX:
-        row = Row(name, _solved(make_game(name))[1], "s", "the convex solver", speed_up=True)
-        try:
-            solve_convex(BeachBar(5, 1))  # Imports CVXPY.
-        except InputError:
-            yield row._replace(note="missing: the extra 'convex'")
-        else:
-            result, seconds = _timed(partial(solve_convex, make_game(name)))
-            yield row._replace(
-                theirs=seconds, note=f"it reaches {result.exploitability[-1] / result.exploitability[0]:.1g}"
-            )
+        ours, (result, theirs) = _solved(make_game(name))[1], _timed(partial(solve_convex, make_game(name)))
+        note = f"it reaches {result.exploitability[-1] / result.exploitability[0]:.1g}"
+        yield Row(name, ours, "s", "the convex solver", theirs, speed_up=True, note=note)
 
 
 def _lowest_in(seconds: float, algorithm: "type[Algorithm]", environment: "Environment") -> float:
@@ -192,11 +178,8 @@ def _lowest_in(seconds: float, algorithm: "type[Algorithm]", environment: "Envir
 
 def beside_mfglib(clock: Clock) -> Iterator[Row]:
     """Each of MFGLib's solvers gets its defaults and our time, rounded up to whole rounds."""
-    try:
-        import mfglib.alg
-    except ImportError as error:
-        yield Row("MFGLib's ten games", None, note=f"missing: {error.name}, from the extra 'peers'")
-        return
+    import mfglib.alg
+
     for name, environment, game in ten_games():
         with in_float64():
             result, seconds = _solved(game)

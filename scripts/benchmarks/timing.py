@@ -4,11 +4,12 @@ import operator
 import platform
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from mfg_agents.runs.config import version_of
+from mfg_envs.errors import InputError
 from mfg_scripts.threads import usable_cores
 
 Work = Callable[[], object]
@@ -105,8 +106,16 @@ class Row(NamedTuple):
             self.verdict,
         )
 
-    def to_json(self) -> dict[str, object]:
-        return {**self._asdict(), "ratio": self.ratio, "verdict": self.verdict}
+
+def until_missing(rows: Iterator[Row]) -> Iterator[Row]:
+    """A section ends at the first library that is not installed, with a row that names it."""
+    try:
+        yield from rows
+    except (ImportError, InputError) as error:
+        cause = error if isinstance(error, ImportError) else error.__cause__
+        if not isinstance(cause, ImportError):
+            raise
+        yield Row("the rest of this section", None, note=f"missing: {cause.name}")
 
 
 def machine() -> dict[str, object]:

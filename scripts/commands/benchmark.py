@@ -8,7 +8,7 @@ from mfg_envs._support.checks import as_integer
 from mfg_envs._support.text import as_path
 from mfg_envs.errors import InputError, match_name
 from mfg_scripts.benchmarks import comparisons, continuous, economies, roads, scaling, solving
-from mfg_scripts.benchmarks.timing import Clock, machine
+from mfg_scripts.benchmarks.timing import Clock, machine, until_missing
 from mfg_scripts.options import Count, default_is
 from mfg_scripts.outputs import require_replaceable, write_output
 from mfg_scripts.text import markdown_table
@@ -68,9 +68,9 @@ class Command:
         rows = []
         for name in names:
             with one_thread():
-                found = list(sections[name](clock))
+                found = list(until_missing(sections[name](clock)))
             header = ("work", "ours", "beside", "ratio", "target", "verdict")
             print(f"## {name}\n\n{markdown_table([header, *(row.cells() for row in found)])}\n", flush=True)
-            rows += [{"section": name, **row.to_json()} for row in found]
+            rows += [{"section": name, **row._asdict(), "ratio": row.ratio, "verdict": row.verdict} for row in found]
             write_output(path, json.dumps({**machine(), "repeats": clock.repeats, "results": rows}, indent=2) + "\n")
         print(f"The figures are in {path}")

@@ -7,8 +7,7 @@ from mfg_agents import load_run, registry
 from mfg_agents.runs.folder import as_folder
 from mfg_envs._support.checks import as_integer
 from mfg_envs.errors import match_name
-from mfg_scripts.evaluating.report import print_report
-from mfg_scripts.evaluating.sections import SKIPPABLE, Evaluation
+from mfg_scripts.evaluating import SKIPPABLE, Evaluation, print_report
 from mfg_scripts.options import Count, OwnCode, Pairs, default_is, read_pairs
 
 _AGENT_HELP = f"The agent that trains a fresh response: one of {', '.join(registry.names('agent'))}, or your own."
@@ -46,9 +45,7 @@ class Command:
         evaluation = Evaluation(
             folder,
             load_run(folder),
-            named_game=self.game,
-            named_solver=self.solver,
-            named_starts=self.starts,
+            named={"game": self.game, "solver": self.solver, "starts": self.starts},
             agent=self.agent,
             agent_args=read_pairs("--agent-args", self.agent_args),
             rounds=as_integer("rounds", self.rounds, 1),

@@ -5,7 +5,8 @@ from mfg_agents import load_run
 from mfg_agents.runs.folder import as_folder
 from mfg_envs.errors import match_name
 from mfg_scripts.options import FigureFormat, Workers, default_is
-from mfg_scripts.paper.experiments import EXPERIMENTS, Evidence, shortened
+from mfg_scripts.paper.claims import Evidence
+from mfg_scripts.paper.experiments import EXPERIMENTS, shortened
 from mfg_scripts.paper.report import require_room_for_report, write_report
 from mfg_scripts.sweeps.planning import Entry, make_job
 from mfg_scripts.sweeps.running import Executor, report_failures, run_jobs

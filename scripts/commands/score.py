@@ -3,20 +3,18 @@ import shlex
 from dataclasses import dataclass
 from typing import Annotated
 
-from tyro.conf import Positional, arg
-
 from mfg_agents.recipes.user_code import short_name
 from mfg_agents.runs.arguments import to_json
 from mfg_agents.runs.folder import as_folder
 from mfg_envs._support.checks import as_integer
 from mfg_envs._support.text import as_path
 from mfg_envs.errors import InputError
-from mfg_scripts.options import FigureFormat, Workers, arguments_beside, as_text, default_is, merged, read_toml
+from mfg_scripts.options import FigureFormat, arguments_beside, as_text, default_is, merged, read_toml
 from mfg_scripts.scoring.comparison import compare
 from mfg_scripts.scoring.entrants import PARTS, TABLES, EntrantOptions, as_read, flattened
 from mfg_scripts.scoring.measuring import announce_refusals, measure, plan_tasks, powers_used, versions_in
 from mfg_scripts.scoring.report import require_room_for_report, summary, write_report
-from mfg_scripts.scoring.scores import TRACKS, RunScore, Score, Track, baselines_of, load_track, read_score
+from mfg_scripts.scoring.scores import RunScore, Score, Track, baselines_of, load_track, read_score
 from mfg_scripts.sweeps.running import Executor
 from mfg_scripts.text import flag_of, tell
 
@@ -25,12 +23,8 @@ from mfg_scripts.text import flag_of, tell
 class Command(EntrantOptions):
     """Score an agent or a solver on a fixed track, beside the baselines. Run again, it reuses what is done."""
 
-    name: Annotated[Positional[str], arg(metavar="NAME")]
-    """An agent such as ppo, or on the track solvers a solver. Your own is MODULE:NAME or path/to/file.py:NAME."""
     out: str
     """The folder for the runs, the tables and the figures."""
-    track: Annotated[str, arg(metavar=f"{{{','.join(TRACKS)}}}")] = "tables"
-    """For an agent: finite games, continuous ones, or policies that see the crowd. Or whole solvers."""
     quick: bool = False
     """A first answer from a few tasks, rounds and seeds. It is not comparable."""
     budget: Annotated[int | float | None, default_is("the track's", "STEPS")] = None
@@ -43,10 +37,6 @@ class Command(EntrantOptions):
     """Other scores of yours to compare with, each as its folder or its score.json."""
     format: FigureFormat = "png"
     """The figures' file type. Those of an earlier score in --out are deleted, whatever their type."""
-    workers: Workers = None
-    """Local processes."""
-    scheduler: Annotated[str | None, default_is("local processes")] = None
-    """The address of a Dask scheduler, to use its cluster instead."""
 
     def _arguments(self, track: Track) -> dict[str, object]:
         tables = {}

@@ -10,22 +10,11 @@ from tyro.conf import Positional, arg
 from mfg_agents import registry
 from mfg_agents.recipes.recipe import Recipe
 from mfg_agents.recipes.user_code import short_name
-from mfg_agents.runs.config import PARTS
 from mfg_agents.runs.folder import RunFolder, as_folder
 from mfg_envs._support.checks import as_integer
 from mfg_envs._support.text import as_path
 from mfg_envs.errors import InputError
-from mfg_scripts.options import (
-    InitFrom,
-    Pairs,
-    arguments_beside,
-    as_text,
-    default_is,
-    merged,
-    read_pairs,
-    read_toml,
-    source_beside,
-)
+from mfg_scripts.options import InitFrom, Pairs, default_is, merged, read_pairs, read_toml, settings_beside
 from mfg_scripts.run_report import report_run, resumable
 from mfg_scripts.text import flag_of, slug
 
@@ -74,23 +63,10 @@ class Command:
     config: Annotated[str | None, default_is("no file")] = None
     """A TOML file with any of these settings. The command line wins."""
 
-    def _from_file(self, names: list[str]) -> dict[str, Any]:
-        if self.config is None:
-            return {}
-        path = as_path(self.config)
-        settings = read_toml(path, names)
-        for name, value in settings.items():
-            if name in PARTS:
-                settings[name] = source_beside(path.parent, as_text(name, value))
-            elif name == "init_from":
-                settings[name] = str(path.parent / as_path(as_text(name, value)))
-            elif name.endswith("_args"):
-                settings[name] = arguments_beside(path.parent, name, value)
-        return settings
-
     def _settings(self) -> dict[str, Any]:
         names = [field.name for field in fields(self) if field.name != "config"]
-        settings = self._from_file(names)
+        path = None if self.config is None else as_path(self.config)
+        settings = {} if path is None else settings_beside(path.parent, read_toml(path, names))
         for name in names:
             value = getattr(self, name)
             if name.endswith("_args"):

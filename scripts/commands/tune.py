@@ -4,26 +4,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
-from tyro.conf import Positional, arg
+from tyro.conf import arg
 
 from mfg_agents.runs.folder import as_folder, locked
 from mfg_envs._support.checks import as_integer
 from mfg_envs._support.text import as_path
 from mfg_envs.errors import InputError, import_extra, match_name
-from mfg_scripts.options import Count, Workers, default_is
+from mfg_scripts.options import Count, default_is
 from mfg_scripts.scoring.entrants import PARTS, EntrantOptions, as_read
 from mfg_scripts.scoring.measuring import announce_refusals, plan_tasks
-from mfg_scripts.scoring.scores import TRACKS, load_track
+from mfg_scripts.scoring.scores import load_track
 from mfg_scripts.scoring.space import read_space
-from mfg_scripts.scoring.tuning import (
-    SETTINGS,
-    TRIALS,
-    Search,
-    Trial,
-    as_stored,
-    read_trials,
-    write_trials,
-)
+from mfg_scripts.scoring.tuning import SETTINGS, TRIALS, Search, Trial, as_stored, read_trials, write_trials
 from mfg_scripts.sweeps.running import Executor
 from mfg_scripts.text import flag_of, tell
 
@@ -32,26 +24,18 @@ from mfg_scripts.text import flag_of, tell
 class Command(EntrantOptions):
     """Search settings with Optuna, on other games and seeds than those scored. Run again, it goes on."""
 
-    name: Annotated[Positional[str], arg(metavar="NAME")]
-    """An agent such as ppo, or on the track solvers a solver. Your own is MODULE:NAME or path/to/file.py:NAME."""
     space: Annotated[str, arg(metavar="FILE")]
     """A TOML file with lines such as `decay = { low = 0.1, high = 0.9 }` and `n_steps = [8, 16]`."""
     trials: Count
     """The number of trials in all, with those that the folder holds. The defaults are measured besides."""
     out: str
     """The folder for the runs, trials.csv and settings.toml."""
-    track: Annotated[str, arg(metavar=f"{{{','.join(TRACKS)}}}")] = "tables"
-    """The track to tune for."""
     quick: bool = False
     """Tune on a few tasks and rounds, to try out a space."""
     objective: Annotated[str | None, default_is("the one that ranks the track", "FIGURE")] = None
     """The figure to maximise: response_score or digits; for a solver digits_tenth, digits_third or digits."""
     seed: Count = 0
     """The seed of the search. The track sets those of the runs."""
-    workers: Workers = None
-    """Local processes."""
-    scheduler: Annotated[str | None, default_is("local processes")] = None
-    """The address of a Dask scheduler, to use its cluster instead."""
 
     def search(self) -> Search:
         track, seed = load_track(self.track, quick=self.quick, tuning=True), as_integer("seed", self.seed, 0)
@@ -76,7 +60,8 @@ class Command(EntrantOptions):
         out.mkdir(parents=True, exist_ok=True)
         with locked(out):
             trials = read_trials(search, out)
-            _announce(search)
+            print(f"Tuning {', '.join(search.space)} of {self.name} on the tuning tasks of the track {self.track}")
+            announce_refusals(search.track, search.reference)
             # The machine may have been at fault, as with a full disk or a killed worker, and no error proves otherwise.
             for failed in [trial for trial in trials if trial.failure is not None]:
                 trials[failed.number] = _play(search, failed, total, out, executor)
@@ -89,11 +74,6 @@ class Command(EntrantOptions):
             # Even with no new trial, since a kill may have come between the record and the other files.
             write_trials(search, trials, out)
         return _conclude(search, trials, out)
-
-
-def _announce(search: Search) -> None:
-    print(f"Tuning {', '.join(search.space)} of {search.agent} on the tuning tasks of the track {search.track.name}")
-    announce_refusals(search.track, search.reference)
 
 
 def _pairs(trial: Trial) -> str:

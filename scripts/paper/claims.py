@@ -1,24 +1,46 @@
 """The paper's claims. Each is a function that measures it on an experiment's runs."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mfg_agents import Result
 from mfg_agents.estimators.distances import flow_distance, node_shares
-from mfg_envs.arrays import Array, total_variation
-from mfg_scripts.paper.experiments import (
-    AS_PRINTED,
-    EXACT,
-    FIXED_POINT,
-    MODEL_FREE,
-    NEVER_CLOSES,
-    ONE_CLOSING,
-    Evidence,
-)
+from mfg_agents.recipes.recipe import stored_game
+from mfg_envs import population_flow
+from mfg_envs.arrays import Array, Flow, total_variation
+from mfg_envs.finite.tables import fixed_dynamics
 
+EXACT, MODEL_FREE = "model-based", "model-free"
+AS_PRINTED, FIXED_POINT = "Q-learning as printed", "fixed point"
+NEVER_CLOSES, ONE_CLOSING = "never closes", "one closing time"
 _CLOSING_TIME = 15
+LONG_RUN_STEPS = 300
+
+
+class Evidence:
+    def __init__(self, results: Mapping[str, Result]) -> None:
+        self.results = results
+        self.game: Any = stored_game(results[EXACT].config)
+        self.methods = [label for label in (EXACT, MODEL_FREE) if label in results]
+
+    @cached_property
+    def flows(self) -> dict[str, Flow]:
+        """Each method's policy's own flow, so that no estimate flatters a model-free run."""
+        return {label: population_flow(self.game, self.results[label].policy) for label in self.methods}
+
+    @cached_property
+    def closed_form(self) -> Flow:
+        return population_flow(self.game, self.game.closed_form_policy())
+
+    @cached_property
+    def long_run(self) -> dict[str, Array]:
+        """μ₀ᵀ P³⁰⁰ under each method's policy, in a game with no horizon."""
+        dense = fixed_dynamics(self.game).transition(0).to_dense()
+        chains = {label: np.einsum("xa,xay->xy", self.results[label].policy[0], dense) for label in self.methods}
+        return {label: self.game.initial @ np.linalg.matrix_power(p, LONG_RUN_STEPS) for label, p in chains.items()}
 
 
 class Finding(NamedTuple):
@@ -28,14 +50,6 @@ class Finding(NamedTuple):
     holds: bool
     #: Shown if it does not hold.
     reason: str = ""
-
-
-CLAIMS: dict[str, Callable[[Evidence], Finding]] = {}
-
-
-def claim(function: Callable[[Evidence], Finding]) -> Callable[[Evidence], Finding]:
-    CLAIMS[function.__name__] = function
-    return function
 
 
 def last_decade(result: Result) -> Array:
@@ -55,7 +69,6 @@ def _course(result: Result) -> str:
     return f"slope {slope(result):.2f} over {span}; from {scores[0]:.3g} at round 0 to {scores[-1]:.3g}"
 
 
-@claim
 def exact_rate(e: Evidence) -> Finding:
     run = e.results[EXACT]
     return Finding(
@@ -67,7 +80,6 @@ def exact_rate(e: Evidence) -> Finding:
     )
 
 
-@claim
 def model_free_falls(e: Evidence) -> Finding:
     run = e.results[MODEL_FREE]
     reason = "The error of each sampled response outweighs what averaging gains."
@@ -76,7 +88,6 @@ def model_free_falls(e: Evidence) -> Finding:
     )
 
 
-@claim
 def model_free_is_slower(e: Evidence) -> Finding:
     rounds = last_decade(e.results[MODEL_FREE])
     ratio = e.results[MODEL_FREE].exploitability[rounds] / e.results[EXACT].exploitability[rounds]
@@ -90,7 +101,6 @@ def model_free_is_slower(e: Evidence) -> Finding:
     )
 
 
-@claim
 def same_flow(e: Evidence) -> Finding:
     first, second = e.flows.values()
     distance = flow_distance(first, second, node_shares(e.game.scenarios.probability))
@@ -99,7 +109,6 @@ def same_flow(e: Evidence) -> Finding:
     return Finding("Both methods reach the same flow", test, f"TV {distance:.3f}", distance <= 0.05, reason)
 
 
-@claim
 def printed_q_learning_converges(e: Evidence) -> Finding:
     run = e.results[AS_PRINTED]
     return Finding(
@@ -119,7 +128,6 @@ def _for_each_method(e: Evidence, claim: str, test: str, check: Callable[[Array]
     return Finding(claim, test, measured, not failing, f"The {' and the '.join(failing)} flow misses the test.")
 
 
-@claim
 def bells_merge(e: Evidence) -> Finding:
     from scipy.signal import find_peaks
 
@@ -131,7 +139,6 @@ def bells_merge(e: Evidence) -> Finding:
     return _for_each_method(e, "Two bells merge into one", "2 peaks at time 0 and 1 at the end", check)
 
 
-@claim
 def near_closed_form(e: Evidence) -> Finding:
     worst = {label: total_variation(flow, e.closed_form).max() for label, flow in e.flows.items()}
     return Finding(
@@ -143,7 +150,6 @@ def near_closed_form(e: Evidence) -> Finding:
     )
 
 
-@claim
 def mean_follows_shocks(e: Evidence) -> Finding:
     graph = e.game.scenarios
 
@@ -156,7 +162,6 @@ def mean_follows_shocks(e: Evidence) -> Finding:
     return _for_each_method(e, "The mean follows the shocks", "correlation with their sum ≥ 0.99", check)
 
 
-@claim
 def peak_at_bar(e: Evidence) -> Finding:
     def check(flow: Array) -> tuple[str, bool]:
         peak, height = int(flow[-1].argmax()), flow[-1, e.game.bar] * e.game.n_states
@@ -172,7 +177,6 @@ def _course_at_bar(result: Result, flow: Array, outcome: int, bar: int) -> Array
     return np.asarray(flow[result.scenarios.path_to(int(ends[outcome])), bar])
 
 
-@claim
 def anticipates_closing(e: Evidence) -> Finding:
     safe = e.results[NEVER_CLOSES].flow[_CLOSING_TIME, e.game.bar]
 
@@ -192,21 +196,18 @@ def _after_closing_time(e: Evidence, claim: str, test: str, closes: bool) -> Fin
     return _for_each_method(e, claim, test, check)
 
 
-@claim
 def spreads_if_closed(e: Evidence) -> Finding:
     return _after_closing_time(
         e, "It spreads out if the bar closes", "share at the bar falls from time 15 to 30", closes=True
     )
 
 
-@claim
 def returns_if_open(e: Evidence) -> Finding:
     return _after_closing_time(
         e, "It comes back if the bar stays open", "share at the bar rises from time 15 to 30", closes=False
     )
 
 
-@claim
 def flatter(e: Evidence) -> Finding:
     other = e.results[ONE_CLOSING]
     bound = _course_at_bar(other, other.flow, 0, e.game.bar)[_CLOSING_TIME]
@@ -219,7 +220,6 @@ def flatter(e: Evidence) -> Finding:
     return _for_each_method(e, "The crowd is flatter", test, check)
 
 
-@claim
 def same_after_300_steps(e: Evidence) -> Finding:
     distance = float(total_variation(*e.long_run.values()))
     reason = "Discounting weighs the first steps, and 300 steps magnify small differences between the policies."
@@ -227,7 +227,6 @@ def same_after_300_steps(e: Evidence) -> Finding:
     return Finding(title, "TV ≤ 0.05", f"TV {distance:.3f}", distance <= 0.05, reason)
 
 
-@claim
 def reaches_centre(e: Evidence) -> Finding:
     steps = np.abs(e.game.grid.coordinates() - e.game.map.goal).sum(axis=1)
 
@@ -251,11 +250,9 @@ def _value_change_bounds(run: Result, method: str) -> Finding:
     )
 
 
-@claim
 def value_change_bounds(e: Evidence) -> Finding:
     return _value_change_bounds(e.results[EXACT], "fictitious play")
 
 
-@claim
 def value_change_bounds_fixed_point(e: Evidence) -> Finding:
     return _value_change_bounds(e.results[FIXED_POINT], "fixed-point iteration")

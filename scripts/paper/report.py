@@ -9,8 +9,8 @@ from mfg_agents.plots.maps import save_animation
 from mfg_agents.plots.plot import FIGURE_FORMATS
 from mfg_agents.plots.style import save
 from mfg_scripts.outputs import discard, output, require_replaceable, write_output
-from mfg_scripts.paper.claims import CLAIMS
-from mfg_scripts.paper.experiments import EXACT, EXPERIMENTS, FIXED_POINT, LONG_RUN_STEPS, MODEL_FREE, Evidence
+from mfg_scripts.paper.claims import EXACT, FIXED_POINT, LONG_RUN_STEPS, MODEL_FREE, Evidence
+from mfg_scripts.paper.experiments import EXPERIMENTS
 from mfg_scripts.run_report import MERGED_NOTE
 from mfg_scripts.text import markdown_figure, markdown_table
 
@@ -58,13 +58,12 @@ def write_report(
     evidence: Mapping[str, Evidence], out: Path, command: str, quick: bool, format: str
 ) -> list[tuple[str, ...]]:
     """Writes `report.md` and `figures/`. Returns the rows of the table of claims."""
-    require_room_for_report(evidence, out, format)
     (out / "figures").mkdir(exist_ok=True)
     rows: list[tuple[str, ...]] = []
     sections = []
     for name, e in evidence.items():
         experiment = EXPERIMENTS[name]
-        for finding in (CLAIMS[claim](e) for claim in experiment.claims):
+        for finding in (claim(e) for claim in experiment.claims):
             verdict = _NO_VERDICT if quick else "holds" if finding.holds else f"DOES NOT HOLD. {finding.reason}"
             rows.append((name, finding.claim, finding.measured, finding.test, verdict))
         notes = [_LQ_NOTE] if hasattr(e.game, "closed_form_policy") else []

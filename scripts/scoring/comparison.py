@@ -48,10 +48,8 @@ def chance_of_beating(own: Sequence[Array], other: Sequence[Array]) -> Array:
     return np.asarray(np.mean(chances, axis=0))
 
 
-def bootstrap(statistic: Callable[[Sequence[Array]], Array], strata: Sequence[Array]) -> tuple[Array, Array]:
-    """The percentile interval of `statistic`. The draws are seeded, so the same runs give the same interval."""
-    if any(len(each) < 2 for each in strata):
-        raise ValueError("A bootstrap needs at least two seeds on each task")
+def bootstrap(statistic: Callable[[Sequence[Array]], Array], strata: Sequence[Array]) -> tuple[Array, Array, Array]:
+    """`statistic`, and its percentile interval. The draws are seeded, so the same runs give the same interval."""
     result = stats.bootstrap(
         strata,
         lambda *drawn, axis: statistic(drawn),
@@ -61,34 +59,29 @@ def bootstrap(statistic: Callable[[Sequence[Array]], Array], strata: Sequence[Ar
         vectorized=True,
         rng=np.random.default_rng(0),
     )
-    return result.confidence_interval.low, result.confidence_interval.high
-
-
-def _estimated(statistic: Callable[[Sequence[Array]], Array], strata: Sequence[Array]) -> Interval:
-    low, high = bootstrap(statistic, strata)
-    return Interval(float(statistic(strata)), float(low), float(high))
+    return statistic(strata), result.confidence_interval.low, result.confidence_interval.high
 
 
 def mean_with_interval(tasks: Sequence[Array]) -> Interval:
     """The interquartile mean."""
-    return _estimated(interquartile_mean, tasks)
+    return Interval(*map(float, bootstrap(interquartile_mean, tasks)))
 
 
 def chance_with_interval(own: Sequence[Array], other: Sequence[Array]) -> Interval:
     """The chance of beating `other`. Each agent's seeds are drawn apart from the other's."""
     count = len(own)
-    return _estimated(lambda drawn: chance_of_beating(drawn[:count], drawn[count:]), [*own, *other])
+    chance = bootstrap(lambda drawn: chance_of_beating(drawn[:count], drawn[count:]), [*own, *other])
+    return Interval(*map(float, chance))
 
 
 def profile_with_band(tasks: Sequence[Array], thresholds: Array) -> tuple[Array, Array, Array]:
     """The profile, and the lower and upper edge of its pointwise band."""
-    return share_above(tasks, thresholds), *bootstrap(lambda drawn: share_above(drawn, thresholds), tasks)
+    return bootstrap(lambda drawn: share_above(drawn, thresholds), tasks)
 
 
 def curve_with_band(curves: Array) -> tuple[Array, Array, Array]:
     """The mean of one task's curves, in shape (points, seeds), and the lower and upper edge of its pointwise band."""
-    seeds = np.arange(curves.shape[1])
-    return curves.mean(axis=1), *bootstrap(lambda drawn: curves[:, drawn[0].astype(int)].mean(axis=-1), [seeds])
+    return bootstrap(lambda drawn: curves[:, drawn[0].astype(int)].mean(axis=-1), [np.arange(curves.shape[1])])
 
 
 class Standing(NamedTuple):

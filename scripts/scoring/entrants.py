@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any
 
+from tyro.conf import Positional, arg
+
 from mfg_agents.recipes.recipe import Recipe, build_game, is_object, is_sb3_class, maker_of
 from mfg_agents.recipes.user_code import is_source
 from mfg_envs import Game
@@ -15,8 +17,8 @@ from mfg_envs._support.arguments import inherited_parameters, parameters_of, spe
 from mfg_envs._support.checks import as_integer
 from mfg_envs.continuous_game import SampledGame
 from mfg_envs.errors import InputError, plain_name
-from mfg_scripts.options import Pairs, default_is, read_pairs
-from mfg_scripts.scoring.scores import Task, Track
+from mfg_scripts.options import Pairs, Workers, default_is, read_pairs
+from mfg_scripts.scoring.scores import TRACKS, Task, Track
 from mfg_scripts.text import flag_of
 
 PARTS = ("agent", "density")
@@ -26,6 +28,12 @@ TABLES = ("solver_args", "agent_args", "density_args")
 
 @dataclass(kw_only=True)
 class EntrantOptions:
+    """The options that `mfg score` and `mfg tune` share."""
+
+    name: Annotated[Positional[str], arg(metavar="NAME")]
+    """An agent such as ppo, or on the track solvers a solver. Your own is MODULE:NAME or path/to/file.py:NAME."""
+    track: Annotated[str, arg(metavar=f"{{{','.join(TRACKS)}}}")] = "tables"
+    """For an agent: finite games, continuous ones, or policies that see the crowd. Or whole solvers."""
     agent_args: Pairs = ()
     """Arguments of the agent, such as learning_rate=1e-3. A track of agents sets steps."""
     solver_args: Pairs = ()
@@ -38,6 +46,10 @@ class EntrantOptions:
     """On the track solvers: the solver's density estimator, in place of --players."""
     density_args: Pairs = ()
     """Arguments of that density estimator."""
+    workers: Workers = None
+    """Local processes."""
+    scheduler: Annotated[str | None, default_is("local processes")] = None
+    """The address of a Dask scheduler, to use its cluster instead."""
 
     def arguments_on(self, track: Track) -> dict[str, object]:
         tables = {name: read_pairs(flag_of(name), getattr(self, name)) for name in TABLES}

@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter
 
-from mfg_agents.plots.style import curve_colour, legend_outside, literal, new_figure
+from mfg_agents.plots.style import curve_colour, legend_outside, literal, new_figure, new_panels
 from mfg_scripts.scoring.comparison import Comparison, Interval, Standing, curve_with_band, profile_with_band
 from mfg_scripts.scoring.tables import tasks_of
 
-_LABEL_LINE, _THRESHOLDS, _TASKS_IN_A_ROW = 28, 121, 3
+_LABEL_LINE, _THRESHOLDS = 28, 121
 # One run far below the uniform policy would squeeze all others into a corner.
 _LOWEST_THRESHOLD = -0.5
 
@@ -101,11 +101,8 @@ def plot_profiles(comparison: Comparison) -> Figure:
 def plot_curves(comparison: Comparison) -> Figure:
     """Exploitability against steps. Each value holds until the next, since it is that of a round that has ended."""
     track, colours = comparison.track, _colours(comparison)
-    columns = min(len(track.tasks), _TASKS_IN_A_ROW)
-    figure, _ = new_figure(math.ceil(len(track.tasks) / columns), columns, 3.6, 2.9)
-    for axes in figure.axes[len(track.tasks) :]:
-        axes.set_visible(False)
-    for axes, task in zip(figure.axes, track.tasks, strict=False):
+    figure, panels = new_panels(len(track.tasks), 3.6, 2.9)
+    for axes, task in zip(panels, track.tasks, strict=True):
         uniform: list[float] = []
         kinds: set[str] = set()
         for each in (each for each in comparison.standings if task.name not in each.score.refusals):

@@ -118,12 +118,6 @@ def _failed(track: Track, task: Task, seed: int, reason: str) -> RunScore:
     return run._replace(response_score=0.0 if problem.grades_responses else None, measure=_KINDS[problem.scoring.kind])
 
 
-def _refused(track: Track, task: Task, seed: int, reason: str) -> RunScore:
-    if track.scores_solvers:
-        return RunScore(task.name, seed, None, None, None, "", 0, 0, None, refusal=reason)
-    return _failed(track, task, seed, reason)
-
-
 def _jobs(track: Track, planned: Mapping[str, Job | str]) -> list[Job]:
     """Seed by seed, so that a failure on one task shows early."""
     return [job.with_seed(seed) for seed in track.seeds for job in planned.values() if isinstance(job, Job)]
@@ -136,8 +130,10 @@ def measure(track: Track, planned: Mapping[str, Job | str], out: Path, executor:
     for task in track.tasks:
         job = planned[task.name]
         for seed in track.seeds:
-            if isinstance(job, str):
-                runs.append(_refused(track, task, seed, job))
+            if isinstance(job, str) and track.scores_solvers:
+                runs.append(RunScore(task.name, seed, None, None, None, "", 0, 0, None, refusal=job))
+            elif isinstance(job, str):
+                runs.append(_failed(track, task, seed, job))
             elif (seeded := job.with_seed(seed)).name in failures:
                 runs.append(_failed(track, task, seed, failures[seeded.name]))
             else:

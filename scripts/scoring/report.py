@@ -4,21 +4,14 @@ import json
 from pathlib import Path
 
 from mfg_agents.plots.plot import FIGURE_FORMATS
-from mfg_agents.runs.logs import csv_text
-from mfg_scripts.outputs import discard, output, require_replaceable, write_output
+from mfg_agents.plots.style import save
+from mfg_scripts.outputs import discard, output, require_replaceable, write_csv, write_output
 from mfg_scripts.scoring.comparison import Comparison
+from mfg_scripts.scoring.figures import plot_chances, plot_curves, plot_intervals, plot_profiles
 from mfg_scripts.scoring.scores import Track
-from mfg_scripts.scoring.tables import (
-    aggregates,
-    latex_tables,
-    leaderboard_rows,
-    rules_of,
-    run_rows,
-    tables_of,
-)
+from mfg_scripts.scoring.tables import aggregates, latex_tables, leaderboard_rows, rules_of, run_rows, tables_of
 from mfg_scripts.text import as_markdown, markdown_figure, markdown_table, text_table
 
-_HEADING = "# Score of "
 _TEXT_FILES = ("score.json", "score.csv", "runs.csv", "score.md", "score.tex")
 _FIGURES = ("intervals", "profiles", "probabilities")
 QUICK_NOTE = "A quick score plays a few tasks, rounds and seeds. It compares with no baseline and no other score."
@@ -63,7 +56,7 @@ def summary(comparison: Comparison) -> str:
 
 
 def _markdown(comparison: Comparison, figures: list[Path]) -> str:
-    parts = [_HEADING + as_markdown(comparison.own.name), f"{comparison.title} ({rules_of(comparison)})."]
+    parts = [f"# Score of {as_markdown(comparison.own.name)}", f"{comparison.title} ({rules_of(comparison)})."]
     parts += map(as_markdown, _notes(comparison))
     for table in tables_of(comparison):
         parts += [as_markdown(table.caption), markdown_table(table.rows)]
@@ -76,12 +69,9 @@ def _markdown(comparison: Comparison, figures: list[Path]) -> str:
 
 
 def write_report(comparison: Comparison, out: Path, figure_format: str) -> None:
-    from mfg_agents.plots.style import save
-    from mfg_scripts.scoring.figures import plot_chances, plot_curves, plot_intervals, plot_profiles
-
     write_output(out / "score.json", json.dumps(comparison.to_tree(), indent=1) + "\n")
-    write_output(out / "score.csv", csv_text(leaderboard_rows(comparison)))
-    write_output(out / "runs.csv", csv_text(run_rows(comparison)))
+    write_csv(out / "score.csv", leaderboard_rows(comparison))
+    write_csv(out / "runs.csv", run_rows(comparison))
     write_output(out / "score.tex", latex_tables(tables_of(comparison), comparison.title))
     # An earlier figure in another format would show other numbers.
     discard(out / f"{name}.{each}" for name in _figures_of(comparison.track) for each in FIGURE_FORMATS)

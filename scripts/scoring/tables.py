@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from pylatexenc.latexencode import RULE_DICT, UnicodeToLatexConversionRule, UnicodeToLatexEncoder
 
-from mfg_agents.runs.logs import as_cell
 from mfg_scripts.scoring.comparison import Comparison, Interval
 from mfg_scripts.scoring.scores import RunScore
 
@@ -97,10 +96,6 @@ def tables_of(comparison: Comparison) -> list[Table]:
     return [*aggregates(comparison), *(by_task(comparison, measure) for measure in comparison.track.measures)]
 
 
-def _cells(values: Iterable[object]) -> list[object]:
-    return [as_cell(each) if isinstance(each, str) else each for each in values]
-
-
 def leaderboard_rows(comparison: Comparison) -> Iterator[list[object]]:
     """`score.csv`: a row for each agent or solver, at full precision."""
     track = comparison.track
@@ -113,7 +108,7 @@ def leaderboard_rows(comparison: Comparison) -> Iterator[list[object]]:
         numbers = [number for interval in (*each.means.values(), *each.chances.values()) for number in interval]
         about = [score.track, score.track_version, score.comparable, each.name, score.uses, len(score.failures)]
         row = [*about, each.env_steps, each.cpu_seconds, *numbers, *[None] * (len(columns) - len(numbers))]
-        yield _cells([*row, *([each.steps, " ".join(score.by_task("digits"))] if track.scores_solvers else [])])
+        yield [*row, *([each.steps, " ".join(score.by_task("digits"))] if track.scores_solvers else [])]
 
 
 def run_rows(comparison: Comparison) -> Iterator[list[object]]:
@@ -122,7 +117,7 @@ def run_rows(comparison: Comparison) -> Iterator[list[object]]:
     yield ["track", "version", "comparable", "agent", *RunScore._fields[:count]]
     for each in comparison.standings:
         about = [each.score.track, each.score.track_version, each.score.comparable, each.name]
-        yield from (_cells([*about, *run[:count]]) for run in each.score.runs)
+        yield from ([*about, *run[:count]] for run in each.score.runs)
 
 
 # In characters. Longer names are broken, or they would push the last columns off the page.

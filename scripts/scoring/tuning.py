@@ -12,11 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_agents.recipes.user_code import short_name
-from mfg_agents.runs.logs import csv_text
 from mfg_agents.runs.storage import reading, write_text
 from mfg_envs._support.text import read_text
 from mfg_envs.errors import InputError, import_extra, plain_name
-from mfg_scripts.outputs import discard, require_replaceable, write_output
+from mfg_scripts.outputs import discard, require_replaceable, write_csv, write_output
 from mfg_scripts.scoring.comparison import interquartile_mean
 from mfg_scripts.scoring.entrants import TABLES, by_setting
 from mfg_scripts.scoring.measuring import measure, plan_tasks
@@ -208,7 +207,8 @@ def _rows(search: Search, trials: Sequence[Trial]) -> list[list[object]]:
     for trial in trials:
         status = "finished" if trial.failure is None else "failed"
         figures = [trial.figures.get(name, "") for name in search.track.measures]
-        settings = [str(trial.settings.get(name, "")) for name in search.space]
+        values = (trial.settings.get(name, "") for name in search.space)
+        settings = [each if isinstance(each, int | float) else str(each) for each in values]
         # The last line of a traceback is its error.
         cause = (trial.failure or "").rpartition("\n")[2]
         rows.append([trial.number or "defaults", status, *figures, *settings, cause])
@@ -219,7 +219,7 @@ def write_trials(search: Search, trials: Sequence[Trial], out: Path) -> None:
     """The record, the table, and the best settings so far."""
     record = {"search": search.identity(), "trials": [trial._asdict() for trial in trials]}
     write_text(out / RECORD, json.dumps(record, indent=1) + "\n")
-    write_output(out / TRIALS, csv_text(_rows(search, trials)))
+    write_csv(out / TRIALS, _rows(search, trials))
     best = search.best(trials)
     if best is None:
         discard([out / SETTINGS])

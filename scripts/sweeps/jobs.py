@@ -97,20 +97,15 @@ def cpu_seconds_of(folder: Path) -> float | None:
         return None
 
 
-def _cpu_seconds() -> float:
-    times = os.times()
-    return times.user + times.system + times.children_user + times.children_system
-
-
 @contextmanager
 def _counting_cpu_seconds(folder: Path) -> Iterator[None]:
     """Adds the time of this process, and of the subprocesses that it waited for, to that of earlier tries."""
-    started = _cpu_seconds()
+    started = sum(os.times()[:4])  # User and system time, of both.
     try:
         yield
     finally:
         if (folder / CONFIG).exists():
-            seconds = (cpu_seconds_of(folder) or 0.0) + _cpu_seconds() - started
+            seconds = (cpu_seconds_of(folder) or 0.0) + sum(os.times()[:4]) - started
             write_text(folder / CPU_SECONDS, f"{seconds:.2f}\n")
 
 

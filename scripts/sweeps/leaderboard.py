@@ -7,15 +7,16 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from mfg_agents.problems.ledger import GAP, SCORE
-from mfg_agents.runs.logs import as_cell
 from mfg_agents.scoring import LOWER_BOUND, Scoring
 from mfg_envs.arrays import Array
 from mfg_envs.paths.bounds import Bounds
 from mfg_scripts.sweeps.planning import Entry
-from mfg_scripts.sweeps.study import Setting
 
 #: The metrics that stand first in `results.csv`.
 STANDARD = ("iteration", "exploitability", LOWER_BOUND, "return", "env_steps", "density_steps", "seconds", GAP, SCORE)
+# The first columns of `leaderboard.csv`. Some are the medians of a metric.
+_MEDIANS = {"rounds": "iteration", "env_steps": "env_steps", "seconds": "seconds", GAP: GAP, SCORE: SCORE}
+_FIRST = ("game", "agent", "seeds", "measure", "median", "low", "high", "flow_distance", *_MEDIANS, "uses")
 # They are in each run's own logs, and say little about an agent.
 _DIAGNOSTICS = ("value_change", "flow_change", "bellman_residual")
 
@@ -55,10 +56,11 @@ class Columns:
         self._settings = list(dict.fromkeys(key for run in each_run(runs) for key in run.entry.varied))
         logged = dict.fromkeys(name for run in each_run(runs) for name in run.metrics)
         self.metrics = [name for name in logged if name not in (*STANDARD, *_DIAGNOSTICS)]
-        taken = {"seed", "run", *Standing._fields, *STANDARD}
+        taken = {"seed", "run", *_FIRST, *STANDARD}
         metrics = [_free_name(name, self.metrics) if name in taken else name for name in self.metrics]
         uses = Counter([*taken, *metrics, *(key.name for key in self._settings)])
-        self.headers = [*(_header(key, uses[key.name] > 1) for key in self._settings), *metrics]
+        settings = [f"{key.part}.{key.name}" if uses[key.name] > 1 else key.name for key in self._settings]
+        self.headers = [*settings, *metrics]
 
     def settings_of(self, run: Run) -> list[str | float]:
         return [run.entry.varied.get(key, "") for key in self._settings]
@@ -67,10 +69,6 @@ class Columns:
 def _free_name(name: str, taken: list[str]) -> str:
     prefixed = f"agent_{name}"
     return _free_name(prefixed, taken) if prefixed in taken else prefixed
-
-
-def _header(setting: Setting, is_ambiguous: bool) -> str:
-    return f"{setting.part}.{setting.name}" if is_ambiguous else setting.name
 
 
 # Steps that differ by less than this factor come from rounding to whole rollouts.
@@ -90,25 +88,6 @@ _OTHER_GAME_NOTE = (
     "A score in a tolled or regularised game does not compare with the others, so such a run is ranked by its "
     "exploitability in the game itself, which is in the column plain_exploitability."
 )
-
-
-class Standing(NamedTuple):
-    """Medians over the seeds, each at its last round within the budget. These are the first columns of the CSV."""
-
-    game: str
-    agent: str
-    seeds: int
-    measure: str
-    median: float
-    low: float
-    high: float
-    flow_distance: float
-    rounds: float
-    env_steps: float
-    seconds: float
-    response_gap: float
-    response_score: float
-    uses: str
 
 
 def median_interval(samples: Array) -> tuple[float, float, float]:
@@ -133,28 +112,6 @@ def _median(group: Sequence[Run], name: str) -> float:
     return float(np.median(_compared(group, name)))
 
 
-def _standing(group: Sequence[Run]) -> Standing:
-    entry = group[0].entry
-    measure = group[0].scoring.column
-    low, high, _ = median_interval(_compared(group, measure))
-    return Standing(
-        game=entry.game,
-        agent=entry.agent,
-        seeds=len(group),
-        measure=measure,
-        median=_median(group, measure),
-        low=low,
-        high=high,
-        flow_distance=float(np.median([run.distance for run in group])),
-        rounds=_median(group, "iteration"),
-        env_steps=_median(group, "env_steps"),
-        seconds=_median(group, "seconds"),
-        response_gap=_median(group, GAP),
-        response_score=_median(group, SCORE),
-        uses=entry.job.uses,
-    )
-
-
 def _ranking_figure(group: Sequence[Run]) -> float:
     """Exploitability in the game itself, or else an upper bound on it. NaN if neither is known.
 
@@ -176,18 +133,12 @@ def _number(value: float, form: str = ".3g") -> str:
     return "" if np.isnan(value) else format(value, form)
 
 
-def _csv_cell(value: str | float) -> str | float:
-    if isinstance(value, str):
-        return as_cell(value)
-    return "" if np.isnan(value) else value
-
-
-def _score(row: Standing, scoring: Scoring) -> str:
-    if np.isnan(row.median):
+def _score_text(median: float, scoring: Scoring) -> str:
+    if np.isnan(median):
         return "no score"
     kind = {"estimate": " (sampled)", "lower bound": " (sampled lower bound)"}.get(scoring.kind, "")
     where = " (test starts)" if scoring.over_starts else scoring.game and f" ({scoring.game} game)"
-    return _number(row.median) + kind + where
+    return _number(median) + kind + where
 
 
 def _median_bounds(group: Sequence[Run]) -> Array:
@@ -204,81 +155,74 @@ def _bounds_text(lower: float, lower_error: float, upper: float, upper_error: fl
     return f"{lower:.3g} ± {lower_error:.2g} to {upper:.3g} ± {upper_error:.2g}"
 
 
-def _shown(row: Standing, group: Sequence[Run], bounds: Sequence[float]) -> dict[str, str]:
-    run, (_, _, coverage) = group[0], median_interval(_compared(group, row.measure))
-    return {
-        "game": f"{row.game} (merged graph)" if run.merged else row.game,
-        "agent": row.agent,
-        "seeds": str(row.seeds),
-        "exploitability": _score(row, run.scoring),
-        "interval": f"{row.low:.3g} to {row.high:.3g} ({int(100 * coverage)}%)" if row.low < row.high else "",
+def _standing(group: Sequence[Run], bounds: Sequence[float]) -> tuple[list[object], dict[str, str]]:
+    """Medians over the seeds, each at its last round within the budget: a row of the CSV, and the same for people."""
+    run = group[0]
+    entry, measure = run.entry, run.scoring.column
+    score, (low, high, coverage) = _median(group, measure), median_interval(_compared(group, measure))
+    distance = float(np.median([each.distance for each in group]))
+    medians = {column: _median(group, metric) for column, metric in _MEDIANS.items()}
+    row = [entry.game, entry.agent, len(group), measure, score, low, high, distance, *medians.values(), entry.job.uses]
+    return row, {
+        "game": f"{entry.game} (merged graph)" if run.merged else entry.game,
+        "agent": entry.agent,
+        "seeds": str(len(group)),
+        "exploitability": _score_text(score, run.scoring),
+        "interval": f"{low:.3g} to {high:.3g} ({int(100 * coverage)}%)" if low < high else "",
         **({"under the true noise": _bounds_text(*bounds)} if bounds else {}),
-        "response score": _number(row.response_score),
-        "response gap": _number(row.response_gap),
-        "distance to true flow": _number(row.flow_distance, ".2g"),
-        "rounds": f"{row.rounds:g}",
-        "env steps": f"{row.env_steps:,.0f}",
-        "seconds": _number(row.seconds),
-        "uses": row.uses,
+        "response score": _number(medians[SCORE]),
+        "response gap": _number(medians[GAP]),
+        "distance to true flow": _number(distance, ".2g"),
+        "rounds": f"{medians['rounds']:g}",
+        "env steps": f"{medians['env_steps']:,.0f}",
+        "seconds": _number(medians["seconds"]),
+        "uses": entry.job.uses,
     }
+
+
+def _notes_on(game: str, agents: Mapping[str, Sequence[Run]]) -> Iterator[str]:
+    for agent, group in agents.items():
+        if any(run.compared_round == 0 and len(run.metrics["iteration"]) > 1 for run in group):
+            yield (
+                f"On {game} the first round of {agent} went over the budget, so it is ranked by its initial "
+                "policy. Raise the budget, or give it fewer steps a round."
+            )
+    unlimited = (group for group in agents.values() if group[0].entry.job.recipe.budget is None)
+    steps = sorted(filter(None, (_median(group, "env_steps") for group in unlimited)))
+    if steps and steps[-1] > _SAME_STEPS * steps[0]:
+        yield (
+            f"On {game} the agents' steps differ, from {steps[0]:,.0f} to {steps[-1]:,.0f}. "
+            "Give the study a budget to compare them at equal steps."
+        )
+    unranked = [agent for agent, group in agents.items() if np.isnan(_ranking_figure(group))]
+    if unranked and len(agents) > 1:
+        yield (
+            f"On {game} these are not ranked, and come last in the study's order: {', '.join(unranked)}. "
+            "Neither their exploitability in the game itself nor an upper bound on it is known."
+        )
 
 
 class Leaderboard:
     """`rows` are for a CSV file and `table` for people. Both begin with a header. `notes` belong with the table."""
 
     def __init__(self, runs: Runs, columns: Columns) -> None:
-        self._has_bounds = any(run.bounds for run in each_run(runs))
-        bounds = _BOUNDS if self._has_bounds else ()
-        self.rows: list[list[str | float]] = [[*Standing._fields, *map(as_cell, columns.headers), *bounds]]
+        has_bounds = any(run.bounds for run in each_run(runs))
+        self.rows: list[list[object]] = [[*_FIRST, *columns.headers, *(_BOUNDS if has_bounds else ())]]
         self.table: list[list[str]] = []
-        self.notes: list[str] = []
-        for game, agents in runs.items():
-            standings = [_standing(group) for group in sorted(agents.values(), key=_place)]
-            for row in standings:
-                self._add(row, agents[row.agent], columns)
-                self._note_no_round(row, agents[row.agent])
-            self._note_unequal_steps(game, agents, standings)
-            self._note_unranked(game, agents)
-        if self._has_bounds:
+        for group in (group for agents in runs.values() for group in sorted(agents.values(), key=_place)):
+            bounds = _median_bounds(group).tolist() if has_bounds else []
+            row, shown = _standing(group, bounds)
+            settings, metrics = columns.settings_of(group[0]), [_median(group, name) for name in columns.metrics]
+            self.rows.append([*row, *settings, *metrics, *bounds])
+            self.table = self.table or [[*shown, *columns.headers]]
+            self.table.append([*shown.values(), *map(str, settings), *map(_number, metrics)])
+        self.notes = [note for game, agents in runs.items() for note in _notes_on(game, agents)]
+        if has_bounds:
             self.notes.append(_BOUNDS_NOTE)
         if any(run.scoring.over_starts for run in each_run(runs)):
             self.notes.append(_STARTS_NOTE)
         if any(run.scoring.game for run in each_run(runs)):
             self.notes.append(_OTHER_GAME_NOTE)
-
-    def _add(self, row: Standing, group: Sequence[Run], columns: Columns) -> None:
-        settings, metrics = columns.settings_of(group[0]), [_median(group, name) for name in columns.metrics]
-        bounds = _median_bounds(group).tolist() if self._has_bounds else []
-        cells = [*row, *settings, *metrics, *bounds]
-        self.rows.append([_csv_cell(cell) for cell in cells])
-        shown = _shown(row, group, bounds)
-        self.table = self.table or [[*shown, *columns.headers]]
-        self.table.append([*shown.values(), *map(str, settings), *map(_number, metrics)])
-
-    def _note_unranked(self, game: str, agents: Mapping[str, Sequence[Run]]) -> None:
-        unranked = [agent for agent, group in agents.items() if np.isnan(_ranking_figure(group))]
-        if unranked and len(agents) > 1:
-            self.notes.append(
-                f"On {game} these are not ranked, and come last in the study's order: {', '.join(unranked)}. "
-                "Neither their exploitability in the game itself nor an upper bound on it is known."
-            )
-
-    def _note_no_round(self, row: Standing, group: Sequence[Run]) -> None:
-        if any(run.compared_round == 0 and len(run.metrics["iteration"]) > 1 for run in group):
-            self.notes.append(
-                f"On {row.game} the first round of {row.agent} went over the budget, so it is ranked by its initial "
-                "policy. Raise the budget, or give it fewer steps a round."
-            )
-
-    def _note_unequal_steps(self, game: str, agents: Mapping[str, Sequence[Run]], rows: Sequence[Standing]) -> None:
-        if next(iter(agents.values()))[0].entry.job.recipe.budget is not None:
-            return
-        steps = sorted(row.env_steps for row in rows if row.env_steps)
-        if steps and steps[-1] > _SAME_STEPS * steps[0]:
-            self.notes.append(
-                f"On {game} the agents' steps differ, from {steps[0]:,.0f} to {steps[-1]:,.0f}. "
-                "Give the study a budget to compare them at equal steps."
-            )
 
 
 def explanation(budget: int | None) -> str:

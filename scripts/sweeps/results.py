@@ -15,19 +15,13 @@ from mfg_agents.plots.style import save
 from mfg_agents.problems.base import statistic_column
 from mfg_agents.recipes.recipe import build_game
 from mfg_agents.recipes.user_code import short_name
-from mfg_agents.runs.logs import as_cell, csv_text, number_cell
+from mfg_agents.runs.history import COUNTS
 from mfg_agents.scoring import LOWER_BOUND, UPPER_BOUND
 from mfg_envs.errors import InputError
 from mfg_envs.finite.statistics import scalars
 from mfg_envs.paths.bounds import Bounds
 from mfg_envs.score import Score
-from mfg_scripts.outputs import (
-    discard,
-    has_room,
-    output,
-    require_replaceable,
-    write_output,
-)
+from mfg_scripts.outputs import discard, has_room, output, require_replaceable, write_csv, write_output
 from mfg_scripts.plug_ins import restoring_folder
 from mfg_scripts.sweeps.jobs import Job
 from mfg_scripts.sweeps.leaderboard import (
@@ -53,11 +47,6 @@ def _plot_files(games: Iterable[str], out: Path, format: str) -> dict[str, Path]
     """The picture of each game, by its label."""
     numbered = enumerate(dict.fromkeys(games), 1)
     return {game: out / "plots" / f"game-{number}-{slug(game)}.{format}" for number, game in numbered}
-
-
-def _argument_plot_file(argument: str, out: Path, format: str) -> Path:
-    """The picture of the statistics against one argument of the games."""
-    return out / "plots" / f"against-{slug(argument)}.{format}"
 
 
 def require_room_for_results(entries: Sequence[Entry], out: Path, format: str) -> None:
@@ -118,17 +107,20 @@ def _load(entries: Sequence[Entry], references: Mapping[str, Job], out: Path) ->
     return runs
 
 
+def _number(name: str, value: float) -> float:
+    return int(value) if name in COUNTS and not np.isnan(value) else float(value)
+
+
 def _tidy(runs: Runs, columns: Columns) -> Iterator[list[object]]:
     has_bounds = any(run.scoring.is_bound for run in each_run(runs))
     standard = [name for name in STANDARD if has_bounds or name != LOWER_BOUND]
-    yield ["game", "agent", "seed", *standard, *map(as_cell, columns.headers), "run"]
+    yield ["game", "agent", "seed", *standard, *columns.headers, "run"]
     for run in each_run(runs):
         entry, metrics = run.entry, run.metrics
-        labels = [as_cell(entry.game), as_cell(entry.agent), entry.job.recipe.seed]
-        settings = [as_cell(value) if isinstance(value, str) else value for value in columns.settings_of(run)]
+        labels, settings = [entry.game, entry.agent, entry.job.recipe.seed], columns.settings_of(run)
         for index in metrics["iteration"]:
             first, further = (
-                [number_cell(name, metrics[name][index]) if name in metrics else "" for name in names]
+                [_number(name, metrics[name][index]) if name in metrics else "" for name in names]
                 for names in (standard, columns.metrics)
             )
             yield [*labels, *first, *settings, *further, f"runs/{entry.job.name}"]
@@ -148,16 +140,16 @@ def write_results(
     for reason in dict.fromkeys(reasons.values()):
         games = [game for game in reasons if reasons[game] == reason]
         board.notes.append(f"No distance to the true flow on {', '.join(games)}. {reason}.")
-    write_output(out / RESULTS, csv_text(_tidy(runs, columns)))
+    write_csv(out / RESULTS, _tidy(runs, columns))
     (out / "plots").mkdir(exist_ok=True)
     # An earlier sweep's pictures would pass for this one's.
     discard(picture for kind in ("game", "against") for picture in (out / "plots").glob(f"{kind}-*"))
     for game, picture in _plot_files(runs, out, format).items():
         save(plot_bands(game, runs[game]), picture, output)
     for argument, statistics in _statistics_by_argument(runs).items():
-        if has_room(picture := _argument_plot_file(argument, out, format)):
+        if has_room(picture := out / "plots" / f"against-{slug(argument)}.{format}"):
             save(plot_against(argument, statistics), picture, output)
-    write_output(out / LEADERBOARD_CSV, csv_text(board.rows))
+    write_csv(out / LEADERBOARD_CSV, board.rows)
     opening = explanation(entries[0].job.recipe.budget if entries else None)
     table = board.table or [["no run has finished"]]
     parts = [opening, markdown_table(table), *map(as_markdown, board.notes)]

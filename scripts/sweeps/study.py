@@ -13,14 +13,14 @@ from mfg_agents.recipes.user_code import is_source, load_source, short_name
 from mfg_agents.registry import BUILT_IN
 from mfg_agents.runs.config import as_budget
 from mfg_envs._support.checks import as_integer, as_sequence
-from mfg_envs._support.text import as_path
 from mfg_envs.errors import InputError, match_name, plain_name
-from mfg_scripts.options import arguments_beside, as_text, merged, read_toml, source_beside
+from mfg_scripts.options import arguments_beside, as_text, merged, read_toml, settings_beside, source_beside
 
 MAX_RUNS = 100_000
 _REQUIRED = ("games", "agents", "seeds", "iterations")
 _ENTRY_KEYS = ("name", "label", "args", "grid")
-_AGENT_KEYS = (*_ENTRY_KEYS, "solver", "solver_args", "density", "density_args", "iterations", "games", "init_from")
+_METHOD_KEYS = ("solver", "solver_args", "density", "density_args", "init_from")
+_AGENT_KEYS = (*_ENTRY_KEYS, *_METHOD_KEYS, "iterations", "games")
 
 
 class Setting(NamedTuple):
@@ -114,17 +114,8 @@ def _is_solver(name: str) -> bool:
 
 def _with_method(recipe: Recipe, agent: _Variant, folder: Path) -> Recipe:
     """`recipe` with one entry of `agents`, which may name a solver in place of an agent."""
-    options = agent.options
-    parts = {key: source_beside(folder, as_text(key, options[key])) for key in ("solver", "density") if key in options}
-    recipe = replace(
-        recipe,
-        solver=parts.get("solver", recipe.solver),
-        solver_args=arguments_beside(folder, "solver_args", options["solver_args"]),
-        density=parts.get("density"),
-        density_args=arguments_beside(folder, "density_args", options["density_args"]),
-    )
-    if "init_from" in options:
-        recipe = replace(recipe, init_from=str(folder / as_path(as_text("init_from", options["init_from"]))))
+    parts = settings_beside(folder, {key: agent.options[key] for key in _METHOD_KEYS if key in agent.options})
+    recipe = replace(recipe, **parts)
     if agent.name is not None and not _is_solver(agent.name):
         return replace(recipe, agent=agent.name, agent_args=agent.arguments)
     if agent.name is not None and "solver" in parts:

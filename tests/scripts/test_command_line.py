@@ -17,9 +17,9 @@ from mfg_agents import load_run, registry
 from mfg_envs import make_game
 from mfg_envs.finite.crowd import LiveCrowd
 from mfg_envs.finite.sampling import draw_from_rows
+from mfg_scripts import evaluating
 from mfg_scripts.cli import COMMANDS, main
 from mfg_scripts.commands import train
-from mfg_scripts.evaluating import sections
 from mfg_scripts.text import markdown_table
 
 RUDE = """
@@ -183,7 +183,7 @@ def test_exact_figures_come_before_long_work(mfg, monkeypatch):
 
     mfg(*"train BeachBarDiscounted-v0 --game-args n_states=6 discount=0.999 --iterations 1 --out run".split())
     figure = f"{load_run('run').exploitability[-1]:.6g}"
-    monkeypatch.setattr(sections, "solve", interrupt)
+    monkeypatch.setattr(evaluating, "solve", interrupt)
     status, out, _ = mfg("evaluate", "run")
     assert (status, figure in out, "--skip true-flow" in out) == (130, True, True)
     status, out, _ = mfg("evaluate", "run", "--skip", "true-flow", "sampled")

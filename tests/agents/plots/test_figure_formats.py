@@ -23,7 +23,7 @@ def names_in(folder):
 
 
 @pytest.mark.parametrize("format", FIGURE_FORMATS)
-def test_a_figure_is_signed_and_the_same_on_any_day(tmp_path, monkeypatch, format):
+def test_a_figure_is_the_same_on_any_day(tmp_path, monkeypatch, format):
     contents = []
     for day in range(2):
         monkeypatch.setenv("SOURCE_DATE_EPOCH", str(86400 * (day + 1)))

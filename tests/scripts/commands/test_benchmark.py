@@ -50,6 +50,14 @@ def test_a_missing_peer_is_shown_as_missing(mfg, monkeypatch):
     assert stored["versions"]["numba"]
 
 
+@pytest.mark.parametrize(("section", "library"), [("deep", "stable_baselines3"), ("mfglib", "mfglib")])
+def test_a_section_ends_at_a_missing_library(mfg, monkeypatch, section, library):
+    for name in [library, *(name for name in sys.modules if name.startswith(f"{library}."))]:
+        monkeypatch.setitem(sys.modules, name, None)
+    status, out, _ = mfg("benchmark", "--only", section)
+    assert (status, f"missing: {library}" in out) == (0, True)
+
+
 def test_a_dqn_round_is_compared_with_the_library_alone():
     pytest.importorskip("stable_baselines3")
     (row,) = deep(Clock(1), steps=256)

@@ -56,7 +56,7 @@ def files(tmp_path, monkeypatch):
 
 
 def search_of(agent="agent.py:Mixed", **options):
-    return tune.Command(agent, "space.toml", 1, "out", quick=True, **options).search()
+    return tune.Command("space.toml", 1, "out", name=agent, quick=True, **options).search()
 
 
 def trial(number, value, **drawn):
@@ -75,7 +75,7 @@ def rows():
 
 def settings():
     """As `mfg score` reads them."""
-    return score.Command("any", "any", settings="out/settings.toml")._arguments(load_track("tables"))
+    return score.Command("any", name="any", settings="out/settings.toml")._arguments(load_track("tables"))
 
 
 @pytest.mark.parametrize("name", TRACKS)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,8 +29,8 @@ from mfg_envs.errors import InputError
 from mfg_envs.finite.crowd import LiveCrowd
 from mfg_envs.finite.tables import is_stationary
 from mfg_envs.score import Score
-from mfg_scripts.evaluating.report import Line, Section
 from mfg_scripts.run_report import MERGED_NOTE
+from mfg_scripts.text import text_table
 
 SKIPPABLE = ("true-flow", "sampled", "bounds", "deviator")
 # One run is worth more work on its bounds than each run of a sweep.
@@ -39,6 +40,34 @@ _LOWER, _UPPER = "lower bound on exploitability", "upper bound on exploitability
 _INTERVALS = "95% confidence intervals"
 _LABELS = {"tolls_paid": "tolls paid"}
 _ESTIMATED_FLOW = "against an estimated flow, whose error the interval leaves out"
+#: A line of a table, or with a bare text a note below it.
+Line = Sequence[Score | str] | str
+
+
+class Section(NamedTuple):
+    title: str
+    work: Callable[[], list[Line]]
+    #: Its name for `--skip`, if it can be left out.
+    part: str | None = None
+    #: Whether a sampled score shows its 95% confidence interval, and not its standard error.
+    has_intervals: bool = False
+
+    def cell(self, entry: Score | str) -> str:
+        if isinstance(entry, str):
+            return entry
+        if not entry.has_error:
+            return entry.text(6)
+        return entry.interval_text() if self.has_intervals else entry.text()
+
+
+def print_report(sections: Sequence[Section]) -> None:
+    for index, section in enumerate(sections):
+        hint = f"; `--skip {section.part}` leaves this out" if section.part else ""
+        print("\n" if index else "", section.title, hint, sep="", flush=True)
+        lines = section.work()
+        table = text_table([list(map(section.cell, line)) for line in lines if not isinstance(line, str)])
+        for text in (*table.splitlines(), *(line for line in lines if isinstance(line, str))):
+            print(f"  {text}", flush=True)
 
 
 @dataclass
@@ -47,10 +76,8 @@ class Evaluation:
 
     folder: Path
     result: Result
-    #: The user's words for their own game, solver and starts, and for the agent that trains a fresh response.
-    named_game: str | None
-    named_solver: str | None
-    named_starts: str | None
+    #: The user's words for their own game, solver and starts.
+    named: Mapping[str, str | None]
     agent: str | None
     agent_args: Mapping[str, object]
     rounds: int
@@ -64,7 +91,7 @@ class Evaluation:
         if isinstance(self.result.policy, OwnPolicy):
             self._restore_policy()
         discount = config["solver"]["arguments"].get("discount")
-        self._problem = as_problem(stored_game(config, self.named_game), discount)
+        self._problem = as_problem(stored_game(config, self.named["game"]), discount)
         game = self._problem.game
         if (self.result.kind == "continuous") != isinstance(game, SampledGame):
             raise self._another_game("only one of them is continuous")
@@ -75,7 +102,7 @@ class Evaluation:
     def _restore_policy(self) -> None:
         """A policy that is the user's code comes from the run's solver, at its checkpoint."""
         config = self.result.config
-        named = {"game": self.named_game, "solver": self.named_solver, "starts": self.named_starts, "agent": None}
+        named = {**self.named, "agent": None}
         if config["agent"] is not None and config["agent"]["own_code"]:
             named["agent"] = self.agent
             if self.result.kind == "crowds":  # No fresh response is trained there.

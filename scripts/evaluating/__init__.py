@@ -1,1 +1,0 @@
-"""What `mfg evaluate` works out, and how it prints that."""
