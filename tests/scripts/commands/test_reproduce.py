@@ -12,7 +12,10 @@ from mfg_scripts.paper.claims import EXACT, FIXED_POINT, MODEL_FREE, NEVER_CLOSE
 from mfg_scripts.paper.experiments import EXPERIMENTS
 
 
-def test_quick_draws_everything_and_gives_no_verdict(mfg, blank_pictures):
+def test_quick_draws_everything_and_gives_no_verdict(mfg, blank_pictures, monkeypatch):
+    for runs in (EXPERIMENTS[name].runs for name in ("lq-common-noise", "lq", "maze")):  # The large games.
+        for label, recipe in runs.items():
+            monkeypatch.setitem(runs, label, replace(recipe, game_args={"horizon": 3}))
     assert mfg("reproduce", "--quick", "--out", "out")[0] == 0
     report = Path("out/report.md").read_text()
     assert report.count("| no verdict") == sum(len(experiment.claims) for experiment in EXPERIMENTS.values())
