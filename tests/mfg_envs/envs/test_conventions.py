@@ -56,5 +56,5 @@ def test_a_spec_in_json_needs_a_game_with_an_id():
 def test_a_spec_in_json_never_drops_a_start_or_tolls():
     game = mfg_envs.make_game("BeachBar-v0", n_states=5, horizon=2)
     for other in (game.with_initial(np.eye(5)[0]), game.with_tolls(np.ones((3, 5)))):
-        with pytest.raises(mfg_envs.InputError, match="with_initial or with_tolls"):
+        with pytest.raises(mfg_envs.InputError, match="cannot hold tolls, or a start"):
             mfg_envs.make_env(other).spec.to_json()

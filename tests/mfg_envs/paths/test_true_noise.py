@@ -64,7 +64,7 @@ def test_no_observation_changes_with_a_later_shock(observation):
     likeliest = nodes[2] == nodes[2].min()
     assert len(set(nodes[3][likeliest])) == 2
     # Seven states and no more: with a later shock in it, each would be seen in two ways.
-    states = np.unique(seen[2][likeliest][:, : envs.observer._of_node.shape[1] + 1], axis=0)
+    states = np.unique(seen[2][likeliest][:, : envs.episodes.observer._of_node.shape[1] + 1], axis=0)
     assert len(np.unique(seen[2][likeliest], axis=0)) == len(states)
 
 
@@ -98,7 +98,7 @@ def test_the_crowd_moves_as_on_the_tree(game):
     rng, policy = np.random.default_rng(1), striped(game)
     for _ in range(game.horizon + 1):
         crowds = envs.densities
-        cumulative = policy[envs.nodes, envs._states].cumsum(axis=1)
+        cumulative = policy[envs.nodes, envs.episodes.states].cumsum(axis=1)
         total += envs.step((cumulative[:, :-1] <= rng.random((4000, 1))).sum(axis=1))[1]
     last = (
         flow[tree.scenarios.time == game.horizon].reshape(-1, game.n_states, flow[0].size // game.n_states).sum(axis=2)
