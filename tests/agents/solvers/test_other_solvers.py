@@ -87,14 +87,15 @@ def test_the_distance_ignores_nodes_that_discounting_leaves_free():
 
 
 def test_the_convex_solver_refuses_with_the_reason():
-    liar = WindyRing(sticky=False)
-    liar.log_aversion = 3.0
+    class Liar(WindyRing):
+        log_aversion = 3.0
+
     for game, reason in (
         (game_of("PredatorPrey-v0"), "declares no log_aversion"),
         (game_of("SIS-v0"), "transitions that depend on the crowd"),
         (game_of("Maze-v0"), "too large .* 10,050,000 cells"),
         (BeachBar(aversion=-1), "convex only if"),
-        (liar, "depends on the crowd otherwise"),
+        (Liar(sticky=False), "depends on the crowd otherwise"),
     ):
         with pytest.raises(ValueError, match=reason):
             solve_convex(game)

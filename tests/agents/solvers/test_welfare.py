@@ -66,8 +66,8 @@ def test_the_susceptible_keep_distance_for_28_days():
 
 
 def test_the_ratio_needs_one_sign():
-    assert np.isnan(price_of_anarchy(one_choice(lambda p: [-0.1, 0.9 - p[1]])).ratio)
-    assert price_of_anarchy(one_choice(lambda p: [3 * p[0], 2])) == pytest.approx((2, 3, 1.5))
+    assert np.isnan(price_of_anarchy(one_choice(lambda p: [-0.1, 0.9 - p[1]]), tries=4).ratio)
+    assert price_of_anarchy(one_choice(lambda p: [3 * p[0], 2]), tries=8) == pytest.approx((2, 3, 1.5))
 
 
 def test_chargings_optimum_is_the_equilibrium_at_twice_the_slope():
