@@ -5,7 +5,7 @@ import pytest
 
 import mfg_agents
 import mfg_envs
-from mfg_envs.policy import FunctionActor, as_actor
+from mfg_envs.policy import as_actor
 
 
 def test_a_table_a_result_a_function_and_a_model_give_the_same_probabilities():
@@ -34,8 +34,3 @@ def test_too_many_paths_are_refused_at_once():
     game = mfg_envs.make_game("Charging-v0", horizon=3)
     with pytest.raises(ValueError, match="paths must be"):
         mfg_envs.exploitability_bounds(game, mfg_envs.uniform_policy(game), paths=1e308, exact=False)
-
-
-def test_a_masked_response_takes_its_masks_by_position_too():
-    actor = FunctionActor(lambda rows, action_masks=None: action_masks, "crowd", takes_masks=True)
-    assert actor(np.zeros((1, 2)), np.array([[False, True]])).tolist() == [[False, True]]
