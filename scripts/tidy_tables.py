@@ -9,8 +9,7 @@ from pathlib import Path
 from mfg_agents import Result
 from mfg_agents.runs.logs import as_cell
 from mfg_envs.arrays import Array
-from mfg_envs.finite.statistics import scalars
-from mfg_envs.finite.tables import legal_at
+from mfg_envs.finite.tables import legal_at, scalars
 from mfg_scripts.outputs import output
 
 FILES = (

@@ -15,7 +15,7 @@ from mfg_agents.problems.base import statistic_column
 from mfg_agents.runs.result import Result
 from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError
-from mfg_envs.finite.statistics import scalars
+from mfg_envs.finite.tables import scalars
 from mfg_envs.rendering import noise_label
 
 #: By the curve's label and then by the argument's value, the statistic of each seed.

@@ -18,7 +18,7 @@ from mfg_agents.recipes.user_code import short_name
 from mfg_agents.runs.history import COUNTS
 from mfg_agents.scoring import LOWER_BOUND, UPPER_BOUND
 from mfg_envs.errors import InputError
-from mfg_envs.finite.statistics import scalars
+from mfg_envs.finite.tables import scalars
 from mfg_envs.paths.bounds import Bounds
 from mfg_envs.score import Score
 from mfg_scripts.outputs import discard, has_room, output, require_replaceable, write_csv, write_output

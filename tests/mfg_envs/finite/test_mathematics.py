@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 import mfg_envs
 from mfg_envs import Game, ScenarioGraph, Transition, exploitability, population_flow, q_values, uniform_policy
+from mfg_envs.finite.tools import freeze
 from mfg_envs.games import SIS, BeachBar, CustomGame, LinearQuadratic, RandomGame, SISOutbreak
 
 
@@ -170,4 +171,4 @@ def test_tables_may_differ_in_form_from_edge_to_edge():
 
 def test_afterstates_keep_the_tables_small():
     for id, rows in (("Maze-v0", 10_000), ("LinearQuadratic-v0", 975)):
-        assert mfg_envs.make_env(game_of(id)).mdp.dynamics.successors.shape[1] == rows
+        assert freeze(game_of(id), None).dynamics.successors.shape[1] == rows
