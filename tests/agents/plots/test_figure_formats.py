@@ -40,9 +40,11 @@ def test_a_pdf_has_truetype_fonts_and_the_users_settings_stay(tmp_path):
     assert b"/Type3" not in contents
 
 
-def test_plot_takes_a_format_in_any_case(mfg, refused):
+def test_plot_takes_a_format_in_any_case(mfg, refused, capsys):
     mfg(*"train LeftRight-v0 --iterations 1 --out run".split())
-    assert "png, pdf, svg" in refused("plot", "run", "--format", "jpg")
+    with pytest.raises(SystemExit, match="2"):
+        mfg("plot", "run", "--format", "jpg")
+    assert "Unknown format" in capsys.readouterr().err
     Figure().savefig("flow.svg")
     assert "flow.svg" in refused("plot", "run", "--format", "svg", "--out", ".")
     assert mfg("plot", "run", "--format", "SVG")[0] == 0
