@@ -173,7 +173,7 @@ def predict(model: BaseAlgorithm, seen: Array, **masks: Any) -> Array:
 def _parts(model: BaseAlgorithm) -> dict[str, Any]:
     """All that a model learns: its weights, its optimisers, and tensors such as SAC's entropy coefficient."""
     parts = {"weights": model.policy, "optimiser": getattr(model.policy, "optimizer", None)}
-    modules, tensors = model._get_torch_save_params()  # noqa: SLF001, RUF100 (The library lists them nowhere else.)
+    modules, tensors = model._get_torch_save_params()  # noqa: SLF001 (The library lists them nowhere else.)
     parts |= {name: attrgetter(name)(model) for name in modules + tensors if name not in ("policy", "policy.optimizer")}
     return {name: part for name, part in parts.items() if part is not None}
 
