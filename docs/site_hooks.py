@@ -33,7 +33,6 @@ RETURNED = {
         "envs.env.MeanFieldVectorEnv",
         "envs.parallel.CrowdEnv",
     ],
-    "mfg_agents": ["runs.continuous_result.ContinuousResult", "runs.crowd_result.CrowdResult"],
 }
 # Code comes first, so that nothing in it is taken for a link.
 CODE_OR_LINK = re.compile(
