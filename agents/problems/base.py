@@ -136,8 +136,10 @@ class Problem(ABC, Generic[PolicyT, FlowT, CrowdT]):
     def estimate_flow(self, density: Density, env: GameEnv, policy: PolicyT, seed: Callable[[], int]) -> object:
         """Where players go under a policy in `env`, whose crowd stays frozen."""
 
-    def estimate_own_flow(self, flow_against: Callable[[object, int], FlowT], seed: int, start: object) -> FlowT:
-        """The flow when everyone plays one policy. `flow_against(crowd, seed)` is its flow against a frozen crowd."""
+    def estimate_own_flow(
+        self, density: Density, env: "CountedEnv", policy: PolicyT, seed: int, start: object
+    ) -> FlowT:
+        """The flow when everyone plays one policy. Its samples count as those of `env`. `start` is a guess, or None."""
         raise InputError(
             "own_flow is for tables. On a continuous game, take a policy's own flow from mfg_envs.sample_flow. With "
             "starts there is a flow for each drawn start: use result.tabulate and population_flow."
@@ -199,6 +201,11 @@ class CountedEnv:
         if self._column is not None:
             self.env.counter = self._problem.ledger.counter(self._column)
         return self.env
+
+    def count(self, steps: int) -> None:
+        """Add steps that were sampled without the environment."""
+        if self._column is not None:
+            self._problem.ledger.counter(self._column).add(steps)
 
     def close(self) -> None:
         if self.env is not None:

@@ -121,7 +121,9 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
 
     def first_flow(self, policy: Actor) -> Particles:
         """A sample of the flow of round 0, apart from those that score it."""
-        return own_crowd(self.game, policy.strategy, self.particles, self.ledger.scoring_seed(_FIRST_POLICY)).flow
+        flow = own_crowd(self.game, policy.strategy, self.particles, self.ledger.scoring_seed(_FIRST_POLICY)).flow
+        self.ledger.counter("density_steps").add(int(still_playing(flow.states).sum()))
+        return flow
 
     def check_policy(self, policy: object, name: str, env: GameEnv | None = None) -> Actor:
         is_model = hasattr(policy, "predict") and not callable(policy)

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import closing
 from functools import cached_property
-from typing import Any, TypeAlias, cast
+from typing import Any, cast
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -27,6 +27,7 @@ from mfg_envs.envs.observations import OBSERVATIONS, Observer, make_observer
 from mfg_envs.envs.simulator import Simulator
 from mfg_envs.envs.wrappers import observer_of
 from mfg_envs.errors import InputError, match_name
+from mfg_envs.finite.crowd import sample_own_flow
 from mfg_envs.finite.mdp import MERGE_TOLERANCE, FrozenMDP, merge_difference
 from mfg_envs.finite.soft import regularised_exploitability, soft_response
 from mfg_envs.finite.tables import (
@@ -53,8 +54,6 @@ _FINGERPRINT_EPISODES, BOUND_EPISODES = 100, 500
 _FREQUENCY_ENVS = 1000
 _FLOW, _RESPONSE, _GAIN = range(3)
 _NO_MODEL = "A simulator has no model: use a learning agent and MonteCarloDensity"
-#: The flow of one policy against a frozen crowd, with a seed.
-FlowAgainst: TypeAlias = Callable[[object, int], Flow]
 
 
 class ValidPolicies:
@@ -163,17 +162,12 @@ class BaseTableProblem(Problem[Policy, Flow, CrowdT]):
     def _sampled_flow(
         self, policy: Policy, density: Density, column: str | None, seed: int, start: Flow | None
     ) -> Flow:
-        env = CountedEnv(self, column)
-
-        def flow_against(crowd: object, pass_seed: int) -> Flow:
-            return self.estimate_flow(density, env.at(self.as_crowd(crowd)), policy, lambda: pass_seed)
-
         error = 0.0
         if isinstance(density, MonteCarloDensity):  # No pass is spent on less than the sample's own error.
             players = density.configure(Task(self.game))["episodes"]
             error = math.sqrt((self.game.shape[1] - 1) / (2 * math.pi * players))
-        with closing(env):
-            return self.estimate_own_flow(flow_against, seed, start, error)
+        with closing(CountedEnv(self, column)) as env:
+            return self.estimate_own_flow(density, env, policy, seed, start, error)
 
     def check_flow(self, flow: object, name: str) -> Flow:
         return checked_flow(self.game, flow, name)
@@ -189,19 +183,32 @@ class BaseTableProblem(Problem[Policy, Flow, CrowdT]):
             return flow_under(self.game, as_flow(flow, self.game.shape[:2], f"The flow from {name}"), policy)
         return self.check_flow(flow, f"The flow from {name}")
 
-    def estimate_own_flow(self, flow_against: FlowAgainst, seed: int, start: object, sample_error: float = 0.0) -> Flow:
-        """Play against the flow of the pass before, with the same seed each time, until nothing moves.
+    def estimate_own_flow(
+        self, density: Density, env: CountedEnv, policy: Policy, seed: int, start: object, sample_error: float = 0.0
+    ) -> Flow:
+        """One pass of players who meet each other, where the game can move a crowd step by step.
 
-        With a horizon, each pass gets at least one more time right, so there is a pass for each time at most.
+        Otherwise they play against the flow of the pass before, with the same seed each time, until nothing moves. With
+        a horizon, each such pass gets at least one more time right, so there is a pass for each time at most.
         """
-        seed = int(np.random.SeedSequence(seed).generate_state(1)[0])
-        flow = flow_against(self.as_crowd(self._first_flow if start is None else start), seed)
+        game, seed = self.game, int(np.random.SeedSequence(seed).generate_state(1)[0])
+        is_sampled = type(density) is MonteCarloDensity
+        if is_sampled and isinstance(game, Game) and game.crowd_in_transitions and game.horizon is not None:
+            players = cast(MonteCarloDensity, density).configure(Task(game))["episodes"]
+            flow, steps = sample_own_flow(game, policy, players, np.random.default_rng(seed))
+            env.count(steps)
+            return flow
+
+        def flow_against(crowd: object) -> Flow:
+            return self.estimate_flow(density, env.at(self.as_crowd(crowd)), policy, lambda: seed)
+
+        flow = flow_against(self._first_flow if start is None else start)
         if isinstance(self.game, Game) and not self.game.crowd_in_transitions:
             return flow
         n_times, tolerance = int(self.game.scenarios.time[-1]) + 1, max(self.flow_tolerance, sample_error)
         has_horizon = n_times > 1 or self.game.discount == 1
         for _ in range(n_times - 1 if has_horizon else _MAX_PASSES_WITHOUT_HORIZON):
-            following = flow_against(self.as_crowd(flow), seed)
+            following = flow_against(flow)
             moved = float(total_variation(state_flow(flow), state_flow(following)).max())
             if moved <= tolerance:
                 return following

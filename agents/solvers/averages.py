@@ -15,6 +15,7 @@ from mfg_agents.policies.network import PolicyNetwork, form_of
 from mfg_agents.policies.stored import StoredNetwork, policy_from_tree, tree_of
 from mfg_agents.problems.base import AnyProblem
 from mfg_agents.problems.continuous import ContinuousProblem
+from mfg_agents.problems.ledger import DENSITY
 from mfg_agents.problems.many_starts import ManyStartsProblem, ResponseOnPaths
 from mfg_agents.problems.tables import SimulatorProblem, TabularProblem
 from mfg_agents.protocols import Density, State
@@ -45,8 +46,8 @@ class Average(ABC):
         """The crowd that the next response faces. `density` gave the flows that were averaged."""
 
     @abstractmethod
-    def default_step(self, round: float) -> float:
-        """The weight of the response of this round."""
+    def default_step(self, round: int, first_weight: float) -> float:
+        """The weight of the response of this round, if the first policy counts for `first_weight` rounds."""
 
     @abstractmethod
     def add(self, response: Any, flow: Any, step: float) -> None:
@@ -104,8 +105,9 @@ class TableAverage(Average):
     def crowd(self, density: Density) -> FrozenMDP | Flow:
         return self.flow
 
-    def default_step(self, round: float) -> float:
-        return 1 / (round + 1)
+    def default_step(self, round: int, first_weight: float) -> float:
+        # Some of the first policy stays, since greedy policies alone can trap a stationary crowd.
+        return 1 / (round + max(first_weight, _UNIFORM_SHARE if is_stationary(self._problem.game) else 0))
 
     def add(self, response: Policy, flow: Flow, step: float) -> None:
         response, flow = read_only(response), read_only(state_flow(flow))
@@ -134,8 +136,13 @@ class ModelAverage(TableAverage):
 
     _problem: TabularProblem
 
-    def __init__(self, problem: TabularProblem, policy: Policy, is_given: bool) -> None:
-        super().__init__(problem, policy, problem.own_flow(policy))
+    def __init__(self, problem: TabularProblem, policy: Policy, is_given: bool, density: Density) -> None:
+        # A warm start may count for many rounds, and the error of one sample would last as long.
+        if is_given or type(density) is ExactDensity:
+            flow = problem.own_flow(policy)
+        else:
+            flow = problem.crowd_of(policy, density, problem.ledger.draw_seed(DENSITY)).flow
+        super().__init__(problem, policy, flow)
         # An average of greedy policies alone can have a closed class, whose long run is not the averaged flow.
         if is_given and is_stationary(problem.game):
             uniform = problem.first_policy()
@@ -197,9 +204,9 @@ class ParticleAverage(NetworkAverage):
     def crowd(self, density: Density) -> FrozenCrowd:
         return FrozenCrowd(self._problem.game, self.flow)
 
-    def default_step(self, round: float) -> float:
+    def default_step(self, round: int, first_weight: float) -> float:
         """The first response replaces the random policy at once."""
-        return 2 / (round + 1)
+        return 2 / (round + max(first_weight, 1))
 
     def add(self, response: Actor, flow: Particles, step: float) -> None:
         if response.has_memory and not self.keeps_responses:
@@ -244,8 +251,8 @@ class PathAverage(NetworkAverage):
             self._paths = self.policy, self._problem.drawn_crowd(self.policy, self._additions)
         return self._paths[1]
 
-    def default_step(self, round: float) -> float:
-        return 2 / (round + 2)
+    def default_step(self, round: int, first_weight: float) -> float:
+        return 2 / (round + first_weight + 1)
 
     def add(self, response: Actor, flow: ResponseOnPaths, step: float) -> None:
         if not self.keeps_responses:
@@ -273,9 +280,9 @@ class PathAverage(NetworkAverage):
 def first_average(
     problem: AnyProblem, policy: Any, is_given: bool, estimator: FlowEstimator, keeps_responses: bool
 ) -> Average:
-    """The average that holds only the policy of round 0, with its own flow: by the model wherever there is one."""
+    """The average that holds only the policy of round 0, with its own flow."""
     if isinstance(problem, TabularProblem):
-        return ModelAverage(problem, policy, is_given)
+        return ModelAverage(problem, policy, is_given, estimator.density)
     if isinstance(problem, SimulatorProblem):
         return TableAverage(problem, policy, estimator.own_flow(policy))
     if not keeps_responses:

@@ -194,7 +194,7 @@ class DeepMirrorDescent(Solver):
         is_endless = graph.n_nodes == 1 and discount < 1
         length = math.ceil(5 / (1 - discount)) if is_endless else int(graph.time[-1]) + 1
         count = min(max(self.steps // length, 1), MOST_ENVS)
-        passes = 3 if getattr(self.game, "crowd_in_transitions", False) else 1
+        passes = 3 if is_endless and getattr(self.game, "crowd_in_transitions", False) else 1
         steps_a_player = passes * (2 * length if is_endless else graph.n_nodes)
         players = self.players or max(CROWD_STEPS * self.steps // steps_a_player, 32)
         envs = self.make_envs(self.policy, count, players=None if self.density else players, density=self.density)

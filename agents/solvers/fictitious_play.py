@@ -52,7 +52,7 @@ class FictitiousPlay(Solver):
         discount: a simulator's discount, by default 1. A game has its own.
         initial_weight: the number of rounds that `initial_policy` counts for in the average. "auto" takes the rounds
             that a cold start would need to get as close. That is the default for a `Result` or a folder, and for a
-            table the default is 1.
+            table the default is 1. With 0 it leaves the average after round 1, and on tables αⱼ = 1/j.
         starts: the initial distributions for which to learn one policy that sees the crowd. It is "bumps", an array of
             shape (starts, states), or a function that draws one distribution from a NumPy generator. None solves the
             game from its own start.
@@ -85,7 +85,7 @@ class FictitiousPlay(Solver):
         if isinstance(initial_weight, str):
             initial_weight = match_name("initial_weight", initial_weight, ["auto"], " Or give a number of rounds.")
         elif initial_weight is not None:
-            initial_weight = as_number("initial_weight", initial_weight, 1)
+            initial_weight = as_number("initial_weight", initial_weight, 0)
         self.initial_policy, self.initial_weight = start.label, initial_weight
         self._responder = Responder(self, agent)
         if density is None and isinstance(self.agent, ExactAgent):
@@ -120,8 +120,7 @@ class FictitiousPlay(Solver):
         self._responses = max(self._responses + 1, self.iteration)
         if self.step_size is not None:
             return self.step_size
-        # The first policy counts for `_weight` rounds, where the default step assumes one.
-        return self._average.default_step(self._responses + self._weight - 1)
+        return self._average.default_step(self._responses, self._weight)
 
     @property
     def agent(self) -> Agent:

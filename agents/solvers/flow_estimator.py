@@ -57,12 +57,14 @@ class FlowEstimator:
     def own_flow(self, policy: object, start: object = None) -> Any:
         """Estimate the flow when everyone plays a policy.
 
-        Where transitions may depend on the crowd, it plays the policy against the flow of the pass before, with the
-        same random numbers each time, until no node's distribution moves by more than 0.001 in total variation.
+        On a finite game with a horizon, `MonteCarloDensity` takes one pass, in which the players meet each other.
+        In other cases where transitions may depend on the crowd, it plays the policy against the flow of the pass
+        before, with the same random numbers each time, until no node's distribution moves by more than 0.001 in total
+        variation.
 
         Args:
             policy: the probabilities of the actions, in shape (nodes, states, actions).
-            start: the flow that the first pass plays against. One that is near the answer saves passes.
+            start: the flow that the first of such passes plays against. One that is near the answer saves passes.
 
         Returns:
             The flow in shape (nodes, states), or (nodes, states, actions) where the game reads the crowd's actions.
@@ -70,9 +72,8 @@ class FlowEstimator:
         Raises:
             ValueError: on a continuous game, where `mfg_envs.sample_flow` does this.
         """
-        return self._problem.estimate_own_flow(
-            lambda crowd, seed: self.flow_of(policy, crowd, seed), self._draw_seed(), start
-        )
+        policy = self._problem.check_policy(policy, "policy")
+        return self._problem.estimate_own_flow(self.density, self._env, policy, self._draw_seed(), start)
 
     def _draw_seed(self) -> int:
         return self._ledger.draw_seed(DENSITY)

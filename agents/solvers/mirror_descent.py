@@ -14,7 +14,7 @@ from mfg_agents.solvers.flow_estimator import FlowEstimator
 from mfg_agents.solvers.solver import Solver
 from mfg_agents.solvers.warm_starts import as_warm_start
 from mfg_envs._support.checks import as_integer, as_positive
-from mfg_envs.arrays import Array, Policy
+from mfg_envs.arrays import Array, Flow, Policy
 from mfg_envs.errors import InputError
 from mfg_envs.finite.sampling import discounted_length, episode_length
 from mfg_envs.finite.tables import uniform_over_legal
@@ -83,7 +83,7 @@ class MirrorDescent(Solver):
             self.policy = self.problem.first_policy(start.policy).copy()
             self._score += np.log(np.maximum(self.policy, _LEAST_FIRST_PROBABILITY))
         self.ledger.counter("density_steps")
-        self._sampler = None if self.steps is None else _SampledQ(self, self._valid_policy(), self.steps, density)
+        self._sampler = None if self.steps is None else _SampledQ(self, self.steps, density)
         self._density = None if self._sampler is None else self._sampler.estimator.density
 
     @property
@@ -135,29 +135,29 @@ class MirrorDescent(Solver):
 class _SampledQ:
     """A policy's Q against its own flow, from rollouts alone."""
 
-    def __init__(self, solver: Solver, policy: Policy, steps: int, density: Density | None) -> None:
+    def __init__(self, solver: Solver, steps: int, density: Density | None) -> None:
         self._problem = problem = solver.problem
         self.estimator = FlowEstimator(solver, density)
         game = solver.game
         (n_nodes, *_), discount = game.shape, game.discount
         if problem.has_model:
-            length, self._passes = episode_length(game), 2 if game.crowd_in_transitions else 1
+            length, self._needs_passes = episode_length(game), game.crowd_in_transitions and game.horizon is None
         else:
-            length, self._passes = n_nodes if n_nodes > 1 or discount == 1 else discounted_length(discount), 2
+            length, self._needs_passes = n_nodes if n_nodes > 1 or discount == 1 else discounted_length(discount), True
         episodes = math.ceil(steps / length)
         batches = math.ceil(episodes / _MAX_ENVS)
         num_envs = math.ceil(episodes / batches)
         self._episodes = batches * num_envs
-        # Round 1 faces the first policy's exact flow, where there is a model.
-        own_flow = problem.own_flow if problem.has_model else self.estimator.own_flow
-        self._flow = own_flow(policy)
+        self._flow: Flow | None = None
         self._env = CountedEnv(problem, "env_steps", EnvOptions(num_envs=num_envs))
 
     def q(self, policy: Policy) -> Array:
         ledger = self._problem.ledger
-        if ledger.round > 1:
+        if self._flow is None or not self._needs_passes:
+            self._flow = self.estimator.own_flow(policy, self._flow)
+        else:
             # The policy moves little in a round, so two passes from the last flow keep up with a crowd that reacts.
-            for seed in np.random.SeedSequence(ledger.draw_seed(_DENSITY)).generate_state(self._passes).tolist():
+            for seed in np.random.SeedSequence(ledger.draw_seed(_DENSITY)).generate_state(2).tolist():
                 self._flow = self.estimator.flow_of(policy, self._flow, seed)
         env = self._env.at(self._problem.as_crowd(self._flow))
         return sampled_q_values(env, policy, self._episodes, ledger.draw_seed(_ROLLOUTS))

@@ -1,9 +1,11 @@
 """A finite crowd that plays a game live: the flow is the players' own empirical distribution."""
 
+import math
+
 import numpy as np
 
 from mfg_envs._support.checks import as_integer, check_cells
-from mfg_envs.arrays import Array, read_only
+from mfg_envs.arrays import Array, Flow, Policy, read_only
 from mfg_envs.errors import InputError
 from mfg_envs.finite.sampling import cumulate, draw_from_rows, draw_rows
 from mfg_envs.finite.tables import (
@@ -16,6 +18,28 @@ from mfg_envs.finite.tables import (
     uniform_over_legal,
 )
 from mfg_envs.game import Game, as_game
+
+
+def sample_own_flow(game: Game, policy: Policy, players: int, rng: np.random.Generator) -> tuple[Flow, int]:
+    """The flow of players who are each other's crowd in a game with a horizon, and the steps that they took.
+
+    That many pass through every node, however unlikely. Only their counts are kept, so their number costs no memory.
+    """
+    graph, flow, steps = game.scenarios, np.zeros(game.shape[:2]), 0
+    flow[0] = rng.multinomial(players, game.initial / game.initial.sum()) / players
+    edges = zip(graph.parent.tolist(), graph.child.tolist(), graph.shock, graph.edge_share.tolist(), strict=True)
+    for node, child, shock, share in edges:
+        # Systematic resampling: an edge passes on its share of the players, and a lone edge all of them.
+        count = max(math.ceil(share * players), 1)
+        here = np.diff((count * cumulate(flow[node]) + rng.random()).astype(np.int64), prepend=0)
+        acting = rng.multinomial(here, policy[node] / policy[node].sum(axis=1, keepdims=True))
+        step = edge_transition(game, node, shock, read_only(flow_under(game, flow[node], policy[node])))
+        afterstates = step.row[acting > 0]
+        laws = step.probabilities[step.law[afterstates]]
+        moves = rng.multinomial(acting[acting > 0], laws / laws.sum(axis=1, keepdims=True))
+        np.add.at(flow[child], step.successors[afterstates], share * moves / count)
+        steps += count
+    return flow_under(game, flow, policy), steps
 
 
 class LiveCrowd:

@@ -105,7 +105,7 @@ def test_the_optional_parts_of_a_plug_in():
 
     metrics = FictitiousPlay(SMALL, Counted(), MonteCarloDensity(7)).run(2).metrics
     np.testing.assert_array_equal(metrics["env_steps"], [0, 25, 50])
-    np.testing.assert_array_equal(metrics["density_steps"], [0, 28, 56])
+    np.testing.assert_array_equal(metrics["density_steps"], [28, 56, 84])
     np.testing.assert_array_equal(metrics["loss"], [np.nan, 0.5, 0.5])
     assert metrics["agent_exploitability"][-1] == -1 < metrics["exploitability"][-1]
 
