@@ -13,27 +13,31 @@ import sys
 from pathlib import Path
 
 from mfg_agents.plots.style import save
+from mfg_envs import InputError
 from mfg_scripts.cli import main as mfg
 from mfg_scripts.scoring.comparison import Comparison, compare
 from mfg_scripts.scoring.figures import plot_curves, plot_profiles
-from mfg_scripts.scoring.scores import FOLDER, Score, load_track, read_score
+from mfg_scripts.scoring.scores import FOLDER, Score, baselines_of, load_track, read_score
 from mfg_scripts.scoring.tables import by_task, leaderboards
 from mfg_scripts.text import as_markdown, markdown_table, slug
 
 DOCS = Path(__file__).parent
+_PPO = "--agent ppo --players 1000"
 #: By track and label, the words of `mfg score`.
 BASELINES = {
     "tables": {agent: agent for agent in ("ppo", "random", "q-learning", "dyna", "dqn")},
     "continuous": {agent: agent for agent in ("ppo", "random", "sac")},
     "crowds": {agent: agent for agent in ("ppo", "random", "dqn")},
+    # Rounds and crowds were chosen on the tasks of `mfg tune`. The first is drawn in black.
     "solvers": {
-        "fictitious play, PPO": "fictitious-play --agent ppo --players 1000",
-        "fictitious play, DQN": "fictitious-play --agent dqn --players 1000",
-        "fictitious play, Q-learning": "fictitious-play --agent q-learning --players 1000 --agent-args steps=32768",
-        "self-play, PPO": "self-play --agent ppo --players 1000",
-        "mirror descent": "mirror-descent --players 1000 --solver-args steps=32768",
+        "learned model": "learned-model",
+        "fictitious play, PPO": f"fictitious-play {_PPO}",
+        "fictitious play, DQN": "fictitious-play --agent dqn --players 128 --agent-args steps=4096",
+        "fictitious play, Q-learning": "fictitious-play --agent q-learning --players 250 --agent-args steps=16384",
+        "self-play, PPO": f"self-play {_PPO}",
+        "mirror descent": "mirror-descent --players 500 --solver-args steps=2048",
         "deep mirror descent": "deep-mirror-descent --players 1000",
-        "fictitious play, PPO, a tenth": "fictitious-play --agent ppo --players 1000 --budget 100000",
+        "fictitious play, PPO, a tenth": f"fictitious-play {_PPO} --budget 100000",
     },
 }
 #: These show that the protocol discriminates. They are in the manual, and are no baselines.
@@ -51,7 +55,7 @@ def measured(track: str, entrants: dict[str, str], folder: Path, options: list[s
 def store(score: Score) -> None:
     """One run to a line, so that a new measurement gives a readable diff."""
     tree = score.to_tree()
-    runs = ",\n".join(f"  {json.dumps(run)}" for run in tree.pop("runs"))
+    runs = ",\n".join(f"  {json.dumps(run, separators=(',', ':'))}" for run in tree.pop("runs"))
     head = json.dumps(tree, indent=1).removesuffix("\n}")
     (FOLDER / score.track).mkdir(exist_ok=True)
     file = FOLDER / score.track / f"{slug(score.label).lower()}.json"
@@ -59,9 +63,16 @@ def store(score: Score) -> None:
 
 
 def comparison_on(track: str, folder: Path, options: list[str]) -> Comparison:
-    for earlier in (FOLDER / track).glob("*.json"):
-        earlier.unlink()  # `mfg score` refuses baselines of an earlier version of the track.
+    def forget_baselines() -> None:
+        for earlier in (FOLDER / track).glob("*.json"):
+            earlier.unlink()
+
+    try:
+        baselines_of(load_track(track))
+    except InputError:  # They are of an earlier version of the track, and `mfg score` would refuse them.
+        forget_baselines()
     scores, controls = (measured(track, each.get(track, {}), folder, options) for each in (BASELINES, CONTROLS))
+    forget_baselines()
     for score in scores:
         store(score)
     return compare(load_track(track), scores[0], scores[1:], controls)
@@ -77,7 +88,8 @@ def section_of(comparison: Comparison) -> str:
         parts.append(markdown_table(by_task(comparison, "response_score").rows))
         save(plot_profiles(comparison), DOCS / "figures" / "profiles.png")
     if track.scores_solvers:
-        save(plot_curves(comparison), DOCS / "figures" / "solver-curves.png")
+        methods = [each.name for each in comparison.standings if not each.score.is_control]
+        save(plot_curves(comparison, methods), DOCS / "figures" / "solver-curves.png")
         commands = "\n".join(each.score.command for each in comparison.standings)
         parts += ["![Exploitability against steps on each task](figures/solver-curves.png)"]
         parts += ["These commands give the rows of the first table, in order:", f"```sh\n{commands}\n```"]

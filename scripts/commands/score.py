@@ -8,9 +8,9 @@ from mfg_agents.runs.arguments import to_json
 from mfg_agents.runs.folder import as_folder
 from mfg_envs._support.checks import as_integer
 from mfg_envs._support.text import as_path
-from mfg_envs.errors import InputError
+from mfg_envs.errors import InputError, match_name
 from mfg_scripts.options import FigureFormat, arguments_beside, as_text, default_is, merged, read_toml
-from mfg_scripts.scoring.comparison import compare
+from mfg_scripts.scoring.comparison import by_name, compare
 from mfg_scripts.scoring.entrants import PARTS, TABLES, EntrantOptions, as_read, flattened
 from mfg_scripts.scoring.measuring import announce_refusals, measure, plan_tasks, powers_used, versions_in
 from mfg_scripts.scoring.report import require_room_for_report, summary, write_report
@@ -35,6 +35,8 @@ class Command(EntrantOptions):
     """Its name in tables and figures."""
     against: Annotated[tuple[str, ...], default_is("only the baselines", "[SCORE ...]")] = ()
     """Other scores of yours to compare with, each as its folder or its score.json."""
+    curves: Annotated[tuple[str, ...], default_is("all but the controls", "[METHOD ...]")] = ()
+    """The methods to draw beside yours in the picture of curves, by their names in the tables."""
     format: FigureFormat = "png"
     """The figures' file type. Those of an earlier score in --out are deleted, whatever their type."""
 
@@ -76,7 +78,10 @@ class Command(EntrantOptions):
         if self.quick and self.against:
             raise InputError("A quick score compares with no other. Drop --quick or --against.")
         baselines, others = baselines_of(track), [read_score(as_path(each), track) for each in self.against]
-        require_room_for_report(track, out, self.format)
+        rivals = by_name(label, baselines, others)
+        drawn = [match_name("method", each, [label, *rivals]) for each in self.curves]
+        drawn = drawn or [name for name, score in rivals.items() if score in others or not score.is_control]
+        require_room_for_report(out, self.format)
         planned = plan_tasks(track, self.name, arguments, budget)
         announce_refusals(track, planned)
         runs = measure(track, planned, out, executor)
@@ -100,7 +105,7 @@ class Command(EntrantOptions):
         for failure, run in first_with_cause.items():
             tell(f"FAILED: {run.task}, seed {run.seed}: {failure}")
         comparison = compare(track, score, baselines, others)
-        write_report(comparison, out, self.format)
+        write_report(comparison, out, self.format, [label, *drawn])
         print(summary(comparison))
         print(f"\nscore.json, the tables and the figures are in {out}")
         return int(bool(score.failures))

@@ -81,6 +81,8 @@ def profile_with_band(tasks: Sequence[Array], thresholds: Array) -> tuple[Array,
 
 def curve_with_band(curves: Array) -> tuple[Array, Array, Array]:
     """The mean of one task's curves, in shape (points, seeds), and the lower and upper edge of its pointwise band."""
+    if curves.shape[1] == 1:  # The other seeds failed.
+        return curves[:, 0], curves[:, 0], curves[:, 0]
     return bootstrap(lambda drawn: curves[:, drawn[0].astype(int)].mean(axis=-1), [np.arange(curves.shape[1])])
 
 
@@ -183,15 +185,21 @@ def _compared(track: Track, scores: dict[str, Score]) -> Comparison:
     return Comparison(track, standings[0], sorted(standings, key=place))
 
 
-def compare(track: Track, own: Score, baselines: Sequence[Score], others: Sequence[Score] = ()) -> Comparison:
-    """`own` against the baselines and the user's `others`. A name that is taken gets a suffix."""
-    named = {own.label: own}
+def by_name(label: str, baselines: Sequence[Score], others: Sequence[Score]) -> dict[str, Score]:
+    """The scores that stand beside one with this label. A name that is taken gets a suffix."""
+    named: dict[str, Score] = {}
     for suffix, scores in (("baseline", baselines), ("other", others)):
         for score in scores:
             name = score.label
-            while name in named:
+            while name in (label, *named):
                 name = f"{name} {suffix}"
             named[name] = score
+    return named
+
+
+def compare(track: Track, own: Score, baselines: Sequence[Score], others: Sequence[Score] = ()) -> Comparison:
+    """`own` against the baselines and the user's `others`."""
+    named = {own.label: own, **by_name(own.label, baselines, others)}
     comparison, left_out = _compared(track, named), {task for score in named.values() for task in score.refusals}
     shared = tuple(task for task in track.tasks if task.name not in left_out)
     if not shared or all(score.refusals.keys() == left_out for score in named.values()):

@@ -2,13 +2,13 @@
 
 import math
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, NullFormatter
 
 from mfg_agents.plots.style import curve_colour, legend_outside, literal, new_figure, new_panels
 from mfg_scripts.scoring.comparison import Comparison, Interval, Standing, curve_with_band, profile_with_band
@@ -98,34 +98,42 @@ def plot_profiles(comparison: Comparison) -> Figure:
     return figure
 
 
-def plot_curves(comparison: Comparison) -> Figure:
-    """Exploitability against steps. Each value holds until the next, since it is that of a round that has ended."""
+def plot_curves(comparison: Comparison, methods: Collection[str]) -> Figure:
+    """Exploitability against steps, for the standings with these names."""
     track, colours = comparison.track, _colours(comparison)
+    drawn = [each for each in comparison.standings if each.name in methods]
+    drawn = [each for each in drawn if any(run.curve for run in each.score.runs)]
+    # A solver's steps span two powers of ten, and their logarithmic axis has no 0.
+    shown = slice(int(track.scores_solvers), None)
+    steps = track.curve_steps[shown]
     figure, panels = new_panels(len(track.tasks), 3.6, 2.9)
     for axes, task in zip(panels, track.tasks, strict=True):
         uniform: list[float] = []
         kinds: set[str] = set()
-        for each in (each for each in comparison.standings if task.name not in each.score.refusals):
-            runs = [run for run in each.score.runs if run.task == task.name]
+        for each in drawn:
+            if not (runs := [run for run in each.score.runs if run.task == task.name and run.curve]):
+                continue
             uniform = [math.log10(run.uniform_exploitability or 1) for run in runs]
-            kinds |= {run.measure for run in runs} - {"", "exact"}
-            logarithms = np.array(uniform) - np.array([run.curve for run in runs]).T
+            kinds |= {run.measure for run in runs} - {"exact"}
+            logarithms = np.array(uniform) - np.array([run.curve for run in runs]).T[shown]
             mean, low, high = (10**line for line in curve_with_band(logarithms))
             colour, layer = colours[each.name], 3 if each is comparison.own else 2
-            axes.step(track.curve_steps, mean, where="post", color=colour, zorder=layer)
-            axes.fill_between(track.curve_steps, low, high, step="post", color=colour, alpha=0.15, linewidth=0)
+            axes.plot(steps, mean, color=colour, zorder=layer, linewidth=2 if each is comparison.own else 1.4)
+            axes.fill_between(steps, low, high, color=colour, alpha=0.15, linewidth=0)
         if not uniform:
-            axes.text(0.5, 0.5, "cannot play", ha="center", transform=axes.transAxes)
+            axes.text(0.5, 0.5, "no run to draw", ha="center", transform=axes.transAxes)
             axes.set_axis_off()
         else:
             axes.axhline(10 ** np.mean(uniform), color="grey", linestyle="--", linewidth=1, zorder=1)
-            axes.set(xlabel="steps", ylabel=" ".join([*kinds, "exploitability"]), yscale="log")
+            axes.set(xlabel="sampled steps", ylabel=textwrap.fill(" ".join([*kinds, "exploitability"]), _LABEL_LINE))
+            axes.set(xscale="log" if track.scores_solvers else "linear", yscale="log", xlim=(steps[0], steps[-1]))
             axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+            axes.xaxis.set_minor_formatter(NullFormatter())
             axes.grid(alpha=0.3)
         axes.set_title(task.name, fontsize="medium")
     subtitle = f"geometric mean over the seeds, with pointwise {comparison.coverage} bands"
     figure.suptitle(f"{comparison.title}\n{subtitle}", fontsize="medium")
-    lines = [Line2D([], [], color=colours[each.name]) for each in comparison.standings]
+    lines = [Line2D([], [], color=colours[each.name]) for each in drawn]
     lines.append(Line2D([], [], color="grey", linestyle="--", linewidth=1))
-    legend_outside(figure, lines, [*(each.marked_name for each in comparison.standings), "the uniform policy"])
+    legend_outside(figure, lines, [*(each.marked_name for each in drawn), "the uniform policy"])
     return figure

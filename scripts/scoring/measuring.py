@@ -16,7 +16,7 @@ from mfg_agents.runs.result import Result
 from mfg_envs.errors import InputError
 from mfg_scripts.plug_ins import restoring_folder
 from mfg_scripts.scoring.entrants import recipe_of, require_playable
-from mfg_scripts.scoring.scores import CURVE_PARTS, RunScore, Task, Track
+from mfg_scripts.scoring.scores import RunScore, Task, Track
 from mfg_scripts.sweeps.jobs import DONE, Job, cpu_seconds_of
 from mfg_scripts.sweeps.leaderboard import last_round_within
 from mfg_scripts.sweeps.planning import make_job
@@ -27,6 +27,8 @@ from mfg_scripts.text import tell
 OVERRUN = 1.05
 # Below this share of its start, an exact exploitability is rounding.
 _FINEST = 1e-12
+#: A solver's run gains at most this many digits, so that one task that it solves exactly cannot swamp the others.
+MOST_DIGITS = 6.0
 # As score.json words the kinds of score.
 _KINDS = {"exact": "exact", "estimate": "sampled", "lower bound": "sampled lower bound"}
 
@@ -79,41 +81,40 @@ def _read_round(task: Task, job: Job, result: Result, round: int, first: float) 
     row = {name: column[round] for name, column in result.metrics.items()}
     score = result.scoring.scores(row)[0]
     digits = digits_gained(first, float(score), score.standard_error if score.has_error else 0.0)
+    if job.total_budget is not None:
+        digits = min(digits, MOST_DIGITS)
     grade = float(row[SCORE]) if SCORE in row and job.total_budget is None else None
     kind = _KINDS[score.kind]
     return RunScore(task.name, job.recipe.seed, grade, digits, float(score), kind, round, int(row["env_steps"]), None)
 
 
-def _with_curve(run: RunScore, curve: list[float], uniform: float) -> RunScore:
-    return run._replace(
-        digits_tenth=curve[CURVE_PARTS // 10],
-        digits_third=curve[CURVE_PARTS // 3],
-        uniform_exploitability=uniform,
-        curve=[round(each, 4) for each in curve],
-    )
+def _with_curve(run: RunScore, points: list[RunScore], uniform: float) -> RunScore:
+    return run._replace(uniform_exploitability=uniform, curve=[round(each.digits or 0.0, 3) for each in points])
 
 
 def _finished(track: Track, task: Task, job: Job, out: Path) -> RunScore:
     result, seconds = load_run(job.folder(out)), cpu_seconds_of(job.folder(out))
-    metrics = result.metrics
+    metrics, steps = result.metrics, track.curve_steps
     if job.total_budget is None:
-        last, first = last_round_within(metrics, job.recipe.budget), float(metrics[result.scoring.column][0])
-        return _read_round(task, job, result, last, first)._replace(cpu_seconds=seconds)
+        first = float(metrics[result.scoring.column][0])
+        runs = [_read_round(task, job, result, last_round_within(metrics, each), first) for each in steps]
+        return _with_curve(runs[-1]._replace(cpu_seconds=seconds), runs, first)
     uniform = _uniform_exploitability(track, task, job.recipe.seed)
     density_steps = metrics.get("density_steps", np.zeros_like(metrics["env_steps"]))
     spent = np.maximum.accumulate(metrics["env_steps"] + density_steps)
-    rounds = np.searchsorted(spent, np.minimum(track.curve_steps, job.total_budget), side="right") - 1
+    rounds = np.searchsorted(spent, np.minimum(steps, job.total_budget), side="right") - 1
     # Even round 0 has a cost if the solver's constructor samples. Until it is paid, there is only the uniform policy.
     unpaid = RunScore(task.name, job.recipe.seed, None, 0.0, uniform, _KINDS[result.scoring.kind], 0, 0, None)
     runs = [unpaid if each < 0 else _read_round(task, job, result, int(each), uniform) for each in rounds]
     run = runs[-1]._replace(cpu_seconds=seconds, density_steps=0 if rounds[-1] < 0 else int(density_steps[rounds[-1]]))
-    return _with_curve(run, [each.digits or 0.0 for each in runs], uniform)
+    tenth, third = (runs[steps.index(track.budget // part)].digits for part in (10, 3))
+    return _with_curve(run._replace(digits_tenth=tenth, digits_third=third), runs, uniform)
 
 
 def _failed(track: Track, task: Task, seed: int, reason: str) -> RunScore:
     run = RunScore(task.name, seed, None, 0.0, None, "", 0, 0, None, reason)
     if track.scores_solvers:
-        return _with_curve(run, [0.0] * len(track.curve_steps), _uniform_exploitability(track, task, seed))
+        return run._replace(digits_tenth=0.0, digits_third=0.0)
     problem = recipe_of(track, task, "random", {}).build().problem
     return run._replace(response_score=0.0 if problem.grades_responses else None, measure=_KINDS[problem.scoring.kind])
 

@@ -1,30 +1,37 @@
 """The files that `mfg score` writes."""
 
 import json
+from collections.abc import Callable, Collection
+from functools import partial
 from pathlib import Path
+
+from matplotlib.figure import Figure
 
 from mfg_agents.plots.plot import FIGURE_FORMATS
 from mfg_agents.plots.style import save
 from mfg_scripts.outputs import discard, output, require_replaceable, write_csv, write_output
 from mfg_scripts.scoring.comparison import Comparison
 from mfg_scripts.scoring.figures import plot_chances, plot_curves, plot_intervals, plot_profiles
-from mfg_scripts.scoring.scores import Track
-from mfg_scripts.scoring.tables import aggregates, latex_tables, leaderboard_rows, rules_of, run_rows, tables_of
+from mfg_scripts.scoring.tables import (
+    aggregates,
+    curve_rows,
+    latex_tables,
+    leaderboard_rows,
+    rules_of,
+    run_rows,
+    tables_of,
+)
 from mfg_scripts.text import as_markdown, markdown_figure, markdown_table, text_table
 
-_TEXT_FILES = ("score.json", "score.csv", "runs.csv", "score.md", "score.tex")
-_FIGURES = ("intervals", "profiles", "probabilities")
+_TEXT_FILES = ("score.json", "score.csv", "runs.csv", "curves.csv", "score.md", "score.tex")
+_FIGURES = ("curves", "intervals", "profiles", "probabilities")
 QUICK_NOTE = "A quick score plays a few tasks, rounds and seeds. It compares with no baseline and no other score."
 
 
-def _figures_of(track: Track) -> tuple[str, ...]:
-    return (*_FIGURES, "curves") if track.scores_solvers else _FIGURES
-
-
-def require_room_for_report(track: Track, out: Path, figure_format: str) -> None:
+def require_room_for_report(out: Path, figure_format: str) -> None:
     """Refuse a folder in which the report would replace a file of the user's."""
     require_replaceable(out / name for name in _TEXT_FILES)
-    require_replaceable(out / f"{name}.{figure_format}" for name in _figures_of(track))
+    require_replaceable(out / f"{name}.{figure_format}" for name in _FIGURES)
 
 
 def _notes(comparison: Comparison) -> list[str]:
@@ -68,14 +75,16 @@ def _markdown(comparison: Comparison, figures: list[Path]) -> str:
     return "\n\n".join([*parts, markdown_table([[comparison.track.entrant, "command", "versions"], *origins])]) + "\n"
 
 
-def write_report(comparison: Comparison, out: Path, figure_format: str) -> None:
+def write_report(comparison: Comparison, out: Path, figure_format: str, drawn: Collection[str]) -> None:
+    """`drawn` names the methods in the picture of curves."""
     write_output(out / "score.json", json.dumps(comparison.to_tree(), indent=1) + "\n")
     write_csv(out / "score.csv", leaderboard_rows(comparison))
     write_csv(out / "runs.csv", run_rows(comparison))
+    write_csv(out / "curves.csv", curve_rows(comparison))
     write_output(out / "score.tex", latex_tables(tables_of(comparison), comparison.title))
     # An earlier figure in another format would show other numbers.
-    discard(out / f"{name}.{each}" for name in _figures_of(comparison.track) for each in FIGURE_FORMATS)
-    plots = {"curves": plot_curves} if comparison.track.scores_solvers else {}
+    discard(out / f"{name}.{each}" for name in _FIGURES for each in FIGURE_FORMATS)
+    plots: dict[str, Callable[[Comparison], Figure]] = {"curves": partial(plot_curves, methods=drawn)}
     plots |= {"intervals": plot_intervals, "profiles": plot_profiles}
     plots |= {"probabilities": plot_chances} if comparison.rivals else {}
     figures = [save(plot(comparison), out / f"{name}.{figure_format}", output) for name, plot in plots.items()]

@@ -20,8 +20,8 @@ FOLDER = Path(__file__).parents[1] / "tracks"
 #: The figures of a run, by their field, with their names in prose.
 _OF_AGENTS = {"response_score": "response score", "digits": "digits gained"}
 _OF_SOLVERS = {"digits_tenth": "digits at a tenth", "digits_third": "digits at a third", "digits": "digits gained"}
-#: A solver's run is read after each of this many equal parts of the budget. A tenth and a third are among them.
-CURVE_PARTS = 30
+# A solver's curve has this many points, evenly spaced in the logarithm from a hundredth of the budget to all of it.
+_CURVE_POINTS = 25
 
 
 class Task(NamedTuple):
@@ -64,7 +64,11 @@ class Track:
 
     @property
     def curve_steps(self) -> list[int]:
-        return [self.budget * part // CURVE_PARTS for part in range(CURVE_PARTS + 1)]
+        """Where each run is read: after each round's part, or for a solver also at 0, a tenth and a third."""
+        if not self.scores_solvers:
+            return list(range(0, self.budget + 1, self.round_steps))
+        spaced = np.geomspace(self.budget / 100, self.budget, _CURVE_POINTS).round().astype(int).tolist()
+        return sorted({0, self.budget // 10, self.budget // 3, *spaced})
 
     @property
     def round_steps(self) -> int:
@@ -122,14 +126,15 @@ class RunScore(NamedTuple):
     #: Why the run failed, or an agent was refused. Its figures then count as 0.
     failure: str | None = None
 
-    # Only a solver's run has the rest.
+    # Only a solver's run has the next four.
     #: Why it cannot play the task, which then counts in no aggregate.
     refusal: str | None = None
     digits_tenth: float | None = None
     digits_third: float | None = None
     density_steps: int | None = None
+
     uniform_exploitability: float | None = None
-    #: The digits at each of the track's `curve_steps`.
+    #: The digits at each of the track's `curve_steps`. A run that failed has none.
     curve: Sequence[float] | None = None
 
     @property
@@ -143,8 +148,8 @@ class RunScore(NamedTuple):
         return "bound" in self.measure
 
     def to_tree(self) -> dict[str, object]:
-        of_solvers = self._fields[self._fields.index("refusal") :]
-        return {name: each for name, each in self._asdict().items() if each is not None or name not in of_solvers}
+        optional = self._fields[self._fields.index("refusal") :]
+        return {name: each for name, each in self._asdict().items() if each is not None or name not in optional}
 
 
 @dataclass(frozen=True)
@@ -167,6 +172,11 @@ class Score:
     @property
     def failures(self) -> list[RunScore]:
         return [run for run in self.runs if run.failure is not None]
+
+    @property
+    def is_control(self) -> bool:
+        """It is meant to do badly: it acts at random, or stops short of the budget."""
+        return self.agent == "random" or " --budget " in self.command
 
     @property
     def refusals(self) -> dict[str, str]:
@@ -222,9 +232,9 @@ def read_score(path: Path, track: Track) -> Score:
     if [(run.task, run.seed) for run in score.runs] != [(t.name, seed) for t in track.tasks for seed in track.seeds]:
         raise InputError(f"{path} does not hold one run for each task and seed of the track. Score it again.")
     for run in (run for run in score.runs if not (track.scores_solvers and run.refusal)):
-        has_curve = len(run.curve or ()) == len(track.curve_steps)
-        of_solvers = has_curve and None not in (run.digits_tenth, run.digits_third, run.uniform_exploitability)
-        if run.digits is None or (track.scores_solvers and not of_solvers):
+        figures = (run.digits, run.digits_tenth, run.digits_third) if track.scores_solvers else (run.digits,)
+        is_whole = run.curve is None or (len(run.curve) == len(track.curve_steps) and run.uniform_exploitability)
+        if None in figures or not is_whole:
             raise InputError(f"{path} lacks a figure of the task {run.task}. Score that {track.entrant} again.")
     return score
 

@@ -120,6 +120,16 @@ def run_rows(comparison: Comparison) -> Iterator[list[object]]:
         yield from ([*about, *run[:count]] for run in each.score.runs)
 
 
+def curve_rows(comparison: Comparison) -> Iterator[list[object]]:
+    """`curves.csv`: a row for each point of each run's curve, to the three or four digits that a score stores."""
+    yield ["method", "task", "seed", "steps", "exploitability"]
+    for each in comparison.standings:
+        for run in each.score.runs:
+            for steps, digits in zip(comparison.track.curve_steps, run.curve or (), strict=False):
+                exploitability = (run.uniform_exploitability or 0) * 10**-digits
+                yield [each.name, run.task, run.seed, steps, float(f"{exploitability:.4g}")]
+
+
 # In characters. Longer names are broken, or they would push the last columns off the page.
 _ROW_NAME_LINE, _COLUMN_NAME_LINE = 20, 14
 # The library leaves these as they are, or needs a font encoding for them that a paper may not load.

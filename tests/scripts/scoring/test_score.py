@@ -98,7 +98,45 @@ def test_the_exact_agent_scores_one_beside_the_baselines_and_a_second_call_plays
     assert (status, "0 to do" in output, again["runs"]) == (0, True, score["runs"])
     assert again["probability_of_beating"]["=ppo"]["digits"]["value"] == 0.5
     figures = {path.name for path in (tmp_path / "out").iterdir() if path.suffix in (".png", ".svg")}
-    assert figures == {"intervals.svg", "profiles.svg", "probabilities.svg"}
+    assert figures == {"curves.svg", "intervals.svg", "profiles.svg", "probabilities.svg"}
+
+
+def test_the_table_of_curves_holds_every_method_and_the_picture_those_that_are_chosen(
+    mfg, refused, tmp_path, monkeypatch
+):
+    track = load_track("tables")
+    track = replace(track, tasks=track.tasks[:1], seeds=(0, 1), rounds=3, budget=3000)
+    monkeypatch.setattr("mfg_scripts.commands.score.load_track", lambda name, quick: track)
+    monkeypatch.setattr("mfg_scripts.scoring.scores.FOLDER", tmp_path)
+    monkeypatch.setattr(
+        "mfg_scripts.sweeps.running._on_processes", lambda jobs, out, _: ((j, run_job(j, out.absolute())) for j in jobs)
+    )
+    monkeypatch.setattr(
+        "matplotlib.figure.Figure.savefig",
+        lambda figure, file, **options: file.write(
+            " ".join(text.get_text() for legend in figure.legends for text in legend.get_texts()).encode()
+        ),
+    )
+    (tmp_path / "tables").mkdir()
+    for agent in ("random", "dyna"):
+        assert mfg("score", agent, "--out", agent)[0] == 0
+        shutil.copy(tmp_path / agent / "score.json", tmp_path / "tables" / f"{agent}.json")
+
+    def drawn(*words):
+        assert mfg("score", "q-learning", "--out", "out", *words)[0] == 0
+        return {"q-learning", "dyna", "random"} & set((tmp_path / "out/curves.png").read_text().split())
+
+    assert drawn() == {"q-learning", "dyna"}
+    assert drawn("--curves", "Random") == {"q-learning", "random"}
+    assert "Did you mean dyna?" in refused("score", "q-learning", "--out", "out", "--curves", "dina")
+    header, *rows = csv.reader((tmp_path / "out/curves.csv").read_text().splitlines())
+    assert (header, len(rows)) == (["method", "task", "seed", "steps", "exploitability"], 3 * 2 * 4)
+    agent = mfg_agents.QLearningAgent(1000)
+    metrics = (
+        mfg_agents.FictitiousPlay(mfg_envs.make_game("BeachBar-v0"), agent, mfg_agents.ExactDensity(), 1).run(3).metrics
+    )
+    own = np.array([row[3:] for row in rows if row[:3] == ["q-learning", "beach", "1"]], dtype=float)
+    np.testing.assert_allclose(own.T, [metrics["env_steps"], metrics["exploitability"]], rtol=2e-3)
 
 
 def test_a_quick_score_says_everywhere_that_it_is_not_comparable(mfg, refused, tmp_path):
@@ -215,7 +253,7 @@ def test_a_clusters_worker_never_plays_a_module_from_before_an_edit(tmp_path, mo
     assert "Restart" in outcome_with("from mfg_agents import ExactAgent as Agent").error
 
 
-@pytest.mark.parametrize("name", ["score.json", "score.md", "score.tex", "runs.csv", "profiles.png"])
+@pytest.mark.parametrize("name", ["score.json", "score.md", "score.tex", "runs.csv", "curves.csv", "curves.png"])
 def test_a_file_of_the_users_is_never_replaced(name, refused, tmp_path):
     (tmp_path / name).write_text("mine")
     assert f"{name} is in the way" in refused("score", "exact", "--out", ".")

@@ -15,7 +15,7 @@ from mfg_agents import load_run
 from mfg_agents.recipes.recipe import build_game
 from mfg_scripts.scoring.comparison import compare, curve_with_band
 from mfg_scripts.scoring.measuring import _uniform_exploitability, measure, plan_tasks, powers_used
-from mfg_scripts.scoring.scores import RunScore, Score, baselines_of, load_track, read_score
+from mfg_scripts.scoring.scores import FOLDER, RunScore, Score, baselines_of, load_track, read_score
 from mfg_scripts.scoring.tables import by_task, leaderboards
 from mfg_scripts.sweeps import running
 from mfg_scripts.sweeps.jobs import Job, run_job
@@ -60,6 +60,10 @@ class DropsStarts(Idle):
 class DropsSeed(Idle):
     def __init__(self, game, seed=0):
         super().__init__(game)
+
+class Knows(Idle):
+    def play_round(self):
+        self.policy = mfg_agents.solve(self.game, tolerance=1e-8).policy
 
 class Declares(Idle):
     uses_model = True
@@ -189,18 +193,31 @@ def test_a_score_names_what_it_leaves_out_and_its_command_repeats_it(mfg):
     assert "4 reused" in mfg(*shlex.split(score["command"])[1:-1], "out")[1]
 
 
+def test_a_curve_holds_the_last_round_within_each_number_of_steps():
+    track = only("beach")
+    (run,) = runs_of(track, "mine.py:Scripted")
+    assert run.curve == pytest.approx([beach_digits(steps // 17_500) for steps in track.curve_steps], abs=6e-4)
+
+
+def test_a_run_gains_at_most_six_digits():
+    (run,) = runs_of(only("beach", rounds=1), "mine.py:Knows")
+    assert run.exploitability < 1e-7 * run.uniform_exploitability
+    assert (run.digits, run.curve[-1]) == (6, 6)
+
+
 def test_a_failed_run_counts_as_zero_and_is_no_refusal():
     _, failed = runs_of(only("beach", "epidemic"), "mine.py:Scripted", fails_at=2)
-    assert (failed.failure, failed.refusal, failed.digits, set(failed.curve)) == ("too few states", None, 0, {0})
+    assert (failed.failure, failed.refusal, failed.digits, failed.curve) == ("too few states", None, 0, None)
 
 
 def made_up(label, env_steps=1, **digits):
     track = load_track("solvers")
+    points = len(track.curve_steps)
 
     def run(task, seed):
         if (value := digits.get(task)) is None:
             return RunScore(task, seed, None, None, None, "", 0, 0, None, refusal="no")
-        return RunScore(task, seed, None, value, 1, "exact", 1, env_steps, 1, None, None, 0, 0, 1, 1, [value] * 31)
+        return RunScore(task, seed, None, value, 1, "exact", 1, env_steps, 1, None, None, 0, 0, 1, 1, [value] * points)
 
     runs = tuple(run(task.name, seed) for task in track.tasks for seed in track.seeds)
     return Score(track.name, track.version, track.digest, True, label, label, {}, "", "", {}, runs)
@@ -224,7 +241,7 @@ def test_a_stored_score_is_read_back_whole_or_refused():
     tree = score.to_tree()
     file.write_text(json.dumps(tree))
     assert read_score(file, load_track("solvers")) == score
-    del tree["runs"][0]["curve"]
+    del tree["runs"][0]["curve"][-1]
     file.write_text(json.dumps(tree))
     with pytest.raises(ValueError, match="lacks a figure of the task beach"):
         read_score(file, load_track("solvers"))
@@ -285,10 +302,15 @@ def test_the_track_has_every_kind_of_game():
     assert replace(track, starts={}).digest != track.digest
 
 
+needs_baselines = pytest.mark.skipif(not any((FOLDER / "solvers").glob("*.json")), reason="run make_leaderboard.py")
+
+
+@needs_baselines
 def test_the_baselines_were_measured_under_the_present_rules():
     track = load_track("solvers")
     baselines = {score.label: score for score in baselines_of(track)}
     assert {label: list(score.refusals) for label, score in baselines.items()} == {
+        "learned model": ["execution", "many-starts"],
         "fictitious play, PPO": [],
         "fictitious play, PPO, a tenth": [],
         "self-play, PPO": [],
@@ -302,6 +324,7 @@ def test_the_baselines_were_measured_under_the_present_rules():
         assert max(run.steps for run in score.runs) <= track.budget
 
 
+@needs_baselines
 def test_the_games_are_still_those_that_the_baselines_played():
     track = load_track("solvers")
     score = next(score for score in baselines_of(track) if not score.refusals)
@@ -309,6 +332,7 @@ def test_the_games_are_still_those_that_the_baselines_played():
         assert _uniform_exploitability(track, task, run.seed) == pytest.approx(run.uniform_exploitability, rel=1e-3)
 
 
+@needs_baselines
 def test_a_control_with_a_tenth_of_the_budget_ranks_below_its_full_run():
     track = load_track("solvers")
     baselines = {score.label: score for score in baselines_of(track)}
