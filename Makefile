@@ -32,7 +32,8 @@ demo: install
 	$(BIN)/mfg train BeachBar-v0 --agent exact --iterations 100 --out $$out/exact; \
 	$(BIN)/mfg train BeachBar-v0 --agent q-learning --iterations 100 --out $$out/q-learning; \
 	$(BIN)/mfg train BeachBar-v0 --agent dqn --iterations 50 --out $$out/dqn; \
-	echo "See all three curves: $(BIN)/tensorboard --logdir $$out"
+	$(BIN)/mfg train BeachBar-v0 --solver learned-model --iterations 200 --out $$out/learned-model; \
+	echo "See all four curves: $(BIN)/tensorboard --logdir $$out"
 
 test: install
 	$(PYTEST)

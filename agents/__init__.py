@@ -20,6 +20,7 @@ from mfg_agents.solvers.deep_mirror_descent import DeepMirrorDescent
 from mfg_agents.solvers.equilibria import PriceOfAnarchy, find_equilibria, price_of_anarchy
 from mfg_agents.solvers.fictitious_play import FictitiousPlay
 from mfg_agents.solvers.flow_estimator import FlowEstimator
+from mfg_agents.solvers.learned_model import LearnedModel
 from mfg_agents.solvers.mirror_descent import MirrorDescent
 from mfg_agents.solvers.moments import MomentSolver
 from mfg_agents.solvers.optimum import SocialOptimum, social_optimum
@@ -40,6 +41,7 @@ __all__ = [
     "ExactDensity",
     "FictitiousPlay",
     "FlowEstimator",
+    "LearnedModel",
     "MirrorDescent",
     "MomentSolver",
     "MonteCarloDensity",

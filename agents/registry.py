@@ -42,6 +42,7 @@ BUILT_IN: dict[str, dict[str, BuiltIn]] = {
         "fictitious-play": BuiltIn("solvers.fictitious_play:FictitiousPlay"),
         "mirror-descent": BuiltIn("solvers.mirror_descent:MirrorDescent"),
         "deep-mirror-descent": BuiltIn("solvers.deep_mirror_descent:DeepMirrorDescent"),
+        "learned-model": BuiltIn("solvers.learned_model:LearnedModel"),
         "self-play": BuiltIn("solvers.self_play:SelfPlay"),
         "auto": BuiltIn("solvers.auto:AutoSolver"),
         "moments": BuiltIn("solvers.moments:MomentSolver"),

@@ -37,6 +37,7 @@ CASES = [
     if name not in ALIKE or game in ("common noise", "continuous")
 ]
 NEED_THE_MODEL = ("auto", "proximal-newton", "regret-matching", "convex", "optimum")
+NEED_A_TABLE = (*NEED_THE_MODEL, "mirror-descent", "learned-model")
 # Every other pair must work.
 REFUSALS = {
     ("solver", "convex", "crowd in transitions"): "transitions that depend on the crowd",
@@ -81,9 +82,9 @@ def refusal_of(kind, name, game):
         reasons = {"no horizon": "horizon", "masks and a stationary crowd": "horizon", "simulator": "model"}
         return "finite game" if game.startswith("continuous") else reasons.get(game)
     if kind == "solver":
-        if name in (*NEED_THE_MODEL, "mirror-descent") and game == "many starts":
+        if name in NEED_A_TABLE and game == "many starts":
             return "a table"
-        if name in (*NEED_THE_MODEL, "mirror-descent") and game.startswith("continuous"):
+        if name in NEED_A_TABLE and game.startswith("continuous"):
             return "finite game"
         return "model" if name in NEED_THE_MODEL and game == "simulator" else REFUSALS.get((kind, name, game))
     if game == "continuous":

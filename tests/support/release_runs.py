@@ -70,6 +70,8 @@ RUNS = {
     "regret-matching": MASKS | solver("regret-matching"),
     "mirror-descent-masks": MERGED_NOISE | solver("mirror-descent"),
     "mirror-descent-sampled": MASKS | solver("mirror-descent", steps=200) | EPISODES,
+    "learned-model": MASKS | solver("learned-model"),
+    "learned-model-stationary": STATIONARY | solver("learned-model"),
     "convex-common-noise": COMMON_NOISE | solver("convex"),
     "constant-step": BEACH | solver("fictitious-play", step_size=0.3) | agent("exact", temperature=0.5),
     "warm-start": COMMON_NOISE | {"init_from": "common-noise"},

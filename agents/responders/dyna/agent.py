@@ -104,7 +104,7 @@ class DynaAgent:
         shape, discount, legal = spec.shape, spec.discount, spec.legal
         steps = self.steps or default_steps(shape, legal)
         if self._model is None or not self._model.fits(shape, legal):
-            self._model, self._values, self._round = Model.empty(shape, steps, legal), np.zeros(shape[:2]), 0
+            self._model, self._values, self._round = Model(shape, steps, legal), np.zeros(shape[:2]), 0
         self._sample(env, self._model, steps, seed)
         self._round += 1
         q, self._values = plan(self._model, discount, steps // self._model.pass_length, self._values)
@@ -127,7 +127,7 @@ class DynaAgent:
             model.add_transitions(cells, trials, self._round + 1.0)
             np.add.at(total, cells, trials.reward)
             np.add.at(visits, cells, 1.0)
-        np.divide(total, visits, out=model.reward.reshape(-1), where=visits > 0)
+        model.set_rewards(total, visits)
 
     def values(self, env: AnyEnv) -> Array:
         """Return the optimal values in the learned model.

@@ -1,12 +1,12 @@
 """What Dyna has learned of a game from its samples, and planning in it. `DynaAgent` gives the equation."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from mfg_agents.estimators.counts import Counts
 from mfg_agents.responders.dyna.trials import Trials, pass_length
 from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError
@@ -18,30 +18,17 @@ _ROUNDS_KEPT, _OUTCOMES_KEPT, _LEAST_KEPT = 32, 2**24, 4
 _TOLERANCE, _MAX_SWEEPS = 1e-10, 10_000
 
 
-@dataclass
-class Model:
+class Model(Counts):
     """Cells are tried in passes over all the legal ones, each from the last cell to the first."""
 
-    #: (nodes, states, actions): the mean in the last round that tried the cell, and −∞ until one has.
-    reward: Array
-    #: (nodes, nodes): how often each node led to each other one.
-    branches: csr_array
-    #: (states · actions, states + 1): weighted counts of next states, pooled over the nodes. The last is the end.
-    moves: csr_array
-    #: (kept, cells): pass p fills row p mod kept with next node · states + next state, or nodes · states at the end.
-    outcomes: Array
-    steps: int = 0
-    #: (nodes or 1, states, actions), or None if every action is legal.
-    legal: Array | None = None
-
-    @classmethod
-    def empty(cls, shape: tuple[int, int, int], steps_a_round: int, legal: Array | None) -> Self:
-        n_nodes, n_states, n_actions = shape
-        cells = n_nodes * n_states * n_actions
+    def __init__(self, shape: tuple[int, int, int], steps_a_round: int, legal: Array | None) -> None:
+        """`legal` has the shape (nodes or 1, states, actions), or is None if every action is legal."""
+        super().__init__(shape)
+        self.steps, self.legal, cells = 0, legal, self.reward.size
         passes = min(_ROUNDS_KEPT * steps_a_round // pass_length(shape, legal), _OUTCOMES_KEPT // cells)
-        kept = max(passes, _LEAST_KEPT) if n_nodes > 1 else 1
-        branches, moves = csr_array((n_nodes, n_nodes)), csr_array((n_states * n_actions, n_states + 1))
-        return cls(np.full(shape, -np.inf), branches, moves, np.zeros((kept, cells), np.int32), 0, legal)
+        kept = max(passes, _LEAST_KEPT) if shape[0] > 1 else 1
+        #: (kept, cells): pass p fills row p mod kept with child · states + next state, or nodes · states at the end.
+        self.outcomes = np.zeros((kept, cells), np.int32)
 
     def fits(self, shape: tuple[int, int, int], legal: Array | None) -> bool:
         """Whether it is the model of a game of this shape and with these masks."""
@@ -62,19 +49,14 @@ class Model:
 
     def add_transitions(self, cells: Array, trials: Trials, weight: float) -> None:
         """Count where the trials of `next_cells` led. In `moves` each has this `weight`."""
-        n_nodes, n_states, n_actions = self.reward.shape
+        n_nodes, n_states, _ = self.reward.shape
         ended = trials.child == END
         rows = np.arange(self.steps, self.steps + len(cells)) // self.pass_length % len(self.outcomes)
         kept = slice(-len(self.outcomes) * self.pass_length, None)
         outcomes = np.where(ended, n_nodes * n_states, trials.child * n_states + trials.after)
         self.outcomes[rows[kept], cells[kept]] = outcomes[kept]
         self.steps += len(cells)
-
-        nodes, pairs = np.divmod(cells, n_states * n_actions)
-        self.branches += _counts(nodes[~ended], trials.child[~ended], self.branches.shape)
-        # The end of a horizon says nothing of how players move at the other nodes.
-        pooled = ~ended | (n_nodes == 1)
-        self.moves += weight * _counts(pairs[pooled], np.where(ended, n_states, trials.after)[pooled], self.moves.shape)
+        self.add_moves(cells, trials.child, trials.after, weight)
 
     def recent_outcomes(self, node: int, at_least: int) -> Array:
         """(passes, states · actions): the last third of the node's outcomes, or `at_least` passes if it has them."""
@@ -84,40 +66,18 @@ class Model:
         count = min(max(passes // 3, at_least), passes, len(self.outcomes))
         return self.outcomes[np.arange(passes - count, passes) % len(self.outcomes), node * width : (node + 1) * width]
 
-    def state_dict(self) -> dict[str, object]:
-        return {
-            "reward": self.reward.copy(),
-            "branches": _parts(self.branches),
-            "moves": _parts(self.moves),
-            "outcomes": self.outcomes.copy(),
-            "steps": self.steps,
-            "legal": self.legal,
-        }
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"outcomes": self.outcomes.copy(), "steps": self.steps, "legal": self.legal}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        reward, outcomes = np.array(state["reward"], float), np.array(state["outcomes"], np.int32)
-        n_nodes, n_states, n_actions = reward.shape
-        if outcomes.shape[1:] != (reward.size,) or not 0 <= outcomes.min() <= outcomes.max() <= n_nodes * n_states:
+        model = cls(state["reward"].shape, 0, None if state["legal"] is None else np.array(state["legal"], bool))
+        model.load_state_dict(state)
+        outcomes, (n_nodes, n_states, _) = np.array(state["outcomes"], np.int32), model.reward.shape
+        if outcomes.shape[1:] != (model.reward.size,) or outcomes.min() < 0 or outcomes.max() > n_nodes * n_states:
             raise InputError("The parts of Dyna's stored model do not fit together")
-        branches = _from_parts(state["branches"], (n_nodes, n_nodes))
-        moves = _from_parts(state["moves"], (n_states * n_actions, n_states + 1))
-        legal = None if state["legal"] is None else np.array(state["legal"], bool)
-        return cls(reward, branches, moves, outcomes, int(state["steps"]), legal)
-
-
-def _counts(rows: Array, columns: Array, shape: tuple[int, ...]) -> csr_array:
-    return csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
-
-
-def _parts(counts: csr_array) -> list[Array]:
-    return [counts.data.copy(), counts.indices.copy(), counts.indptr.copy()]
-
-
-def _from_parts(parts: list[Array], shape: tuple[int, int]) -> csr_array:
-    counts = csr_array(tuple(parts), shape=shape, copy=True)
-    counts.check_format()
-    return counts
+        model.outcomes, model.steps = outcomes, int(state["steps"])
+        return model
 
 
 def plan(model: Model, discount: float, passes: int, start: Array) -> tuple[Array, Array]:

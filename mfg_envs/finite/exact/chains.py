@@ -40,7 +40,7 @@ def make_chain(dynamics: Dynamics, policy: Array, discount: float) -> Chain:
         return SmallChain(dynamics, policy, discount, 1 - discount)
     if is_dense(dynamics, policy):
         return _TwoHalves(half_moves(dynamics, policy), discount)
-    return _LargeChain(sparse_moves(dynamics, policy, discount), 1 - discount)
+    return LargeChain(sparse_moves(dynamics, policy, discount), 1 - discount)
 
 
 def is_dense(dynamics: Dynamics, policy: Array) -> bool:
@@ -211,7 +211,7 @@ def _value_residual(starts: Array, columns: Array, entries: Array, ending: float
             out[x] += entries[k] * (values[columns[k]] - values[x])
 
 
-class _LargeChain:
+class LargeChain:
     """`moves` is γ P, and `ending` is 1 − γ."""
 
     def __init__(self, moves: Any, ending: float, may_be_local: bool = True) -> None:
@@ -277,7 +277,7 @@ class _TwoHalves:
 
     def __init__(self, moves: Any, discount: float) -> None:
         self._size, root = moves.shape[0], np.sqrt(discount)
-        self._chain = _LargeChain(root * moves, (1 - discount) / (1 + root), may_be_local=False)
+        self._chain = LargeChain(root * moves, (1 - discount) / (1 + root), may_be_local=False)
 
     def _padded(self, vector: Array) -> Array:
         return np.pad(vector, (0, self._size - len(vector)))
