@@ -67,6 +67,8 @@ class SB3Agent:
         wrap: a function from a `VecEnv` to a `VecEnv` around it, such as `VecNormalize`. Each round calls it once.
         max_grad_norm: the norm at which the algorithm clips its gradient. None leaves it at the algorithm's default. So
             does "auto", except that it means 5 for A2C, and with `starts` for PPO too.
+        first_effort: an algorithm with a replay buffer takes this many times its `gradient_steps` in the first round.
+            "auto" means 3 for a `Box` of actions, and 1 for discrete ones or if you give `gradient_steps`.
         **settings: any other argument of the algorithm, such as `learning_rate` or `policy_kwargs`. Five take a class
             by its name, as in `policy_kwargs={"activation_fn": "ReLU"}`: torch's for `activation_fn` and
             `optimizer_class`, and the library's for `features_extractor_class`, `replay_buffer_class` and
@@ -103,6 +105,7 @@ class SB3Agent:
         callback: object = None,
         wrap: "Callable[[VecEnv], VecEnv] | None" = None,
         max_grad_norm: float | str | None = "auto",
+        first_effort: int | str = "auto",
         **settings: Any,
     ) -> None:
         name, chosen = find_algorithm("DQN" if algorithm is None else algorithm)
@@ -122,6 +125,7 @@ class SB3Agent:
         self.normalize_advantage = (
             None if normalize_advantage is None else as_flag("normalize_advantage", normalize_advantage)
         )
+        self.first_effort = first_effort if first_effort == "auto" else as_integer("first_effort", first_effort, 1)
         as_callbacks(callback)  # It refuses anything else.
         if wrap is not None and not callable(wrap):
             raise InputError(f"wrap must be a function from a VecEnv to a VecEnv, such as VecNormalize; got {wrap!r}")
@@ -169,7 +173,7 @@ class SB3Agent:
         own = {"algorithm": name, "steps": plan.steps, "num_envs": num_envs, "observation": observation}
         # Those that the algorithm takes are among its settings.
         unused = dict.fromkeys(("normalize_advantage", "max_grad_norm"))
-        return {**own, "logit_range": plan.logit_range, **unused, **plan.settings}
+        return {**own, "logit_range": plan.logit_range, "first_effort": plan.first_effort, **unused, **plan.settings}
 
     def _algorithm_for(self, game: GameProfile) -> str | type:
         return self.algorithm or ("PPO" if game.has_box_actions else "DQN")
@@ -186,6 +190,8 @@ class SB3Agent:
         if self.normalize_advantage is not None:
             defaults["normalize_advantage"] = self.normalize_advantage
         given = checked_settings(algorithm, self._given, SB3Agent)
+        if "gradient_steps" in given:
+            defaults["first_effort"] = 1
         return Plan(
             algorithm=algorithm,
             families=families_of(algorithm),
@@ -194,6 +200,7 @@ class SB3Agent:
             settings=merged_settings(algorithm, game, defaults, given, num_envs),
             decay=self.decay * defaults["decay_factor"],
             last_rate=defaults["last_rate"],
+            first_effort=defaults["first_effort"] if isinstance(self.first_effort, str) else self.first_effort,
             dueling=self.dueling,
             logit_range=defaults["logit_range"] if isinstance(self.logit_range, str) else self.logit_range,
             centre=self.centre,

@@ -79,8 +79,13 @@ class Sizes(NamedTuple):
 
     @property
     def rollout(self) -> int:
-        """All episodes keep the same time, so a long first rollout lets the first updates see most of the horizon."""
-        return min(max(self.steps_each // 8, 1), 32)
+        """The steps of one environment between updates. They are few, so that new samples soon correct an actor."""
+        return max(min(self.steps_each // 8, 1024 // self.num_envs, 32), 1)
+
+    @property
+    def recent_steps(self) -> int:
+        """A quarter of a round, but at least two episodes of each environment, as far as a round has them."""
+        return min(max(self.steps // 4, 2 * self.nodes * self.num_envs), self.steps + self.rollout * self.num_envs)
 
 
 class Row(NamedTuple):
@@ -109,7 +114,7 @@ _GENTLE = {
 #: new one needs no row. The agent itself reads those of the first row, and `most_envs`. `decay_factor` multiplies
 #: its `decay`, and `last_rate` is the share of the learning rate that is left at the end of a round.
 DEFAULTS = (
-    Row({"steps": 32_768, "decay_factor": 1, "last_rate": 0.1, "logit_range": 1.0}),
+    Row({"steps": 32_768, "decay_factor": 1, "last_rate": 0.1, "logit_range": 1.0, "first_effort": 1}),
     # However small the game, a network needs steps to change its mind.
     Row(game="finite", settings={"steps": _growing_steps(32_768, cells=4800, block=4096, least_blocks=4)}),
     Row(game="self-play", settings=_GENTLE),
@@ -146,16 +151,18 @@ DEFAULTS = (
         "exploration_initial_eps": 1.0, "exploration_final_eps": 0.3, "exploration_fraction": 0.5,
     }),
     # Random actions at the start of each round would leave the states that matter, and swamp the rewards' scale.
+    # So would the losses of a poor start, if the buffer kept them. The average keeps even the first response, which
+    # starts from nothing and so needs the most updates.
     Row(algorithm="off-policy", actions="box", settings={
-        "buffer_size": lambda size: size.steps + size.rollout * size.num_envs, "learning_starts": 0,
+        "buffer_size": lambda size: size.recent_steps, "learning_starts": 0, "first_effort": 3,
         "batch_size": 256, "n_steps": 5, "train_freq": lambda size: size.rollout,
-        "gradient_steps": lambda size: max(size.rollout * size.num_envs // 80, 1),
+        "gradient_steps": lambda size: max(size.rollout * size.num_envs // 96, 1),
         "ent_coef": "auto_0.05", "tau": 0.05,
     }),
     # A faster deterministic actor follows an untrained critic to a bound, where its gradient vanishes.
     # Its targets move only when the actor does, and so move further.
     Row(algorithm="TD3", settings={
-        "learning_rate": 2e-3, "gradient_steps": lambda size: max(size.rollout * size.num_envs // 48, 1),
+        "learning_rate": 2e-3, "gradient_steps": lambda size: max(size.rollout * size.num_envs // 64, 1),
         "policy_delay": 6, "tau": 0.2, "target_policy_noise": 0.05,
     }),
 

@@ -18,6 +18,7 @@ from mfg_agents.responders.sb3 import model as models
 from mfg_agents.responders.sb3 import vec_env
 from mfg_agents.responders.sb3.export import exported
 from mfg_agents.responders.sb3.model import Plan
+from mfg_agents.responders.sb3.recentring import Recentring
 from mfg_envs import RewardStatistics, centre_rewards
 from mfg_envs.arrays import Array
 from mfg_envs.envs.env import GameEnv
@@ -52,7 +53,8 @@ class Trainer:
 
         recorder = _Recorder(plan.steps, getattr(env, "num_envs", 1))
         with models.seeded(plan, seed):
-            training_env = vec_env.for_model(self._with_scaled_rewards(env, plan, recorder), plan.wrap)
+            scaled_env, listeners = self._with_scaled_rewards(env, plan, recorder)
+            training_env = vec_env.for_model(scaled_env, plan.wrap)
             training_env.seed(seed)
             training_env.action_space.seed(seed)
             model = models.build_model(plan, training_env, self.round + 1)
@@ -62,7 +64,7 @@ class Trainer:
                 models.keep_exploring(model, self._learned["logit_range"], plan.logit_range)
             checks = [] if plan.wrap is None else [vec_env.WrapCheck()]
             with _in_round(as_callbacks(plan.callback), self.round) as callbacks:
-                model.learn(plan.steps, callback=[*checks, recorder, *callbacks], **masking)
+                model.learn(plan.steps, callback=[*checks, *listeners, *callbacks], **masking)
             vec_env.freeze(training_env)
             model.policy.set_training_mode(False)
             response = _response_of(model, env, plan, masks)
@@ -71,14 +73,19 @@ class Trainer:
         self.curves = recorder.curves
         return model, as_played(response, legal) if isinstance(response, np.ndarray) else response
 
-    def _with_scaled_rewards(self, env: AnyEnv, plan: Plan, recorder: "_Recorder") -> AnyEnv:
+    def _with_scaled_rewards(self, env: AnyEnv, plan: Plan, recorder: "_Recorder") -> tuple[AnyEnv, list[BaseCallback]]:
+        """The environment to train on, and the callbacks that read its rewards before they are scaled."""
+        listeners: list[BaseCallback] = [recorder]
         env, unit = vec_env.map_rewards(env, recorder.add_rewards), plan.reward_unit
-        if plan.game.has_box_actions and "buffer_size" in plan.settings:
+        if replays_a_box := plan.game.has_box_actions and "buffer_size" in plan.settings:
             # The first rounds' losses are far larger than later ones, and in their unit a critic sees no detail.
             self._rewards = RewardStatistics()
-        if plan.centre and isinstance(env.unwrapped, GameEnv):
+        if plan.centre and isinstance(inner := env.unwrapped, GameEnv):
+            if replays_a_box and plan.wrap is None:  # A wrapper may change the rewards, and that must not be undone.
+                listeners.append(recentring := Recentring(inner.episodes))
+                env = vec_env.map_rewards(env, recentring.add_rewards)
             env = centre_rewards(env, self._rewards)
-        return vec_env.map_rewards(env, lambda rewards: unit * rewards)
+        return vec_env.map_rewards(env, lambda rewards: unit * rewards), listeners
 
     def values(self, model: Any, env: AnyEnv, plan: Plan) -> Array | None:
         """Masked actions count, as they do in the model's own targets: a step takes each as the first legal one."""

@@ -79,6 +79,31 @@ def test_a_round_starts_with_some_noise_however_little_the_last_one_left():
     assert agent.model.policy.log_std.exp().item() == pytest.approx(0.05, rel=1e-3)
 
 
+@pytest.mark.parametrize(("algorithm", "num_envs"), [("SAC", 4), ("TD3", 4), ("TD3", None)])
+def test_a_replay_buffer_holds_recent_rewards_about_one_baseline_and_in_one_unit(algorithm, num_envs):
+    game = mfg_envs.make_game("Execution-v0", horizon=2, impact=0.0, duration=2.0)
+    env = mfg_envs.make_vec_env(game, num_envs=num_envs) if num_envs else mfg_envs.make_env(game)
+    agent = SB3Agent(algorithm, 160, gradient_steps=1)
+    agent.best_response(env, 0)
+    buffer = agent.model.replay_buffer
+    (nodes, stock), rate = buffer.observations.reshape(-1, 2).T, 12.5 * buffer.actions.ravel() - 7.5
+    paid = np.where(nodes == 2, -2.5 * stock**2, -0.1 * stock**2 - 0.2 * rate**2)
+    centred = paid - [paid[nodes == node].mean() for node in nodes]
+    assert buffer.rewards.size == 40
+    np.testing.assert_allclose(buffer.rewards.ravel(), centred / centred.std(), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("settings", "effort"), [({}, 3), ({"gradient_steps": 2}, 1), ({"gradient_steps": 1, "first_effort": 2}, 2)]
+)
+def test_the_first_round_takes_more_gradient_steps_unless_the_user_gave_their_number(settings, effort):
+    agent, env, updates = SB3Agent("TD3", 32, 4, **settings), mfg_envs.make_vec_env(Aim(), num_envs=4), []
+    for seed in range(2):
+        agent.best_response(env, seed)
+        updates.append(agent.model._n_updates)
+    assert updates[0] == effort * updates[1] > 0
+
+
 def test_sac_goes_on_with_its_optimisers_and_entropy_coefficient():
     starts = []
 
@@ -93,7 +118,7 @@ def test_sac_goes_on_with_its_optimisers_and_entropy_coefficient():
     agent.best_response(env, 1)
     assert starts[0] != starts[1] == first.log_ent_coef.item()
     for optimiser in (agent.model.actor.optimizer, agent.model.critic.optimizer, agent.model.ent_coef_optimizer):
-        assert optimiser.state_dict()["state"][0]["step"] == 2 * first._n_updates
+        assert optimiser.state_dict()["state"][0]["step"] == first._n_updates + agent.model._n_updates
     assert {"train/critic_loss", "train/episode_return"} <= agent.training_curves().keys()
 
 

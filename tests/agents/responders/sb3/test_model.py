@@ -143,5 +143,5 @@ def test_a_refusal_names_the_cause_before_any_round(algorithm, settings, message
 
 
 def test_one_environment_may_train_after_each_episode():
-    train(agent := SB3Agent("TD3", 12, 1, train_freq=[1, "episode"]), game=BOX_GAME)
+    train(agent := SB3Agent("TD3", 12, 1, train_freq=[1, "episode"], gradient_steps=1), game=BOX_GAME)
     assert agent.model._n_updates == agent.model._episode_num > 0
