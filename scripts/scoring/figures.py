@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -135,5 +136,8 @@ def plot_curves(comparison: Comparison, methods: Collection[str]) -> Figure:
     figure.suptitle(f"{comparison.title}\n{subtitle}", fontsize="medium")
     lines = [Line2D([], [], color=colours[each.name]) for each in drawn]
     lines.append(Line2D([], [], color="grey", linestyle="--", linewidth=1))
-    legend_outside(figure, lines, [*(each.marked_name for each in drawn), "the uniform policy"])
+    # The panels show which tasks each one plays.
+    scores = [replace(each.score, runs=tuple(run for run in each.score.runs if not run.refusal)) for each in drawn]
+    labels = [each._replace(score=score).marked_name for each, score in zip(drawn, scores, strict=True)]
+    legend_outside(figure, lines, [*labels, "the uniform policy"])
     return figure
