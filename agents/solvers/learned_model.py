@@ -1,5 +1,6 @@
 """Learn a model of the game from whole episodes, and move the crowd in that model."""
 
+import copy
 import math
 from collections.abc import Callable
 from contextlib import closing
@@ -21,7 +22,10 @@ from mfg_envs.game import Game
 _GROWTH, _SHORT_ROUND, _LONG_ROUND, _MAX_EPISODES = 1 / 32, 512, 6000, 2**16
 # The shares of the sampled actions that follow the policy, that follow the explorer, and that are uniform.
 _ON_POLICY, _EXPLORING, _UNIFORM = 0.5, 0.4, 0.1
-_COMEBACK = 4.0
+# In logits, the most by which an action that gains may trail. In steps, the farthest that the policy looks ahead.
+_COMEBACK, _MAX_LOOKAHEAD = 4.0, 16.0
+# What each round keeps of the sums that say how smooth the steps are.
+_MEMORY = 0.9
 
 
 class LearnedModel(Solver):
@@ -40,6 +44,9 @@ class LearnedModel(Solver):
     4. It takes the policy's advantages A = Q − V in the model. At each node and state that the round visited, it adds
        A / √G to the logits, but no less than −1. G is the sum over the rounds of (maxₐ A)², as in AdaGrad. An action
        whose advantage is positive then gets a logit of at least the largest less 4.
+    5. The policy is the softmax of the logits plus k times that last step, which damps the slow cycles of a game that
+       is not monotone. Here k + 1, at most 17, is the recent steps' mean square over that of their changes. Where
+       the steps are mostly noise, k is 0.
 
     A round takes a 32nd of the steps so far or of the legal cells, whichever is more, and at least 512. It takes at
     most two for each legal cell, or 6,000 if that is more. The steps are then rounded up to whole episodes.
@@ -81,10 +88,10 @@ class LearnedModel(Solver):
         if self.iteration == 1:  # Its model knew no move.
             return
         age = self.iteration - counts.tried_in
-        self._explorer.step(model.advantages(age, behaviour))
+        self._explorer.step(model.advantages(age, behaviour), behaviour)
         # Elsewhere the rewards are those of an earlier crowd, to which the policy has already responded.
         was_visited = (age == 0).any(axis=2, keepdims=True)
-        self._player.step(model.advantages(counts.filled_rewards(), self.policy) * was_visited)
+        self._player.step(model.advantages(counts.filled_rewards(), self.policy) * was_visited, self.policy)
         self.policy = self._player.policy()
 
     def _sample(self, flow: Flow, behaviour: Policy) -> Steps:
@@ -100,7 +107,7 @@ class LearnedModel(Solver):
 
     def state_dict(self) -> State:
         """Return all that the next round needs: the counts, the logits of the policy and of the explorer."""
-        learners = [[each.logits.copy(), each.squares.copy()] for each in (self._player, self._explorer)]
+        learners = [copy.deepcopy(vars(each)) for each in (self._player, self._explorer)]
         return {"counts": self._counts.state_dict(), "learners": learners, "steps": self.ledger.totals()}
 
     def load_state_dict(self, state: State) -> None:
@@ -113,26 +120,36 @@ class LearnedModel(Solver):
             raise InputError(f"The run's game has shape {shape}, but this one {self.game.shape}")
         self._counts.load_state_dict(state["counts"])
         for learner, arrays in zip((self._player, self._explorer), state["learners"], strict=True):
-            learner.logits, learner.squares = map(np.array, arrays)
+            vars(learner).update(copy.deepcopy(arrays))
         self.policy = self._player.policy()
         self.ledger.restore(state["steps"])
 
 
 class _AdaGrad:
-    """Mirror descent in which each node and state finds its own rate."""
+    """Optimistic mirror descent, in which each node and state finds its own rate."""
 
     def __init__(self, legal: Array) -> None:
         self.logits, self.squares = np.where(legal, 0.0, -np.inf), np.zeros((*legal.shape[:2], 1))
+        self.last_step = np.zeros(legal.shape)
+        #: Fading sums of the squares of the steps, and of their changes.
+        self.size = self.change = 0.0
 
     def policy(self) -> Policy:
-        return softmax(self.logits)
+        lookahead = np.clip(self.size / self.change - 1, 0, _MAX_LOOKAHEAD) if self.change else 0.0
+        return softmax(self.logits + lookahead * self.last_step)
 
-    def step(self, advantages: Array) -> None:
+    def step(self, advantages: Array, policy: Policy) -> None:
+        """Take the `advantages` of the actions under `policy`."""
         advantages = np.where(self.logits > -np.inf, advantages, 0.0)
         # Only the gains set the rate, or one hopeless action would slow the choice between the good ones.
         self.squares += advantages.max(axis=2, keepdims=True) ** 2
         scale = np.sqrt(self.squares)
-        self.logits += np.maximum(advantages, -scale) / np.where(scale > 0, scale, 1.0)
+        step = np.maximum(advantages, -scale) / np.where(scale > 0, scale, 1.0)
+        self.logits += step
         # An action that was bad for long would else take as long to come back.
         least = self.logits.max(axis=2, keepdims=True) - _COMEBACK
         np.maximum(self.logits, least, out=self.logits, where=advantages > 0)
+        weight = policy * (1 - policy)  # How much a logit moves its probability.
+        self.size = _MEMORY * self.size + float((weight * step**2).sum())
+        self.change = _MEMORY * self.change + float((weight * (step - self.last_step) ** 2).sum())
+        self.last_step = step

@@ -8,6 +8,7 @@ import mfg_envs
 from mfg_agents import LearnedModel, resume_run
 from mfg_agents.estimators.counted_game import CountedGame, CrowdCounts
 from mfg_agents.estimators.rollouts import Steps, rollouts
+from mfg_agents.solvers.learned_model import _AdaGrad
 from mfg_envs import InputError, make_game
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.games import BeachBar, CustomGame
@@ -108,3 +109,12 @@ def test_the_counts_grow_with_the_cells_and_not_with_the_square_of_the_states():
     solver.run(20)
     tables = [each for each in solver.state_dict()["counts"].values() if isinstance(each, np.ndarray)]
     assert sum(each.size for each in tables) < 10 * solver.policy.size
+
+
+def test_its_steps_damp_the_cycle_of_matching_pennies():
+    learner, stakes = _AdaGrad(np.ones((1, 2, 2), bool)), np.array([[2.0, -1.0], [-1.0, 1.0]])
+    for _ in range(300):
+        policy = learner.policy()
+        q = np.array([[stakes @ policy[0, 1], -stakes @ policy[0, 0]]])
+        learner.step(q - (q * policy).sum(axis=2, keepdims=True), policy)
+    np.testing.assert_allclose(learner.policy(), [[[0.4, 0.6]] * 2], atol=0.01)
