@@ -50,14 +50,15 @@ class SB3Agent:
             actions scaled to the range from −1 to 1.
         steps: the environment steps in a round, rounded up to whole rollouts. By default they grow with the game.
         num_envs: the number of episodes that are played side by side. By default it is 128, or fewer if `steps` is
-            small or a Gymnasium game's episodes are long.
+            small or the episodes are long.
         observation: what the network sees. It is "features", or else "index" on a finite game and "raw" on a continuous
             one. With `starts` these all mean "crowd", and another choice is "crowd-density". "no-crowd" serves on
             every kind of game, and is what "features" means with a memory, and in `SelfPlay` without `starts`.
         centre: whether to subtract each node's running mean from the rewards, and divide them by their spread.
         decay: the learning rate of round j starts at `learning_rate` · j^−`decay`, and falls linearly to a tenth of
-            that within the round. The power is doubled in `SelfPlay` on tables. With `starts` it is doubled too, and
-            the rate is constant within a round. A `learning_rate` that is a function is used as it is.
+            that within the round. "auto" means 0.3, but 0 for PPO and A2C in fictitious play on tables. The power is
+            doubled in `SelfPlay` on tables. With `starts` it is doubled too, and the rate is constant within a round.
+            A `learning_rate` that is a function is used as it is.
         dueling: whether to give DQN's standard network a dueling head.
         logit_range: each round starts by scaling an actor's logits down, until no two in one state differ by more than
             this. So it explores again when the flow has moved. None leaves them as they are. "auto" means 1, 3 on a
@@ -66,7 +67,7 @@ class SB3Agent:
         callback: a Stable-Baselines3 callback or a list of them, for each round's call of `learn`.
         wrap: a function from a `VecEnv` to a `VecEnv` around it, such as `VecNormalize`. Each round calls it once.
         max_grad_norm: the norm at which the algorithm clips its gradient. None leaves it at the algorithm's default. So
-            does "auto", except that it means 5 for A2C, and with `starts` for PPO too.
+            does "auto", except that it means 5 for A2C, and for PPO with `starts` or in fictitious play on tables.
         first_effort: an algorithm with a replay buffer takes this many times its `gradient_steps` in the first round.
             "auto" means 3 for a `Box` of actions, and 1 for discrete ones or if you give `gradient_steps`.
         **settings: any other argument of the algorithm, such as `learning_rate` or `policy_kwargs`. Five take a class
@@ -98,7 +99,7 @@ class SB3Agent:
         num_envs: int | None = None,
         observation: str = "features",
         centre: bool = True,
-        decay: float = 0.3,
+        decay: float | str = "auto",
         dueling: bool = True,
         logit_range: float | str | None = "auto",
         normalize_advantage: bool | None = True,
@@ -119,7 +120,7 @@ class SB3Agent:
         self.observation = match_name("observation", observation, (*OBSERVATIONS, "raw", *CROWD_OBSERVATIONS))
         if "RecurrentPPO" in families_of(chosen) and self.observation == "features":
             self.observation = "no-crowd"  # So that a run can store the network.
-        self.centre, self.decay = as_flag("centre", centre), as_number("decay", decay, 0)
+        self.centre, self.decay = as_flag("centre", centre), decay if decay == "auto" else as_number("decay", decay, 0)
         self.dueling = as_flag("dueling", dueling)
         self.logit_range = logit_range if logit_range in (None, "auto") else as_number("logit_range", logit_range, 0)
         self.normalize_advantage = (
@@ -198,7 +199,7 @@ class SB3Agent:
             game=game,
             steps=defaults["steps"],
             settings=merged_settings(algorithm, game, defaults, given, num_envs),
-            decay=self.decay * defaults["decay_factor"],
+            decay=(defaults["decay"] if isinstance(self.decay, str) else self.decay) * defaults["decay_factor"],
             last_rate=defaults["last_rate"],
             first_effort=defaults["first_effort"] if isinstance(self.first_effort, str) else self.first_effort,
             dueling=self.dueling,

@@ -17,6 +17,7 @@ from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 
+from mfg_agents.responders.sb3.exploration import IN_PLACE_OF
 from mfg_agents.responders.sb3.settings import GameProfile
 from mfg_agents.responders.sb3.vec_env import normalisers_of
 from mfg_envs.arrays import Array
@@ -151,7 +152,7 @@ def build_model(plan: Plan, env: VecEnv, round: int) -> BaseAlgorithm:
     if isinstance(rate := settings.get("learning_rate"), int | float):
         settings["learning_rate"] = _falling_rate(rate * round**-plan.decay, plan.last_rate)
     try:
-        model = plan.algorithm(env=env, **settings)
+        model = IN_PLACE_OF.get(plan.algorithm, plan.algorithm)(env=env, **settings)
     except (AssertionError, TypeError, ValueError, RuntimeError, NotImplementedError) as error:
         raise InputError(f"{plan.algorithm.__name__} refuses these settings: {str(error) or repr(error)}") from error
     for name, part in _parts(model).items():

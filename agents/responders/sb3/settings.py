@@ -16,12 +16,15 @@ from mfg_envs.continuous_game import SampledGame
 from mfg_envs.envs.continuous import ParticleEpisodes
 from mfg_envs.envs.layers import AnyEnv, crowd_episodes, episodes_of, spec_of
 from mfg_envs.errors import InputError, import_extra, match_name
+from mfg_envs.game import Game
 
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm
 
 Algorithm: TypeAlias = "type[BaseAlgorithm]"
 
+#: The steps that a round should see of an episode in a game with no horizon.
+_ENDLESS_LENGTH = 128
 _LEAST_COUNTS = {"batch_size": 1, "buffer_size": 1, "n_steps": 1, "n_epochs": 1, "learning_starts": 0}
 _PROBABILITIES = ("gamma", "gae_lambda", "tau", "exploration_initial_eps", "exploration_final_eps")
 #: The arguments that take a class, each with the module in which a name for one is looked up.
@@ -42,6 +45,8 @@ class GameProfile(NamedTuple):
     #: Nodes, states and actions. Real states or actions count their axes.
     shape: tuple[int, ...]
     discount: float
+    #: The steps of an episode. Where they are not known, the number of nodes stands in as a bound.
+    length: int
     has_box_actions: bool = False
     is_continuous: bool = False
 
@@ -49,26 +54,28 @@ class GameProfile(NamedTuple):
     def of_game(cls, game: Any, sees_crowd: bool, self_play: bool) -> Self:
         if not isinstance(game, SampledGame):
             kind = "many starts" if sees_crowd else "self-play" if self_play else "finite"
-            return cls(kind, game.shape, game.discount)
+            length = int(game.scenarios.time[-1]) + 1 if isinstance(game, Game) else game.shape[0]
+            return cls(kind, game.shape, game.discount, length if game.shape[0] > 1 else _ENDLESS_LENGTH)
         actions = game.action_space
         count = actions.shape[0] if isinstance(actions, spaces.Box) else int(actions.n)
         shape = game.scenarios.n_nodes, game.state_space.shape[0], count
         is_long = isinstance(game, GymnasiumGame) and shape[0] > LONGEST_SHORT_EPISODE
         kind = "long episodes" if is_long else "continuous"
-        return cls(kind, shape, game.discount, isinstance(actions, spaces.Box), is_continuous=True)
+        return cls(kind, shape, game.discount, shape[0], isinstance(actions, spaces.Box), is_continuous=True)
 
     @classmethod
     def of_env(cls, env: AnyEnv, self_play: bool) -> Self:
         inner = episodes_of(env)
-        game = inner.game if isinstance(inner, ParticleEpisodes) else spec_of(env)
+        game = inner.game if isinstance(inner, ParticleEpisodes) else (spec := spec_of(env)).game or spec
         return cls.of_game(game, crowd_episodes(env) is not None, self_play)
 
 
 class Sizes(NamedTuple):
-    """What a formula in `DEFAULTS` may read. One for `steps` reads only the first two."""
+    """What a formula in `DEFAULTS` may read. One for `steps` cannot read `steps`."""
 
     nodes: int
     cells: int
+    length: int
     steps: int
     num_envs: int
 
@@ -76,6 +83,11 @@ class Sizes(NamedTuple):
     def steps_each(self) -> int:
         """The steps of one environment in a round."""
         return max(self.steps // self.num_envs, 1)
+
+    @property
+    def short_rollout(self) -> int:
+        """The steps of one environment in which all together take 128, or fewer in a very short round."""
+        return max(min(128, self.steps // 32) // self.num_envs, 1)
 
     @property
     def rollout(self) -> int:
@@ -103,6 +115,28 @@ def _growing_steps(steps: int, cells: int, block: int, least_blocks: int) -> Cal
     return lambda size: max(round(steps * (size.cells / cells) ** 0.25 / block), least_blocks) * block
 
 
+def _power_of_two_below(count: int) -> int:
+    return 1 << max(count.bit_length() - 1, 0)
+
+
+_SHORT_ROUND = _growing_steps(4096, cells=16_384, block=4096, least_blocks=1)
+
+
+def _target_interval(size: Sizes) -> int:
+    """The steps between copies of a Q-network to its target. They divide the round, so that its last network is one.
+
+    Over a long horizon, a target that follows closely lets the values drift far more than the actions differ. There a
+    short round is one step of value iteration. A short horizon, or the discount of a game with none, bounds the drift.
+    """
+    copies = 16 if size.nodes == 1 or size.length <= 8 else math.ceil(size.steps / _SHORT_ROUND(size))
+    return max(size.steps // copies, size.num_envs)
+
+
+# Fictitious play needs many rounds to average. Each starts all episodes afresh, and must see their ends.
+_SHORT = {
+    "steps": lambda size: max(_SHORT_ROUND(size), size.length * size.num_envs),
+    "most_envs": lambda size: _power_of_two_below(min(size.steps, _SHORT_ROUND(size)) // size.length),
+}
 # A policy that moves far against frozen crowds overshoots once the crowds play it, so each round moves it a little.
 _GENTLE = {
     "steps": _growing_steps(8192, cells=1536, block=8192, least_blocks=1),
@@ -114,7 +148,9 @@ _GENTLE = {
 #: new one needs no row. The agent itself reads those of the first row, and `most_envs`. `decay_factor` multiplies
 #: its `decay`, and `last_rate` is the share of the learning rate that is left at the end of a round.
 DEFAULTS = (
-    Row({"steps": 32_768, "decay_factor": 1, "last_rate": 0.1, "logit_range": 1.0, "first_effort": 1}),
+    Row({
+        "steps": 32_768, "decay": 0.3, "decay_factor": 1, "last_rate": 0.1, "logit_range": 1.0, "first_effort": 1,
+    }),
     # However small the game, a network needs steps to change its mind.
     Row(game="finite", settings={"steps": _growing_steps(32_768, cells=4800, block=4096, least_blocks=4)}),
     Row(game="self-play", settings=_GENTLE),
@@ -122,7 +158,7 @@ DEFAULTS = (
     Row(game="long episodes", settings={
         "steps": lambda size: max(round(16 * size.nodes / 4096) * 4096, 32_768),
         # Each round starts all episodes afresh, and must see their ends. With a power of 2, batches fill a rollout.
-        "most_envs": lambda size: min(1 << max((size.steps // (4 * size.nodes)).bit_length() - 1, 0), 64),
+        "most_envs": lambda size: min(_power_of_two_below(size.steps // (4 * size.nodes)), 64),
         # A policy that stays sure goes on fleeing the crowd to one side, and one that is too unsure loses its skill.
         "logit_range": 3.0,
     }),
@@ -141,6 +177,11 @@ DEFAULTS = (
     # One that passes over a rollout several times gains from a long one.
     Row(algorithm="PPO", actions="discrete", settings={"n_steps": 8, "n_epochs": 4, "gae_lambda": 0.8}),
     Row(algorithm="PPO", actions="box", settings={"n_steps": 16, "n_epochs": 4}),
+    # An actor must regain its softened logits in every round. At a rate that decays it falls behind the flow.
+    Row(algorithm="A2C", game="finite", settings={**_SHORT, "decay": 0.0, "n_steps": lambda size: size.short_rollout}),
+    Row(algorithm="plain PPO", game="finite", settings={
+        **_SHORT, "decay": 0.0, "n_steps": lambda size: 4 * size.short_rollout, "batch_size": 512, "max_grad_norm": 5.0,
+    }),
     # Shorter rollouts miss a cost at the end of the game for several rounds, which the average keeps.
     Row(algorithm="MaskablePPO", settings={"n_steps": 16, "gae_lambda": 0.95}),
 
@@ -149,6 +190,13 @@ DEFAULTS = (
         "batch_size": 512, "train_freq": 1, "gradient_steps": 1,
         "target_update_interval": lambda size: 2 * size.num_envs,
         "exploration_initial_eps": 1.0, "exploration_final_eps": 0.3, "exploration_fraction": 0.5,
+    }),
+    Row(algorithm="DQN", game="finite", settings={
+        **_SHORT, "target_update_interval": _target_interval,
+        "learning_rate": 0.01, "learning_starts": 0, "batch_size": 256,
+        "train_freq": lambda size: size.short_rollout,
+        "gradient_steps": lambda size: max(size.short_rollout * size.num_envs // 64, 1),
+        "exploration_initial_eps": 0.5, "exploration_final_eps": 0.5,
     }),
     # Random actions at the start of each round would leave the states that matter, and swamp the rewards' scale.
     # So would the losses of a poor start, if the buffer kept them. The average keeps even the first response, which
@@ -200,6 +248,7 @@ def families_of(algorithm: Algorithm) -> set[str]:
     members = {
         "A2C": (A2C,),
         "PPO": (PPO, MaskablePPO, RecurrentPPO),
+        "plain PPO": (PPO,),
         "MaskablePPO": (MaskablePPO,),
         "RecurrentPPO": (RecurrentPPO,),
         "DQN": (DQN, QRDQN),
@@ -214,9 +263,10 @@ def defaults_of(algorithm: Algorithm, game: GameProfile, steps: int | None, num_
     facts = {None, *families_of(algorithm), "box" if game.has_box_actions else "discrete", game.kind}
     rows = [row for row in DEFAULTS if {row.algorithm, row.actions, row.game} <= facts]
     merged = {name: value for row in rows for name, value in row.settings.items()}
+    of_game = game.shape[0], math.prod(game.shape), game.length
 
     def worked_out(value: object, steps: int) -> Any:
-        return value(Sizes(game.shape[0], math.prod(game.shape), steps, num_envs)) if callable(value) else value
+        return value(Sizes(*of_game, steps, num_envs)) if callable(value) else value
 
     steps = steps or worked_out(merged["steps"], 0)
     values = {name: worked_out(value, steps) for name, value in merged.items()}
@@ -229,6 +279,8 @@ def _default_network(algorithm: Algorithm, game: GameProfile) -> dict[str, objec
     network: dict[str, object] = {"net_arch": [64, 64], "optimizer_kwargs": {"fused": True}, "lstm_hidden_size": 32}
     if game.has_box_actions and "on-policy" in families:
         network["log_std_init"] = -1.0
+    if game.kind == "finite" and "plain PPO" in families:
+        network["activation_fn"] = "ReLU"
     if "DQN" in families:  # TQC keeps the library's quantiles, since the number that it drops assumes them.
         network["n_quantiles"] = 8
     accepted = parameters_of(algorithm.policy_aliases.get(policy, object))
@@ -249,6 +301,8 @@ def merged_settings(
         settings["replay_buffer_kwargs"] = {"handle_timeout_termination": False, **buffer}
     if settings["policy"] == defaults["policy"] and "policy_kwargs" in ours:
         network, theirs = dict(ours["policy_kwargs"]), given.get("policy_kwargs") or {}
+        if theirs:  # Such arguments describe a whole network, and stored weights may have been trained in it.
+            network.pop("activation_fn", None)
         if "optimizer_class" in theirs or settings.get("use_rms_prop"):
             network.pop("optimizer_kwargs", None)  # They are Adam's.
         settings["policy_kwargs"] = network | theirs

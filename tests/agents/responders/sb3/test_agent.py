@@ -8,7 +8,7 @@ from sb3_contrib import QRDQN
 from stable_baselines3 import DQN
 
 import mfg_envs
-from mfg_agents import FictitiousPlay, SB3Agent, resume_run
+from mfg_agents import ExactDensity, FictitiousPlay, SB3Agent, resume_run
 from mfg_agents.recipes.user_code import load_source
 from mfg_envs.games import BeachBar, CustomGame
 
@@ -30,7 +30,7 @@ def test_its_responses_gain_most_of_what_there_is_to_gain_on_the_beach_bar(algor
 
 
 def test_the_default_settings_learn_the_full_beach_bar():
-    assert FictitiousPlay(game_of("BeachBar-v0"), SB3Agent()).run(3).metrics["response_score"][-1] > 0.55
+    assert FictitiousPlay(game_of("BeachBar-v0"), SB3Agent()).run(20).metrics["response_score"][-1] > 0.55
 
 
 def test_the_response_flips_with_the_flow():
@@ -133,7 +133,7 @@ def test_a_round_responds_as_the_trained_network_does(id):
             return super().learn(*arguments, **settings)
 
     game, agent = brief_game_of(id), SB3Agent(Watched, steps=128)
-    result = FictitiousPlay(game, agent, step_size=1).run(1)
+    result = FictitiousPlay(game, agent, ExactDensity(), step_size=1).run(1)
     assert np.isfinite(result.metrics["bellman_residual"]).all()
     (model,) = models
     assert model._n_updates > 0

@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 from gymnasium import spaces
 from gymnasium_envs import Walk
+from helpers import constant_game
 from sb3_contrib.common.maskable.evaluation import evaluate_policy
 from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import VecEnvWrapper, VecMonitor, VecNormalize
 
-from mfg_agents import FictitiousPlay, RandomAgent, SB3Agent, SelfPlay
+from mfg_agents import FictitiousPlay, RandomAgent, SB3Agent, SelfPlay, Task
 from mfg_envs import InputError, make_env, make_vec_env
 from mfg_envs.games import BeachBar, Charging, Execution, from_gymnasium
 
@@ -42,6 +43,40 @@ def test_ppo_waits_for_a_larger_reward_at_the_end_of_a_long_game():
     for seed in range(4):
         response = agent.best_response(env, seed)
     assert response(env.reset()[0]).all()
+
+
+@pytest.mark.parametrize("algorithm", ["DQN", "PPO"])
+@pytest.mark.parametrize("num_envs", [None, 128])
+def test_a_short_round_sees_the_end_of_its_episodes(algorithm, num_envs):
+    settings = SB3Agent(algorithm, num_envs=num_envs).configure(Task(BeachBar(4, 200)))
+    assert settings["steps"] // settings["num_envs"] >= 201
+
+
+def test_each_round_of_dqn_looks_one_step_further_ahead():
+    agent = SB3Agent("DQN", centre=False)
+    env = make_vec_env(constant_game(9, 1.0), num_envs=128, observation="features")
+    for round in (1, 2, 3):
+        agent.best_response(env, round)
+        assert agent.values(env)[0, 0] == pytest.approx(round, abs=0.3)
+
+
+@pytest.mark.parametrize("algorithm", ["DQN", "QRDQN"])
+def test_episodes_explore_apart_and_each_at_its_own_rate(algorithm):
+    # At this rate the network stays as it is, and so do its greedy actions.
+    model = trained(SB3Agent(algorithm, 4096, 64, learning_rate=1e-12, dueling=False), BEACH)
+    buffer = model.replay_buffer
+    seen, actions = buffer.observations[: buffer.size()], buffer.actions[: buffer.size(), :, 0]
+    strays = actions != np.array([model.predict(row, deterministic=True)[0] for row in seen])
+    assert strays[1:].any(axis=1).all()  # The library sets its rate only after the first step.
+    # A random action is another than the greedy one two times in three.
+    assert strays[:, :32].mean() == pytest.approx(0.25 * 2 / 3, abs=0.05)
+    assert strays[:, 32:].mean() == pytest.approx(0.75 * 2 / 3, abs=0.05)
+
+
+@pytest.mark.parametrize(("network", "activation"), [(None, "ReLU"), ({"net_arch": [64, 64]}, "Tanh")])
+def test_a_network_that_is_described_keeps_the_librarys_activation(network, activation):
+    model = trained(SB3Agent("PPO", 8, policy_kwargs=network), BEACH)
+    assert model.policy.activation_fn.__name__ == activation
 
 
 @pytest.mark.parametrize("algorithm", ["DQN", "PPO", "A2C", "RecurrentPPO"])
