@@ -178,7 +178,10 @@ DEFAULTS = (
     Row(algorithm="PPO", actions="discrete", settings={"n_steps": 8, "n_epochs": 4, "gae_lambda": 0.8}),
     Row(algorithm="PPO", actions="box", settings={"n_steps": 16, "n_epochs": 4}),
     # An actor must regain its softened logits in every round. At a rate that decays it falls behind the flow.
-    Row(algorithm="A2C", game="finite", settings={**_SHORT, "decay": 0.0, "n_steps": lambda size: size.short_rollout}),
+    Row(algorithm="A2C", game="finite", settings={
+        **_SHORT, "decay": 0.0, "n_steps": lambda size: 4 * size.short_rollout,
+        "gae_lambda": 0.9, "learning_rate": 0.01,
+    }),
     Row(algorithm="plain PPO", game="finite", settings={
         **_SHORT, "decay": 0.0, "n_steps": lambda size: 4 * size.short_rollout, "batch_size": 512, "max_grad_norm": 5.0,
     }),
@@ -279,7 +282,7 @@ def _default_network(algorithm: Algorithm, game: GameProfile) -> dict[str, objec
     network: dict[str, object] = {"net_arch": [64, 64], "optimizer_kwargs": {"fused": True}, "lstm_hidden_size": 32}
     if game.has_box_actions and "on-policy" in families:
         network["log_std_init"] = -1.0
-    if game.kind == "finite" and "plain PPO" in families:
+    if game.kind == "finite" and {"plain PPO", "A2C"} & families:
         network["activation_fn"] = "ReLU"
     if "DQN" in families:  # TQC keeps the library's quantiles, since the number that it drops assumes them.
         network["n_quantiles"] = 8
