@@ -180,6 +180,8 @@ DEFAULTS = (
     # An actor must regain its softened logits in every round. At a rate that decays it falls behind the flow.
     Row(algorithm="A2C", game="finite", settings={
         **_SHORT, "decay": 0.0, "n_steps": lambda size: 4 * size.short_rollout,
+        # With one update a rollout, it needs a longer round to change its mind.
+        "steps": lambda size: max(2 * _SHORT_ROUND(size), size.length * size.num_envs),
         "gae_lambda": 0.9, "learning_rate": 0.01,
     }),
     Row(algorithm="plain PPO", game="finite", settings={
