@@ -22,18 +22,18 @@ from mfg_scripts.scoring.tables import by_task, leaderboards
 from mfg_scripts.text import as_markdown, markdown_table, slug
 
 DOCS = Path(__file__).parent
-_PPO = "--agent ppo --players 1000"
+_PPO = "--agent ppo --players 128"
 #: By track and label, the words of `mfg score`.
 BASELINES = {
     "tables": {agent: agent for agent in ("ppo", "random", "q-learning", "dyna", "dqn")},
     "continuous": {agent: agent for agent in ("ppo", "random", "sac")},
     "crowds": {agent: agent for agent in ("ppo", "random", "dqn")},
-    # Rounds and crowds were chosen on the tasks of `mfg tune`. The first is drawn in black.
+    # The first is drawn in black.
     "solvers": {
         "learned model": "learned-model",
         "fictitious play, PPO": f"fictitious-play {_PPO}",
-        "fictitious play, DQN": "fictitious-play --agent dqn --players 128 --agent-args steps=4096",
-        "fictitious play, Q-learning": "fictitious-play --agent q-learning --players 250 --agent-args steps=16384",
+        "fictitious play, DQN": "fictitious-play --agent dqn --players 128",
+        "fictitious play, Q-learning": "fictitious-play --agent q-learning --players 500 --agent-args steps=24576",
         "self-play, PPO": f"self-play {_PPO}",
         "mirror descent": "mirror-descent --players 500 --solver-args steps=2048",
         "deep mirror descent": "deep-mirror-descent --players 1000",
