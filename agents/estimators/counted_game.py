@@ -158,7 +158,7 @@ class CountedGame:
             correlation = min(excess / (self._variance @ tries + _TRACE), 0.999)
             law += residual * correlation / (1 - correlation + correlation * tries)
         law = np.maximum(law, 0)
-        return law / self._of_pair(law)
+        return np.asarray(law / self._of_pair(law))
 
     def _chain(self, policy: Policy, ending: float) -> LargeChain:
         """With no horizon: a player's chain over the states, which ends with this probability at each step."""

@@ -95,7 +95,7 @@ class LearnedModel(Solver):
         self.policy = self._player.policy()
 
     def _sample(self, flow: Flow, behaviour: Policy) -> Steps:
-        game, problem, cells = self.game, self.problem, np.count_nonzero(self._uniform)
+        game, problem, cells = self.game, self.problem, int(np.count_nonzero(self._uniform))
         steps = max(_GROWTH * max(self.ledger.totals()["env_steps"], cells), _SHORT_ROUND)
         has_horizon = game.shape[0] > 1 or game.discount == 1
         length = game.scenarios.time[-1] + 1 if has_horizon else discounted_length(game.discount)
