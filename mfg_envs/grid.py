@@ -27,6 +27,8 @@ class Grid:
         walls: The cells that pictures draw as walls.
         axes: A name for each axis, such as `("income", "wealth")`.
         ticks: For each axis, the distinct numbers or texts along it, or None to count its cells.
+        has_labels: Whether the first of two axes is a label that a player keeps for good, as in a `GraphonGame`.
+            Pictures then show the labels against time.
     """
 
     shape: tuple[int, ...]
@@ -36,12 +38,15 @@ class Grid:
     walls: tuple[int, ...] = ()
     axes: Sequence[str] = ()
     ticks: Sequence[Any] = ()
+    has_labels: bool = False
 
     def __post_init__(self) -> None:
         for field, kind in (("shape", int), ("names", str), ("walls", int)):
             object.__setattr__(self, field, tuple(map(kind, np.atleast_1d(getattr(self, field)))))
         if len(self.shape) not in (1, 2) or min(self.shape) < 1:
             raise InputError(f"A grid's shape must be (n,) or (height, width); got {self.shape}")
+        if self.has_labels and len(self.shape) != 2:
+            raise InputError(f"A grid with labels must have the shape (labels, local states); got {self.shape}")
         if self.names and len(self.names) != self.size:
             raise InputError(f"A grid of {self.size} cells needs {self.size} names; got {len(self.names)}")
         if not all(0 <= wall < self.size for wall in self.walls):

@@ -12,6 +12,9 @@ from mfg_envs.games.custom import CustomGame
 from mfg_envs.games.execution import Execution
 from mfg_envs.games.flocking import Flocking
 from mfg_envs.games.four_rooms import FourRooms
+from mfg_envs.games.graphon import GraphonGame
+from mfg_envs.games.graphon_investment import GraphonInvestment
+from mfg_envs.games.graphon_sis import GraphonSIS
 from mfg_envs.games.gymnasium import from_gymnasium
 from mfg_envs.games.krusell_smith import KrusellSmith
 from mfg_envs.games.left_right import LeftRight
@@ -36,6 +39,9 @@ __all__ = [
     "Execution",
     "Flocking",
     "FourRooms",
+    "GraphonGame",
+    "GraphonInvestment",
+    "GraphonSIS",
     "KrusellSmith",
     "LeftRight",
     "LinearQuadratic",

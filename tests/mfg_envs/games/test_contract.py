@@ -50,7 +50,7 @@ def test_check_game_agrees_with_what_the_game_declares(id):
         findings = mfg_envs.check_game(game_of(id))
     if id in ("Charging-v0", "KrusellSmith-v0"):  # Their merged paths do leave different crowds.
         assert "Paths that merge" in findings.pop()
-    assert ["not monotone" in finding for finding in findings] == [True] * (not game_of(id).monotone)
+    assert ["not monotone" in finding for finding in findings] == [True] * (game_of(id).monotone is False)
 
 
 def test_sampled_returns_agree_with_exact_ones(id):
