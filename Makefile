@@ -31,7 +31,7 @@ demo: install
 	@set -e; mkdir -p runs; out=$$(mktemp -d "runs/demo-$$(date +%Y%m%d-%H%M%S)-XXX"); \
 	$(BIN)/mfg train BeachBar-v0 --agent exact --iterations 100 --out $$out/exact; \
 	$(BIN)/mfg train BeachBar-v0 --agent q-learning --iterations 100 --out $$out/q-learning; \
-	$(BIN)/mfg train BeachBar-v0 --agent dqn --iterations 50 --out $$out/dqn; \
+	$(BIN)/mfg train BeachBar-v0 --agent dqn --iterations 200 --out $$out/dqn; \
 	$(BIN)/mfg train BeachBar-v0 --solver learned-model --iterations 200 --out $$out/learned-model; \
 	echo "See all four curves: $(BIN)/tensorboard --logdir $$out"
 

@@ -147,10 +147,10 @@ class _IdleEnvs(gymnasium.vector.VectorEnv[Array, Array, Array]):
 
 def deep(clock: Clock, steps: int | None = None) -> Iterator[Row]:
     """`steps` are those of a round, by default the agent's own."""
-    from stable_baselines3 import DQN
     from stable_baselines3.common.logger import Logger
 
     from mfg_agents import Task, as_sb3_vec_env
+    from mfg_agents.responders.sb3.exploration import DQN
     from mfg_agents.responders.sb3.model import DuelingPolicy
 
     game, agent = make_game("BeachBar-v0"), SB3Agent("DQN", steps)
