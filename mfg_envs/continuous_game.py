@@ -161,6 +161,11 @@ class SampledGame(BaseGame):
         return min(max(_PARTICLES_IN_ALL // self.scenarios.n_nodes, _FEWEST_PARTICLES), _MOST_PARTICLES)
 
     @property
+    def n_observed(self) -> int:
+        """How many axes of the state a policy sees. Those after them hold a Gymnasium game's `position`."""
+        return int(self.state_space.shape[0])
+
+    @property
     def state_encoding(self) -> str:
         """How a network is shown the state, as `StateFeatures.encoding` names it."""
         return "clipped"

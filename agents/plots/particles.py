@@ -6,6 +6,7 @@ particles are drawn with their steps.
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -34,30 +35,57 @@ from mfg_agents.plots.style import (
 from mfg_agents.runs.result import Result
 from mfg_envs.arrays import Array
 from mfg_envs.continuous.density import still_playing
+from mfg_envs.continuous.histograms import shown_axes
 from mfg_envs.rendering import moment_label, noise_label
 
 _BINS_ON_A_LINE, _BINS_ON_A_SIDE = 60, 24
 # A mean of fewer actions is mostly noise.
 _FEWEST_PARTICLES = 3
-_BINS, _PARTICLES = 40, 300
+_BINS, _PARTICLES, _MOST_CELLS = 40, 300, 200
 # The length of a long arrow, as a share of the plane's side.
 _ARROW = 0.07
 
 
-def shown_range(result: Result, axis: int) -> tuple[float, float]:
-    """The game's range for pictures, widened to hold all but a few stray particles."""
-    low, high = result.policy.scales.state_range[axis]
-    least, most = np.nanquantile(result.own_flow.states[..., axis], [0.001, 0.999])
-    return float(min(low, least)), float(max(high, most))
+class Shown(NamedTuple):
+    """The axes of the policy's own flow that pictures show: those of the state, or of a Gymnasium game's position."""
+
+    states: Array
+    names: tuple[str, ...]
+    #: For the first few axes, a range that holds all but a few stray particles.
+    ranges: list[tuple[float, float]]
+    is_periodic: Array
+    are_cells: bool
+
+    @classmethod
+    def of(cls, result: Result) -> "Shown":
+        scales = result.policy.scales
+        axes = shown_axes(result.own_flow.states, len(scales.state_range))
+        states, names = result.own_flow.states[..., axes], result.state_names[axes]
+        points = states[still_playing(states), :FEW]
+        least, most = np.quantile(points, [0.001, 0.999], axis=0)
+        if not axes.start:
+            (low, high), is_periodic, are_cells = scales.state_range[:FEW].T, scales.is_periodic, scales.is_one_hot
+        else:
+            is_periodic, are_cells = np.zeros(len(names), dtype=bool), not (points % 1).any()
+            margin = np.where(are_cells | (least == most), 0.5, 0)
+            low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
+        ranges = zip(np.minimum(low, least).tolist(), np.maximum(high, most).tolist(), strict=True)
+        return cls(states, names, list(ranges), is_periodic, are_cells)
+
+    @property
+    def is_map(self) -> bool:
+        """Whether the first two axes are drawn as a density."""
+        return len(self.names) == 2 or self.are_cells
+
+    def bins(self, axes: Sequence[int], count: int) -> list[int]:
+        """`count` on each of these axes. Cells get one each, unless they are very many."""
+        most = _MOST_CELLS if len(axes) > 1 else _MOST_CELLS**2
+        return [min(round(np.ptp(self.ranges[axis])), most) if self.are_cells else count for axis in axes]
 
 
-def _bins_on_a_line(result: Result) -> int:
-    """`Discrete` observations get one each."""
-    scales = result.policy.scales
-    return round(np.ptp(scales.state_range)) if scales.is_one_hot else _BINS_ON_A_LINE
-
-
-def binned(states: Array, ranges: Sequence[tuple[float, float]], bins: int, weights: Array | None = None) -> Array:
+def binned(
+    states: Array, ranges: Sequence[tuple[float, float]], bins: list[int], weights: Array | None = None
+) -> Array:
     """The particles in each bin of the first axes, or the sum of their weights. The last axis is the state's first."""
     rows = still_playing(states)
     counts = np.histogramdd(
@@ -78,16 +106,17 @@ def outcome_of(result: Result, nodes: Sequence[int]) -> str:
 
 def plot_densities(result: Result, label: str, paths: Sequence[list[int]]) -> Figure:
     """A row for each of the state's first few axes, and a column for each path."""
-    states, names = result.own_flow.states, result.state_names[:FEW]
+    shown = Shown.of(result)
+    states, names = shown.states, shown.names[:FEW]
     figure, panels = new_figure(len(names), len(paths), 4.4, 3.2 if len(names) == 1 else 2.2)
-    scales, bins, mean_line = result.policy.scales, _bins_on_a_line(result), []
+    mean_line = []
     for axis, (name, row) in enumerate(zip(names, panels, strict=True)):
-        span = shown_range(result, axis)
+        span, bins = shown.ranges[axis], shown.bins([axis], _BINS_ON_A_LINE)
         shares = np.array([binned(each[:, axis:], [span], bins) for each in states]) / states.shape[1]
         colours = SHARE.colours([shares[nodes] for nodes in paths])
         for axes, nodes in zip(row, paths, strict=True):
             image = _draw_over_time(axes, shares[nodes], span, name, colours)
-            if not (scales.is_periodic[axis] or scales.is_one_hot):
+            if not (shown.is_periodic[axis] or shown.are_cells):
                 mean_line = axes.plot(np.ma.masked_invalid(states[nodes, :, axis]).mean(axis=1), color=ACCENT)
             title(axes, *((label, outcome_of(result, nodes)) if axis == 0 else ()))
         SHARE.add_colour_bar(figure, image, row[None])
@@ -108,9 +137,9 @@ def _action_parts(result: Result) -> dict[str, Array]:
 
 def plot_mean_actions(result: Result, paths: Sequence[list[int]]) -> Figure:
     """The mean action in each bin: over time on a line, and at a few times on a plane, for each path."""
-    states, names, parts = result.own_flow.states, result.state_names, _action_parts(result)
-    ranges, is_line = [shown_range(result, axis) for axis in range(len(names))], len(names) == 1
-    bins = _bins_on_a_line(result) if is_line else _BINS_ON_A_SIDE
+    shown, parts = Shown.of(result), _action_parts(result)
+    states, names, ranges, is_line = shown.states, shown.names, shown.ranges, len(shown.names) == 1
+    bins = shown.bins(range(len(names)), _BINS_ON_A_LINE if is_line else _BINS_ON_A_SIDE)
     # The last time's action moves nobody.
     times = chosen_times(max(len(paths[0]) - 1, 1))
     panel_nodes = paths if is_line else [[nodes[time]] for nodes in paths for time in times]
@@ -144,11 +173,10 @@ class _Plane:
     """Draws the crowd at the given times of some paths, all on one scale."""
 
     def __init__(self, result: Result, paths: Sequence[Sequence[int]], times: Sequence[int]) -> None:
-        self._result = result
-        self._states: Array = result.own_flow.states
-        self._ranges = [shown_range(result, axis) for axis in range(2)]
+        self._result, self._shown = result, Shown.of(result)
+        self._states, self._ranges = self._shown.states, self._shown.ranges[:2]
         self._widths = np.diff(self._ranges)[:, 0]
-        self.is_density = self._states.shape[2] == 2
+        self.is_density = self._shown.is_map
         moments = [(nodes, time) for nodes in paths for time in times]
         if self.is_density:
             self._colours = SHARE.colours([self._shares(nodes[time]) for nodes, time in moments])
@@ -157,7 +185,8 @@ class _Plane:
             self._long_step = float(np.nanquantile(lengths, 0.9))
 
     def _shares(self, node: int) -> Array:
-        return np.asarray(binned(self._states[node], self._ranges, _BINS) / self._states.shape[1])
+        bins = self._shown.bins([0, 1], _BINS)
+        return np.asarray(binned(self._states[node], self._ranges, bins) / self._states.shape[1])
 
     def _steps(self, nodes: Sequence[int], time: int) -> Array:
         """Each particle's next step, or at the end its last. Where paths merge the particles mix, so it is 0."""
@@ -168,10 +197,10 @@ class _Plane:
         is_leaving = still_playing(self._states[nodes[time], :_PARTICLES]) & ~still_playing(steps)
         steps[is_leaving] = 0
         shortest = (steps + self._widths / 2) % self._widths - self._widths / 2
-        return np.where(self._result.policy.scales.is_periodic[:2], shortest, steps)
+        return np.where(self._shown.is_periodic[:2], shortest, steps)
 
     def draw(self, axes: Axes, nodes: Sequence[int], time: int) -> AxesImage | Collection:
-        node, (across, up), names = nodes[time], self._ranges, self._result.state_names
+        node, (across, up), names = nodes[time], self._ranges, self._shown.names
         x, y = self._states[node, :_PARTICLES, :2].T
         drawn: AxesImage | Collection
         if self.is_density:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from mfg_agents.plots.flows import choose_paths, plot_actions, plot_flows, plot_policy, plot_tolls
 from mfg_agents.plots.maps import save_animation
-from mfg_agents.plots.particles import animate_crowd, plot_crowd, plot_densities, plot_mean_actions
+from mfg_agents.plots.particles import Shown, animate_crowd, plot_crowd, plot_densities, plot_mean_actions
 from mfg_agents.plots.statistics import plot_shared_statistics, plot_statistics
 from mfg_agents.plots.style import VALUE, Opener, save
 from mfg_agents.runs.result import Result
@@ -47,7 +47,7 @@ def pictures_of(result: Result, label: str, wanted_paths: Sequence[str], format:
     figures = figures_of(result, label, wanted_paths)
     pictures: dict[str, Write] = {f"{name}.{format}": partial(write_figure, draw) for name, draw in figures.items()}
     nodes = choose_paths(result.scenarios, wanted_paths)[0]
-    if len(nodes) > 1 and len(result.state_names) > 1:
+    if len(nodes) > 1 and result.kind == "continuous" and len(Shown.of(result).names) > 1:
         pictures["flow.gif"] = partial(animate_crowd, result, nodes)
     elif len(nodes) > 1 and len(result.grid.shape) == 2:
         pictures["flow.gif"] = partial(save_animation, result, result.shown_flow, nodes)
@@ -59,7 +59,7 @@ def write_figure(draw: Callable[[], Figure], path: Path, opener: Opener) -> Path
 
 
 def _of_particles(result: Result, label: str, paths: list[list[int]]) -> Figures:
-    dimension, over_time = len(result.state_names), partial(plot_densities, result, label, paths)
+    dimension, over_time = len(Shown.of(result).names), partial(plot_densities, result, label, paths)
     figures: Figures = {"flow": over_time}
     if dimension > 1:
         figures = {"flow": partial(plot_crowd, result, label, paths), "densities": over_time}

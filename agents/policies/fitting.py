@@ -70,6 +70,7 @@ def fitted_to_particles(
 ) -> PolicyNetwork:
     """A network for the policy that `flow` is a sample of, trained on from `start`."""
     assert start.scales is not None
+    flow = flow._replace(states=flow.states[..., : len(start.scales.state_range)])  # No player sees a position.
     is_long = not start.n_actions and len(flow.states) > schedule.most_nodes_apart
     scales = start.scales.centred_on(flow, is_long)
     playing, count = still_playing(flow.states), schedule.batches * _BATCH

@@ -14,7 +14,7 @@ from mfg_agents.runs.storage import Json
 from mfg_agents.scoring import Scoring
 from mfg_envs._support.checks import as_integer
 from mfg_envs.arrays import Array, Flow, Policy, as_distributions, as_floats
-from mfg_envs.continuous.histograms import histogram
+from mfg_envs.continuous.histograms import histogram, shown_axes
 from mfg_envs.continuous.particles import Particles
 from mfg_envs.errors import InputError
 from mfg_envs.finite.tables import as_played, legal_at, state_flow
@@ -136,7 +136,9 @@ class Result:
     def shown_flow(self) -> Flow:
         """The flow for pictures and tables: over states or bins, and the policy's own wherever that is known."""
         flow = self.flow if self.own_flow is None else self.own_flow
-        return histogram(self.grid, flow.states) if isinstance(flow, Particles) else state_flow(flow)
+        if not isinstance(flow, Particles):
+            return state_flow(flow)
+        return histogram(self.grid, flow.states[..., shown_axes(flow.states, len(self.policy.scales.state_range))])
 
     @property
     def is_for_merged_graph(self) -> bool:

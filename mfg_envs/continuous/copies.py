@@ -14,7 +14,9 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 
 from mfg_envs._support.pickling import PicklesFunctions
 from mfg_envs.arrays import Array
+from mfg_envs.continuous.density import as_axes
 from mfg_envs.continuous.env_checks import check_independence, check_interface, check_range
+from mfg_envs.continuous.positions import Position
 from mfg_envs.errors import InputError
 
 UserEnv: TypeAlias = gymnasium.Env[Any, Any]
@@ -34,7 +36,7 @@ class Source(PicklesFunctions):
 
     _fresh_in_copies: ClassVar[Mapping[str, object]] = {"_spare": None, "_borrowers": set()}
 
-    def __init__(self, env: str | Callable[[], UserEnv], horizon: int) -> None:
+    def __init__(self, env: str | Callable[[], UserEnv], horizon: int, position: Callable[[Any], Any] | None) -> None:
         if not isinstance(env, str) and (isinstance(env, gymnasium.Env | VectorEnv) or not callable(env)):
             raise InputError(
                 f"Each player needs a copy of its own, so env must be an id or a function that makes one; got {env!r}"
@@ -53,9 +55,20 @@ class Source(PicklesFunctions):
             self.observation_space, self.action_space = tried.observation_space, tried.action_space
             self.player_actions()
             check_independence(first, second, horizon)
+            self.position = None if position is None else Position(position, tried, horizon)
         self.is_discrete = isinstance(self.observation_space, spaces.Discrete)
         self.dimension = 1 if self.is_discrete else spaces.flatdim(self.observation_space)
         self._is_plain = isinstance(self.observation_space, spaces.Discrete | spaces.Box)
+        #: A player's state is its observation, and then any position.
+        self.state_size = self.dimension + (self.position.dimension if self.position else 0)
+        #: The axes of the state on which the crowd lives, and whether they hold cells.
+        self.crowd_axes = slice(self.dimension if self.position else 0, self.state_size)
+        self.has_cells = self.position.is_cell if self.position else self.is_discrete
+
+    def checked_axes(self, axes: object) -> tuple[int, ...]:
+        """A user's choice among the `crowd_axes`, counted from the first of them."""
+        size, noun = self.state_size - self.crowd_axes.start, "A position" if self.position else "An observation"
+        return as_axes(axes, size, self.has_cells, noun)
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Source":
         return self
@@ -156,7 +169,7 @@ def _require_finite(what: str, numbers: Array) -> None:
 
 
 class Copies:
-    """`count` copies, whose last observations are the rows of `states`.
+    """`count` copies, whose last observations, with any positions after them, are the rows of `states`.
 
     A native vector form serves for as long as it can. It cannot restart just some copies when asked, so those go on as
     single environments. A copy that `step` let the user change serves one episode.
@@ -166,7 +179,7 @@ class Copies:
         self._source, self._may_be_native = source, may_be_native
         self._native: VectorEnv[Any, Any, Any] | None = None
         self._singles: dict[int, UserEnv] = {}
-        self.states = np.zeros((count, source.dimension))
+        self.states = np.zeros((count, source.state_size))
         self._changed: set[int] = set()
         self._is_single, self._n_single = np.ones(count, dtype=bool), count
         # The native copies whose episodes the last step ended, and those that it restarted.
@@ -186,7 +199,8 @@ class Copies:
             self._singles.update({row: self._source.take() for row in chosen if row not in self._singles})
             seeds = rng.integers(2**31, size=len(chosen)).tolist()
             seen = [self._singles[row].reset(seed=seed)[0] for row, seed in zip(chosen, seeds, strict=True)]
-            self.states[rows], self._is_single = self._source.rows(seen, len(seen)), self._is_single | rows
+            self._record(chosen, seen, chosen)
+            self._is_single = self._is_single | rows
         self._n_single = int(np.count_nonzero(self._is_single))
 
     def start_after_step(self, rows: Array, rng: np.random.Generator) -> None:
@@ -217,7 +231,8 @@ class Copies:
                     prepare(self._singles[row], time)
                 answers.append(self._singles[row].step(action))
             seen, paid, terminated[rows], truncated[rows], _ = zip(*answers, strict=True)
-            self.states[rows], rewards[rows] = self._source.rows(seen, len(rows)), np.ravel(paid)
+            self._record(rows, seen, rows[~terminated[rows]].tolist())
+            rewards[rows] = np.ravel(paid)
         _require_finite("a reward", rewards)
         ends = terminated | (times == self._source.horizon)
         if running is not None:
@@ -229,6 +244,13 @@ class Copies:
                 f"lifted. Give a horizon of at most {time}, or end such episodes as terminated."
             )
         return rewards, ends
+
+    def _record(self, rows: Array | list[int], observations: Any, playing: list[int]) -> None:
+        """Only those who still play are asked for their position."""
+        source = self._source
+        self.states[rows, : source.dimension] = source.rows(observations, len(rows))
+        if source.position is not None:
+            self.states[playing, source.dimension :] = source.position.rows([self._singles[row] for row in playing])
 
     def _discard(self, rows: set[int]) -> None:
         for row in rows:

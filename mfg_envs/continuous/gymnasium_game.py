@@ -13,7 +13,7 @@ from mfg_envs._support.checks import as_positive
 from mfg_envs._support.pickling import PicklesFunctions
 from mfg_envs.arrays import Array, as_floats, read_only
 from mfg_envs.continuous.copies import Copies, Source, UserEnv
-from mfg_envs.continuous.density import Density, as_axes, still_playing
+from mfg_envs.continuous.density import Density, still_playing
 from mfg_envs.continuous.rules import Actions
 from mfg_envs.continuous_game import SampledGame
 from mfg_envs.errors import InputError, call_rule
@@ -37,8 +37,8 @@ _LOOSE = 50
 class SampledCrowd:
     """The players of a Gymnasium game at one time, as `crowd_reward` and `before_step` get them."""
 
-    def __init__(self, states: Array, actions: Array, is_discrete: bool) -> None:
-        self._states, self._actions, self._is_discrete = states, actions, is_discrete
+    def __init__(self, states: Array, actions: Array, source: Source) -> None:
+        self._states, self._actions, self._source = states, actions, source
         self._densities: dict[object, Density] = {}
 
     @cached_property
@@ -49,7 +49,12 @@ class SampledCrowd:
     @cached_property
     def observations(self) -> Array:
         """Theirs: flattened, in shape (players, numbers), or in shape (players,) if they are `Discrete`."""
-        return as_observations(self._states[still_playing(self._states)], self._is_discrete)
+        return _as_given(self._states[still_playing(self._states), : self._source.dimension], self._source.is_discrete)
+
+    @cached_property
+    def positions(self) -> Array:
+        """Theirs, in the same form, with one integer as a `Discrete`. Without a `position` they are `observations`."""
+        return _as_given(self._states[still_playing(self._states), self._source.crowd_axes], self._source.has_cells)
 
     @cached_property
     def actions(self) -> Array:
@@ -60,25 +65,34 @@ class SampledCrowd:
         """Give the crowd's density, which sums or integrates to `share`.
 
         Args:
-            observations: A batch, in the form of `self.observations`.
-            axes: The axes of the flattened observation on which it is taken. None takes all, if there are at most 3.
-            width: The standard deviation of its Gaussian kernel. `Discrete` observations need neither of these.
+            observations: A batch, in the form of `self.positions`.
+            axes: Their axes on which it is taken. None takes all, if they are cells or there are at most 3.
+            width: The standard deviation of its Gaussian kernel. Cells have none.
 
         Returns:
             A number for each observation.
         """
-        dimension, given = self._states.shape[1], as_floats("observations", observations)
+        source, given = self._source, as_floats("observations", observations)
+        places = self._states[None, :, source.crowd_axes]
+        dimension, noun = places.shape[2], "positions" if source.position else "observations"
         if (given.ndim > 1 or dimension > 1) and given.shape[-1:] != (dimension,):
-            raise InputError(f"density_at takes whole observations of {dimension} numbers; got shape {given.shape}")
-        key = as_axes(axes, dimension), 0.0 if self._is_discrete else as_positive("width", width)
+            raise InputError(f"density_at takes whole {noun} of {dimension} numbers; got shape {given.shape}")
+        key = source.checked_axes(axes), 0.0 if source.has_cells else as_positive("width", width)
         if key not in self._densities:
-            self._densities[key] = Density(self._states[None], *key)
+            self._densities[key] = Density(places, *key)
         rows = given.reshape(-1, dimension)
         return self._densities[key].at(np.zeros(len(rows), dtype=np.int64), rows)
 
 
-def as_observations(states: Array, is_discrete: bool) -> Array:
-    return read_only(states[:, 0].astype(np.int64) if is_discrete else states)
+def _as_given(rows: Array, are_whole: bool) -> Array:
+    """Rows of floats, in the form that the user's rules get."""
+    if not are_whole:
+        return read_only(rows)
+    return read_only((rows[:, 0] if rows.shape[1] == 1 else rows).astype(np.int64))
+
+
+def _numbered(name: str, count: int) -> list[str]:
+    return [name] if count == 1 else [f"{name} {axis}" for axis in range(count)]
 
 
 def checked_crowd_reward(rule: CrowdReward, time: int, observations: Array, actions: Array, crowd: Any) -> Array:
@@ -92,7 +106,7 @@ def checked_crowd_reward(rule: CrowdReward, time: int, observations: Array, acti
 
 
 class GymnasiumGame(PicklesFunctions, SampledGame):
-    """What `from_gymnasium` returns where it has no table. A state is a flattened observation.
+    """What `from_gymnasium` returns where it has no table. A state is a flattened observation, and any position.
 
     Only whole episodes can be played, so there is no `step`. A player who has left has the state NaN.
     """
@@ -109,21 +123,23 @@ class GymnasiumGame(PicklesFunctions, SampledGame):
         before_step: BeforeStep | None,
         discount: float,
     ) -> None:
-        self.source, self.aversion, self.axes, self.width = source, aversion, axes, 0.0 if source.is_discrete else width
+        self.source, self.aversion, self.axes, self.width = source, aversion, axes, 0.0 if source.has_cells else width
         self.crowd_reward, self.before_step = crowd_reward, before_step
-        names = ["observation"] if source.dimension == 1 else [f"observation {i}" for i in range(source.dimension)]
+        names = _numbered("observation", source.dimension) + _numbered("position", source.state_size - source.dimension)
+        tried = self._random_states()
+        ranges = self._observed_range(tried[:, : source.dimension]), self._position_range(tried[:, source.dimension :])
         super().__init__(
-            spaces.Box(-np.inf, np.inf, (source.dimension,), np.float64),
+            spaces.Box(-np.inf, np.inf, (source.state_size,), np.float64),
             source.player_actions(),
             ScenarioGraph.chain(source.horizon),
             discount,
-            feature_range=self._observed_range(),
+            feature_range=np.vstack(ranges),
             state_names=names,
         )
 
-    def _observed_range(self) -> Array:
-        """The space's bounds where they are telling, and else twice the range of random play, which also tries it."""
-        space, actions = self.source.observation_space, Actions.of(self.source.player_actions())
+    def _random_states(self) -> Array:
+        """Those that some episodes of random play reach, which also tries the environment."""
+        actions = Actions.of(self.source.player_actions())
         rng, playing = np.random.default_rng(0), np.ones(_PROBES, dtype=bool)
         with self.copies(_PROBES) as copies:
             copies.start(playing, rng)
@@ -133,15 +149,27 @@ class GymnasiumGame(PicklesFunctions, SampledGame):
                 seen.append(copies.states[playing])
                 if not playing.any():
                     break
+        return np.concatenate(seen)
+
+    def _position_range(self, positions: Array) -> Array:
+        """Twice the range of random play. For cells it ends between two of them."""
+        margin = np.ptp(positions, axis=0) / 2
+        margin = np.floor(margin) + 1.5 if self.source.has_cells else np.where(margin > 0, margin, 0.5)
+        return np.column_stack([positions.min(axis=0) - margin, positions.max(axis=0) + margin])
+
+    def _observed_range(self, states: Array) -> Array:
+        """The space's bounds where they are telling, and else twice the range of random play."""
+        space = self.source.observation_space
         if isinstance(space, spaces.Discrete):
             if space.n > _MOST_DISCRETE:
                 raise InputError(f"A network takes at most {_MOST_DISCRETE:,} Discrete observations; got {space}")
             return np.array([[space.start - 0.5, space.start + space.n - 0.5]])
-        box, states = spaces.flatten_space(space), np.concatenate(seen)
+        box = spaces.flatten_space(space)
         assert isinstance(box, spaces.Box)
         low, high, bounds = states.min(axis=0), states.max(axis=0), np.column_stack([box.low, box.high]).astype(float)
         span, widths = np.where(high > low, high - low, 1.0), np.diff(bounds)[:, 0]
-        is_telling = (widths > 0) & (widths <= _LOOSE * span)
+        # The limits of a byte are often declared for a few small codes.
+        is_telling = (widths > 0) & (widths <= np.where((bounds == (0, 255)).all(axis=1), 2, _LOOSE) * span)
         guess = np.column_stack([low - span / 2, high + span / 2])
         if self.source.horizon < LONGEST_SHORT_EPISODE:
             # The bumps of `StateFeatures` are closest in the middle, and random play may drift far from 0.
@@ -150,8 +178,13 @@ class GymnasiumGame(PicklesFunctions, SampledGame):
 
     @property
     def is_native(self) -> bool:
-        """Whether its players may share the environment's own vector form. `before_step` needs a copy for each."""
-        return self.before_step is None and self.source.spec is not None and bool(self.source.spec.vector_entry_point)
+        """Whether its players may share the environment's own vector form. A function of the environment cannot."""
+        spec, needs_copies = self.source.spec, self.before_step is not None or self.source.position is not None
+        return not needs_copies and spec is not None and bool(spec.vector_entry_point)
+
+    @property
+    def n_observed(self) -> int:
+        return self.source.dimension
 
     @property
     def default_particles(self) -> int:
@@ -176,7 +209,7 @@ class GymnasiumGame(PicklesFunctions, SampledGame):
         return None if rule is None else lambda env, time: call_rule("before_step", rule, env, time, crowds[time])
 
     def summarise(self, node: int, states: Array, actions: Array) -> SampledCrowd:
-        return SampledCrowd(states, actions, self.source.is_discrete)
+        return SampledCrowd(states, actions, self.source)
 
     def reward(self, node: int, states: Array, actions: Array, crowd: SampledCrowd) -> Array:
         """What the crowd adds to the environment's own reward."""
@@ -184,15 +217,16 @@ class GymnasiumGame(PicklesFunctions, SampledGame):
         if playing.any():
             rewards[playing] = self.own_crowd_reward(node, states[playing], actions[playing], crowd)
             if self.aversion:
-                rewards[playing] -= self.aversion * crowd.density_at(states[playing], self.axes, self.width)
+                places = states[playing, self.source.crowd_axes]
+                rewards[playing] -= self.aversion * crowd.density_at(places, self.axes, self.width)
         return rewards
 
     def own_crowd_reward(self, time: int, states: Array, actions: Array, crowd: object) -> Array | float:
         """The user's part of `reward`, for players who all still play."""
         if self.crowd_reward is None:
             return 0.0
-        observations = as_observations(states, self.source.is_discrete)
-        return checked_crowd_reward(self.crowd_reward, time, observations, read_only(actions), crowd)
+        places = _as_given(states[:, self.source.crowd_axes], self.source.has_cells)
+        return checked_crowd_reward(self.crowd_reward, time, places, read_only(actions), crowd)
 
     def statistics(self, node: int, states: Array, actions: Array) -> dict[str, float]:
         return {PLAYING: float(still_playing(states).mean())}

@@ -19,6 +19,11 @@ def state_names(game: SampledGame) -> tuple[str, ...]:
     return tuple(game.state_names) or tuple(f"state {axis}" for axis in range(game.state_space.shape[0]))
 
 
+def shown_axes(states: Array, n_observed: int) -> slice:
+    """Pictures show the position, if one follows the observed axes of `states`, and else those."""
+    return slice(n_observed if states.shape[-1] > n_observed else 0, None)
+
+
 class HistogramLayout(NamedTuple):
     """A line over the state's one axis, or a map over its first two: the first to the right, the second upward."""
 
@@ -28,7 +33,8 @@ class HistogramLayout(NamedTuple):
 
 
 def histogram_layout(game: SampledGame) -> HistogramLayout:
-    ranges, names = feature_range(game)[:2], state_names(game)[:2]
+    shown = shown_axes(game.state_space.low, game.n_observed)
+    ranges, names = feature_range(game)[shown][:2], state_names(game)[shown][:2]
     count = _CELLS_ON_A_LINE if len(ranges) == 1 else _CELLS_ON_A_SIDE
     centres = [(low + (np.arange(count) + 0.5) * (high - low) / count).tolist() for low, high in ranges]
     if len(ranges) == 1:

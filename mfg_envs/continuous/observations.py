@@ -13,7 +13,7 @@ from mfg_envs.arrays import Array
 from mfg_envs.continuous.rules import feature_range
 from mfg_envs.continuous_game import SampledGame
 from mfg_envs.encodings import hats, node_features
-from mfg_envs.errors import match_name
+from mfg_envs.errors import InputError, match_name
 from mfg_envs.scenarios import ScenarioGraph
 
 #: A function of (nodes, states) that gives one observation a row, for one crowd.
@@ -35,8 +35,8 @@ class RawObserver:
     def __init__(self, game: SampledGame) -> None:
         # Gymnasium's checker objects to infinite bounds.
         most, states = np.finfo(np.float32).max, game.state_space
-        low = np.r_[0, states.low.clip(-most)]
-        high = np.r_[max(game.scenarios.n_nodes - 1, 1), states.high.clip(max=most)]
+        low = np.r_[0, states.low[: game.n_observed].clip(-most)]
+        high = np.r_[max(game.scenarios.n_nodes - 1, 1), states.high[: game.n_observed].clip(max=most)]
         self.space = spaces.Box(low.astype(np.float32), high.astype(np.float32))
 
     def at(self, crowd: Array) -> Observe:
@@ -62,7 +62,7 @@ class StateFeatures:
 
     @classmethod
     def of(cls, game: SampledGame) -> Self:
-        ranges = feature_range(game)
+        ranges = feature_range(game)[: game.n_observed]
         is_periodic = np.isin(np.arange(len(ranges)), game.periodic)
         return cls(node_features(game.scenarios), ranges, is_periodic, game.state_encoding)
 
@@ -178,6 +178,8 @@ def _now_and_later(graph: ScenarioGraph | None, per_node: Array) -> Array:
 
 def make_observer(observation: str, game: SampledGame) -> RawObserver | OwnObserver:
     """The default of finite games, "index", means "raw" here. Features show no crowd whose players may leave."""
+    if observation == "crowd-image":
+        raise InputError('"crowd-image" needs a finite game\'s grid, and this game has none. Use "features".')
     kinds = {each.kind: each for each in (RawObserver, FeatureObserver, OwnObserver)}
     if game.players_leave:
         kinds["features"] = OwnObserver

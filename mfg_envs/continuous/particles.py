@@ -26,7 +26,7 @@ class Particles(NamedTuple):
 
     Attributes:
         states: The players' states, in shape (nodes, particles, state dimension). In a game from `from_gymnasium` they
-            are NaN for a player who has left, whose actions mean nothing.
+            are NaN for a player who has left, whose actions mean nothing, and any `position` follows the observation.
         actions: Their actions, in shape (nodes, particles, action dimension), or (nodes, particles) for `Discrete`
             actions.
     """
@@ -163,7 +163,9 @@ def _episodes(
     for time in range(game.horizon + 1):
         states = read_only(np.where(playing[:, None], copies.states, np.nan))
         if is_anyone := playing.any():
-            actions = space.chosen(strategy(time, read_only(copies.states.copy()), choices), count, choices)
+            actions = space.chosen(
+                strategy(time, read_only(copies.states[:, : game.n_observed].copy()), choices), count, choices
+            )
         crowd = game.summarise(time, states, actions) if frozen is None else frozen.summaries[time]
         if is_anyone:
             paid, ends = copies.step(np.full(count, time), actions, playing, game.preparation({time: crowd}))

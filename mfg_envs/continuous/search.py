@@ -26,7 +26,7 @@ class _Corrections:
     """The policies that weights in shape (players or 1, features, outputs) make of `strategy`."""
 
     def __init__(self, crowd: FrozenCrowd, strategy: Strategy) -> None:
-        game, states = crowd.game, crowd.flow.states[still_playing(crowd.flow.states)]
+        game, states = crowd.game, crowd.flow.states[still_playing(crowd.flow.states), : crowd.game.n_observed]
         self._strategy, self._actions = strategy, Actions.of(game.action_space)
         self._mean, self._spread = states.mean(axis=0), np.where(np.ptp(states, axis=0), states.std(axis=0), 1.0)
         self._labels = np.unique(states) if game.state_encoding == "one-hot" else None

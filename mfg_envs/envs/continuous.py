@@ -10,7 +10,7 @@ from mfg_envs.arrays import Array, as_floats, read_only
 from mfg_envs.continuous.copies import Copies
 from mfg_envs.continuous.density import Density
 from mfg_envs.continuous.gymnasium_game import GymnasiumGame
-from mfg_envs.continuous.histograms import cells_of, histogram, histogram_layout
+from mfg_envs.continuous.histograms import cells_of, histogram, histogram_layout, shown_axes
 from mfg_envs.continuous.observations import make_observer
 from mfg_envs.continuous.particles import (
     FrozenCrowd,
@@ -41,8 +41,9 @@ def draw_particles(game: SampledGame, node: int, crowd: Array, player: Array) ->
     """An RGB image of the states `crowd`, with the state `player` marked."""
     from mfg_envs.rendering import render_frame
 
-    layout = histogram_layout(game)
-    return render_frame(layout, node, histogram(layout.grid, crowd[None])[0], int(cells_of(layout.grid, player)))
+    layout, shown = histogram_layout(game), shown_axes(crowd, game.n_observed)
+    shares = histogram(layout.grid, crowd[None, :, shown])[0]
+    return render_frame(layout, node, shares, int(cells_of(layout.grid, player[shown])))
 
 
 class ParticleEpisodes(Episodes[FrozenCrowd]):
@@ -135,8 +136,13 @@ class GymnasiumEpisodes(ParticleEpisodes):
 
     def set_crowd(self, crowd: FrozenCrowd) -> None:
         if crowd is not getattr(self, "crowd", None) and self.game.aversion:
-            self._density = Density(crowd.flow.states, self.game.axes, self.game.width)
+            self._density = Density(
+                crowd.flow.states[..., self.game.source.crowd_axes], self.game.axes, self.game.width
+            )
         super().set_crowd(crowd)
+
+    def observe(self, nodes: Array, states: Array) -> Array:
+        return super().observe(nodes, states[:, : self.game.n_observed])
 
     def start(self, rows: Array, options: Options, rng: Generator) -> None:
         node, state = start_options(options, self.game.scenarios.n_nodes)
@@ -151,7 +157,8 @@ class GymnasiumEpisodes(ParticleEpisodes):
 
     def advance(self, actions: Array, running: Array | None, rng: Generator) -> tuple[Array, Array, Array]:
         game, nodes, crowds = self.game, self.nodes, self.crowd.summaries
-        added = -game.aversion * self._density.at(nodes, self.states) if game.aversion else None
+        places = self.states[:, game.source.crowd_axes]
+        added = -game.aversion * self._density.at(nodes, places) if game.aversion else None
         if game.crowd_reward is not None:
             added = np.zeros(len(nodes)) if added is None else added
             rows = np.arange(len(nodes)) if running is None else np.flatnonzero(running)

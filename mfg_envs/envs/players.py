@@ -120,5 +120,5 @@ class GymnasiumPlayers(ParticlePlayers):
         return (paid + added)[playing], ends[playing]
 
     def observations(self) -> Array:
-        seen = self.copies.states[self._acted]
+        seen = self.copies.states[self._acted, : self.game.n_observed]
         return self.observer.at(seen[None])(np.full(len(seen), self.node), seen)

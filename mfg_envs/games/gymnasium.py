@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive, as_probability, check_size
 from mfg_envs.arrays import Array, as_floats, read_only
 from mfg_envs.continuous.copies import Source, UserEnv
-from mfg_envs.continuous.density import as_axes
 from mfg_envs.continuous.gymnasium_game import PLAYING, BeforeStep, CrowdReward, GymnasiumGame, checked_crowd_reward
 from mfg_envs.errors import InputError
 from mfg_envs.game import Game
@@ -35,6 +34,7 @@ def from_gymnasium(
     before_step: BeforeStep | None = None,
     discount: float = 1.0,
     trust_table: bool = False,
+    position: Callable[[Any], ArrayLike] | None = None,
 ) -> Any:
     """Make a game in which every player has a copy of a Gymnasium environment.
 
@@ -62,13 +62,16 @@ def from_gymnasium(
         discount: The discount factor γ.
         trust_table: Whether you vouch that your own `reset` and `step` do exactly what the environment's tables
             `initial_state_distrib` and `P` say.
+        position: A function of a player's environment, on which the crowd lives. It takes the observation's place in
+            ρ, `axes`, `density_at` and the second argument of `crowd_reward`, and the crowd has `positions`. Integers,
+            or tuples of them, are cells, and ρ is the share in each. Floats use the kernel. No policy sees it.
 
     Returns:
         A finite `Game`, if the tables are known to be the dynamics: they are the same in every copy, and either you
         vouch for them or `reset` and `step` are those of Gymnasium's FrozenLake, CliffWalking or Taxi. Its last state
-        holds those who have left. `before_step`, or a `crowd_reward` that reads the crowd's `observations` or
-        `actions`, rules that out. Otherwise a sampled game whose states are the observations, and NaN for those who
-        have left.
+        holds those who have left. `before_step`, `position`, or a `crowd_reward` that reads the crowd's members, rules
+        that out. Otherwise a sampled game whose states are the observations followed by any position, and NaN for
+        those who have left.
 
     Raises:
         InputError: If a space has another form, an axis does not exist, or the observation is too wide for ρ. Also if
@@ -77,17 +80,17 @@ def from_gymnasium(
     """
     horizon, aversion = as_integer("horizon", horizon, 0), as_number("aversion", aversion)
     width, discount = as_positive("width", width), as_probability("discount", discount)
-    for name, rule in (("crowd_reward", crowd_reward), ("before_step", before_step)):
+    rules = {"crowd_reward": crowd_reward, "before_step": before_step, "position": position}
+    for name, rule in rules.items():
         if rule is not None and not callable(rule):
             raise InputError(f"{name} must be a function; got {rule!r}")
     ScenarioGraph.chain(horizon)  # It refuses a horizon past the limit, before anything is played.
-    source, trust_table = Source(env, horizon), as_flag("trust_table", trust_table)
-    chosen = as_axes(axes, source.dimension) if aversion or axes is not None else ()
-    table = None if before_step else _table_of(source, trust_table)
+    source, trust_table = Source(env, horizon, position), as_flag("trust_table", trust_table)
+    chosen = source.checked_axes(axes) if aversion or axes is not None else ()
+    table = None if before_step or position else _table_of(source, trust_table)
     game = table and _finite_game(table, horizon, aversion, crowd_reward, discount)
     made = game or GymnasiumGame(source, aversion, chosen, width, crowd_reward, before_step, discount)
     arguments = {"horizon": horizon, "aversion": aversion, "axes": list(chosen) or None, "width": width}
-    rules = {"crowd_reward": crowd_reward, "before_step": before_step}
     named = {**arguments, **rules, "discount": discount, "trust_table": trust_table}
     origin = None if source.spec is None else (PREFIX + source.spec.id, named)
     made.note_origin(origin, from_gymnasium, env=env, **named)
@@ -114,7 +117,7 @@ class _ExactCrowd:
             "the environment's table in a gymnasium.Wrapper."
         )
 
-    actions = observations
+    actions = positions = observations
 
 
 class _Table(NamedTuple):
