@@ -14,7 +14,7 @@ from mfg_scripts.outputs import output
 
 FILES = (
     *("flow.csv", "policy.csv", "values.csv", "statistics.csv", "vectors.csv", "tolls.csv"),
-    *("particles.csv", "starts.csv", "scores.csv"),
+    *("particles.csv", "starts.csv", "scores.csv", "histories.csv"),
 )
 _OWN_COLUMNS = (
     *("round", "node", "time", "common_noise", "node_probability", "population", "state_name"),
@@ -80,8 +80,10 @@ def _state_lines(result: Result, table: Array, column: str, only_played: bool = 
         actions = list(map(_cell, result.action_names or result.action_values or range(table.shape[2])))
     yield f"{node_header}{state_header}{action_header}{column}\n"
     for node, moment in enumerate(nodes):
+        if result.hidden is not None:  # Spare states get no rows.
+            states = list(map(_cell, result.hidden.histories.names(node)))
         rows: Iterator[tuple[tuple[str, str], float]] = zip(
-            product(states, actions), table[node].ravel().tolist(), strict=True
+            product(states, actions), table[node, : len(states)].ravel().tolist(), strict=True
         )
         if by_action and only_played:
             rows = compress(rows, (table[node] > 0).ravel().tolist())
@@ -162,11 +164,14 @@ def tidy_tables(result: Result, only_played: bool = False) -> dict[str, Iterator
     if result.kind == "crowds":
         flow = _state_lines(result, result.flow, "share", only_played)
         return {"flow.csv": flow, "starts.csv": _start_lines(result), "scores.csv": _score_lines(result), **statistics}
-    own_flow = result.flow if result.own_flow is None else result.own_flow
+    shown = result.in_true_states()
+    own_flow = shown.flow if shown.own_flow is None else shown.own_flow
     tables = {
-        "flow.csv": _state_lines(result, own_flow, "share", only_played),
+        "flow.csv": _state_lines(shown, own_flow, "share", only_played),
         "policy.csv": _state_lines(result, result.policy, "probability", only_played),
     }
+    if result.hidden is not None:
+        tables["histories.csv"] = _state_lines(result, result.shown_flow, "share")
     if result.tolls is not None:
         tables["tolls.csv"] = _state_lines(result, result.tolls, "value")
     if result.values is not None:

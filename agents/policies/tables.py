@@ -10,6 +10,7 @@ from mfg_envs.arrays import Array, Policy, as_policy
 from mfg_envs.envs.env import GameEnv
 from mfg_envs.envs.layers import AnyEnv, EnvList, crowd_episodes, spec_of
 from mfg_envs.envs.wrappers import observer_of, view_of
+from mfg_envs.finite.signals import SignalGame
 from mfg_envs.finite.tables import as_played
 from mfg_envs.policy import Actor, FunctionActor, as_probabilities, require_takes_arrays
 
@@ -45,6 +46,22 @@ def table_of(env: AnyEnv | EnvList, predict: Callable[..., Any], masks: Array | 
         masking = {} if masks is None else {"action_masks": np.broadcast_to(masks, shape)[cells]}
         table[cells] = as_probabilities(predict(seen, **masking), len(cells[0]), shape[2])
     return as_policy(table, shape, name)
+
+
+def table_along_histories(game: SignalGame, actor: Actor, observe: Callable[[Array, Array], Any]) -> Policy:
+    """What an actor with a memory does after each history, found by playing it every whole history from time 0.
+
+    Histories that begin alike repeat that work. In return the memory is never looked into, and may have any form.
+    """
+    histories, time, table = game.histories, game.scenarios.time, np.zeros(game.shape)
+    for end in np.flatnonzero(time == time[-1]).tolist():
+        for _, whole in all_cells((1, histories.count[end])):
+            memory, count = None, len(whole)
+            for node, states in histories.beginnings(end, whole):
+                answer, memory = actor.act(observe(np.full(count, node), states), memory, np.full(count, node == 0))
+                np.add.at(table[node], states, as_probabilities(answer, count, game.n_actions).astype(float))
+    table[table.sum(axis=2) == 0] = 1  # The spare states.
+    return np.asarray(table / table.sum(axis=2, keepdims=True))
 
 
 def _through(view: Callable[[Array], object], predict: Callable[..., object], rows: Array, **masks: Array) -> object:

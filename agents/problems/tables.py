@@ -16,7 +16,7 @@ from gymnasium.vector import VectorEnv
 from mfg_agents.estimators.densities import ExactDensity, MonteCarloDensity
 from mfg_agents.estimators.distances import absolute_gaps, flow_distance, node_shares
 from mfg_agents.estimators.rollouts import action_frequencies, sampled_gains, sampled_returns
-from mfg_agents.policies.tables import all_cells
+from mfg_agents.policies.tables import all_cells, table_along_histories
 from mfg_agents.problems.base import CountedEnv, CrowdT, EnvOptions, Evaluation, GameEnv, Problem
 from mfg_agents.protocols import Agent, Density, Task
 from mfg_agents.responders.exact import ExactAgent
@@ -28,7 +28,9 @@ from mfg_envs.envs.simulator import Simulator
 from mfg_envs.envs.wrappers import observer_of
 from mfg_envs.errors import InputError, match_name
 from mfg_envs.finite.crowd import sample_own_flow
+from mfg_envs.finite.histories import HiddenStates
 from mfg_envs.finite.mdp import MERGE_TOLERANCE, FrozenMDP, merge_difference
+from mfg_envs.finite.signals import SignalGame
 from mfg_envs.finite.soft import regularised_exploitability, soft_response
 from mfg_envs.finite.tables import (
     as_legal_policy,
@@ -120,7 +122,9 @@ class BaseTableProblem(Problem[Policy, Flow, CrowdT]):
         return self.valid.add(as_played(as_policy(policy, self.game.shape, name), legal_actions(self.game)))
 
     def _frequencies(self, actor: Actor, env: Any) -> Policy:
-        """Of a response's actions in the crowd of `env`. A memory cannot be read state by state."""
+        """Of a response's actions in the crowd of `env`. They are sampled, unless each state is a whole history."""
+        if isinstance(self.game, SignalGame):
+            return table_along_histories(self.game, actor, observer_of(env))
         episodes = MonteCarloDensity().configure(Task(self.game))["episodes"]
         envs = CountedEnv(self, "density_steps", EnvOptions(num_envs=_FREQUENCY_ENVS)).at(self.as_crowd(env.flow))
         assert isinstance(envs, VectorEnv)
@@ -328,7 +332,10 @@ class TabularProblem(BaseTableProblem[FrozenMDP]):
 
     def details(self, evaluation: Evaluation) -> dict[str, Any]:
         values = read_only(self.at_own_flow(evaluation.policy).values(evaluation.policy).state)
-        own = {"values": values, "stationary": is_stationary(self.game)}
+        own: dict[str, Any] = {"values": values, "stationary": is_stationary(self.game)}
+        if isinstance(game := self.game, SignalGame):
+            flow = game.true_states_and_actions(evaluation.flow, evaluation.policy)
+            own["hidden"] = HiddenStates(game.histories, game.plain.grid, game.plain.populations, flow)
         return own | finite_details(self.game, evaluation.statistics)
 
 

@@ -158,7 +158,8 @@ class RunFolder:
     def _draw(self, result: Result) -> None:
         from mfg_envs.rendering import render_flow
 
-        self._events.flow_picture(render_flow(result, result.shown_flow), result.policy_round)
+        shown = result.in_true_states()
+        self._events.flow_picture(render_flow(shown, shown.shown_flow), result.policy_round)
 
 
 def load_checkpoint(folder: Path) -> Json:

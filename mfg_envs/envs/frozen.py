@@ -26,6 +26,7 @@ from mfg_envs.finite.sampling import (
     python_start,
     python_step,
 )
+from mfg_envs.finite.signals import SignalGame
 from mfg_envs.finite.tables import flow_shape, has_crowd_actions, is_stationary, legal_actions
 from mfg_envs.finite.tools import freeze
 from mfg_envs.game import Game, as_game
@@ -173,6 +174,9 @@ class FrozenEpisodes(FiniteEpisodes[FrozenMDP]):
         from mfg_envs.rendering import render_frame
 
         cells = self._players.T.tolist()
+        if isinstance(game := self.game, SignalGame):
+            flow = self.crowd.flow
+            return tuple(render_frame(game.plain, node, *game.as_drawn(node, flow[node], at)) for node, at in cells)
         return tuple(render_frame(self.game, node, self.crowd.state_flow[node], state) for node, state in cells)
 
     # One episode moves in Python's own numbers, since a batch of one would take several times as long.

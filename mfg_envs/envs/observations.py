@@ -7,7 +7,9 @@ from gymnasium import spaces
 
 from mfg_envs.arrays import Array, Flow, log_density
 from mfg_envs.encodings import nearby_cells, node_features, places, state_features
-from mfg_envs.errors import match_name
+from mfg_envs.envs.signal_observations import HistoryObserver, SignalObserver
+from mfg_envs.errors import InputError, match_name
+from mfg_envs.finite.signals import SignalGame
 from mfg_envs.finite.tables import has_crowd_actions
 from mfg_envs.grid import Grid
 from mfg_envs.paths.observations import CROWD_OBSERVATIONS, CrowdObserver
@@ -16,7 +18,7 @@ from mfg_envs.scenarios import ScenarioGraph
 if TYPE_CHECKING:
     from mfg_envs.rendering import Layout
 
-OBSERVATIONS = ("index", "features", *CROWD_OBSERVATIONS)
+OBSERVATIONS = ("index", "features", "signal", *CROWD_OBSERVATIONS)
 # The density that counts as empty, as a share of the uniform one.
 _EMPTY = 1e-3
 # The weight that each further time keeps in the crowd's outlook.
@@ -124,6 +126,12 @@ def _look_ahead(graph: ScenarioGraph, level: Array) -> tuple[Array, Array]:
 def make_observer(observation: str, game: "Layout") -> Observer:
     """For a finite game or a simulator."""
     kind, n_populations = match_name("observation", observation, OBSERVATIONS), len(game.populations)
+    if isinstance(game, SignalGame) and kind != "index":
+        if kind not in ("features", "no-crowd", "signal"):
+            raise InputError(f'This game\'s players see only signals, and not {kind!r}. Use "features" or "signal".')
+        return SignalObserver(game) if kind == "signal" else HistoryObserver(kind, game)
+    if kind == "signal":
+        raise InputError('The observation "signal" is for a game from with_signals. On this one, use "features".')
     if kind in CROWD_OBSERVATIONS:
         return CrowdObserver(kind, game.scenarios, game.grid, n_populations)
     if kind == "index":

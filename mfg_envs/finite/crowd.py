@@ -8,6 +8,7 @@ from mfg_envs._support.checks import as_integer, check_cells
 from mfg_envs.arrays import Array, Flow, Policy, read_only
 from mfg_envs.errors import InputError
 from mfg_envs.finite.sampling import cumulate, draw_from_rows, draw_rows
+from mfg_envs.finite.signals import require_seen_states
 from mfg_envs.finite.tables import (
     edge_transition,
     flow_under,
@@ -51,6 +52,7 @@ class LiveCrowd:
 
     def __init__(self, game: Game, n_players: int) -> None:
         self.game, self.n_players = as_game(game), as_integer("n_players", n_players, 1)
+        require_seen_states(game, "A finite crowd of players")
         check_cells("n_players", players=self.n_players, actions=game.n_actions)
         if game.horizon is None:
             flow = "the long run of a policy" if game.stationary else "an occupancy over all time"

@@ -26,6 +26,7 @@ from mfg_envs.games.predator_prey import PredatorPrey
 from mfg_envs.games.random_game import RandomGame
 from mfg_envs.games.rock_paper_scissors import RockPaperScissors
 from mfg_envs.games.routing import Routing
+from mfg_envs.games.signals import SISSymptoms, with_signals
 from mfg_envs.games.sis import SIS
 from mfg_envs.games.sis_outbreak import SISOutbreak
 from mfg_envs.games.systemic_risk import SystemicRisk
@@ -52,7 +53,9 @@ __all__ = [
     "RockPaperScissors",
     "Routing",
     "SISOutbreak",
+    "SISSymptoms",
     "SystemicRisk",
     "from_gymnasium",
     "from_mfglib",
+    "with_signals",
 ]

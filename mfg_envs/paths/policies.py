@@ -9,6 +9,7 @@ import numpy as np
 
 from mfg_envs.arrays import Array, Flow, Policy, as_policy
 from mfg_envs.errors import InputError, match_name
+from mfg_envs.finite.signals import require_seen_states
 from mfg_envs.finite.tables import as_legal_policy, as_played, legal_actions, legal_at
 from mfg_envs.game import Game
 from mfg_envs.paths.moments import MomentPolicy
@@ -21,6 +22,7 @@ _PROBED_OBSERVATIONS = 128
 
 
 def crowd_observer(game: Game, observation: str) -> CrowdObserver:
+    require_seen_states(game, "A policy that sees the crowd")
     kind = match_name("observation for a policy that sees the crowd", observation, CROWD_OBSERVATIONS)
     return CrowdObserver(kind, game.scenarios, game.grid, len(game.populations))
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from mfg_envs.arrays import Array, as_distributions, as_floats, read_only
 from mfg_envs.errors import InputError, match_name
+from mfg_envs.finite.signals import require_seen_states
 from mfg_envs.finite.tables import edge_transition, flow_shape, flow_under, reward_table, uniform_over_legal
 from mfg_envs.game import Game
 
@@ -21,6 +22,7 @@ class Starts:
     """`given` is "bumps", an array of distributions, or a function that takes a generator and returns one."""
 
     def __init__(self, game: Game, given: object) -> None:
+        require_seen_states(game, "Drawing starts")
         self._game = game
         self._draw: Callable[[np.random.Generator], object]
         if isinstance(given, str):

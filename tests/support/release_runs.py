@@ -63,6 +63,8 @@ RUNS = {
     "masks": MASKS,
     "merged-noise": MERGED_NOISE,
     "stationary": STATIONARY,
+    "signals": game("SISSymptoms-v0", horizon=2),
+    "signals-memory": game("SISSymptoms-v0", horizon=2) | deep("sb3", algorithm="RecurrentPPO"),
     # Each solver.
     "auto": CROWD_IN_TRANSITIONS | solver("auto"),
     "auto-stationary": STATIONARY | solver("auto"),

@@ -20,6 +20,7 @@ from mfg_envs.arrays import Array
 from mfg_envs.envs.layers import AnyEnv, ManyEnv
 from mfg_envs.envs.observations import OBSERVATIONS
 from mfg_envs.errors import InputError, import_extra, match_name
+from mfg_envs.finite.signals import SignalGame
 from mfg_envs.paths.observations import CROWD_OBSERVATIONS
 
 if TYPE_CHECKING:
@@ -54,6 +55,7 @@ class SB3Agent:
         observation: what the network sees. It is "features", or else "index" on a finite game and "raw" on a continuous
             one. With `starts` these all mean "crowd", and another choice is "crowd-density". "no-crowd" serves on
             every kind of game, and is what "features" means with a memory, and in `SelfPlay` without `starts`.
+            With a memory on a game from `with_signals`, both mean "signal".
         centre: whether to subtract each node's running mean from the rewards, and divide them by their spread.
         decay: the learning rate of round j starts at `learning_rate` · j^−`decay`, and falls linearly to a tenth of
             that within the round. "auto" means 0.3, but 0 for PPO and A2C in fictitious play on tables. The power is
@@ -171,6 +173,8 @@ class SB3Agent:
             Trainer().last_model(task.env, self._plan_for(task.env)._replace(wrap=None))
         # In self-play the crowd plays this very network, which must then act alike whatever the flow.
         observation = "no-crowd" if self._self_play and self.observation == "features" else self.observation
+        if isinstance(task.game, SignalGame) and "RecurrentPPO" in plan.families and observation == "no-crowd":
+            observation = "signal"
         own = {"algorithm": name, "steps": plan.steps, "num_envs": num_envs, "observation": observation}
         # Those that the algorithm takes are among its settings.
         unused = dict.fromkeys(("normalize_advantage", "max_grad_norm"))

@@ -38,6 +38,9 @@ def test_pettingzoo(id, observation):
     if game_of(id).horizon is None:
         with pytest.raises(ValueError, match="horizon"):
             make()
+    elif id == "SISSymptoms-v0":
+        with pytest.raises(ValueError, match="only signals"):
+            make()
     else:
         parallel_api_test(make(), num_cycles=110)
         parallel_seed_test(make)

@@ -28,7 +28,7 @@ def reacting(n_actions):
     return policy
 
 
-@pytest.mark.parametrize("id", [id for id in IDS if not id.startswith(("Maze", "LinearQuadraticCommon"))])
+@pytest.mark.parametrize("id", [id for id in IDS if not id.startswith(("Maze", "LinearQuadraticCommon", "SISSym"))])
 def test_with_initial_gives_another_game_and_leaves_this_one(id):
     game = game_of(id)
     before, start = game.initial.copy(), np.linspace(1, 2, game.n_states) / (1.5 * game.n_states)

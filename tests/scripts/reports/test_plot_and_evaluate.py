@@ -23,6 +23,8 @@ def test_every_game_is_drawn_with_labelled_axes(id):
     always = {"flow", "policy", "values"}
     if result.flow.ndim == 3 and result.flow.shape[1] > 1:
         always.add("actions")
+    if result.hidden is not None:
+        always.add("histories")
     assert set(figures) == always | ({"statistics"} if result.statistics else set())
     for axes in (axes for figure in figures.values() for axes in figure.axes):
         assert axes.get_ylabel()
