@@ -19,12 +19,16 @@ _TIMES, _HISTORIES_EACH, _LINE = 4, 6, 60
 def plot_histories(result: Result, histories: Histories, path: list[int]) -> Figure:
     """What the policy does after the likeliest histories of the first few times. Later ones are too long to read."""
     flow, nodes = result.shown_flow, path[:_TIMES]
-    shown = [np.argsort(-flow[node], kind="stable")[: min(np.count_nonzero(flow[node]), _HISTORIES_EACH)] for node in nodes]
+    shown = [
+        np.argsort(-flow[node], kind="stable")[: min(np.count_nonzero(flow[node]), _HISTORIES_EACH)] for node in nodes
+    ]
     ratios = [len(each) + 0.5 for each in shown]
     figure, panels = new_figure(len(nodes), 1, 8.0, 0.36 * sum(ratios) / len(nodes) + 0.7, height_ratios=ratios)
     for node, states, axes in zip(nodes, shown, panels.ravel(), strict=True):
         chances, names, places = result.policy[node, states].T, histories.names(node), np.arange(len(states))
-        bars = [axes.barh(places, each, left=end - each)[0] for each, end in zip(chances, chances.cumsum(0), strict=True)]
+        bars = [
+            axes.barh(places, each, left=end - each)[0] for each, end in zip(chances, chances.cumsum(0), strict=True)
+        ]
         labels = [literal(textwrap.fill(f"{names[state]} ({flow[node, state]:.0%})", _LINE)) for state in states]
         axes.set_yticks(places, labels, fontsize="small")
         axes.set(xlabel=PROBABILITY.label, ylabel="history", xlim=(0, 1), ylim=(len(states) - 0.5, -0.5))

@@ -34,6 +34,7 @@ def plot(
             their exploitability or their statistics, and one of their flows if they are on the same finite game.
         what: "exploitability" or "flow"; or, where the result has the numbers, "policy", "values", "statistics",
             "tolls", "anarchy" (a social optimum's flow beside the equilibrium's),
+            "histories" (what players who see only signals do after the likeliest ones),
             "actions" (a crowd of actions), "densities" (each axis of a continuous state) or "starts" (the flows
             of a policy that sees the crowd, from its test starts).
         out: a file to write as well, which ends in .png, .pdf or .svg. An existing one is replaced.

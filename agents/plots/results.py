@@ -9,13 +9,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mfg_agents.plots.flows import choose_paths, plot_actions, plot_flows, plot_policy, plot_tolls
+from mfg_agents.plots.histories import by_last_signal, plot_histories
 from mfg_agents.plots.maps import save_animation
 from mfg_agents.plots.particles import Shown, animate_crowd, plot_crowd, plot_densities, plot_mean_actions
 from mfg_agents.plots.statistics import plot_shared_statistics, plot_statistics
-from mfg_agents.plots.style import VALUE, Opener, save
+from mfg_agents.plots.style import VALUE, Opener, Quantity, save
 from mfg_agents.runs.result import Result
 from mfg_envs.arrays import Flow
 from mfg_envs.errors import InputError
+from mfg_envs.finite.histories import Histories
 from mfg_envs.finite.tables import state_flow
 
 #: By its name, a function that draws each figure.
@@ -35,9 +37,12 @@ def figures_of(result: Result, label: str, wanted_paths: Sequence[str] = ()) -> 
 
 def shared_figures(results: Mapping[str, Result], wanted_paths: Sequence[str]) -> Figures:
     """The figures that several runs may share, but for their exploitability."""
-    graph = next(iter(results.values())).scenarios
+    graph, shown = (
+        next(iter(results.values())).scenarios,
+        {label: each.in_true_states() for label, each in results.items()},
+    )
     return {
-        "flow": lambda: _plot_table_flows(results, choose_paths(graph, wanted_paths)),
+        "flow": lambda: _plot_table_flows(shown, choose_paths(graph, wanted_paths)),
         "statistics": partial(plot_shared_statistics, results, wanted_paths),
     }
 
@@ -46,7 +51,7 @@ def pictures_of(result: Result, label: str, wanted_paths: Sequence[str], format:
     """By the name of its file, each figure of `result`, and the animation of a crowd that moves on a plane."""
     figures = figures_of(result, label, wanted_paths)
     pictures: dict[str, Write] = {f"{name}.{format}": partial(write_figure, draw) for name, draw in figures.items()}
-    nodes = choose_paths(result.scenarios, wanted_paths)[0]
+    result, nodes = result.in_true_states(), choose_paths(result.scenarios, wanted_paths)[0]
     if len(nodes) > 1 and result.kind == "continuous" and len(Shown.of(result).names) > 1:
         pictures["flow.gif"] = partial(animate_crowd, result, nodes)
     elif len(nodes) > 1 and len(result.grid.shape) == 2:
@@ -101,7 +106,24 @@ def _joint_flow(result: Result) -> Flow:
     return np.asarray(result.flow if result.own_flow is None else result.own_flow)
 
 
+def _of_histories(result: Result, histories: Histories, label: str, paths: list[list[int]]) -> Figures:
+    """Values and tolls belong to what a player knows, and not to its true state."""
+
+    def plot_means(table: Flow, quantity: Quantity) -> Figure:
+        layout, means = by_last_signal(result, histories, table)
+        return plot_flows(layout, {f"{label}, mean by the last signal": means}, paths, quantity)
+
+    figures: Figures = {"histories": partial(plot_histories, result, histories, paths[0])}
+    if result.values is not None:
+        figures["values"] = partial(plot_means, result.values, VALUE)
+    if result.tolls is not None:
+        figures["tolls"] = partial(plot_means, (result.policy * result.tolls).sum(axis=2), Quantity("toll paid"))
+    return figures
+
+
 def _of_states(result: Result, label: str, paths: list[list[int]]) -> Figures:
+    if (hidden := result.hidden) is not None:
+        return _of_states(result.in_true_states(), label, paths) | _of_histories(result, hidden.histories, label, paths)
     figures: Figures = {"flow": partial(_plot_table_flows, {label: result}, paths)}
     if result.flow.ndim == 3 and not _has_only_actions(result):
         figures["actions"] = partial(plot_actions, result, {label: _joint_flow(result)}, paths)

@@ -1,6 +1,6 @@
 """What a run returns, and how `result.npz` holds it."""
 
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from mfg_envs.arrays import Array, Flow, Policy, as_distributions, as_floats
 from mfg_envs.continuous.histograms import histogram, shown_axes
 from mfg_envs.continuous.particles import Particles
 from mfg_envs.errors import InputError
+from mfg_envs.finite.histories import HiddenStates
 from mfg_envs.finite.tables import as_played, legal_at, state_flow
 from mfg_envs.game import Game
 from mfg_envs.grid import Grid
@@ -83,6 +84,8 @@ class Result:
         true_exploitability: where a finite game merges paths of its common noise, the `exploitability_bounds` of
             `policy` under the true noise, as `(lower, upper)`. It is None on other games, and if the run did not end.
         scoring: which of the metrics score the run, and whether they are exact, estimates or bounds.
+        hidden: on a game from `with_signals`, whose states are histories: those `histories`, and the policy's own
+            `flow` in shape (nodes, true states, actions). Otherwise None.
     """
 
     # Users index and call these as their game's kind allows, which no one type says.
@@ -114,6 +117,7 @@ class Result:
     converged: bool | None = None
     statistic_labels: dict[str, dict[str, Array]] = field(default_factory=dict)
     true_exploitability: Bounds | None = None
+    hidden: HiddenStates | None = None
 
     def __repr__(self) -> str:
         return f"Result(policy_round={self.policy_round})"
@@ -164,6 +168,23 @@ class Result:
         """The policy's return against its own flow, without tolls or entropy. It is NaN if it was not measured."""
         column = self.metrics.get("return" if self.tolls is None else "welfare")
         return np.nan if column is None else float(column[self.policy_round])
+
+    def in_true_states(self) -> "Result":
+        """Put a result on a game from `with_signals` in terms of the true states, as pictures and tables show it.
+
+        Returns:
+            A result whose flows are the policy's own, over the true states. Its `policy` is the share of the players
+            in each true state who take each action, and NaN where there are none. No player could play that, since
+            none knows its state. It has no values or tolls. A result on any other game is returned as it is.
+        """
+        if (hidden := self.hidden) is None:
+            return self
+        mass = hidden.flow.sum(axis=2, keepdims=True)
+        policy = np.divide(hidden.flow, mass, out=np.full(hidden.flow.shape, np.nan), where=mass > 0)
+        flow = hidden.flow if self.flow.ndim == 3 else mass[:, :, 0]
+        mask = None if self.action_mask is None else self.action_mask[:, :1].repeat(mass.shape[1], axis=1)
+        layout = replace(self, grid=hidden.grid, populations=hidden.populations, action_mask=mask, hidden=None)
+        return replace(layout, policy=policy, flow=flow, own_flow=flow, values=None, tolls=None, equilibrium_flow=None)
 
     def predict(
         self,
@@ -278,6 +299,7 @@ class Result:
             "round": tree.pop("policy_round"),
             "grid": asdict(self.grid),
             "scoring": self.scoring._asdict(),
+            "hidden": self.hidden and asdict(self.hidden),
             "true_exploitability": bounds
             and [(float(one), one.standard_error, one.kind, one.samples) for one in bounds],
             "scenarios": {
@@ -315,6 +337,7 @@ class Result:
             "policy_round": int(tree["round"]),
             "grid": Grid(**tree["grid"]),
             "scoring": Scoring(**tree["scoring"]),
+            "hidden": tree.get("hidden") and HiddenStates.from_tree(tree["hidden"]),
             "true_exploitability": bounds and Bounds(*(Score(*each) for each in bounds)),
             "scenarios": ScenarioGraph(graph["time"], graph["summary"], edges),
             "populations": tuple(tree["populations"]),

@@ -37,7 +37,7 @@ def make_env(
             called `"raw"`. `"features"` gives floats in [−1, 1] for a network, and `"no-crowd"` those of them that
             do not describe the crowd. A finite game also takes `"crowd"`, `"crowd-density"` and `"index-density"`, as
             in `make_crowd_env`. In a game from `with_signals` the features are the history, and `"signal"` gives
-            `[node, last action, last signal]` for a learner with a memory.
+            only the time, the last action and the last signal, for a learner with a memory.
         render_mode: None, or `"rgb_array"` to let `render` draw the crowd.
         **game_arguments: Arguments of `make_game`, if `game` is an id.
 

@@ -7,7 +7,6 @@ from gymnasium import spaces
 
 from mfg_envs.arrays import Array, Flow, log_density
 from mfg_envs.encodings import nearby_cells, node_features, places, state_features
-from mfg_envs.envs.signal_observations import HistoryObserver, SignalObserver
 from mfg_envs.errors import InputError, match_name
 from mfg_envs.finite.signals import SignalGame
 from mfg_envs.finite.tables import has_crowd_actions
@@ -123,13 +122,37 @@ def _look_ahead(graph: ScenarioGraph, level: Array) -> tuple[Array, Array]:
     return following, later
 
 
+class HistoryObserver:
+    """Time and the common noise, and for each step back a one-hot action and signal. "signal" has the last step alone.
+
+    The latest step comes first, so that a weight means the same at every time. What lies before the game is all 0.
+    """
+
+    def __init__(self, kind: str, game: SignalGame) -> None:
+        self.kind, self._histories, self._n_actions = kind, game.histories, game.n_actions
+        self._of_node, n_steps = node_features(game.scenarios), 1 if kind == "signal" else game.scenarios.time[-1] + 1
+        self._past = (int(n_steps), game.n_actions + game.signals.shape[1])
+        size = self._of_node.shape[1] + self._past[0] * self._past[1]
+        self.space: spaces.Space[Array] = spaces.Box(-1.0, 1.0, (size,), np.float32)
+
+    def observe(self, nodes: Array, states: Array, crowds: Flow, rows: Array) -> Array:
+        histories, now, players = self._histories, self._of_node[nodes], np.arange(len(nodes))
+        past = np.zeros((len(nodes), *self._past), dtype=np.float32)
+        for back in range(self._past[0]):
+            past[players, back, self._n_actions + histories.last_signal[nodes, states]] = 1
+            players, nodes, states = (each[nodes > 0] for each in (players, nodes, states))
+            past[players, back, histories.last_action[nodes, states]] = 1
+            nodes, states = histories.node_before[nodes], histories.before[nodes, states]
+        return np.concatenate([now, past.reshape(len(past), -1)], axis=1)
+
+
 def make_observer(observation: str, game: "Layout") -> Observer:
     """For a finite game or a simulator."""
     kind, n_populations = match_name("observation", observation, OBSERVATIONS), len(game.populations)
     if isinstance(game, SignalGame) and kind != "index":
         if kind not in ("features", "no-crowd", "signal"):
             raise InputError(f'This game\'s players see only signals, and not {kind!r}. Use "features" or "signal".')
-        return SignalObserver(game) if kind == "signal" else HistoryObserver(kind, game)
+        return HistoryObserver(kind, game)
     if kind == "signal":
         raise InputError('The observation "signal" is for a game from with_signals. On this one, use "features".')
     if kind in CROWD_OBSERVATIONS:

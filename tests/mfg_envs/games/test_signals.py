@@ -109,11 +109,11 @@ def test_only_histories_that_no_crowd_allows_are_left_out():
 def test_observations_hold_the_history_and_nothing_of_the_crowd():
     game = game_of("SISSymptoms-v0")
     cell = [2], [game.histories.names(2).index("symptom > keep distance > no symptom > go out > symptom")]
-    assert mfg_envs.make_env(game, observation="signal").observe(*cell).tolist() == [[2, 0, 1]]
+    assert mfg_envs.make_env(game, observation="signal").observe(*cell)[0, 17:].tolist() == [1, 0, 0, 1]
     flows = None, population_flow(game, striped(game))
     one, other = (mfg_envs.make_env(game, flow, "features").observe(*cell) for flow in flows)
     np.testing.assert_array_equal(one, other)
-    assert one[0, -16:].reshape(4, 4).tolist() == [[0, 1, 1, 0], [1, 0, 0, 1], [0, 1, 0, 0], [0, 0, 0, 0]]
+    assert one[0, -16:].reshape(4, 4).tolist() == [[1, 0, 0, 1], [0, 1, 1, 0], [0, 0, 0, 1], [0, 0, 0, 0]]
 
 
 class Counter:
@@ -125,8 +125,8 @@ class Counter:
         return self
 
     def predict(self, seen, state, episode_start):
-        lead = (0 if episode_start.all() else state) + 2 * seen[:, 2] - 1
-        return np.where(lead == 0, seen[:, 2], lead > 0), lead
+        lead = (0 if episode_start.all() else state) + seen[:, -1] - seen[:, -2]
+        return np.where(lead == 0, seen[:, -1], lead > 0), lead
 
 
 def test_a_memory_is_scored_exactly():
