@@ -37,7 +37,7 @@ class Agent(Protocol):
     - `observation` is `"index"` (the default) for rows `[node, state]`, or on a continuous game `[node, *state]`. The
       others are vectors of numbers, as in `make_env`: `"features"`, `"no-crowd"`, which shows nothing of the crowd,
       and on a finite game `"crowd"` and `"crowd-density"`, which show the crowd of the moment. With `starts`,
-      `"index"` and `"features"` mean `"crowd"`.
+      `"index"` and `"features"` mean `"crowd"`. `"crowd-image"` is a dict that holds that crowd as an image.
     - `num_envs` asks for a vector environment of that many episodes.
     - `autoreset_mode` says when those episodes restart: `"NextStep"` (the default), `"SameStep"` or `"Disabled"`.
     - `configure(task)` gets a `Task` when a solver takes the agent, and again whenever a run starts or resumes.

@@ -14,6 +14,8 @@ Array: TypeAlias = NDArray[Any]
 Flow: TypeAlias = NDArray[np.float64]
 #: The probability π(action | node, state), in shape (nodes, states, actions). It sums to 1 over the last axis.
 Policy: TypeAlias = NDArray[np.float64]
+#: Observations with a row for each player: an array, or a dict or a tuple of such batches.
+Batch: TypeAlias = Any
 
 LOG_FLOOR = 1e-12
 SUM_TOLERANCE = 1e-5
@@ -41,6 +43,19 @@ def read_only(array: Array) -> Array:
     view = array.view()
     view.setflags(write=False)
     return view
+
+
+def take_rows(batch: Batch, rows: Array | int) -> Batch:
+    """A copy of some rows of a batch, or of one."""
+    if isinstance(batch, dict):
+        return {key: take_rows(part, rows) for key, part in batch.items()}
+    if isinstance(batch, tuple):
+        return tuple(take_rows(part, rows) for part in batch)
+    return np.asarray(batch).take(rows, axis=0)
+
+
+def batch_size(batch: Batch) -> int:
+    return len(next(iter(batch.values())) if isinstance(batch, dict) else batch)
 
 
 def as_floats(name: str, value: object) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfg_envs._support.arguments import parameters_of
-from mfg_envs.arrays import Array, Policy, as_floats
+from mfg_envs.arrays import Array, Policy, as_floats, batch_size
 from mfg_envs.errors import InputError
 from mfg_envs.finite.sampling import cumulate, draw_rows
 
@@ -34,7 +34,7 @@ class Actor(ABC):
 
     def probabilities(self, observations: Array, n_actions: int, action_masks: Array | None = None) -> Array:
         """(observations, actions)"""
-        return as_probabilities(self(observations, action_masks=action_masks), len(observations), n_actions)
+        return as_probabilities(self(observations, action_masks=action_masks), batch_size(observations), n_actions)
 
     def act(
         self, observations: Array, state: Any, episode_start: Array | None, rng: np.random.Generator | None = None
@@ -102,7 +102,7 @@ class ModelActor(Actor):
     def __call__(
         self, observations: Array, rng: np.random.Generator | None = None, *, action_masks: Array | None = None
     ) -> ArrayLike:
-        answer = self.act(observations, None, np.ones(len(observations), dtype=bool))[0]
+        answer = self.act(observations, None, np.ones(batch_size(observations), dtype=bool))[0]
         if self.has_memory:
             raise InputError("This policy has a memory, which only a sampled flow can carry, and this one is exact")
         return answer

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import Collection
 from matplotlib.figure import Figure
@@ -77,6 +78,10 @@ class Shown(NamedTuple):
         """Whether the first two axes are drawn as a density."""
         return len(self.names) == 2 or self.are_cells
 
+    def mark_cells(self, *sides: Axis) -> None:
+        for side in sides if self.are_cells else ():
+            side.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+
     def bins(self, axes: Sequence[int], count: int) -> list[int]:
         """`count` on each of these axes. Cells get one each, unless they are very many."""
         most = _MOST_CELLS if len(axes) > 1 else _MOST_CELLS**2
@@ -118,6 +123,7 @@ def plot_densities(result: Result, label: str, paths: Sequence[list[int]]) -> Fi
             image = _draw_over_time(axes, shares[nodes], span, name, colours)
             if not (shown.is_periodic[axis] or shown.are_cells):
                 mean_line = axes.plot(np.ma.masked_invalid(states[nodes, :, axis]).mean(axis=1), color=ACCENT)
+            shown.mark_cells(axes.yaxis)
             title(axes, *((label, outcome_of(result, nodes)) if axis == 0 else ()))
         SHARE.add_colour_bar(figure, image, row[None])
     legend_outside(figure, mean_line, ["mean"])
@@ -163,6 +169,7 @@ def plot_mean_actions(result: Result, paths: Sequence[list[int]]) -> Figure:
             else:
                 image = axes.imshow(table[0], aspect="auto", origin="lower", extent=(*ranges[0], *ranges[1]), **colours)
                 axes.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
+            shown.mark_cells(axes.xaxis, axes.yaxis)
             title(axes, outcome_of(result, nodes) if is_line else moment_label(result, nodes[0]))
         quantity.add_colour_bar(figure, image, block)
     figure.suptitle("The policy where the crowd goes; grey elsewhere", fontsize="medium")
@@ -216,6 +223,7 @@ class _Plane:
         else:
             drawn = axes.scatter(x, y, 6, ACCENT)
         axes.set(xlim=across, ylim=up, xlabel=literal(names[0]), ylabel=literal(names[1]))
+        self._shown.mark_cells(axes.xaxis, axes.yaxis)
         axes.set_box_aspect(1)
         title(axes, moment_label(self._result, node))
         return drawn

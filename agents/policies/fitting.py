@@ -13,6 +13,7 @@ from mfg_envs.continuous.density import still_playing
 from mfg_envs.continuous.gymnasium_game import LONGEST_SHORT_EPISODE
 from mfg_envs.continuous.particles import Particles
 from mfg_envs.errors import import_extra
+from mfg_envs.paths.observations import View, flattened
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -81,29 +82,32 @@ def fitted_to_particles(
         particles = rng.integers(playing.shape[1], size=count)
     else:
         nodes, particles = np.divmod(rng.choice(np.flatnonzero(playing), count), playing.shape[1])
-    states, actions = flow.states[nodes, particles], flow.actions[nodes, particles]
+    actions = flow.actions[nodes, particles]
     if not scales.n_actions:
         start = _with_parted_components(start)
         actions = ((actions - scales.action_moments[0, nodes]) / scales.action_moments[1, nodes]).astype(np.float32)
-    return _trained(
-        replace(start, scales=scales), lambda rows: scales.inputs(nodes[rows], states[rows]), actions, schedule, is_long
-    )
+
+    def inputs(rows: slice) -> Array:
+        return scales.inputs(nodes[rows], flow.states[nodes[rows], particles[rows]])
+
+    return _trained(replace(start, scales=scales), inputs, actions, schedule, is_long)
 
 
 def fitted_to_table(
     start: PolicyNetwork,
-    observations: Array,
+    view: View,
     policy: Policy,
     density: Array,
     rng: np.random.Generator,
     schedule: Schedule = ON_TABLES,
 ) -> PolicyNetwork:
-    """Trained on towards `policy`. All three arrays start with the same two axes, and `density` has no other."""
+    """Trained on towards `policy`. It and `density` start with the two axes that `view` takes."""
     is_reached = density > 0
     weight = (1 - _EVEN_SHARE) * density + _EVEN_SHARE * is_reached / is_reached.sum(axis=1, keepdims=True)
     chosen = rng.choice(weight.size, schedule.batches * _BATCH, p=weight.ravel() / weight.sum())
-    inputs, targets = (each.reshape(weight.size, -1)[chosen].astype(np.float32) for each in (observations, policy))
-    return _trained(start, inputs.__getitem__, targets, schedule)
+    crowds, states = np.divmod(chosen, weight.shape[1])
+    targets = policy[crowds, states].astype(np.float32)
+    return _trained(start, lambda rows: flattened(view(crowds[rows], states[rows])), targets, schedule)
 
 
 def _with_parted_components(network: PolicyNetwork) -> PolicyNetwork:

@@ -14,6 +14,7 @@ from mfg_envs.continuous.rules import Actions
 from mfg_envs.continuous_game import SampledGame
 from mfg_envs.errors import InputError
 from mfg_envs.finite.sampling import cumulate, draw_rows
+from mfg_envs.paths.observations import flattened
 from mfg_envs.policy import Actor
 
 #: The normal distributions in the mixture over a `Box` of actions.
@@ -174,6 +175,7 @@ class PolicyNetwork(Actor):
     def __call__(
         self, observations: Array, rng: np.random.Generator | None = None, *, action_masks: Array | None = None
     ) -> Array:
+        observations = flattened(observations)
         if self.scales is None:
             answer = softmax_choice(self._outputs(checked_batch(observations, self.n_inputs, self.observation)), rng)
         else:

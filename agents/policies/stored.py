@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from mfg_agents.policies.network import PolicyNetwork, Scales
 from mfg_agents.policies.trained import TrainedNetwork
-from mfg_envs.arrays import Array
+from mfg_envs.arrays import Array, Batch
 from mfg_envs.errors import InputError
 from mfg_envs.finite.sampling import cumulate, draw_rows
 from mfg_envs.paths.moments import MomentPolicy
@@ -46,13 +46,18 @@ class OwnPolicy(Actor):
         return self.actor(observations, rng, action_masks=action_masks)
 
     def act(
-        self, observations: Array, state: Any, episode_start: Array | None, rng: np.random.Generator | None = None
+        self, observations: Batch, state: Any, episode_start: Array | None, rng: np.random.Generator | None = None
     ) -> tuple[ArrayLike, Any]:
         """An actor answers for a batch, and may leave the draw of an action to its caller."""
-        answer, state = self.actor.act(np.atleast_2d(observations), state, episode_start, rng)
+        is_single = np.ndim(observations["own"] if isinstance(observations, dict) else observations) < 2
+        if is_single and isinstance(observations, dict):
+            observations = {key: part[None] for key, part in observations.items()}
+        elif is_single:
+            observations = np.atleast_2d(observations)
+        answer, state = self.actor.act(observations, state, episode_start, rng)
         if self.n_actions and rng is not None and np.ndim(answer) == 2:
             answer = draw_rows(cumulate(np.asarray(answer, dtype=float)), rng)
-        return answer if np.ndim(observations) == 2 else np.asarray(answer)[0], state
+        return np.asarray(answer)[0] if is_single else answer, state
 
     def to_tree(self) -> dict[str, Any]:
         scales = None if self.scales is None else asdict(self.scales)

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from mfg_envs.arrays import Array, Policy, as_policy
+from mfg_envs.arrays import Array, Batch, Policy, as_policy
 from mfg_envs.envs.env import GameEnv
-from mfg_envs.envs.layers import AnyEnv, EnvList, crowd_episodes, spec_of
+from mfg_envs.envs.layers import AnyEnv, EnvList, crowd_episodes, single_space, spec_of
 from mfg_envs.envs.wrappers import observer_of, view_of
 from mfg_envs.finite.signals import SignalGame
 from mfg_envs.finite.tables import as_played
+from mfg_envs.paths.observations import as_observations, cells_in_batches, numbers_in
 from mfg_envs.policy import Actor, FunctionActor, as_probabilities, require_takes_arrays
-
-_CHUNK = 8192
 
 
 def softmax(scores: Array, temperature: float = 1.0) -> Policy:
@@ -26,17 +25,11 @@ def softmax(scores: Array, temperature: float = 1.0) -> Policy:
     return np.asarray(weights)
 
 
-def all_cells(shape: tuple[int, ...]) -> Iterator[tuple[Array, Array]]:
-    """Every node and state of a table, in order and in batches."""
-    n_cells = shape[0] * shape[1]
-    for start in range(0, n_cells, _CHUNK):
-        yield np.divmod(np.arange(start, min(start + _CHUNK, n_cells)), shape[1])
-
-
 def all_observations(env: AnyEnv | EnvList) -> Iterator[tuple[tuple[Array, Array], Any]]:
-    """Each batch of `all_cells`, and its observations."""
+    """Every node and state in batches, each with its observations."""
     observe = env.observe if isinstance(env, GameEnv) else observer_of(env)
-    return (((nodes, states), observe(nodes, states)) for nodes, states in all_cells(spec_of(env).shape))
+    (n_nodes, n_states, _), numbers = spec_of(env).shape, numbers_in(single_space(env, "observation"))
+    return ((cells, observe(*cells)) for cells in cells_in_batches(n_nodes, n_states, numbers))
 
 
 def table_of(env: AnyEnv | EnvList, predict: Callable[..., Any], masks: Array | None, name: str) -> Policy:
@@ -55,7 +48,7 @@ def table_along_histories(game: SignalGame, actor: Actor, observe: Callable[[Arr
     """
     histories, time, table = game.histories, game.scenarios.time, np.zeros(game.shape)
     for end in np.flatnonzero(time == time[-1]).tolist():
-        for _, whole in all_cells((1, histories.count[end])):
+        for _, whole in cells_in_batches(1, histories.count[end]):
             memory, count = None, len(whole)
             for node, states in histories.beginnings(end, whole):
                 answer, memory = actor.act(observe(np.full(count, node), states), memory, np.full(count, node == 0))
@@ -64,9 +57,9 @@ def table_along_histories(game: SignalGame, actor: Actor, observe: Callable[[Arr
     return np.asarray(table / table.sum(axis=2, keepdims=True))
 
 
-def _through(view: Callable[[Array], object], predict: Callable[..., object], rows: Array, **masks: Array) -> object:
+def _through(view: Callable[[Array], object], predict: Callable[..., object], rows: Batch, **masks: Array) -> object:
     # A copy, since the environment shows these same rows to later episodes.
-    return predict(view(np.array(rows, dtype=np.float32)), **masks)
+    return predict(view(as_observations(rows) if isinstance(rows, dict) else np.array(rows, np.float32)), **masks)
 
 
 def as_function(env: AnyEnv | EnvList, predict: Callable[..., object], takes_masks: bool = False) -> Actor:

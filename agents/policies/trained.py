@@ -9,6 +9,7 @@ from mfg_agents.policies.network import Scales, checked_batch, softmax_choice
 from mfg_envs.arrays import Array
 from mfg_envs.continuous.observations import StateFeatures
 from mfg_envs.errors import InputError
+from mfg_envs.paths.observations import flattened
 from mfg_envs.policy import Actor
 
 
@@ -17,7 +18,8 @@ class TrainedNetwork(Actor):
     """A multilayer perceptron, after any LSTM cells. It gives actions without noise, or their probabilities.
 
     With `scales` it takes a continuous game's rows [node, *state]. Without, it takes
-    observations as they are. Its memory is a pair of arrays in shape (cells, rows, width), as in Stable-Baselines3.
+    observations as they are, with an image flattened.
+    Its memory is a pair of arrays in shape (cells, rows, width), as in Stable-Baselines3.
     """
 
     #: The weights and the bias of each layer.
@@ -63,6 +65,7 @@ class TrainedNetwork(Actor):
             raise InputError(
                 "This policy has a memory. Call result.predict(rows, state, episode_start), and keep the state."
             )
+        observations = flattened(observations)
         answer = self._answer(self._inputs(observations), rng, action_masks)
         return answer if np.ndim(observations) == 2 else np.asarray(answer[0])
 

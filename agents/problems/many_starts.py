@@ -34,7 +34,7 @@ from mfg_envs.paths.bounds import (
 )
 from mfg_envs.paths.forest import drawn_paths, full_trees
 from mfg_envs.paths.moments import MomentPolicy
-from mfg_envs.paths.observations import CROWD_OBSERVATIONS
+from mfg_envs.paths.observations import CROWD_OBSERVATIONS, numbers_in
 from mfg_envs.paths.policies import CrowdPolicy, SeesCrowd, as_crowd_policy, crowd_observer
 from mfg_envs.paths.samples import affordable_crowds, arrivals_in, crowds_along, crowds_at_nodes
 from mfg_envs.paths.starts import Starts
@@ -64,6 +64,8 @@ def _next_rows(rows: Iterator[Array], nodes: Array, crowds: Flow) -> Policy:
 
 def seen_with_starts(observation: str) -> str:
     """Whoever asks for what other finite games offer gets the crowd."""
+    if observation == "signal":
+        raise InputError('"signal" is for a game from with_signals, which takes no starts. Use "crowd".')
     return observation if observation in CROWD_OBSERVATIONS else "crowd"
 
 
@@ -99,7 +101,7 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
 
     def _on_paths(self, policy: Actor, paths: CrowdPaths) -> Policy:
         played = SeesCrowd(self.game, policy)
-        return played.at(paths.forest.node, paths.observations(played.observer))
+        return played.at(paths.forest.node, paths.view(played.observer))
 
     def draw_starts(self, count: int, rng: np.random.Generator) -> Array:
         if len(self.test_starts) == 1:
@@ -118,7 +120,7 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
             )
 
     def first_policy(self, given: object = None) -> Actor:
-        size = (self.observer.space.shape or (0,))[0]
+        size = numbers_in(self.observer.space)
         uniform = PolicyNetwork.uniform(self.observer.kind, size, self.game.n_actions, self._rng(_FIRST_POLICY))
         if given is None:
             return uniform

@@ -16,7 +16,7 @@ from gymnasium.vector import VectorEnv
 from mfg_agents.estimators.densities import ExactDensity, MonteCarloDensity
 from mfg_agents.estimators.distances import absolute_gaps, flow_distance, node_shares
 from mfg_agents.estimators.rollouts import action_frequencies, sampled_gains, sampled_returns
-from mfg_agents.policies.tables import all_cells, table_along_histories
+from mfg_agents.policies.tables import table_along_histories
 from mfg_agents.problems.base import CountedEnv, CrowdT, EnvOptions, Evaluation, GameEnv, Problem
 from mfg_agents.protocols import Agent, Density, Task
 from mfg_agents.responders.exact import ExactAgent
@@ -47,6 +47,7 @@ from mfg_envs.finite.tables import (
 )
 from mfg_envs.finite.welfare import total_of
 from mfg_envs.game import Game
+from mfg_envs.paths.observations import cells_in_batches, numbers_in
 from mfg_envs.policy import Actor, ModelActor, as_solver_actor, require_takes_arrays
 
 _MAX_PASSES_WITHOUT_HORIZON = 40
@@ -139,7 +140,7 @@ class BaseTableProblem(Problem[Policy, Flow, CrowdT]):
         """A function's answer at every node and state."""
         shape, legal = self.game.shape, legal_actions(self.game)
         flow, rows = self._first_flow if self.last_flow is None else self.last_flow, []
-        for nodes, states in all_cells(shape):
+        for nodes, states in cells_in_batches(shape[0], shape[1], numbers_in(self._observer.space)):
             masks = None if legal is None else np.broadcast_to(legal, shape)[nodes, states]
             rows.append(actor.probabilities(self._observer.observe(nodes, states, flow, nodes), shape[2], masks))
         return as_played(as_policy(np.concatenate(rows).reshape(shape), shape, name), legal)

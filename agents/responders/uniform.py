@@ -9,6 +9,7 @@ from mfg_envs.continuous.rules import Actions
 from mfg_envs.envs.continuous import ParticleEpisodes
 from mfg_envs.envs.layers import AnyEnv, crowd_episodes, episodes_of, spec_of
 from mfg_envs.finite.tables import uniform_over_legal
+from mfg_envs.paths.observations import numbers_in
 
 
 class RandomAgent:
@@ -40,7 +41,10 @@ class RandomAgent:
         spec = spec_of(env)
         n_actions = spec.shape[2]
         if (crowds := crowd_episodes(env)) is not None:  # A network of zeros, which a run can store.
-            layer = np.zeros((*crowds.observer.space.shape, n_actions), np.float32), np.zeros(n_actions, np.float32)
+            layer = (
+                np.zeros((numbers_in(crowds.observer.space), n_actions), np.float32),
+                np.zeros(n_actions, np.float32),
+            )
             return TrainedNetwork((layer,), is_relu=False, mixes=True, observation=crowds.observer.kind)
         return np.full(spec.shape, 1 / n_actions) if spec.game is None else uniform_over_legal(spec.game)
 

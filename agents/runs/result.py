@@ -13,7 +13,7 @@ from mfg_agents.runs.migrate import FORMAT_VERSION
 from mfg_agents.runs.storage import Json
 from mfg_agents.scoring import Scoring
 from mfg_envs._support.checks import as_integer
-from mfg_envs.arrays import Array, Flow, Policy, as_distributions, as_floats
+from mfg_envs.arrays import Array, Flow, Policy, as_distributions
 from mfg_envs.continuous.histograms import histogram, shown_axes
 from mfg_envs.continuous.particles import Particles
 from mfg_envs.errors import InputError
@@ -24,7 +24,7 @@ from mfg_envs.grid import Grid
 from mfg_envs.paths.bounds import Bounds
 from mfg_envs.paths.forest import full_trees
 from mfg_envs.paths.moments import MomentPolicy
-from mfg_envs.paths.observations import CrowdObserver
+from mfg_envs.paths.observations import CrowdObserver, as_observations
 from mfg_envs.paths.policies import as_crowd_policy
 from mfg_envs.paths.unrolling import Unrolled, as_game_with_horizon
 from mfg_envs.policy import as_actor
@@ -198,7 +198,8 @@ class Result:
 
         Args:
             observation: one row `[node, state]`, or a batch of them in shape (rows, 2). On a continuous game a row is
-                `[node, *state]`. For a policy that sees the crowd it is an observation of `make_crowd_env`.
+                `[node, *state]`. For a policy that sees the crowd it is an observation of `make_crowd_env`, and
+                images may come as a dict of batches or as a list of dicts.
             state: for a policy with a memory, what the last call returned. None starts every episode afresh.
             episode_start: for such a policy, which rows begin an episode.
             deterministic: ignored. An equilibrium mixes its actions, so it always samples.
@@ -215,10 +216,10 @@ class Result:
             ValueError: if the rows are not observations of the run's game.
         """
         if action_masks is not None and isinstance(self.policy, TrainedNetwork) and self.policy.is_masked:
-            rows = as_floats("observation", observation)
+            rows = as_observations(observation)
             return self.policy(rows, self._rng, action_masks=np.asarray(action_masks, dtype=bool)), None
         starts = None if episode_start is None else np.asarray(episode_start)
-        actions, state = as_actor(self, "index").act(as_floats("observation", observation), state, starts, self._rng)
+        actions, state = as_actor(self, "index").act(as_observations(observation), state, starts, self._rng)
         actions = np.asarray(actions)
         if action_masks is not None:
             legal = np.asarray(action_masks, dtype=bool).reshape(*actions.shape, -1)
@@ -258,7 +259,8 @@ class Result:
         if self.node_features is None:
             raise InputError("This run was stored without its game's masks and features. resume_run adds them.")
         layout = (self.scenarios, self.grid, len(self.populations), self.node_features)
-        rows = CrowdObserver(self.policy.observation, *layout).everywhere(nodes, crowds)[0]
+        states = np.arange(crowds.shape[1])
+        rows = CrowdObserver(self.policy.observation, *layout).view(nodes, crowds)(np.zeros_like(states), states)
         legal = None if self.action_mask is None else legal_at(self.action_mask, nodes)
         table = self.policy.probabilities(rows, self.policy.n_actions, None if legal is None else legal[0])
         return np.asarray(as_played(table[None], legal)[0])

@@ -260,10 +260,10 @@ class PathAverage(NetworkAverage):
             density = (1 - step) * paths.flow + step * flow.flow
             share = np.divide(step * flow.flow, density, out=np.full(density.shape, step), where=density > 0)
             target = (1 - share[:, :, None]) * paths.policy + share[:, :, None] * flow.policy
-            observations = self._problem.observer.everywhere(paths.forest.node, density)
+            view = self._problem.observer.view(paths.forest.node, density)
             rng = _rng_of(self._problem.ledger.seed, self._additions)
             schedule = ON_TABLES if self.policy is self._fitted else FROM_SCRATCH
-            response = self._fitted = fitted_to_table(self._fitted, observations, target, density, rng, schedule)
+            response = self._fitted = fitted_to_table(self._fitted, view, target, density, rng, schedule)
         self.policy, self._additions = response, self._additions + 1
 
     def state_dict(self) -> State:

@@ -35,10 +35,13 @@ class Position:
             raise InputError(
                 f"position fails: {error}. It gets the environment with its wrappers, so read env.unwrapped."
             ) from error
-        numbers = [np.asarray(each) for each in (given if isinstance(given, tuple | list) else [given])]
-        if not numbers or any(each.dtype.kind not in "biuf" or not each.size for each in numbers):
-            raise InputError(f"position must return a number, or a tuple or an array of numbers; got {given!r}")
-        return np.concatenate(numbers, axis=None)
+        try:
+            numbers = np.array(given)
+        except ValueError:  # Parts of several sizes.
+            numbers = np.empty(0)
+        if numbers.dtype.kind not in "biuf" or not numbers.size:
+            raise InputError(f"position must return a number, or a flat tuple or an array of numbers; got {given!r}")
+        return numbers.ravel()
 
     def rows(self, envs: Sequence[gymnasium.Env[Any, Any]]) -> Array:
         """(environments, dimension)"""

@@ -169,6 +169,8 @@ def _best_deviation(
         standard = grid_response(crowd)
     else:
         players = min(max(_SEARCH_STEPS // n_nodes, _FEWEST_SEARCHERS), _MOST_SEARCHERS)
+        if isinstance(game, GymnasiumGame) and not game.is_native:  # Its steps take most of a round.
+            count = min(count, max(count // _PILOT_FACTOR, players))
         crowd, count = own_crowd(game, strategy, count, seed), players
         standard = searched_response(crowd, strategy, players, generations, (*seed, 2))
     tried = [strategy, standard] if given is None else [strategy, standard, given]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mfg_envs._support.checks import check_cells
-from mfg_envs.arrays import Array
+from mfg_envs.arrays import Array, Batch
 from mfg_envs.envs.episodes import Options
 from mfg_envs.envs.frozen import FiniteEpisodes, draw_starts, draw_steps
 from mfg_envs.errors import InputError
@@ -15,7 +15,7 @@ from mfg_envs.finite.sampling import Sampler, make_sampler
 from mfg_envs.finite.tables import legal_actions, legal_at
 from mfg_envs.game import Game
 from mfg_envs.paths.forest import drawn_paths
-from mfg_envs.paths.observations import CrowdObserver
+from mfg_envs.paths.observations import CrowdObserver, View, is_image, numbers_in
 from mfg_envs.paths.policies import CrowdPolicy, crowd_observer
 from mfg_envs.paths.starts import Starts
 from mfg_envs.paths.unrolling import Unrolled
@@ -26,15 +26,15 @@ class CrowdPaths(Unrolled):
 
     def __init__(self, game: Game, policy: CrowdPolicy, starts: Starts, count: int, rng: np.random.Generator) -> None:
         super().__init__(game, policy, starts.draw(count, rng), drawn_paths(game.scenarios, count, rng))
-        self._observations: dict[str, Array] = {}
+        self._views: dict[str, View] = {}
 
-    def observations(self, observer: CrowdObserver) -> Array:
-        """(copies, states, features)"""
-        if observer.kind not in self._observations:
-            size = (observer.space.shape or (1,))[0]
+    def view(self, observer: CrowdObserver) -> View:
+        """What players see, by copy and state."""
+        if observer.kind not in self._views:
+            size = 1 if is_image(observer.space) else numbers_in(observer.space)
             check_cells("The crowds' observations", nodes=len(self.flow), states=self.game.n_states, features=size)
-            self._observations[observer.kind] = observer.everywhere(self.forest.node, self.flow)
-        return self._observations[observer.kind]
+            self._views[observer.kind] = observer.view(self.forest.node, self.flow)
+        return self._views[observer.kind]
 
     @cached_property
     def sampler(self) -> Sampler:
@@ -83,12 +83,12 @@ class CrowdEpisodes(FiniteEpisodes[CrowdPaths | CrowdLaw]):
             crowds[members] = paths.flow[self.copies[members]]
         return crowds
 
-    def observations(self) -> Array:
-        if isinstance(self.crowd, CrowdLaw):
-            return np.asarray(self.observer.observe(self.nodes, self.states, self.densities(), np.arange(self.count)))
+    def observations(self) -> Batch:
+        if isinstance(self.crowd, CrowdLaw) or is_image(self.observer.space):
+            return self.observer.observe(self.nodes, self.states, self.densities(), np.arange(self.count))
         seen = np.empty((self.count, *self.observer.space.shape), np.float32)
         for paths, members in self._batches:
-            seen[members] = paths.observations(self.observer)[self.copies[members], self.states[members]]
+            seen[members] = paths.view(self.observer)(self.copies[members], self.states[members])
         return seen
 
     def start(self, rows: Array, options: Options, rng: Generator) -> None:

@@ -17,7 +17,7 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from mfg_envs._support.checks import as_integer
-from mfg_envs.arrays import Array
+from mfg_envs.arrays import Array, Batch, take_rows
 from mfg_envs.envs.counting import StepCounter
 from mfg_envs.envs.episodes import Episodes, Info, Options, Step, TableSpec
 from mfg_envs.envs.specs import as_writable_spec
@@ -101,7 +101,7 @@ class GameEnv:
         """
         self.episodes.set_crowd(crowd)
 
-    def observe(self, nodes: ArrayLike, states: ArrayLike) -> Array:
+    def observe(self, nodes: ArrayLike, states: ArrayLike) -> Batch:
         """Compute what a player would see at a batch of nodes and states, under the present flow.
 
         Args:
@@ -109,7 +109,7 @@ class GameEnv:
             states: Integers in shape (batch,), or in a continuous game numbers in shape (batch, state dimension).
 
         Returns:
-            The observations, in shape (batch, observation size).
+            The observations, in shape (batch, observation size), or for `"crowd-image"` a dict of such batches.
         """
         return self.episodes.observe(np.asarray(nodes), np.asarray(states))
 
@@ -370,7 +370,7 @@ class MeanFieldVectorEnv(GameEnv, VectorEnv[Array, Array, Array]):
         """Restart the finished episodes, and return what the mode "SameStep" reports of them."""
         finished, seen, last = self._is_over, self.episodes.observations(), np.full(self.num_envs, None, dtype=object)
         for index in np.flatnonzero(finished):
-            last[index] = seen[index]
+            last[index] = take_rows(seen, index)
         info = self._info(finished)
         self._restart(finished, None)
         return {"final_obs": last, "_final_obs": finished, "final_info": info, "_final_info": finished.copy()}

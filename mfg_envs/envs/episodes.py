@@ -1,6 +1,5 @@
 """What a kind of game tells an environment: how a batch of players starts, moves and observes."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
@@ -10,9 +9,10 @@ from gymnasium import spaces
 from numpy.random import Generator
 
 from mfg_envs._support.checks import as_integer, check_cells
-from mfg_envs.arrays import Array
+from mfg_envs.arrays import Array, Batch, take_rows
 from mfg_envs.errors import InputError
 from mfg_envs.game import Game
+from mfg_envs.paths.observations import numbers_in
 
 Info: TypeAlias = dict[str, Any]
 Options: TypeAlias = Mapping[str, object] | None
@@ -59,7 +59,7 @@ class Episodes(ABC, Generic[Crowd]):
 
     def __init__(self, game: Any, observer: Any, count: int) -> None:
         self.game, self.observer, self.count = game, observer, as_integer("num_envs", count, 1)
-        cells = math.prod(observer.space.shape) + self.cells_per_episode
+        cells = numbers_in(observer.space) + self.cells_per_episode
         check_cells("num_envs", environments=self.count, numbers=cells)
         self.everyone = np.ones(self.count, dtype=bool)
 
@@ -93,11 +93,11 @@ class Episodes(ABC, Generic[Crowd]):
     def advance(self, actions: Array, running: Array | None, rng: Generator) -> tuple[Array, Array, Array]:
         """Step the running episodes, or for None all. Gives rewards, `terminated` and `truncated`: 0 for the others."""
 
-    def observe(self, nodes: Array, states: Array) -> Array:
+    def observe(self, nodes: Array, states: Array) -> Batch:
         """A new array of what players would see there."""
         raise InputError("Each episode here has its own crowd, so a node and a state do not fix the observation")
 
-    def observations(self) -> Array:
+    def observations(self) -> Batch:
         """A new array of what each player sees now."""
         return self.observe(self.nodes, self.states)
 
@@ -116,11 +116,12 @@ class Episodes(ABC, Generic[Crowd]):
 
     def start_one(self, options: Options, rng: Generator) -> tuple[Array, Info]:
         self.start(self.everyone, options, rng)
-        return self.observations()[0], self.info_of_one()
+        return take_rows(self.observations(), 0), self.info_of_one()
 
     def step_one(self, action: Any, rng: Generator) -> Step:
         rewards, terminated, truncated = self.advance(self.checked([action], "action"), None, rng)
-        return self.observations()[0], rewards.item(), terminated.item(), truncated.item(), self.info_of_one()
+        seen = take_rows(self.observations(), 0)
+        return seen, rewards.item(), terminated.item(), truncated.item(), self.info_of_one()
 
     def info_of_one(self) -> Info:
         return {}

@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from mfg_envs._support.checks import as_integer
 from mfg_envs._support.kernels import kernel_using
-from mfg_envs.arrays import Array, as_flow
+from mfg_envs.arrays import Array, Batch, as_flow, take_rows
 from mfg_envs.continuous.particles import Particles
 from mfg_envs.envs.episodes import Crowd, Episodes, Info, Options, Step, TableSpec, start_options
 from mfg_envs.envs.observations import IndexObserver, Observer, make_observer
@@ -138,9 +138,8 @@ class FrozenEpisodes(FiniteEpisodes[FrozenMDP]):
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_python_step": None}
 
-    def observe(self, nodes: Array, states: Array) -> Array:
-        seen: Array = self.observer.observe(nodes, states, self.crowd.flow, nodes)
-        return seen
+    def observe(self, nodes: Array, states: Array) -> Batch:
+        return self.observer.observe(nodes, states, self.crowd.flow, nodes)
 
     def _asked_start(self, options: Options) -> tuple[int, int | None]:
         """The node (or `INITIAL`) and the state (or None) that the options of `reset` ask for."""
@@ -192,7 +191,7 @@ class FrozenEpisodes(FiniteEpisodes[FrozenMDP]):
         _, row, cell = self._python_step or self._prepare_python_step()
         cell[1] = python_start(self.crowd.sampler, node, u) if state is None else state
         cell[0], self._steps_left = max(node, 0), self.step_limit  # Without a limit, it stays negative.
-        return row.copy() if self._is_index else self.observations()[0], self.info_of_one()
+        return row.copy() if self._is_index else take_rows(self.observations(), 0), self.info_of_one()
 
     def _prepare_python_step(self) -> tuple[Callable[..., tuple[float, int, int]], Array, memoryview]:
         """The sampler, and two views of the player's node and state."""
@@ -217,6 +216,6 @@ class FrozenEpisodes(FiniteEpisodes[FrozenMDP]):
             seen = row.copy()
         else:
             nodes = row[:1]
-            seen = self.observer.observe(nodes, row[1:], self.crowd.flow, nodes)[0]
+            seen = take_rows(self.observer.observe(nodes, row[1:], self.crowd.flow, nodes), 0)
         info = {} if self._legal is None else self._mask_info(cell[0], cell[1])
         return seen, reward, terminated, not (terminated or left), info

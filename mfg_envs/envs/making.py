@@ -35,9 +35,9 @@ def make_env(
             game it is `Particles`. None gives the flow of the uniform policy.
         observation: `"index"` gives the row `[node, state]`, or in a continuous game `[node, *state]`, where it is also
             called `"raw"`. `"features"` gives floats in [−1, 1] for a network, and `"no-crowd"` those of them that
-            do not describe the crowd. A finite game also takes `"crowd"`, `"crowd-density"` and `"index-density"`, as
-            in `make_crowd_env`. In a game from `with_signals` the features are the history, and `"signal"` gives
-            only the time, the last action and the last signal, for a learner with a memory.
+            do not describe the crowd. A finite game also takes `"crowd"`, `"crowd-density"`, `"crowd-image"` and
+            `"index-density"`, as in `make_crowd_env`. In a game from `with_signals` the features are the history, and
+            `"signal"` gives only the time, the last action and the last signal, for a learner with a memory.
         render_mode: None, or `"rgb_array"` to let `render` draw the crowd.
         **game_arguments: Arguments of `make_game`, if `game` is an id.
 
@@ -110,7 +110,8 @@ def make_crowd_env(
             distributions in shape (starts, states), or a function of a NumPy generator that returns one.
         num_envs: The number of episodes of a vector environment. None gives a single environment.
         observation: `"crowd"` describes the present crowd near and far from the player, `"crowd-density"` adds its log
-            density in every state, and `"no-crowd"` leaves it out. `"index-density"` gives the unscaled row
+            density in every state, and `"no-crowd"` leaves it out. `"crowd-image"` gives a dict of the player's
+            `"own"` features, and the `"crowd"` in shape (channels, *grid). `"index-density"` gives the unscaled row
             `[node, state, *density]`, which the policy of `solve(game, sees_crowd=True)` takes.
         render_mode: None, or `"rgb_array"` to let `render` draw the crowd.
         autoreset_mode: When a vector's finished episode restarts, as in `make_vec_env`.

@@ -9,7 +9,7 @@ from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 from pettingzoo import ParallelEnv
 
-from mfg_envs.arrays import Array
+from mfg_envs.arrays import Array, take_rows
 from mfg_envs.continuous.gymnasium_game import GymnasiumGame
 from mfg_envs.continuous_game import SampledGame
 from mfg_envs.envs.env import NOT_RUNNING, as_render_mode, as_seed, new_metadata
@@ -81,6 +81,11 @@ class CrowdEnv(ParallelEnv):  # type: ignore[misc]
         masks = self._players.crowd.action_masks  # type: ignore[union-attr]  # Libraries ask whether there is one.
         return lambda: dict(zip(self.possible_agents, masks(), strict=True))
 
+    def _observations(self, players: list[str]) -> dict[str, Array]:
+        seen = self._players.observations()
+        rows = (take_rows(seen, row) for row in range(len(players))) if isinstance(seen, dict) else seen
+        return dict(zip(players, rows, strict=True))
+
     def _infos(self) -> dict[str, Info]:
         if isinstance(self._players, FinitePlayers) and self._players.crowd.legal is not None:
             return {agent: {"action_mask": mask.astype(np.int8)} for agent, mask in self.action_masks().items()}
@@ -102,7 +107,7 @@ class CrowdEnv(ParallelEnv):  # type: ignore[misc]
             self._rng, self._is_seeded = np.random.default_rng(seed), seed is not None
         self._players.start(self._rng)
         self.agents = list(self.possible_agents)
-        return dict(zip(self.agents, self._players.observations(), strict=True)), self._infos()
+        return self._observations(self.agents), self._infos()
 
     def step(
         self, actions: Mapping[str, object]
@@ -123,7 +128,7 @@ class CrowdEnv(ParallelEnv):  # type: ignore[misc]
         players = self.agents
         rewards, is_over = self._players.advance(self._in_player_order(actions), self._rng)
         ends = dict(zip(players, np.broadcast_to(is_over, len(players)).tolist(), strict=True))
-        seen, infos = dict(zip(players, self._players.observations(), strict=True)), self._infos()
+        seen, infos = self._observations(players), self._infos()
         self.agents = [agent for agent in players if not ends[agent]]
         return seen, dict(zip(players, rewards.tolist(), strict=True)), ends, dict.fromkeys(players, False), infos
 

@@ -10,7 +10,7 @@ from gymnasium import spaces
 from numpy.random import Generator
 
 from mfg_envs._support.checks import as_probability, check_size
-from mfg_envs.arrays import Array, Flow, as_flow
+from mfg_envs.arrays import Array, Batch, Flow, as_flow, take_rows
 from mfg_envs.envs.episodes import Episodes, Info, Options, Step, TableSpec
 from mfg_envs.envs.layers import SingleEnv, index_spaces, set_flow
 from mfg_envs.envs.observations import IndexObserver, make_observer
@@ -82,8 +82,8 @@ class SimulatedEpisodes(Episodes[Flow]):
         seeds = [seed] if self.count == 1 else np.random.SeedSequence(seed).generate_state(self.count).tolist()
         self._seeds = dict(enumerate(seeds))
 
-    def observe(self, nodes: Array, states: Array) -> Array:
-        return np.asarray(self.observer.observe(nodes, states, self.crowd, nodes))
+    def observe(self, nodes: Array, states: Array) -> Batch:
+        return self.observer.observe(nodes, states, self.crowd, nodes)
 
     def checked(self, actions: object, name: str) -> Array:
         array = np.asarray(actions)
@@ -147,5 +147,6 @@ class SimulatedEpisodes(Episodes[Flow]):
 
     def step_one(self, action: Any, rng: Generator) -> Step:
         reward, terminated, truncated = self._step_instance(0, int(action))
-        seen = np.array(self._cells[0]) if isinstance(self.observer, IndexObserver) else self.observations()[0]
+        is_index = isinstance(self.observer, IndexObserver)
+        seen = np.array(self._cells[0]) if is_index else take_rows(self.observations(), 0)
         return seen, reward, terminated, truncated, self._infos[0]

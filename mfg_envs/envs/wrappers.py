@@ -13,7 +13,7 @@ from gymnasium import wrappers
 from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorObservationWrapper
 from gymnasium.vector.utils import batch_space, iterate
 
-from mfg_envs.arrays import Array
+from mfg_envs.arrays import Array, Batch, batch_size, take_rows
 from mfg_envs.envs.counting import StepCounter
 from mfg_envs.envs.env import GameEnv
 from mfg_envs.envs.layers import (
@@ -29,8 +29,6 @@ from mfg_envs.envs.layers import (
 )
 from mfg_envs.errors import InputError
 
-#: Observations behind a user's wrappers: an array, or a dict or tuple of them.
-Batch: TypeAlias = "Array | dict[str, Batch] | tuple[Batch, ...]"
 #: The layers from an environment down to one that wraps nothing, outermost first.
 Stack: TypeAlias = tuple[Any, ...]
 
@@ -56,8 +54,8 @@ def view_of(env: AnyEnv | EnvList) -> Callable[[Array], Any]:
 
     def view(observations: Array) -> Batch:
         nonlocal is_tried
-        if not is_tried and len(observations):
-            _require_one_view(stacks, [observations[np.arange(_TRIAL_CELLS) % len(observations)]])
+        if not is_tried and (count := batch_size(observations)):
+            _require_one_view(stacks, [take_rows(observations, np.arange(_TRIAL_CELLS) % count)])
             is_tried = True
         return _through_wrappers(stacks[0], observations)
 
@@ -81,13 +79,8 @@ def require_indices(env: AnyEnv, user: str, single: bool = False) -> None:
     cells = np.column_stack(_some_cells(env))
     for stack in _stacks_of(env):
         is_hidden = wrappers_in_workers(stack[-1]) and any(ask_workers(stack[-1], "has_wrapper_attr", "observation"))
-        if is_hidden or not _are_equal(_through_wrappers(stack, cells), cells):
+        if is_hidden or not are_equal(_through_wrappers(stack, cells), cells):
             raise InputError(f"{user} needs the observations [node, state] as they are: remove the ObservationWrapper")
-
-
-def take_rows(batch: Batch, rows: Array | int) -> Batch:
-    """A copy of some rows of a batch."""
-    return _joined([batch], lambda arrays: np.asarray(arrays[0]).take(rows, axis=0))
 
 
 def _joined(parts: list[Any], join: Callable[[list[Array]], Array]) -> Batch:
@@ -99,13 +92,13 @@ def _joined(parts: list[Any], join: Callable[[list[Array]], Array]) -> Batch:
     return join(parts)
 
 
-def _are_equal(first: Any, second: Any) -> bool:
+def are_equal(first: Any, second: Any) -> bool:
     """Whether nested observations hold the same numbers. Gymnasium's `data_equivalence` also wants the same types."""
     if isinstance(first, dict):
         has_keys = isinstance(second, dict) and first.keys() == second.keys()
-        return has_keys and all(_are_equal(first[key], second[key]) for key in first)
+        return has_keys and all(are_equal(first[key], second[key]) for key in first)
     if isinstance(first, tuple):
-        return len(first) == len(second) and all(map(_are_equal, first, second))
+        return len(first) == len(second) and all(map(are_equal, first, second))
     return bool(np.array_equal(first, second))
 
 
@@ -128,14 +121,14 @@ def _observe(stack: Stack, nodes: Array, states: Array) -> Batch:
 
 
 def _through_wrappers(stack: Stack, bare: Array) -> Batch:
-    seen: Batch = bare.copy()  # A wrapper may write into what it is given.
+    seen = copy.deepcopy(bare)  # A wrapper may write into what it is given.
     for layer in reversed(stack):
         if vars(layer).get("norm_obs"):  # A `VecNormalize`.
             seen = layer.normalize_obs(seen)
         elif isinstance(layer, VectorObservationWrapper):
             # It takes exactly `num_envs` observations at a time, and may reuse its output.
-            rows = np.arange(len(bare))
-            groups = np.resize(rows, (math.ceil(len(bare) / layer.num_envs), layer.num_envs))
+            rows = np.arange(batch_size(bare))
+            groups = np.resize(rows, (math.ceil(len(rows) / layer.num_envs), layer.num_envs))
             parts = [copy.deepcopy(layer.observations(take_rows(seen, group))) for group in groups]
             seen = take_rows(_joined(parts, np.concatenate), rows)
         elif isinstance(layer, gymnasium.ObservationWrapper):
@@ -152,10 +145,10 @@ def _require_one_view(stacks: list[Stack], bare: list[Array]) -> None:
     """Refuse wrappers that add noise, and members of a vector that differ in their `bare` batches or their wrappers."""
     first = _through_wrappers(stacks[0], bare[0])
     maps = " or ".join(type(layer).__name__ for layer in stacks[0] if isinstance(layer, _MAPS_OBSERVATIONS))
-    if maps and not all(_are_equal(_through_wrappers(stacks[0], bare[0]), first) for _ in range(_REPEATS)):
+    if maps and not all(are_equal(_through_wrappers(stacks[0], bare[0]), first) for _ in range(_REPEATS)):
         raise _refusal(maps, "it gives one node and state different observations, as noise does. Leave the noise out.")
-    is_alike = all(_are_equal(other, bare[0]) for other in bare[1:])
-    if not is_alike or not all(_are_equal(_through_wrappers(stack, bare[0]), first) for stack in stacks[1:]):
+    is_alike = all(are_equal(other, bare[0]) for other in bare[1:])
+    if not is_alike or not all(are_equal(_through_wrappers(stack, bare[0]), first) for stack in stacks[1:]):
         raise InputError(
             "The environments of a vector must all give the same observations, and these do not. "
             "Wrap them alike, and put a normaliser round the whole vector."
@@ -252,7 +245,7 @@ def _try_out(wrapper: Any, inner: Any) -> None:
         else:
             sent.clear()
             seen, _, *ends, _ = wrapper.step(copy.deepcopy(action := actions.sample()))
-            if len(sent) != 1 or not _are_equal(sent[0], action):
+            if len(sent) != 1 or not are_equal(sent[0], action):
                 raise _refusal(name, _ACTIONS)
             is_over = bool(np.any(ends))
         pairs.append((given[-1], copy.deepcopy(seen)))
@@ -261,5 +254,5 @@ def _try_out(wrapper: Any, inner: Any) -> None:
         if maps_observations:
             is_single = isinstance(wrapper, gymnasium.ObservationWrapper)
             expected = wrapper.observation(expected) if is_single else wrapper.observations(expected)
-        if not _are_equal(expected, shown):
+        if not are_equal(expected, shown):
             raise _refusal(name, _OBSERVATIONS)

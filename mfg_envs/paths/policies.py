@@ -13,7 +13,7 @@ from mfg_envs.finite.signals import require_seen_states
 from mfg_envs.finite.tables import as_legal_policy, as_played, legal_actions, legal_at
 from mfg_envs.game import Game
 from mfg_envs.paths.moments import MomentPolicy
-from mfg_envs.paths.observations import CROWD_OBSERVATIONS, CrowdObserver
+from mfg_envs.paths.observations import CROWD_OBSERVATIONS, CrowdObserver, View, cells_in_batches, numbers_in
 from mfg_envs.policy import Actor, TableActor, as_actor
 
 #: A function of (nodes, the crowd's states at each) that gives a valid policy in shape (nodes, states, actions).
@@ -34,15 +34,17 @@ class SeesCrowd:
         self._game, self._actor, self.observer = game, actor, crowd_observer(game, actor.observation)
 
     def __call__(self, nodes: Array, crowds: Flow) -> Policy:
-        return self.at(nodes, self.observer.everywhere(nodes, crowds))
+        return self.at(nodes, self.observer.view(nodes, crowds))
 
-    def at(self, nodes: Array, observations: Array) -> Policy:
-        """The policy, where `observations` in shape (nodes, states, features) are known already."""
+    def at(self, nodes: Array, view: View) -> Policy:
+        """The policy, in crowds whose `view` is known already."""
         shape, legal = (len(nodes), *self._game.shape[1:]), legal_actions(self._game)
-        rows = observations.reshape(-1, observations.shape[2])
-        masks = None if legal is None else np.broadcast_to(legal_at(legal, nodes), shape).reshape(len(rows), -1)
-        table = self._actor.probabilities(rows, shape[2], masks).reshape(shape)
-        checked = as_policy(table, shape, "The probabilities from predict")
+        masks = None if legal is None else np.broadcast_to(legal_at(legal, nodes), shape)
+        answers = [
+            self._actor.probabilities(view(*cells), shape[2], None if masks is None else masks[cells])
+            for cells in cells_in_batches(len(nodes), self._game.n_states, numbers_in(self.observer.space))
+        ]
+        checked = as_policy(np.concatenate(answers).reshape(shape), shape, "The probabilities from predict")
         return checked if legal is None else as_played(checked, legal_at(legal, nodes))
 
 

@@ -55,7 +55,8 @@ class SB3Agent:
         observation: what the network sees. It is "features", or else "index" on a finite game and "raw" on a continuous
             one. With `starts` these all mean "crowd", and another choice is "crowd-density". "no-crowd" serves on
             every kind of game, and is what "features" means with a memory, and in `SelfPlay` without `starts`.
-            With a memory on a game from `with_signals`, both mean "signal".
+            With a memory on a game from `with_signals`, both mean "signal". On a finite game, "crowd-image" gives a
+            dict with an image of the crowd, and selects `MultiInputPolicy`.
         centre: whether to subtract each node's running mean from the rewards, and divide them by their spread.
         decay: the learning rate of round j starts at `learning_rate` · j^−`decay`, and falls linearly to a tenth of
             that within the round. "auto" means 0.3, but 0 for PPO and A2C in fictitious play on tables. The power is
@@ -165,6 +166,7 @@ class SB3Agent:
 
         self._self_play = task.self_play and not task.sees_crowd
         game, num_envs = GameProfile.of_game(task.game, task.sees_crowd, self._self_play), self.num_envs
+        game = game._replace(sees_image=self.observation == "crowd-image")
         name, algorithm = find_algorithm(self._algorithm_for(game))
         if num_envs == self._default_envs:
             num_envs = min(num_envs, defaults_of(algorithm, game, self.steps, num_envs).get("most_envs", num_envs))

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium import spaces
-from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
+from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy, MaskableMultiInputActorCriticPolicy
 from sb3_contrib.common.recurrent.policies import RecurrentActorCriticPolicy
+from sb3_contrib.qrdqn.policies import MultiInputPolicy as MultiInputQRDQNPolicy
 from sb3_contrib.qrdqn.policies import QRDQNPolicy
 from sb3_contrib.tqc.policies import TQCPolicy
-from stable_baselines3.common.policies import ActorCriticPolicy
-from stable_baselines3.common.torch_layers import FlattenExtractor
+from stable_baselines3.common.policies import ActorCriticPolicy, MultiInputActorCriticPolicy
+from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor
 from stable_baselines3.common.vec_env import VecNormalize
-from stable_baselines3.dqn.policies import DQNPolicy
+from stable_baselines3.dqn.policies import DQNPolicy, MultiInputPolicy
 from stable_baselines3.sac.policies import SACPolicy
 from stable_baselines3.td3.policies import TD3Policy
 from torch import nn
@@ -21,8 +22,11 @@ from torch import nn
 from mfg_agents.policies.trained import TrainedNetwork
 from mfg_agents.responders.sb3.model import DuelingHead, DuelingPolicy
 from mfg_envs.arrays import Array
+from mfg_envs.paths.observations import is_image
 
-_ACTOR_CRITICS = (ActorCriticPolicy, MaskableActorCriticPolicy, RecurrentActorCriticPolicy)
+_MASKABLE = (MaskableActorCriticPolicy, MaskableMultiInputActorCriticPolicy)
+_ACTOR_CRITICS = (ActorCriticPolicy, MultiInputActorCriticPolicy, RecurrentActorCriticPolicy, *_MASKABLE)
+_QUANTILES = (QRDQNPolicy, MultiInputQRDQNPolicy)
 
 
 def _plain(tensor: torch.Tensor) -> Array:
@@ -38,11 +42,20 @@ def _acting_modules(policy: Any) -> list[Any]:
         return [policy.actor.features_extractor, *policy.actor.latent_pi, policy.actor.mu]
     if kind is TD3Policy:
         return [policy.actor.features_extractor, *policy.actor.mu[:-1]]  # The last is the tanh that squashes.
-    if kind in (DQNPolicy, DuelingPolicy):
+    if kind in (DQNPolicy, MultiInputPolicy, DuelingPolicy):
         return [policy.q_net.features_extractor, *policy.q_net.q_net]
-    if kind is QRDQNPolicy:
+    if kind in _QUANTILES:
         return [policy.quantile_net.features_extractor, *policy.quantile_net.quantile_net]
     return []
+
+
+def _flattens_image(policy: Any, extractor: object, normalisers: Sequence[VecNormalize]) -> bool:
+    """Whether it reads "crowd-image" as `TrainedNetwork` does."""
+    if type(extractor) is not CombinedExtractor or any(each.norm_obs for each in normalisers):
+        return False
+    return is_image(policy.observation_space) and all(
+        type(each) is nn.Flatten for each in extractor.extractors.values()
+    )
 
 
 def _layer(module: nn.Linear | DuelingHead) -> tuple[Array, Array]:
@@ -62,7 +75,7 @@ def exported(policy: Any, normalisers: Sequence[VecNormalize], actions: object, 
     lstm, space = getattr(policy, "lstm_actor", None), policy.action_space
     activations = {type(each) for each in modules[1::2]}
     is_plain = (
-        type(extractor) is FlattenExtractor
+        (type(extractor) is FlattenExtractor or _flattens_image(policy, extractor, normalisers))
         and all(type(each) in (nn.Linear, DuelingHead) for each in modules[::2])
         and activations in (set(), {nn.ReLU}, {nn.Tanh})
         and (lstm is None or (lstm.bias and not lstm.bidirectional and not lstm.proj_size))
@@ -70,7 +83,7 @@ def exported(policy: Any, normalisers: Sequence[VecNormalize], actions: object, 
     if not is_plain:
         return None
     layers = [_layer(each) for each in modules[::2]]
-    if type(policy) is QRDQNPolicy:  # An action's value is the mean of its quantiles.
+    if type(policy) in _QUANTILES:  # An action's value is the mean of its quantiles.
         weights, bias = (each.reshape(*each.shape[:-1], -1, space.n).mean(axis=-2) for each in layers[-1])
         layers[-1] = weights, bias
     cells = [] if lstm is None else lstm.all_weights
@@ -83,7 +96,7 @@ def exported(policy: Any, normalisers: Sequence[VecNormalize], actions: object, 
         action_range=_bounds(actions),
         is_squashed=policy.squash_output,
         mixes=mixes and type(policy) in _ACTOR_CRITICS,
-        is_masked=type(policy) is MaskableActorCriticPolicy,
+        is_masked=type(policy) in _MASKABLE,
     )
 
 

@@ -14,14 +14,17 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.running_mean_std import RunningMeanStd
+from stable_baselines3.common.torch_layers import CombinedExtractor
 from stable_baselines3.common.vec_env import VecEnv
-from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
+from stable_baselines3.dqn.policies import DQNPolicy, MultiInputPolicy, QNetwork
 
 from mfg_agents.responders.sb3.exploration import IN_PLACE_OF
 from mfg_agents.responders.sb3.settings import GameProfile
 from mfg_agents.responders.sb3.vec_env import normalisers_of
+from mfg_envs._support.checks import check_cells
 from mfg_envs.arrays import Array
 from mfg_envs.errors import InputError, match_name
+from mfg_envs.paths.observations import numbers_in
 
 #: Where actions span [−1, 1], the noise with which a deterministic actor explores.
 _ACTION_NOISE = 0.2
@@ -54,7 +57,8 @@ class Plan(NamedTuple):
     @property
     def duels(self) -> bool:
         """Whether the model gets a dueling head, which only DQN's standard network can."""
-        return self.dueling and self.algorithm.policy_aliases.get(self.settings["policy"]) is DQNPolicy
+        standard = MultiInputPolicy if self.game.sees_image else DQNPolicy
+        return self.dueling and self.algorithm.policy_aliases.get(self.settings["policy"]) is standard
 
     @property
     def reward_unit(self) -> float:
@@ -138,12 +142,19 @@ def build_model(plan: Plan, env: VecEnv, round: int) -> BaseAlgorithm:
     """An untrained model, with the learning rate of `round`."""
     settings = copy.deepcopy(plan.settings)
     network = settings.get("policy_kwargs") or {}
-    if plan.game.kind == "many starts" and settings["policy"] == "MlpPolicy":
+    if plan.game.kind == "many starts" and settings["policy"] == (
+        "MultiInputPolicy" if plan.game.sees_image else "MlpPolicy"
+    ):
         network.setdefault("activation_fn", torch.nn.ReLU)
     # The library would keep either these or its own choices for its optimiser, so they are laid over those afterwards.
     optimiser_settings = {} if "optimizer_class" in network else network.pop("optimizer_kwargs", None) or {}
     if plan.duels:
         settings["policy"] = DuelingPolicy
+        if plan.game.sees_image:
+            network.setdefault("features_extractor_class", CombinedExtractor)
+    if plan.game.sees_image:
+        kept = settings.get("buffer_size") or settings.get("n_steps", 1) * env.num_envs
+        check_cells("The agent's buffer of images", steps=kept, numbers=numbers_in(env.observation_space))
     if "TD3" in plan.families:  # It explores by noise alone.
         zeros = np.zeros(plan.game.shape[2])
         settings.setdefault("action_noise", NormalActionNoise(zeros, zeros + _ACTION_NOISE))
@@ -185,7 +196,8 @@ def _parts(model: BaseAlgorithm) -> dict[str, Any]:
 
 def _running_statistics(model: BaseAlgorithm) -> list[RunningMeanStd]:
     statistics = (vars(each).get(name) for each in normalisers_of(model.env) for name in ("ret_rms", "obs_rms"))
-    return [each for each in statistics if each is not None]
+    by_key = (each if isinstance(each, dict) else {None: each} for each in statistics if each is not None)
+    return [part for each in by_key for part in each.values()]
 
 
 def learned_state(model: BaseAlgorithm) -> dict[str, Any]:

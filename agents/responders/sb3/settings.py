@@ -14,9 +14,10 @@ from mfg_envs._support.checks import as_integer, as_positive, as_probability
 from mfg_envs.continuous.gymnasium_game import LONGEST_SHORT_EPISODE, GymnasiumGame
 from mfg_envs.continuous_game import SampledGame
 from mfg_envs.envs.continuous import ParticleEpisodes
-from mfg_envs.envs.layers import AnyEnv, crowd_episodes, episodes_of, spec_of
+from mfg_envs.envs.layers import AnyEnv, crowd_episodes, episodes_of, single_space, spec_of
 from mfg_envs.errors import InputError, import_extra, match_name
 from mfg_envs.game import Game
+from mfg_envs.paths.observations import is_image
 
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm
@@ -49,6 +50,8 @@ class GameProfile(NamedTuple):
     length: int
     has_box_actions: bool = False
     is_continuous: bool = False
+    #: Whether the observation is the dict "crowd-image".
+    sees_image: bool = False
 
     @classmethod
     def of_game(cls, game: Any, sees_crowd: bool, self_play: bool) -> Self:
@@ -67,7 +70,8 @@ class GameProfile(NamedTuple):
     def of_env(cls, env: AnyEnv, self_play: bool) -> Self:
         inner = episodes_of(env)
         game = inner.game if isinstance(inner, ParticleEpisodes) else (spec := spec_of(env)).game or spec
-        return cls.of_game(game, crowd_episodes(env) is not None, self_play)
+        profile = cls.of_game(game, crowd_episodes(env) is not None, self_play)
+        return profile._replace(sees_image=is_image(single_space(env, "observation")))
 
 
 class Sizes(NamedTuple):
@@ -280,7 +284,7 @@ def defaults_of(algorithm: Algorithm, game: GameProfile, steps: int | None, num_
 
 def _default_network(algorithm: Algorithm, game: GameProfile) -> dict[str, object]:
     families = families_of(algorithm)
-    policy = "MlpLstmPolicy" if "RecurrentPPO" in families else "MlpPolicy"
+    policy = ("MultiInput" if game.sees_image else "Mlp") + ("LstmPolicy" if "RecurrentPPO" in families else "Policy")
     network: dict[str, object] = {"net_arch": [64, 64], "optimizer_kwargs": {"fused": True}, "lstm_hidden_size": 32}
     if game.has_box_actions and "on-policy" in families:
         network["log_std_init"] = -1.0
@@ -341,6 +345,8 @@ def require_suitable(algorithm: Algorithm, game: GameProfile) -> None:
         raise InputError(f"{name} needs a Box of actions, and this game has discrete actions. Use dqn, ppo or a2c.")
     if game.discount < 1 and "gamma" not in accepted:
         raise InputError(f"{name} takes no gamma, so it would ignore this game's discount of {game.discount}. Use ppo.")
+    if game.sees_image and not any(policy.startswith("MultiInput") for policy in algorithm.policy_aliases):
+        raise InputError(f'{name} has no policy for a dict such as "crowd-image". Use ppo, or "crowd-density".')
     if "RecurrentPPO" in families and game.kind == "many starts":
         raise InputError("With starts the crowd moves exactly, and only a sampled one can carry a memory. Use ppo.")
 

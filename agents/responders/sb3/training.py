@@ -26,6 +26,7 @@ from mfg_envs.envs.layers import AnyEnv, single_space, spec_of
 from mfg_envs.envs.wrappers import observer_of
 from mfg_envs.errors import InputError
 from mfg_envs.finite.tables import as_played
+from mfg_envs.paths.observations import numbers_in
 
 _POINTS_A_CURVE = 16
 
@@ -122,7 +123,7 @@ class Trainer:
 
 def _sizes(env: AnyEnv, plan: Plan) -> list[int]:
     """What a network must have been made for to serve on `env`."""
-    sizes = [*plan.game.shape, math.prod(env.observation_space.shape or ()) // getattr(env, "num_envs", 1)]
+    sizes = [*plan.game.shape, numbers_in(single_space(env, "observation"))]
     return [*sizes, int(plan.game.has_box_actions)] if plan.game.is_continuous else sizes
 
 
@@ -171,7 +172,11 @@ def _logit_range(model: Any, plan: Plan, response: object, masks: Array | None) 
     if not is_actor or plan.game.has_box_actions or plan.logit_range is None:
         return 0.0
     if not isinstance(response, np.ndarray):
-        recent = model.rollout_buffer.observations.reshape(-1, *model.observation_space.shape)
+        recent, space = model.rollout_buffer.observations, model.observation_space
+        if isinstance(recent, dict):
+            recent = {key: part.reshape(-1, *space[key].shape) for key, part in recent.items()}
+        else:
+            recent = recent.reshape(-1, *space.shape)
         response, masks = models.predict(model, recent), None
     least = response.min(axis=-1, initial=np.inf, where=True if masks is None else masks)
     return float(np.log((response.max(axis=-1) / np.maximum(least, np.finfo(np.float32).tiny)).max()))

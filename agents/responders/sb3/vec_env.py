@@ -14,9 +14,11 @@ from stable_baselines3.common.env_util import is_wrapped
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from mfg_envs.arrays import Array
+from mfg_envs.arrays import Array, Batch
 from mfg_envs.envs.layers import AnyEnv, ManyEnv
+from mfg_envs.envs.wrappers import are_equal
 from mfg_envs.errors import InputError
+from mfg_envs.paths.observations import numbers_in
 
 
 class SB3VecEnv(VecEnv):
@@ -127,7 +129,8 @@ def for_model(env: AnyEnv, wrap: Callable[[VecEnv], VecEnv] | None) -> VecEnv:
     outer = inner if wrap is None else wrap(inner)
     if not isinstance(outer, VecEnv) or outer.unwrapped is not inner:
         raise InputError(f"wrap must return a VecEnv around the one that it is given; got {outer!r}")
-    if outer.observation_space.shape != inner.observation_space.shape or outer.action_space != inner.action_space:
+    shapes = {(each.observation_space.shape, numbers_in(each.observation_space)) for each in (outer, inner)}
+    if len(shapes) > 1 or outer.action_space != inner.action_space:
         raise _wrap_refusal(outer)
     return outer
 
@@ -141,7 +144,7 @@ class WrapCheck(BaseCallback):
         inner: Any = self.training_env.unwrapped
         actions = self.locals.get("clipped_actions", self.locals["actions"])
         seen = normalised(normalisers_of(self.training_env), inner.observations)
-        is_unchanged = np.array_equal(self.locals["new_obs"], seen) and np.array_equal(actions, inner.actions)
+        is_unchanged = are_equal(self.locals["new_obs"], seen) and np.array_equal(actions, inner.actions)
         if not is_unchanged or inner.steps != self.n_calls:
             raise _wrap_refusal(self.training_env)
         return True
@@ -171,7 +174,7 @@ def freeze(env: VecEnv | None) -> None:
         normaliser.training = False
 
 
-def normalised(normalisers: list[VecNormalize], observations: Array) -> Array:
+def normalised(normalisers: list[VecNormalize], observations: Batch) -> Batch:
     for normaliser in normalisers:
-        observations = np.asarray(normaliser.normalize_obs(observations))
+        observations = normaliser.normalize_obs(observations)
     return observations

@@ -11,6 +11,7 @@ from mfg_envs import exploitability, uniform_policy
 from mfg_scripts.benchmarks import peers
 from mfg_scripts.benchmarks.comparisons import beside_peer, deep
 from mfg_scripts.benchmarks.continuous import adapter
+from mfg_scripts.benchmarks.observations import observations
 from mfg_scripts.benchmarks.scaling import peak_memory
 from mfg_scripts.benchmarks.timing import Clock, Row
 
@@ -62,6 +63,12 @@ def test_a_dqn_round_is_compared_with_the_library_alone():
     pytest.importorskip("stable_baselines3")
     (row,) = deep(Clock(1), steps=256)
     assert (row.note, row.ratio is not None) == ("", True)
+
+
+def test_positions_and_images_are_timed_at_two_sizes(monkeypatch):
+    monkeypatch.setattr("mfg_scripts.benchmarks.observations._PLAYERS", 4)
+    monkeypatch.setattr("mfg_scripts.benchmarks.observations._CELLS", 8)
+    assert [row.ratio > 0 for row in observations(Clock(1))] == [True] * 6
 
 
 def test_the_adapter_is_compared_with_the_bare_vector():
