@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from mfg_envs.game import Game
 _METHODS: dict[str, Callable[[TabularProblem, Policy | None], Stepper]] = {
     "line-search": LineSearch,
     "newton": NewtonStepper,
-    "regret-matching": RegretStepper,
+    "regret-matching": partial(RegretStepper, shrinks=True),
 }
 # A step takes these sweeps and this share of those so far, so that 100 steps reach any default limit.
 _SHORTEST_STEP = 40
@@ -193,7 +194,9 @@ class Race(Stepper):
         # With a temperature, exploitability is the square of the policy's error.
         fine_enough = max(self._tolerance / 100, _FINEST_CHANGE / 10) ** 2 * self.reference
         is_rough = self.problem.temperature > 0 and self.exploitability > fine_enough
-        return not (is_rough or self.unsettled_statistics()) or self.sweeps > 2 * self._reached_at + _SWEEPS_TO_RESTART
+        # Both methods get the sweeps after which one counts as stalled.
+        is_overdue = self.sweeps > 2 * (self._reached_at + _SWEEPS_TO_RESTART)
+        return not (is_rough or self.unsettled_statistics()) or is_overdue
 
     def state_dict(self) -> dict[str, Any]:
         methods = {name: method.state_dict() for name, method in self._methods.items()}

@@ -8,6 +8,8 @@ from mfg_envs.arrays import Array, Policy
 
 # Older regrets fade at least this fast, or huge early ones would stall it.
 _MEMORY = 0.999
+# A move is smooth if it differs from the last by less than this share. Regrets then shrink by this factor.
+_SMOOTH, _SHRINKING = 0.3, 0.9
 
 
 class RegretStepper(Stepper):
@@ -22,16 +24,22 @@ class RegretStepper(Stepper):
     The discount βⱼ = j^1.5 / (j^1.5 + 1) is Brown and Sandholm's, but at most 0.999. An action can reach probability 0
     exactly, so the method is quick where an equilibrium is mostly pure. A step is two sweeps.
 
+    Large early regrets make later steps short. Where a decision hardly changes its own advantage, short steps circle
+    round the equilibrium, and the prediction is too weak to draw them in. With `shrinks`, R therefore shrinks by a
+    tenth after each step that nearly repeats the last one. That can cost accuracy where the crowd acts strongly, so it
+    serves `solve`, which has Newton's method for such games.
+
     References:
         - Farina, Kroer and Sandholm (2021), *Faster Game Solving via Predictive Blackwell Approachability: Connecting
           Regret Matching and Mirror Descent*.
         - Brown and Sandholm (2019), *Solving Imperfect-Information Games via Discounted Regret Minimization*.
     """
 
-    def __init__(self, problem: TabularProblem, start: Policy | None) -> None:
+    def __init__(self, problem: TabularProblem, start: Policy | None, shrinks: bool = False) -> None:
         super().__init__(problem, start)
+        self._shrinks = shrinks
         self._current, self._steps = self.policy, 0
-        self._regret = np.zeros(self.game.shape)
+        self._regret, self._move = np.zeros(self.game.shape), np.zeros(self.game.shape)
         if start is not None:
             # Regrets that play this policy, and that weigh as much as the differences between its actions.
             losses = np.abs(np.nan_to_num(self._advantage(), neginf=0.0))
@@ -52,5 +60,9 @@ class RegretStepper(Stepper):
         self._regret = np.maximum(min(1 - 1 / (self._steps**1.5 + 1), _MEMORY) * self._regret + advantage, 0)
         weights = np.maximum(self._regret + advantage, 0)
         total = weights.sum(axis=2, keepdims=True)
-        self._current = self.problem.valid.add(np.divide(weights, total, out=np.array(self._current), where=total > 0))
+        before = self._current
+        self._current = self.problem.valid.add(np.divide(weights, total, out=np.array(before), where=total > 0))
         self._consider(self._current)
+        last_move, self._move = self._move, self._current - before
+        if self._shrinks and np.linalg.norm(self._move - last_move) < _SMOOTH * np.linalg.norm(self._move):
+            self._regret = _SHRINKING * self._regret
