@@ -75,6 +75,7 @@ nav:
       - solvers.md
       - economies.md
       - roads.md
+      - graphons.md
       - welfare.md
       - common-noise.md
   - I want a benchmark figure:

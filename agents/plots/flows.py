@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
+from mfg_agents.plots.labels import plot_labels, suits_labels
 from mfg_agents.plots.maps import chosen_times, plot_snapshots, short_axis
 from mfg_agents.plots.style import (
     ACCENT,
@@ -102,6 +103,8 @@ def plot_flows(
     With another `quantity`, `flows` are any tables in shape (nodes, states).
     """
     graph, grid = layout.scenarios, layout.grid
+    if suits_labels(layout, quantity):
+        return plot_labels(layout, flows, paths, quantity)
     if len(grid.shape) == 2:
         return plot_snapshots(layout, flows, paths, quantity)
     blocks = {

@@ -143,12 +143,16 @@ def _row(name: str, result: Result, seconds: float, limit: float) -> Row:
     return Row(f"{name}: {_summary(result)}", seconds, note="MISSED: short of its tolerance")
 
 
+def solved_row(name: str, game: Game, limit: float, tolerance: float = 1e-6) -> Row:
+    return _row(name, *_solved(game, tolerance, limit), limit)
+
+
 def built_in_games(clock: Clock) -> Iterator[Row]:
     """Each is timed once."""
     for name in list_games():
         if isinstance(game := make_game(name), Game):
             tolerance, limit = _HARD.get(name, (1e-6, 60))
-            yield _row(name, *_solved(game, tolerance, limit), limit)
+            yield solved_row(name, game, limit, tolerance)
 
 
 def other_games(clock: Clock) -> Iterator[Row]:
