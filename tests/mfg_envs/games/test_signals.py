@@ -15,6 +15,8 @@ import mfg_envs
 from mfg_agents import FictitiousPlay, SB3Agent, load_run, resume_run, solve
 from mfg_envs import InputError, expected_return, exploitability, population_flow, uniform_policy
 from mfg_envs.games import SIS, CustomGame, RandomGame, with_signals
+from mfg_scripts.benchmarks.signals import signals as signals_section
+from mfg_scripts.benchmarks.timing import Clock
 
 SYMPTOMS = [[0.9, 0.1], [0.3, 0.7]]
 STAY = np.eye(2)[:, None].repeat(2, axis=1)
@@ -182,3 +184,9 @@ def test_a_stored_run_speaks_of_true_states_and_readable_histories(mfg):
 def test_refusals(call, message):
     with pytest.raises(InputError, match=message):
         call(game_of("SISSymptoms-v0"))
+
+
+def test_the_benchmark_has_both_sizes():
+    rows = list(signals_section(Clock(1), (1, 3)))
+    assert [row.work.split()[2] for row in rows] == ["8"] * 3 + ["128"] * 3
+    assert not any(row.note for row in rows)

@@ -23,7 +23,13 @@ from mfg_scripts.scoring.scores import FOLDER, TRACKS, baselines_of, load_track
 from mfg_scripts.scoring.tables import as_latex, latex_tables, tables_of
 from mfg_scripts.sweeps.jobs import Job, run_job
 
-OF_AGENTS = [name for name in TRACKS if not load_track(name).scores_solvers]
+
+
+def needs_baselines(track):
+    return pytest.mark.skipif(not any((FOLDER / track).glob("*.json")), reason="run make_leaderboard.py")
+
+
+OF_AGENTS = [pytest.param(name, marks=needs_baselines(name)) for name in TRACKS if not load_track(name).scores_solvers]
 QUICK = ("--quick", "--workers", 1, "--out", "out")
 PLUG_INS = """
 import copy, numpy as np, mfg_agents
@@ -75,10 +81,11 @@ def stored(folder):
     return json.loads((folder / "score.json").read_text(), parse_constant=lambda word: pytest.fail(f"{word} in JSON"))
 
 
+@needs_baselines("tables")
 def test_the_exact_agent_scores_one_beside_the_baselines_and_a_second_call_plays_nothing(mfg, tmp_path, blank_pictures):
     status, output, _ = mfg("score", "exact", "--workers", 1, "--out", "out", "--label", "=ppo")
     score = stored(tmp_path / "out")
-    assert (status, score["comparable"], score["uses"], len(score["runs"])) == (0, True, "model", 50)
+    assert (status, score["comparable"], score["uses"], len(score["runs"])) == (0, True, "model", 60)
     assert score["interquartile_mean"]["response_score"] == {"value": 1, "low": 1, "high": 1}
     assert score["probability_of_beating"].keys() == {"random", "q-learning", "dyna", "dqn", "ppo"}
     assert score["probability_of_beating"]["random"]["digits"]["value"] == 1
@@ -310,6 +317,8 @@ def test_the_tables_track_has_every_kind_of_game():
         "populations": [len(game.populations) > 1 for game in games],
         "masks": [(mfg_envs.uniform_policy(game) == 0).any() for game in games],
         "a crowd of actions": [game.crowd_actions for game in games],
+        "hidden states": [hasattr(game, "histories") for game in games],
+        "a graphon": [isinstance(game, mfg_envs.games.GraphonGame) for game in games],
         "not monotone": [game.monotone is False for game in games],
     }
     assert [kind for kind, has in kinds.items() if not any(has)] == []
@@ -342,6 +351,7 @@ def test_a_label_stays_text_in_latex(label):
     assert read == " ".join(label.split())
 
 
+@needs_baselines("tables")
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs a LaTeX installation")
 @pytest.mark.parametrize(
     "label",
