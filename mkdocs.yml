@@ -76,6 +76,7 @@ nav:
       - economies.md
       - roads.md
       - graphons.md
+      - hidden-states.md
       - welfare.md
       - common-noise.md
   - I want a benchmark figure:

@@ -170,6 +170,7 @@ def test_a_stored_run_speaks_of_true_states_and_readable_histories(mfg):
         (lambda game: mfg_envs.make_crowd_env(game, uniform_policy(game)), "only signals"),
         (lambda game: mfg_agents.SelfPlay(game, Counter(), starts="bumps"), "only signals"),
         (lambda game: mfg_envs.make_env(game, observation="crowd"), "only signals"),
+        (lambda game: mfg_envs.make_env(game, observation="crowd-image"), "only signals"),
         (lambda game: mfg_envs.make_env(game.plain, observation="signal"), "with_signals"),
         (lambda game: game.replace(horizon=50), "from_gymnasium"),
         (lambda game: with_signals(game, np.ones((game.n_states, 1))), "already"),

@@ -24,7 +24,6 @@ from mfg_scripts.scoring.tables import as_latex, latex_tables, tables_of
 from mfg_scripts.sweeps.jobs import Job, run_job
 
 
-
 def needs_baselines(track):
     return pytest.mark.skipif(not any((FOLDER / track).glob("*.json")), reason="run make_leaderboard.py")
 
