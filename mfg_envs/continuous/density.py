@@ -76,7 +76,7 @@ class Density:
 
     def at(self, nodes: Array, states: Array) -> Array:
         """For each row of `states`, at its node."""
-        return self._weight * self._sums.at(nodes, states[:, self._axes] / self._unit)
+        return np.asarray(self._weight * self._sums.at(nodes, states[:, self._axes] / self._unit))
 
 
 # Each of these sums a kernel of width 1 over the `points` of a node.

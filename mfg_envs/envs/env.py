@@ -369,7 +369,7 @@ class MeanFieldVectorEnv(GameEnv, VectorEnv[Array, Array, Array]):
     def _restart_at_once(self) -> Info:
         """Restart the finished episodes, and return what the mode "SameStep" reports of them."""
         finished, seen, last = self._is_over, self.episodes.observations(), np.full(self.num_envs, None, dtype=object)
-        for index in np.flatnonzero(finished):
+        for index in np.flatnonzero(finished).tolist():
             last[index] = take_rows(seen, index)
         info = self._info(finished)
         self._restart(finished, None)

@@ -32,7 +32,7 @@ def is_image(space: object) -> bool:
     return isinstance(space, spaces.Dict) and tuple(space) == IMAGE_KEYS
 
 
-def numbers_in(space: spaces.Space[Any]) -> int:
+def numbers_in(space: Any) -> int:
     """Those of one observation."""
     return sum(map(numbers_in, space.values())) if isinstance(space, spaces.Dict) else math.prod(space.shape or ())
 
