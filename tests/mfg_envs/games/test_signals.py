@@ -168,7 +168,7 @@ def test_a_stored_run_speaks_of_true_states_and_readable_histories(mfg):
         (lambda game: game.with_initial(game.initial), "only signals"),
         (lambda game: mfg_envs.parallel_env(game, 3), "only signals"),
         (lambda game: mfg_envs.make_crowd_env(game, uniform_policy(game)), "only signals"),
-        (lambda game: mfg_agents.SelfPlay(game, Counter(), starts="bumps"), "only signals"),
+        (lambda game: mfg_agents.DeepMirrorDescent(game, starts="bumps"), "only signals"),
         (lambda game: mfg_envs.make_env(game, observation="crowd"), "only signals"),
         (lambda game: mfg_envs.make_env(game, observation="crowd-image"), "only signals"),
         (lambda game: mfg_envs.make_env(game.plain, observation="signal"), "with_signals"),
