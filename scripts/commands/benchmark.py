@@ -7,7 +7,17 @@ from mfg_agents.runs.folder import as_folder
 from mfg_envs._support.checks import as_integer
 from mfg_envs._support.text import as_path
 from mfg_envs.errors import InputError, match_name
-from mfg_scripts.benchmarks import comparisons, continuous, economies, observations, roads, scaling, signals, solving
+from mfg_scripts.benchmarks import (
+    comparisons,
+    continuous,
+    economies,
+    graphons,
+    observations,
+    roads,
+    scaling,
+    signals,
+    solving,
+)
 from mfg_scripts.benchmarks.timing import Clock, machine, until_missing
 from mfg_scripts.options import Count, default_is
 from mfg_scripts.outputs import require_replaceable, write_output
@@ -23,6 +33,7 @@ SECTIONS = {
     "solve-mfglib": solving.beside_mfglib,
     "economies": economies.economies,
     "roads": roads.roads,
+    "graphons": graphons.graphons,
     "sampling": comparisons.sampling,
     "deep": comparisons.deep,
     "continuous": continuous.continuous,
@@ -46,7 +57,7 @@ class Command:
     """The JSON file for the figures, the hardware and the versions."""
     only: Annotated[tuple[str, ...], default_is("all")] = ()
     """Some of: rounds, stationary, mfglib, solve, solve-others, solve-mfglib, sampling, deep, continuous, gymnasium,
-    observations, signals, start-up, threads, growth, long-noise, economies, roads, quality, workers."""
+    observations, signals, start-up, threads, growth, long-noise, economies, roads, graphons, quality, workers."""
     repeats: Count = 5
     """Each figure is the median of this many timings; of three at most for the slow ones."""
     road_files: Annotated[tuple[str, ...], default_is("a grid city")] = ()

@@ -85,7 +85,7 @@ def test_a_type_alias_has_the_comment_that_the_reference_shows(name):
 
 
 @pytest.mark.parametrize(
-    "name", sorted({*games.__all__} - {"CustomGame", "from_gymnasium", "from_mfglib", "with_signals"})
+    "name", sorted({*games.__all__} - {"CustomGame", "GraphonGame", "from_gymnasium", "from_mfglib", "with_signals"})
 )
 def test_every_game_has_the_same_headings(name):
     headings = re.findall(r"^- \*\*(.+?)\.\*\*", inspect.getdoc(PUBLIC[name]), re.MULTILINE)
