@@ -166,7 +166,8 @@ class SignalGame(Game):
         node_before = np.zeros(len(count), dtype=np.int64)
         node_before[game.scenarios.child] = game.scenarios.parent
         actions = game.action_names or tuple(f"action {each}" for each in game.action_values or range(game.n_actions))
-        return Histories(*map(read_only, (count, node_before, before, action, signal.copy())), signal_names, actions)
+        tables = read_only(before), read_only(action), read_only(signal.copy())
+        return Histories(read_only(count), read_only(node_before), *tables, signal_names, actions)
 
     def _steps_between_histories(self) -> list[Transition]:
         """For each edge, the history that each signal leads to. Only histories that go on have afterstates."""
@@ -199,9 +200,9 @@ class SignalGame(Game):
         layer = self._layers[node]
         if (beliefs := layer.beliefs) is None:
             before = int(self.histories.node_before[node])
-            earlier = np.bincount(layer.pair, mass.sum(axis=1) if self.crowd_actions else mass, self._pairs_at(before))
-            earlier = earlier.reshape(-1, self.n_actions)
-            earlier = earlier if self.crowd_actions else earlier @ np.ones(self.n_actions)
+            on_pairs = np.bincount(layer.pair, mass.sum(axis=1) if self.crowd_actions else mass, self._pairs_at(before))
+            joint: Array = on_pairs.reshape(-1, self.n_actions)
+            earlier = joint if self.crowd_actions else joint @ np.ones(self.n_actions)
             beliefs = layer.updated(self._along(before, self.scenarios.shock[self._edge_to[node]], earlier))
         return beliefs, read_only(beliefs @ mass)
 
