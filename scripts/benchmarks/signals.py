@@ -20,7 +20,7 @@ def signals(clock: Clock, horizons: tuple[int, int] = (7, 9)) -> Iterator[Row]:
         yield Row(f"{name}: building it", building)
         yield Row(f"{name}: one exploitability", scoring)
         solve(SISSymptoms(min(horizon, 5)))  # Compiles its kernels.
-        result = solve(game)
+        result = solve(game, max_seconds=600)
         work, seconds = f"{name}: solve, in {result.metrics['sweeps'][-1]:,.0f} sweeps", result.metrics["seconds"][-1]
         short = Row(work, float(seconds), note="MISSED: short of its tolerance")
         yield short._replace(target=target, note="") if result.converged else short
