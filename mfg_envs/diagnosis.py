@@ -138,12 +138,14 @@ def check_rewards_keep_to_their_node(game: Game, flow: Flow, other: Flow) -> Non
     """Refuse a reward that is random, or that changes when only other nodes take their crowds from `other`."""
     nodes = np.arange(len(flow))
     table = reward_table(game, nodes, flow).copy()
-    rounding = _rounding(table)
 
     def first_change(kept: Array) -> str:
         mixed = flow.copy()
         mixed[~kept] = other[~kept]
-        differs = np.abs(_change(table, reward_table(game, nodes, read_only(mixed)))) > rounding
+        changed = reward_table(game, nodes, read_only(mixed))
+        if changed.shape == table.shape and (changed == table).all(axis=(1, 2))[kept].all():
+            return ""
+        differs = np.abs(_change(table, changed)) > _rounding(table)
         differs[~kept] = False
         return place(("node", "state", "action"), np.argwhere(differs)[0]) if differs.any() else ""
 

@@ -247,6 +247,7 @@ class TabularProblem(BaseTableProblem[FrozenMDP]):
         Each check and each change of an average gives a new view of the table, so the same view holds the same numbers.
         """
         if self._at_own_flow is None or self._at_own_flow[0] is not policy:
+            self._at_own_flow = None  # The last one's tables may be large.
             self._at_own_flow = policy, FrozenMDP.at_own_flow(self.game, policy)
         return self._at_own_flow[1]
 

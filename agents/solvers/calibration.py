@@ -20,9 +20,10 @@ from mfg_envs.arrays import Array
 from mfg_envs.errors import match_name
 from mfg_envs.finite.tables import as_legal_policy, mean_over_nodes
 
-# In shares of a range: the shortest bracket, and a finite difference that is long enough to span small jumps.
+# In shares of a range: the shortest bracket, and the finite differences that are tried in turn. Discrete choices
+# make a statistic a staircase, whose slope shows only in a difference that spans a step.
 _SHORTEST = 1e-6
-_DIFFERENCE = 1e-2
+_DIFFERENCES = (0.01, 0.1, 0.4)
 # The share of a range over which a statistic's slope at the answer is taken.
 _NEARBY = 0.1
 # The points at which one range is searched for a change of sign, and the most steps of least squares.
@@ -105,11 +106,11 @@ def _bracket_root(trials: _Trials) -> tuple[float] | None:
     return None
 
 
-def _least_squares(trials: _Trials, count: int) -> None:
+def _least_squares(trials: _Trials, count: int, difference: float) -> None:
     from scipy.optimize import least_squares
 
     def slopes(point: Array) -> Array:
-        steps = np.where(point < 0.5, _DIFFERENCE, -_DIFFERENCE)
+        steps = np.where(point < 0.5, difference, -difference)
         return np.asarray(np.array([trials(point + step) - trials(point) for step in np.diag(steps)]).T / steps)
 
     middle = np.full(count, 0.5)
@@ -150,8 +151,8 @@ def calibrate(
     """Find the arguments at which the statistics of a game's equilibrium meet their targets.
 
     To clear a market, make its price an argument, and give its excess demand the target 0. One argument is found by
-    Brent's method, and several by bounded least squares from the middle of their ranges. Each trial calls `solve`, from
-    the last trial's equilibrium.
+    Brent's method, and several by bounded least squares from the middle of their ranges, with longer differences
+    if that finds no root. Each trial calls `solve`, from the last trial's equilibrium.
 
     Args:
         make_game: a class or a function that takes those arguments by name and returns a finite game, or a game's id.
@@ -190,22 +191,23 @@ def calibrate(
     tolerance, wanted = as_positive("tolerance", tolerance), {k: as_number(k, v) for k, v in targets.items()}
     trials = _Trials(make, ends, wanted, settings)
 
-    root = None
-    if len(ends) == 1:
-        root = _bracket_root(trials)
-        jump = "The statistic jumps over its target within a millionth of the range"
-        cause = jump if root else "The range seems to hold no root"
-    else:
-        _least_squares(trials, len(ends))
-        cause = "No root was found within the ranges"
-    spread = np.ptp(list(trials.residuals.values()), axis=0)
-    misses = {point: np.abs(each / np.where(spread, spread, 1)).max() for point, each in trials.residuals.items()}
-    best = root or min(misses, key=misses.__getitem__)
-    result, residuals = trials.solve(best)
-    trials.residuals[best] = residuals
-    found = Calibration(trials.arguments(best), dict(zip(wanted, residuals.tolist(), strict=True)), result, False)
-    if _is_met(trials, best, np.array(list(wanted.values())), tolerance):
-        return found._replace(converged=result.converged is not False)
+    for difference in _DIFFERENCES if len(ends) > 1 else _DIFFERENCES[:1]:
+        root = None
+        if len(ends) == 1:
+            root = _bracket_root(trials)
+            jump = "The statistic jumps over its target within a millionth of the range"
+            cause = jump if root else "The range seems to hold no root"
+        else:
+            _least_squares(trials, len(ends), difference)
+            cause = "No root was found within the ranges"
+        spread = np.ptp(list(trials.residuals.values()), axis=0)
+        misses = {point: np.abs(each / np.where(spread, spread, 1)).max() for point, each in trials.residuals.items()}
+        best = root or min(misses, key=misses.__getitem__)
+        result, residuals = trials.solve(best)
+        trials.residuals[best] = residuals
+        found = Calibration(trials.arguments(best), dict(zip(wanted, residuals.tolist(), strict=True)), result, False)
+        if _is_met(trials, best, np.array(list(wanted.values())), tolerance):
+            return found._replace(converged=result.converged is not False)
     if trials.fell_short:
         cause += f", but {trials.fell_short} trials fell short of an equilibrium. Raise the limits in solve_args"
     warnings.warn(f"{cause}. The closest is {found.arguments}, with the residuals {found.residuals}.", GameWarning, 2)

@@ -3,12 +3,14 @@
 import math
 import time
 from collections.abc import Callable
+from copy import copy
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mfg_agents.problems.tables import TabularProblem
+from mfg_agents.solvers.averaging import Averaging
 from mfg_agents.solvers.line_search import LineSearch
 from mfg_agents.solvers.proximal_newton import NewtonStepper
 from mfg_agents.solvers.regret_matching import RegretStepper
@@ -23,6 +25,7 @@ from mfg_envs.game import Game
 
 _METHODS: dict[str, Callable[[TabularProblem, Policy | None], Stepper]] = {
     "line-search": LineSearch,
+    "averaging": Averaging,
     "newton": NewtonStepper,
     "regret-matching": partial(RegretStepper, shrinks=True),
 }
@@ -32,10 +35,12 @@ _GROWTH = 0.1
 # The sweeps without halving its exploitability after which a method loses its lead, starts again, or is given up.
 _SWEEPS_TO_LOSE_LEAD = 300
 _SWEEPS_TO_RESTART = 1500
-_SWEEPS_TO_END_LINE_SEARCH = 60
+_SWEEPS_TO_GIVE_UP = {"line-search": 60, "averaging": 20}
+# From this many actions on, a best response is taken to be nearly smooth in the crowd.
+_MANY_ACTIONS = 20
 # What the method that is behind gets, as a share of the other's sweeps.
 _SHARE_BEHIND = 0.1
-# The line search's policy is a warm start for the others below this relative exploitability.
+# The first method's policy is a warm start for the others below this relative exploitability.
 _WORTH_KEEPING = 1e-3
 # The error of an exploitability, as a share of the rewards' summed magnitude.
 _ROUNDING = 1e-13
@@ -46,6 +51,7 @@ _INFLATED = 100
 # Statistics have settled once they change by less than this many tolerances, or in any case than this share.
 _STATISTICS_SLACK = 100
 _FINEST_CHANGE = 1e-8
+_OVER_TIME = 1e-4
 
 
 def default_sweeps(game: Game) -> int:
@@ -74,11 +80,12 @@ class Race(Stepper):
         self._reached_at, self._is_guess = math.inf, False
 
         uniform = self.policy if start is None else uniform_policy(self.game)
-        at_uniform, other = problem.at_own_flow(uniform), FrozenMDP.at_own_flow(self.game, random_policy(uniform, 0))
-        check_rewards_keep_to_their_node(self.game, at_uniform.flow, other.flow)
-        self._first_reference = min(map(problem.exploitability, (uniform, problem.response_to(at_uniform))))
+        aside = copy(problem)  # So that the problem keeps the tables of the start, which are needed next.
+        flow, other = aside.own_flow(uniform), FrozenMDP.at_own_flow(self.game, random_policy(uniform, 0)).flow
+        check_rewards_keep_to_their_node(self.game, flow, other)
+        self._first_reference = min(map(aside.exploitability, (uniform, aside.response_to(aside.at_own_flow(uniform)))))
         self.sweeps += 2
-        self._settling = Settling(self.game.node_weight, statistics_of(self.game, at_uniform.flow))
+        self._settling = Settling(self.game.node_weight, statistics_of(self.game, flow))
         self._note_best()
         # A warm start may be within the tolerance, and yet have the statistics of another game's equilibrium.
         is_exact = self.exploitability <= self._rounding
@@ -121,19 +128,27 @@ class Race(Stepper):
         if self._start is None and (given := self.game.guess_equilibrium()) is not None:
             self._start = problem.valid.add(problem.check_policy(given, "guess_equilibrium's policy").copy())
             self._take(self._start, problem.exploitability(self._start), is_guess=True)
+        if self._suits_averaging():  # Its steps are best responses too.
+            return
         response = problem.response_to(problem.at_own_flow(self.policy))
         self._take(response, problem.exploitability(response))
         self.sweeps += 1
+
+    def _suits_averaging(self) -> bool:
+        game, is_plain = self.game, not self.problem.temperature
+        return bool(is_plain and game.horizon and game.n_actions >= _MANY_ACTIONS and not game.crowd_in_transitions)
 
     def _choose(self) -> str:
         """The name of the method that gets the next sweeps."""
         methods = self._methods
         if not methods and is_stationary(self.game) and not self.problem.temperature:
             self._launch("line-search", self.policy)
-        if "line-search" in methods:
-            if not methods["line-search"].has_stalled(_SWEEPS_TO_END_LINE_SEARCH):
-                return "line-search"
-            del methods["line-search"]
+        if not methods and self._suits_averaging():
+            self._launch("averaging", self.policy)
+        for name in methods.keys() & _SWEEPS_TO_GIVE_UP:
+            if not methods[name].has_stalled(_SWEEPS_TO_GIVE_UP[name]):
+                return name
+            del methods[name]
             if self.exploitability < _WORTH_KEEPING * self.reference:
                 self._start = self.policy
         for name in ("newton",) if self.problem.temperature else ("newton", "regret-matching"):
@@ -159,12 +174,19 @@ class Race(Stepper):
         mdp = self.problem.at_own_flow(self.policy)
         self._rounding = _ROUNDING * abs(float(mdp.start @ mdp.values().magnitude[0]))
         self.reference = self._first_reference
-        if self.exploitability and self.is_within_tolerance():
-            variation = reward_variation(mdp, self.policy)
-            self.reference = variation if _INFLATED * variation < self.reference else self.reference
+        self._known_variation: float | None = None
         self._settling.add(self.exploitability, self._statistics())
+        # The variation is costly, and matters only once the search might otherwise end.
+        is_near = self.exploitability and self.is_within_tolerance() and not self.unsettled_statistics()
+        if is_near and _INFLATED * self._variation() < self.reference:
+            self.reference = self._variation()
         if self.is_within_tolerance():
             self._reached_at = min(self._reached_at, self.sweeps)
+
+    def _variation(self) -> float:
+        if self._known_variation is None:
+            self._known_variation = reward_variation(self.problem.at_own_flow(self.policy), self.policy)
+        return self._known_variation
 
     def is_within_tolerance(self) -> bool:
         return self.exploitability <= max(self._tolerance * self.reference, self._rounding)
@@ -172,14 +194,16 @@ class Race(Stepper):
     def unsettled_statistics(self) -> dict[str, float]:
         """For each statistic that has not settled, an estimate of its error. It is infinite if there is none."""
         slack = max(_STATISTICS_SLACK * self._tolerance, _FINEST_CHANGE)
-        if self._is_guess or self.exploitability <= max(self._rounding, (slack / 10) ** 2 * self.reference):
+        # A statistic may move over time by far less than its level, so neither a guess nor a loose tolerance will do.
+        is_trusted, error = (False, min(slack, _OVER_TIME)) if self.game.horizon else (self._is_guess, slack)
+        if is_trusted or self.exploitability <= max(self._rounding, (error / 10) ** 2 * self.reference):
             return {}
         return self._settling.changes_over(slack)
 
     def is_lost_in_rounding(self) -> bool:
         """Whether the rewards are so large beside their differences that a small exploitability proves nothing."""
         mdp, noise = self.problem.at_own_flow(self.policy), self._rounding / 10
-        variation = reward_variation(mdp, self.policy)
+        variation = self._variation()
         goal = max(self._tolerance, _FEW_DIGITS) * max(self.reference, variation)
         # Where the uniform policy is an equilibrium, the reference itself is only noise.
         is_coarse = self.reference > noise and self.exploitability > goal

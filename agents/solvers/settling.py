@@ -11,6 +11,8 @@ from mfg_envs.arrays import Array
 _EARLIER = 4
 # A statistic near 0 is judged beside this share of its size under the uniform policy.
 _NEAR_ZERO = 1e-2
+# An error must also be within this share of a statistic's movement, which is taken as at least `_STILL` of its size.
+_OF_MOVEMENT, _STILL = 1e-2, 1e-3
 
 
 class Settling:
@@ -34,13 +36,17 @@ class Settling:
         self.trail.append((exploitability, statistics))
 
     def changes_over(self, share: float) -> dict[str, float]:
-        """The statistics whose last change is over this share of their size, each with that change.
+        """The statistics whose last change is over this share of their size, or large beside their movement.
 
-        A change is a mean over the nodes, and an estimate of the statistic's error.
+        Each comes with that change, which is a mean over the nodes, and an estimate of the statistic's error.
         """
         (earlier, then), (latest, now) = self.trail[0], self.trail[-1]
         if len(self.trail) == 1 or earlier < _EARLIER * latest:
             return dict.fromkeys(self._floors, math.inf)
         changes = {name: self._size(now[name] - then[name]) for name in self._floors if name in now and name in then}
         sizes = {name: max(self._size(now[name]), self._floors[name]) or 1 for name in changes}
-        return {name: change for name, change in changes.items() if change > share * sizes[name]}
+        limits = {name: share * size for name, size in sizes.items()}
+        for name in changes if len(self._shares) > 1 else ():
+            movement = np.nan_to_num(np.fmax.reduce(now[name]) - np.fmin.reduce(now[name])).max()
+            limits[name] = min(limits[name], _OF_MOVEMENT * max(movement, _STILL * sizes[name]))
+        return {name: change for name, change in changes.items() if change > limits[name]}

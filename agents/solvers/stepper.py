@@ -30,12 +30,14 @@ def reward_variation(mdp: FrozenMDP, policy: Policy, nudge: float = 1e-3) -> flo
     game, nodes = mdp.game, np.arange(len(mdp.flow))
     played = (policy + mdp.best_response()) / 2
     mass = state_flow(mdp.flow_of(played))[:, :, None] * played
+    cells = np.unravel_index(np.flatnonzero(mass > 0), mass.shape)
 
     def earned(rewards: Array) -> Array:
-        return np.where(mass > 0, rewards, 0.0).reshape(len(nodes), -1)
+        return np.asarray(np.broadcast_to(rewards, mass.shape)[cells])
 
-    rewards, weights = earned(mdp.reward), mass.reshape(len(nodes), -1)
-    spread = np.abs(rewards - rewards[nodes, weights.argmax(axis=1), None])
+    commonest = np.divmod(mass.reshape(len(nodes), -1).argmax(axis=1), game.n_actions)
+    rewards = earned(mdp.reward)
+    spread = np.abs(rewards - np.broadcast_to(mdp.reward, mass.shape)[nodes, *commonest][cells[0]])
 
     # A random move within each population. Of the two ways along it, one may run into a penalty and the other not.
     crowd = mdp.flow.reshape(len(nodes), len(game.populations), -1)
@@ -45,7 +47,7 @@ def reward_variation(mdp: FrozenMDP, policy: Policy, nudge: float = 1e-3) -> flo
         np.abs(earned(reward_table(game, nodes, read_only(moved.reshape(mdp.flow.shape)))) - rewards)
         for moved in (crowd + move, crowd - move)
     )
-    return float(game.node_weight @ (weights * (spread + np.minimum(one, other) / nudge)).sum(axis=1))
+    return float((game.node_weight[cells[0]] * mass[cells]) @ (spread + np.minimum(one, other) / nudge))
 
 
 def rewards_tie(mdp: FrozenMDP, policy: Policy, noise: float) -> bool:
