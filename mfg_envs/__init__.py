@@ -8,7 +8,7 @@ from mfg_envs.continuous.particles import Particles
 from mfg_envs.continuous.scores import sample_flow, score_policy
 from mfg_envs.continuous_game import ContinuousGame, ExactResponse, SampledGame
 from mfg_envs.diagnosis import GameWarning, check_game
-from mfg_envs.discretisation import rouwenhorst, split_between
+from mfg_envs.discretisation import rouwenhorst, savings_transition, split_between
 from mfg_envs.envs.centring import RewardStatistics, centre_rewards
 from mfg_envs.envs.layers import set_flow
 from mfg_envs.envs.making import make_crowd_env, make_env, make_vec_env
@@ -67,6 +67,7 @@ __all__ = [
     "register_game",
     "rouwenhorst",
     "sample_flow",
+    "savings_transition",
     "score_policy",
     "set_flow",
     "split_between",

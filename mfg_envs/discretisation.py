@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfg_envs._support.checks import as_integer, as_number
-from mfg_envs.arrays import Array, as_floats
+from mfg_envs.arrays import Array, as_distributions, as_floats
 from mfg_envs.errors import InputError
+from mfg_envs.transition import Transition
 
 
 def split_between(levels: ArrayLike, values: ArrayLike) -> tuple[Array, Array]:
@@ -31,6 +32,36 @@ def split_between(levels: ArrayLike, values: ArrayLike) -> tuple[Array, Array]:
     lower = np.minimum(position.astype(np.int64), len(grid) - 2)
     share = position - lower
     return np.stack([lower, lower + 1], axis=-1), np.stack([1 - share, share], axis=-1)
+
+
+def savings_transition(levels: ArrayLike, next_wealth: ArrayLike, income_changes: ArrayLike) -> Transition:
+    """Build the dynamics of savers whose next wealth is split between two levels of a grid, as by `split_between`.
+
+    Args:
+        levels: The grid of wealth. A state's index is the income's index · the number of levels + the wealth's index.
+        next_wealth: What each action leaves, in shape (states, actions). Beyond the grid it goes to the nearest end.
+        income_changes: The probabilities in shape (incomes, next incomes), as from `rouwenhorst`.
+
+    Returns:
+        A transition with an afterstate for each state and action.
+
+    Raises:
+        InputError: If the shapes do not fit, the levels do not rise, or a row of probabilities does not sum to 1.
+    """
+    nearest, shares = split_between(levels, next_wealth)
+    changes = as_distributions("income_changes", income_changes, ("income", "next income"))
+    count, size, shape = len(changes), np.size(levels), nearest.shape[:-1]
+    if changes.shape[1] != count or shape[:-1] != (count * size,):
+        raise InputError(
+            f"income_changes must be square, and next_wealth must have shape (incomes × {size} levels, actions); "
+            f"got {changes.shape} and {shape}"
+        )
+    # Only the incomes that can follow are outcomes, each at the lower level and then at the higher.
+    incomes = np.argsort(changes == 0, axis=1, kind="stable")[:, None, : np.count_nonzero(changes, axis=1).max()]
+    successors = nearest[..., 0].reshape(count, -1, 1) + np.dstack([size * incomes, size * incomes + 1])
+    chances = shares.reshape(count, -1, 2) @ np.kron(np.eye(2), np.take_along_axis(changes[:, None], incomes, axis=2))
+    row = np.arange(shares.size // 2).reshape(shape)
+    return Transition(row, successors.reshape(row.size, -1), chances.reshape(row.size, -1))
 
 
 def rouwenhorst(levels: int, persistence: float, volatility: float) -> tuple[Array, Array]:

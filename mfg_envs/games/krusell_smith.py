@@ -6,7 +6,7 @@ import numpy as np
 
 from mfg_envs._support.checks import as_flag, as_integer, as_number, check_size
 from mfg_envs.arrays import Array, Flow
-from mfg_envs.discretisation import rouwenhorst, split_between
+from mfg_envs.discretisation import rouwenhorst, savings_transition
 from mfg_envs.errors import InputError
 from mfg_envs.game import Game
 from mfg_envs.grid import Grid
@@ -14,7 +14,7 @@ from mfg_envs.scenarios import ScenarioGraph
 from mfg_envs.transition import Transition
 
 _INCOMES = np.geomspace(0.35, 2.25, 5) - 0.25
-_INCOME_STEPS, _INCOME_CHANCES = np.array([-1, 0, 1]), np.array([0.1, 0.8, 0.1])
+_INCOME_CHANGES = np.diag([0.9, 0.8, 0.8, 0.8, 0.9]) + 0.1 * (np.eye(5, k=1) + np.eye(5, k=-1))
 _CAPITAL_SHARE, _MIN_CAPITAL, _MOST_LEVELS = 0.36, 0.01, 101
 
 
@@ -88,22 +88,14 @@ class KrusellSmith(Game):
         self._productivity = np.exp(shocks[[known if recombine else known[-1] for known in scenarios.summary]])
         income, level = np.divmod(np.arange(n_states), size)
         self._income, self._wealth = _INCOMES[income], self._levels[level]
-        # Each state and action is an afterstate. Its outcomes are three incomes, at each of two wealths.
-        self._afterstates = np.arange(n_states * n_actions).reshape(n_states, n_actions)
-        poorest = size * (income.repeat(n_actions)[:, None] + _INCOME_STEPS).clip(0, len(_INCOMES) - 1)
-        self._from_poorest = np.hstack([poorest, poorest + 1]).astype(np.int32)
-        self._chances = np.kron(np.eye(2), _INCOME_CHANCES)
 
     def reward(self, nodes: Array, flow: Flow) -> Array:
         consumed = np.where(self.scenarios.time[nodes, None] == self.horizon, 1.0, self._consumed)
         return np.asarray(-1 / self._cash(nodes, flow)[:, :, None] / consumed[:, None])
 
     def transition(self, node: int, shock: object, density: Array) -> Transition:
-        saved = np.outer(self._cash(np.array([node]), density[None]), 1 - self._consumed).ravel()
-        nearest, chances = split_between(self._levels, saved)
-        return Transition(
-            self._afterstates, self._from_poorest + nearest[:, :1].astype(np.int32), chances @ self._chances
-        )
+        saved = np.outer(self._cash(np.array([node]), density[None]), 1 - self._consumed)
+        return savings_transition(self._levels, saved, _INCOME_CHANGES)
 
     def statistics(self, nodes: Array, flow: Flow) -> dict[str, Array]:
         interest, wage = self._prices(nodes, flow)

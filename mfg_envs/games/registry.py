@@ -189,7 +189,10 @@ register_game("PredatorPrey-v0", games.PredatorPrey)
 register_game("RandomGame-v0", games.RandomGame)
 register_game("Braess-v0", games.Routing)
 register_game("Charging-v0", games.Charging)
-register_game("Aiyagari-v0", games.Aiyagari)
+register_game("Aiyagari-v1", games.Aiyagari)
+register_game(
+    "Aiyagari-v0", games.Aiyagari, n_wealth=100, max_wealth=20.0, grid_power=1.0, max_saving=2.5, n_amounts=None
+)
 register_game("KrusellSmith-v0", games.KrusellSmith)
 register_game("GraphonSIS-v0", games.GraphonSIS)
 register_game("GraphonInvestment-v0", games.GraphonInvestment)

@@ -20,6 +20,7 @@ STARTED = []
 SMALLER = {"KrusellSmith-v0": {"horizon": 8, "n_wealth": 20, "n_actions": 8, "levels": 3}}
 SMALLER |= {id: {"n_labels": 7, "horizon": 9} for id in ("GraphonSIS-v0", "GraphonInvestment-v0")}
 SMALLER["SISSymptoms-v0"] = {"horizon": 3}
+SMALLER["Aiyagari-v1"] = {"n_wealth": 20, "n_amounts": 7, "discount": 0.8}
 
 
 @cache

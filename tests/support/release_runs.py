@@ -63,6 +63,9 @@ RUNS = {
     "masks": MASKS,
     "merged-noise": MERGED_NOISE,
     "stationary": STATIONARY,
+    "savings": game("Aiyagari-v1", n_wealth=8, n_amounts=5, discount=0.8),
+    "savings-transition": game("Aiyagari-v1", n_wealth=8, n_amounts=21, horizon=3, productivity_path=[1.1, 1.0])
+    | solver("auto"),
     "signals": game("SISSymptoms-v0", horizon=2),
     "signals-memory": game("SISSymptoms-v0", horizon=2) | deep("sb3", algorithm="RecurrentPPO"),
     # Each solver.

@@ -44,7 +44,7 @@ def test_an_epidemic_shows_contacts_over_time_and_exports_them(tmp_path):
 
 
 def test_an_economy_shows_savings_against_wealth():
-    result = FictitiousPlay(Aiyagari(20)).run(1)
+    result = FictitiousPlay(Aiyagari(20, 20, grid_power=1, max_saving=2.5, n_amounts=None)).run(1)
     (axes,), wealth = plot(result, "policy").axes, result.grid.ticks_along(1)
     np.testing.assert_allclose(axes.get_lines()[0].get_xdata(), wealth)
     np.testing.assert_allclose(curves(axes), result.policy.reshape(2, 20, 20) @ wealth)

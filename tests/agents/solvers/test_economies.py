@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -15,6 +16,8 @@ from mfg_envs import GameWarning, Transition
 from mfg_envs.games import Aiyagari, CustomGame
 from mfg_scripts.benchmarks.economies import bisected_capital, savings
 
+on_the_grid = partial(mfg_envs.make_game, "Aiyagari-v0")
+
 
 def test_the_savings_economy_has_its_known_capital():
     result = solve(savings(100))
@@ -25,7 +28,7 @@ def test_the_savings_economy_has_its_known_capital():
 
 
 def test_one_line_clears_one_price_to_rounding():
-    search = LineSearch(as_tabular_problem(Aiyagari(n_wealth=50), "test"), None)
+    search = LineSearch(as_tabular_problem(on_the_grid(n_wealth=50), "test"), None)
     search.step()
     crowd, mixture = (search.game.statistics(np.zeros(1, int), each)["mean_wealth"] for each in search._line)
     assert mixture == pytest.approx(crowd, abs=2e-9)
@@ -40,7 +43,7 @@ def test_aiyagari_has_all_its_digits(mfg):
 def test_aiyagaris_arguments_give_the_savings_economy():
     logs, changes = mfg_envs.rouwenhorst(7, 0.9, 0.4 * np.sqrt(1 - 0.9**2))
     incomes = np.exp(logs) / (np.exp(logs) @ [1, 6, 15, 20, 15, 6, 1] / 64)
-    game = Aiyagari(100, 60, 0.96, 0.36, 0.08, incomes, changes, risk_aversion=2, grid_power=2, max_saving=None)
+    game = Aiyagari(100, 60, 0.96, 0.36, 0.08, incomes, changes, risk_aversion=2, n_amounts=None)
     with warnings.catch_warnings(action="error"):
         assert solve(game).statistics["mean_wealth"][0] == pytest.approx(6.45725, abs=1e-4)
 
@@ -49,7 +52,7 @@ def test_the_market_clears_where_a_level_of_wealth_traps_those_who_start_there()
     changes = 0.1 * (np.eye(7, k=1) + np.eye(7, k=-1))
     changes += np.diag(1 - changes.sum(axis=1))
     incomes = [0.3, 0.5, 0.7, 1, 1.3, 1.7, 2.2]
-    game = Aiyagari(50, 40, incomes=incomes, income_changes=changes, risk_aversion=2, grid_power=2, max_saving=None)
+    game = Aiyagari(50, 40, incomes=incomes, income_changes=changes, risk_aversion=2, n_amounts=None)
     with pytest.warns(GameWarning, match="at the cap"):
         result = solve(game, max_sweeps=100)
     assert result.converged
@@ -69,7 +72,7 @@ def test_the_market_clears_where_a_level_of_wealth_traps_those_who_start_there()
 )
 def test_a_grid_that_binds_warns(arguments, message):
     with pytest.warns(GameWarning, match=message):
-        solve(Aiyagari(**arguments))
+        solve(on_the_grid(**arguments))
 
 
 @pytest.mark.parametrize(
@@ -136,8 +139,8 @@ def two_roads(second=2.0, toll=0.0):
 
 
 def test_statistics_settle_beyond_what_the_tolerance_alone_gives():
-    result = solve(Aiyagari(n_wealth=40), tolerance=1e-4)
-    exact = solve(Aiyagari(n_wealth=40), tolerance=1e-12)
+    result = solve(on_the_grid(n_wealth=40), tolerance=1e-4)
+    exact = solve(on_the_grid(n_wealth=40), tolerance=1e-12)
     assert result.statistics["mean_wealth"][0] == pytest.approx(exact.statistics["mean_wealth"][0], rel=1e-2)
 
 
@@ -188,6 +191,18 @@ def test_two_arguments_meet_two_targets():
     found = calibrate(two_roads, {"second": (1, 6), "toll": (0, 1.5)}, {"first": 0.5, "time": 1.0})
     assert found.converged
     assert found.arguments == pytest.approx({"second": 3, "toll": 1}, abs=1e-3)
+
+
+@pytest.mark.parametrize("id", ["Aiyagari-v0", "Aiyagari-v1"])
+@pytest.mark.filterwarnings("ignore::mfg_envs.GameWarning")
+def test_a_root_is_found_where_short_differences_see_no_slope(id):
+    make = partial(mfg_envs.make_game, id, n_wealth=25, grid_power=2, max_saving=None)
+    known = solve(make(discount=0.95, depreciation=0.06)).statistics
+    targets = {name: known[name][0] for name in ("mean_wealth", "interest_rate")}
+    found = calibrate(make, {"discount": (0.9, 0.97), "depreciation": (0.02, 0.08)}, targets)
+    assert found.converged
+    assert found.arguments == pytest.approx({"discount": 0.95, "depreciation": 0.06}, abs=2e-3)
+    assert found.residuals == pytest.approx(dict.fromkeys(targets, 0), abs=1e-3)
 
 
 def test_a_range_with_no_root_says_so():
