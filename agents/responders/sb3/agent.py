@@ -73,6 +73,8 @@ class SB3Agent:
             does "auto", except that it means 5 for A2C, and for PPO with `starts` or in fictitious play on tables.
         first_effort: an algorithm with a replay buffer takes this many times its `gradient_steps` in the first round.
             "auto" means 3 for a `Box` of actions, and 1 for discrete ones or if you give `gradient_steps`.
+        greedy: whether an actor's table takes its most likely action, in place of its probabilities. "auto" means True
+            for PPO in fictitious play on tables, where the noise by which it explores would stay in the average.
         **settings: any other argument of the algorithm, such as `learning_rate` or `policy_kwargs`. Five take a class
             by its name, as in `policy_kwargs={"activation_fn": "ReLU"}`: torch's for `activation_fn` and
             `optimizer_class`, and the library's for `features_extractor_class`, `replay_buffer_class` and
@@ -110,6 +112,7 @@ class SB3Agent:
         wrap: "Callable[[VecEnv], VecEnv] | None" = None,
         max_grad_norm: float | str | None = "auto",
         first_effort: int | str = "auto",
+        greedy: bool | str = "auto",
         **settings: Any,
     ) -> None:
         name, chosen = find_algorithm("DQN" if algorithm is None else algorithm)
@@ -130,6 +133,7 @@ class SB3Agent:
             None if normalize_advantage is None else as_flag("normalize_advantage", normalize_advantage)
         )
         self.first_effort = first_effort if first_effort == "auto" else as_integer("first_effort", first_effort, 1)
+        self.greedy = greedy if greedy == "auto" else as_flag("greedy", greedy)
         as_callbacks(callback)  # It refuses anything else.
         if wrap is not None and not callable(wrap):
             raise InputError(f"wrap must be a function from a VecEnv to a VecEnv, such as VecNormalize; got {wrap!r}")
@@ -180,7 +184,8 @@ class SB3Agent:
         own = {"algorithm": name, "steps": plan.steps, "num_envs": num_envs, "observation": observation}
         # Those that the algorithm takes are among its settings.
         unused = dict.fromkeys(("normalize_advantage", "max_grad_norm"))
-        return {**own, "logit_range": plan.logit_range, "first_effort": plan.first_effort, **unused, **plan.settings}
+        own |= {"logit_range": plan.logit_range, "first_effort": plan.first_effort, "greedy": plan.greedy}
+        return {**own, **unused, **plan.settings}
 
     def _algorithm_for(self, game: GameProfile) -> str | type:
         return self.algorithm or ("PPO" if game.has_box_actions else "DQN")
@@ -208,6 +213,7 @@ class SB3Agent:
             decay=(defaults["decay"] if isinstance(self.decay, str) else self.decay) * defaults["decay_factor"],
             last_rate=defaults["last_rate"],
             first_effort=defaults["first_effort"] if isinstance(self.first_effort, str) else self.first_effort,
+            greedy=defaults["greedy"] if isinstance(self.greedy, str) else self.greedy,
             dueling=self.dueling,
             logit_range=defaults["logit_range"] if isinstance(self.logit_range, str) else self.logit_range,
             centre=self.centre,
@@ -234,8 +240,8 @@ class SB3Agent:
             seed: the seed of the model and of the environment. The global random generators are left as they were.
 
         Returns:
-            On a finite game, a table of shape (nodes, states, actions). It holds an actor's probabilities, or a
-            Q-network's greedy actions. On a continuous game, a function from a batch of observations to actions,
+            On a finite game, a table of shape (nodes, states, actions). It holds greedy actions, or an actor's
+            probabilities: see `greedy`. On a continuous game, a function from a batch of observations to actions,
             without noise and in the game's units. With `starts`, such a function to the actions or their probabilities.
             With a memory, an object with the library's `predict`.
 

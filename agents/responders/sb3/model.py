@@ -48,6 +48,7 @@ class Plan(NamedTuple):
     last_rate: float
     #: A network that has learned nothing yet takes this many times its `gradient_steps`.
     first_effort: int
+    greedy: bool
     dueling: bool
     logit_range: float | None
     centre: bool

@@ -154,6 +154,7 @@ _GENTLE = {
 DEFAULTS = (
     Row({
         "steps": 32_768, "decay": 0.3, "decay_factor": 1, "last_rate": 0.1, "logit_range": 1.0, "first_effort": 1,
+        "greedy": False,
     }),
     # However small the game, a network needs steps to change its mind.
     Row(game="finite", settings={"steps": _growing_steps(32_768, cells=4800, block=4096, least_blocks=4)}),
@@ -190,6 +191,7 @@ DEFAULTS = (
     }),
     Row(algorithm="plain PPO", game="finite", settings={
         **_SHORT, "decay": 0.0, "n_steps": lambda size: 4 * size.short_rollout, "batch_size": 512, "max_grad_norm": 5.0,
+        "greedy": True,
     }),
     # Shorter rollouts miss a cost at the end of the game for several rounds, which the average keeps.
     Row(algorithm="MaskablePPO", settings={"n_steps": 16, "gae_lambda": 0.95}),

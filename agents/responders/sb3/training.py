@@ -72,7 +72,10 @@ class Trainer:
             logit_range = _logit_range(model, plan, response, masks)
         self._learned = {"fit": _sizes(env, plan), "logit_range": logit_range, **models.learned_state(model)}
         self.curves = recorder.curves
-        return model, as_played(response, legal) if isinstance(response, np.ndarray) else response
+        if not isinstance(response, np.ndarray):
+            return model, response
+        table = as_played(response, legal)
+        return model, np.eye(table.shape[2])[table.argmax(axis=2)] if plan.greedy else table
 
     def _with_scaled_rewards(self, env: AnyEnv, plan: Plan, recorder: "_Recorder") -> tuple[AnyEnv, list[BaseCallback]]:
         """The environment to train on, and the callbacks that read its rewards before they are scaled."""
