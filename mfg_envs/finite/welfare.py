@@ -10,6 +10,7 @@ welfare in the policy, up to each state's weight.
 
 import math
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -25,6 +26,10 @@ from mfg_envs.game import Game
 FINEST_STEP, _OWN_STEPS = 2e-8, 50
 # The cells that one set of tolls may pass over.
 _MOST_WORK = 2e9
+# Up to this many states, a call of the rules for each costs little.
+_FEW_STATES = 16
+# Rules that need a longer step than this may round away what they read of another state.
+_COARSE_STEP = 1e-6
 
 
 def total_of(mdp: FrozenMDP, policy: Policy, table: Array) -> float:
@@ -79,12 +84,37 @@ def _steps(mdp: FrozenMDP, size: float) -> Iterator[tuple[int, Array]]:
     return ((cell, step) for cell, step in enumerate(steps.T) if step.any())
 
 
+def _own_state_costs(mdp: FrozenMDP, mass: Array, size: float) -> Array | None:
+    """(nodes, states), from 2 log₂(states) calls of the rules. None unless each reward reads only its state's crowd.
+
+    In each call, the states with one value of one binary digit give a little mass to the others. Any two states part in
+    some call, so a reward that reads another state's crowd does not come out the same in all.
+    """
+    game, flow, rng = mdp.game, mdp.flow, np.random.default_rng(0)
+    if flow.ndim == 3 or len(game.populations) > 1 or game.n_states <= _FEW_STATES or size > _COARSE_STEP:
+        return None
+    step, after = np.minimum(size, _OWN_STEPS * size * flow), np.full(mass.shape, np.nan)
+    for digit, value in product(range((game.n_states - 1).bit_length()), (0, 1)):
+        gives = np.arange(game.n_states) >> digit & 1 == value
+        shares = rng.exponential(size=game.n_states) * ~gives
+        moved = flow - step * gives + np.outer(step @ gives, shares / shares.sum())
+        rewards = reward_table(game, np.arange(len(flow)), read_only(moved))
+        rewards, earlier = np.where(mass > 0, rewards, 0.0)[:, gives], after[:, gives]
+        if digit and not np.array_equal(rewards, earlier):
+            return None
+        after[:, gives] = rewards
+    gained = np.einsum("nxa,nxa->nx", mass, after - np.where(mass > 0, mdp.reward, 0.0))
+    return np.asarray(gained / np.where(step, step, 1))
+
+
 def _through_rewards(mdp: FrozenMDP, policy: Policy, size: float) -> Array:
     game, nodes = mdp.game, np.arange(len(mdp.flow))
     if _has_derivatives(game):
         return as_tolls("marginal_costs", game.marginal_costs(mdp.flow, read_only(policy)), game.shape)
     costs = np.zeros((len(nodes), mdp.flow[0].size))
     mass = mdp.state_flow[:, :, None] * policy if mdp.reward.shape[2] > 1 else mdp.state_flow[:, :, None]
+    if _needs_differences(game) and (own := _own_state_costs(mdp, mass, size)) is not None:
+        return own[:, :, None]
     before = np.where(mass > 0, mdp.reward, 0.0)
 
     def losses(cell: int, step: Array) -> Array:

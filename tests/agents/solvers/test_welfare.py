@@ -15,6 +15,8 @@ import mfg_agents
 import mfg_envs
 from mfg_agents import find_equilibria, load_run, price_of_anarchy, resume_run, social_optimum, solve
 from mfg_envs import Game, ScenarioGraph, make_game, make_planner_env
+from mfg_envs.finite.mdp import FrozenMDP
+from mfg_envs.finite.welfare import tolls_at
 from mfg_envs.games import SIS, BeachBar, Charging, CustomGame, Routing
 
 
@@ -143,6 +145,23 @@ def test_routings_own_derivatives_agree_with_differences():
         np.eye(2)[:, None].repeat(2, axis=1), crowd_actions=True, action_mask=roads.action_mask(),
     )  # fmt: skip
     np.testing.assert_allclose(social_optimum(roads).tolls, social_optimum(plain).tolls, atol=1e-4)
+
+
+@pytest.mark.parametrize("reader, read", [(None, None), (0, 32), (32, 0), (5, 4)])
+@pytest.mark.parametrize("empty", [[], [4, 32]])
+def test_tolls_take_few_calls_only_where_each_reward_reads_its_own_state(reader, read, empty):
+    weights, calls = np.diag(np.linspace(1, 2, 33)), []
+    if reader is not None:
+        weights[reader, read] = 0.5
+    start = np.linspace(1, 3, 33)
+    start[empty] = 0
+    start /= start.sum()
+    game = CustomGame(start, 0, lambda _, crowd: calls.append(1) or -(weights @ crowd)[:, None], np.eye(33)[:, None])
+    mdp = FrozenMDP.at_own_flow(game, policy := mfg_envs.uniform_policy(game))
+    calls.clear()
+    costs = start @ weights
+    np.testing.assert_allclose(tolls_at(mdp, policy).ravel(), costs - costs.min(), atol=1e-6)
+    assert (len(calls) < 33) == (reader is None or not start[reader])
 
 
 def test_what_has_no_optimum_is_refused():
