@@ -81,7 +81,7 @@ class CrowdObserver:
         self._of_node = node_features(scenarios) if of_node is None else of_node
         self._of_state = state_features(grid, n_populations)
         self._near = nearby_cells(grid)
-        self._windows = [_windows(size, _WINDOWS[len(grid.shape)], grid.periodic) for size in grid.shape]
+        self._windows = [_Windows(size, _WINDOWS[len(grid.shape)], grid.periodic) for size in grid.shape]
         n_states, zero = len(self._of_state), np.zeros(1, dtype=np.int64)
         seen = self.observe(zero, zero, np.full((1, n_states), 1 / n_states), zero)
         self.space: spaces.Space[Any]
@@ -145,9 +145,9 @@ class CrowdObserver:
     def _in_windows(self, density: Array) -> Array:
         """(crowds, cells, populations, windows[, windows]): the mean density in each window round each cell."""
         if len(self._windows) == 1:
-            return np.asarray(np.tensordot(density, self._windows[0], (2, 2)).swapaxes(1, 2))
+            return self._windows[0].means(density, 2).swapaxes(1, 2)
         maps, (down, across) = density.reshape(*density.shape[:2], *self._grid.shape), self._windows
-        means = np.tensordot(np.tensordot(maps, down, (2, 2)), across, (2, 2))  # Row, its window, column, its window.
+        means = down.means(across.means(maps, 3), 2)  # Row, its window, column, its window.
         return np.asarray(
             means.transpose(0, 2, 4, 1, 3, 5).reshape(len(maps), self._grid.size, self._n_populations, -1)
         )
@@ -157,14 +157,22 @@ def _look_up(table: Array, rows: Array, states: Array) -> Array:
     return np.asarray(table[rows, states])
 
 
-def _windows(size: int, count: int, periodic: bool) -> Array:
-    """(places, windows, places): weights that average over each window, as it lies from each place."""
-    reach = size if periodic else 2 * size - 1
-    width = math.ceil(reach / count)
-    if width % 2 == 0:  # A window has a middle cell.
-        width += 1
-    centres = np.round((np.arange(count) - count // 2) * reach / count)
-    distance = np.arange(size) - (np.arange(size)[:, None, None] + centres[:, None])
-    if periodic:
-        distance = (distance + size // 2) % size - size // 2
-    return np.asarray((np.abs(distance) <= width // 2) / width, dtype=np.float32)
+class _Windows:
+    """The windows along one axis, as they lie from each place."""
+
+    def __init__(self, size: int, count: int, periodic: bool) -> None:
+        reach = size if periodic else 2 * size - 1
+        self._width = math.ceil(reach / count)
+        if self._width % 2 == 0:  # A window has a middle cell.
+            self._width += 1
+        centres = np.round((np.arange(count) - count // 2) * reach / count).astype(int)
+        first = np.arange(size)[:, None] + centres - self._width // 2
+        first = first % size if periodic else first
+        # A ring's cells are followed by its first ones again.
+        self._cells = np.arange(size + self._width * periodic) % size
+        self._first, self._end = (each.clip(0, len(self._cells)) for each in (first, first + self._width))
+
+    def means(self, values: Array, axis: int) -> Array:
+        """With (places, windows) in place of `axis`. Running sums keep the work in proportion to the places."""
+        totals = np.insert(values.take(self._cells, axis).cumsum(axis, np.float64) / self._width, 0, 0.0, axis)
+        return np.asarray(totals.take(self._end, axis) - totals.take(self._first, axis), np.float32)
