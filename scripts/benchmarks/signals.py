@@ -1,26 +1,21 @@
-"""Games whose players see only signals, at the size of `SISSymptoms-v0` and at over ten times that."""
+"""Games whose players see only signals: `solve` on `SISSymptoms-v0`, and exact work at over ten times its size."""
 
-import math
 from collections.abc import Iterator
 from functools import partial
 
-from mfg_agents import solve
-from mfg_envs import exploitability, uniform_policy
+from mfg_agents import FictitiousPlay
 from mfg_envs.games import SISSymptoms
+from mfg_scripts.benchmarks.solving import solved_row
 from mfg_scripts.benchmarks.timing import Clock, Row
 
 
-def signals(clock: Clock, horizons: tuple[int, int] = (7, 9)) -> Iterator[Row]:
+def _exact_round(horizon: int) -> None:
+    FictitiousPlay(SISSymptoms(horizon)).run(1)
+
+
+def signals(clock: Clock, horizon: int = 7) -> Iterator[Row]:
     """Two more steps give 16 times the histories, and one gives only 4 times."""
-    for horizon, target in zip(horizons, (("at most", 5), None), strict=True):
-        game = SISSymptoms(horizon)
-        name = f"SISSymptoms-v0 with {game.n_states:,} histories and {math.prod(game.shape):,} cells"
-        works = partial(SISSymptoms, horizon), partial(exploitability, game, uniform_policy(game))
-        building, scoring = clock.for_slow_work().least_processor_seconds(*works)
-        yield Row(f"{name}: building it", building)
-        yield Row(f"{name}: one exploitability", scoring)
-        solve(SISSymptoms(min(horizon, 5)))  # Compiles its kernels.
-        result = solve(game, max_seconds=600)
-        work, seconds = f"{name}: solve, in {result.metrics['sweeps'][-1]:,.0f} sweeps", result.metrics["seconds"][-1]
-        short = Row(work, float(seconds), note="MISSED: short of its tolerance")
-        yield short._replace(target=target, note="") if result.converged else short
+    yield solved_row("SISSymptoms-v0", SISSymptoms(horizon), 5)
+    for name, work in (("building", SISSymptoms), ("building and one exact round of", _exact_round)):
+        usual, large = clock.for_slow_work().least_processor_seconds(partial(work, horizon), partial(work, horizon + 2))
+        yield Row(f"{name} SISSymptoms-v0 with 16 times the histories", large, "s", "its defaults", usual)

@@ -188,6 +188,6 @@ def test_refusals(call, message):
 
 
 def test_the_benchmark_has_both_sizes():
-    rows = list(signals_section(Clock(1), (1, 3)))
-    assert [row.work.split()[2] for row in rows] == ["8"] * 3 + ["128"] * 3
-    assert not any(row.note for row in rows)
+    solved, *larger = signals_section(Clock(1), 1)
+    assert (solved.note, solved.target) == ("", ("at most", 5))
+    assert ["16 times" in row.work for row in larger] == [True, True]
