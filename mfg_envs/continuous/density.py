@@ -15,7 +15,9 @@ from mfg_envs.errors import InputError
 _MOST_AXES = 3
 # A line's cells to a width, and the widths at which the kernel ends. The error is then about a thousandth of the peak.
 _CELLS, _REACH = 8, 5
-_MOST_CELLS, _NUMBERS_AT_ONCE = 4_000_000, 100_000
+# In widths. A lattice serves a longer range, since it leaves out the stretches where nobody is.
+_LONGEST_LINE = 250
+_NUMBERS_AT_ONCE = 100_000
 # In widths, a lattice's spacing and the distance of the farthest neighbour. The errors are 1e-4 and 1e-8 of the peak.
 _SPACING, _RADIUS = 2 / 3, 6
 _OFFSETS, _KNOTS_A_PLAYER = np.arange(-4, 6), 32
@@ -42,16 +44,6 @@ def as_axes(axes: object, dimension: int, are_cells: bool, noun: str) -> tuple[i
     return tuple(axis % dimension for axis in chosen)
 
 
-def _gaps(places: Array, margin: int) -> tuple[Array, Array] | None:
-    """The ends of the stretches of cells that lie over `margin` from all places, and how many lie before each end."""
-    cells = np.unique(np.floor(places))
-    if not len(wide := np.flatnonzero(np.diff(cells) > 2 * margin)):
-        return None
-    starts, stops = cells[wide] + margin, cells[wide + 1] - margin
-    skipped = np.cumsum(stops - starts)
-    return np.column_stack([starts, stops]).ravel(), np.column_stack([skipped - (stops - starts), skipped]).ravel()
-
-
 class Density:
     """At each node of `states`, a Gaussian kernel density on `axes` that integrates to the share that still plays.
 
@@ -67,7 +59,7 @@ class Density:
         self._sums: _Cells | _Line | _Lattice | _Neighbours
         if not (width and len(points)):
             self._sums = _Cells(nodes, points)
-        elif len(axes) == 1 and (np.ptp(points) + 2 * _REACH) * _CELLS * n_nodes <= _MOST_CELLS:
+        elif len(axes) == 1 and np.ptp(points) <= _LONGEST_LINE:
             self._sums = _Line(nodes, points[:, 0], n_nodes)
         elif count > len(_OFFSETS) ** len(axes) and math.prod(map(len, _knots(points))) <= _KNOTS_A_PLAYER * count:
             self._sums = _Lattice(nodes, points, n_nodes)
@@ -91,7 +83,7 @@ class _Cells:
 
 
 class _Line:
-    """Reads from a fine grid, which leaves out the stretches that no particle's kernel reaches."""
+    """Reads from a fine grid over the points' whole range, which is quickest where that range is short."""
 
     def __init__(self, nodes: Array, points: Array, n_nodes: int) -> None:
         from scipy.ndimage import gaussian_filter1d
@@ -100,9 +92,6 @@ class _Line:
         place, margin = points * _CELLS, _CELLS * _REACH + 2
         self._first = math.floor(place.min()) - margin
         place, cells = place - self._first, math.ceil(place.max()) + margin - self._first
-        self._gaps = _gaps(place, margin) if cells > len(place) else None
-        if self._gaps is not None:
-            place, cells = place - np.interp(place, *self._gaps), cells - int(self._gaps[1][-1])
         fraction, cell = np.modf(place)
         index, size = nodes * cells + cell.astype(np.int64), n_nodes * cells
         table = (np.bincount(index, 1 - fraction, size) + np.bincount(index + 1, fraction, size)).reshape(-1, cells)
@@ -111,8 +100,6 @@ class _Line:
 
     def at(self, nodes: Array, points: Array) -> Array:
         cells, place = self._table.shape[1], points[:, 0] * _CELLS - self._first
-        if self._gaps is not None:
-            place -= np.interp(place, *self._gaps)
         place = place.clip(0, cells - 2)
         cell = place.astype(np.int64)
         index = nodes * cells + cell

@@ -7,6 +7,7 @@ import gymnasium
 import numpy as np
 import pytest
 from gymnasium import spaces
+from gymnasium.wrappers import TransformObservation
 from scipy.stats import norm
 
 import mfg_agents
@@ -58,9 +59,14 @@ def test_the_aversion_is_that_of_the_closed_form(position, peak):
 
 
 def test_a_deviator_does_not_see_the_position():
-    """One who saw it would gain 0.5 a step on the best blind policy."""
-    game = from_gymnasium(lambda: Blind(1.0), 1, position=lambda env: env.cell)
-    assert score_policy(game, first_action, 300, 2).gain < 0.2
+    """It names the last number that it is given. Where that is its cell, it gains 0.5 at each of two times."""
+
+    def gain(game):
+        return score_policy(game, first_action, 300, 2, response=lambda rows: rows[:, -1].astype(int)).gain
+
+    seeing = from_gymnasium(lambda: TransformObservation(env := Blind(1.0), lambda _: env.cell, spaces.Discrete(3)), 1)
+    assert gain(seeing) == pytest.approx(1, abs=0.4)
+    assert gain(from_gymnasium(lambda: Blind(1.0), 1, position=lambda env: env.cell)) < 0.4
 
 
 def test_the_rules_get_positions_and_players_get_observations():
@@ -102,8 +108,10 @@ def test_cells_that_turn_into_floats_are_refused():
         make_env(game)
 
 
-@pytest.mark.parametrize(("count", "axes", "spread"), [(50, 2, 0.3), (600, 2, 0.2), (600, 2, 30), (1500, 3, 0.05)])
-def test_a_density_on_several_axes_is_the_sum_of_its_kernels(count, axes, spread):
+@pytest.mark.parametrize(
+    ("count", "axes", "spread"), [(50, 1, 30), (50, 2, 0.3), (600, 2, 0.2), (600, 2, 30), (1500, 3, 0.05)]
+)
+def test_a_density_with_a_stray_player_is_the_sum_of_its_kernels(count, axes, spread):
     rng = np.random.default_rng(0)
     states = rng.normal(0, spread, (2, count, axes))
     states[0, :10], states[1, 0] = np.nan, 1e6
