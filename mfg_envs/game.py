@@ -35,6 +35,9 @@ _OPTIONAL_METHODS = {
     "statistic_labels": (),
     "caveats": ("flow", "policy"),
     "guess_equilibrium": (),
+    "guess_optimum": (),
+    "gap_and_goal": ("flow", "social"),
+    "missing_actions": ("flow", "social"),
     "marginal_costs": ("flow", "policy"),
 }
 
@@ -82,6 +85,8 @@ class Game(BaseGame):
     log_aversion: float | None = None
     #: Why the game has no entropy-regularised equilibrium, with the remedy. It is None if the game has one.
     refuses_temperature: str | None = None
+    #: The gap, by `gap_and_goal`, at which `solve` and `social_optimum` stop unless they are given a tolerance.
+    target_gap: float | None = None
     #: The states of players who have left for good. No decision is made there, so a temperature pays no entropy.
     exit_states: tuple[int, ...] = ()
     #: The sum of the tolls from `with_tolls`, in shape (nodes, states, actions), or None.
@@ -265,6 +270,35 @@ class Game(BaseGame):
 
         Returns:
             Probabilities in shape (nodes, states, actions), or None to start from the uniform policy.
+        """
+        return None
+
+    def guess_optimum(self) -> ArrayLike | None:
+        """Offer `social_optimum` a first policy, in the form of `guess_equilibrium`."""
+        return None
+
+    def gap_and_goal(self, flow: Flow, social: bool) -> tuple[float, float]:
+        """Measure a crowd by the game's own standard. A game with a `target_gap` gives this method.
+
+        Args:
+            flow: A policy's own flow at every node, in the game's form.
+            social: Whether the question is the social optimum. The gap must then bound the welfare that is lost.
+
+        Returns:
+            The gap, and the exploitability at which a search near this crowd may stop. With `social`, that
+            exploitability is in the tolled game.
+        """
+        raise NotImplementedError
+
+    def missing_actions(self, flow: Flow, social: bool) -> str | None:
+        """Say whether players would do better with a choice that the game leaves out. A search has then not converged.
+
+        Args:
+            flow: A policy's own flow at every node, in the game's form.
+            social: Whether the question is the social optimum.
+
+        Returns:
+            The cause and the remedy, or None if nothing is missing.
         """
         return None
 

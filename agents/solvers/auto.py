@@ -15,7 +15,7 @@ from mfg_agents.runs.result import Result
 from mfg_agents.runs.storage import Json
 from mfg_agents.scoring import Scoring
 from mfg_agents.solvers.moments import MOST_SWEEPS, MomentSolver
-from mfg_agents.solvers.race import Race, default_sweeps
+from mfg_agents.solvers.race import DEFAULT_TOLERANCE, Race, chosen_tolerance, default_sweeps, goal_text
 from mfg_agents.solvers.stepper_solvers import StepperSolver
 from mfg_agents.solvers.warm_starts import sees_the_crowd
 from mfg_envs import GameWarning
@@ -65,7 +65,7 @@ class AutoSolver(StepperSolver):
     Args:
         game: a finite game.
         tolerance: the relative exploitability to reach. An exploitability within rounding of 0 counts as reached,
-            unless that rounding hides the differences between the rewards.
+            unless that rounding hides the differences between the rewards. The default is that of `solve`.
         max_sweeps: the limit on work, which may be passed by about 100. By default it is 80,000, or on a large game as
             many sweeps as cover 2.5·10¹⁰ cells, but at least 500.
         max_seconds: a limit on time as well, set-up included. A run that it stops cannot be repeated exactly.
@@ -94,7 +94,7 @@ class AutoSolver(StepperSolver):
     def __init__(
         self,
         game: Game,
-        tolerance: float = 1e-6,
+        tolerance: float | None = None,
         max_sweeps: int | None = None,
         max_seconds: float | None = None,
         initial_policy: object = None,
@@ -105,10 +105,15 @@ class AutoSolver(StepperSolver):
         started, tables = time.perf_counter(), as_tabular_problem(game, "solve")
         self.temperature = tables.temperature = as_number("temperature", temperature, 0)
         tables.scoring = Scoring(game="regularised" if temperature else "")
-        self.tolerance, self.merged_game = as_number("tolerance", tolerance, 0), as_flag("merged_game", merged_game)
+        self.tolerance = chosen_tolerance(
+            tables.game, DEFAULT_TOLERANCE if temperature and tolerance is None else tolerance
+        )
+        self.merged_game = as_flag("merged_game", merged_game)
         self.max_sweeps = default_sweeps(tables.game) if max_sweeps is None else as_integer("max_sweeps", max_sweeps, 1)
         self.max_seconds = None if max_seconds is None else as_positive("max_seconds", max_seconds)
         self.stable: bool | None = None
+        # The last policy that was searched for missing actions, and what the game said.
+        self._missing: tuple[Policy | None, str | None] = (None, None)
         # The last policy that was tried under the true noise, and whether it failed.
         self._tried: tuple[Policy | None, bool] = (None, False)
         super().__init__(tables, initial_policy, seed)
@@ -142,9 +147,8 @@ class AutoSolver(StepperSolver):
         race = self._stepper
         if not race.is_within_tolerance():
             return (
-                f"The tolerance of {self.tolerance:g} was not reached: after {race.sweeps:,} sweeps the best policy "
-                f"has an exploitability of {race.exploitability:.3g}, and the goal was "
-                f"{self.tolerance * race.reference:.3g}. "
+                f"The {goal_text(self.game, self.tolerance)} was not reached: after {race.sweeps:,} sweeps the best "
+                f"policy has an exploitability of {race.exploitability:.3g}, and the goal was {race.goal:.3g}. "
                 + ("Solve again with higher limits, starting from this run." if self.finished else "Play more rounds.")
             )
         if race.is_lost_in_rounding():
@@ -159,7 +163,9 @@ class AutoSolver(StepperSolver):
                 for name, change in unsettled.items()
             )
             return f"The tolerance was reached, but statistics have not settled. They may be off: {listed}."
-        return _FAILS_ON_TRUE_PATHS if self.needs_to_see_the_crowd() else None
+        if self._missing[0] is not self.policy:
+            self._missing = self.policy, self.game.missing_actions(self._tables.own_flow(self.policy), False)
+        return self._missing[1] or (_FAILS_ON_TRUE_PATHS if self.needs_to_see_the_crowd() else None)
 
     def metrics(self) -> dict[str, float]:
         """Report how far the search has come.
@@ -173,14 +179,14 @@ class AutoSolver(StepperSolver):
         share = race.exploitability / race.reference if race.reference else math.nan if race.exploitability else 0.0
         progress = 1.0
         if share > 0 and not self.finished:
-            digits = math.log(share) / math.log(min(max(self.tolerance, 1e-13), 0.5))
+            digits = math.log(share) / math.log(min(max(race.goal / race.reference, 1e-13), 0.5))
             progress = min(max(digits, race.sweeps / self.max_sweeps), 1.0)
         converged = float(self._shortfall() is None)
         return {"sweeps": race.sweeps, "converged": converged, "progress": progress, "relative_exploitability": share}
 
     def caveats(self) -> list[str]:
         """Return the game's caveats, and why the search fell short if it did."""
-        return [*super().caveats(), *filter(None, [self._shortfall()])]
+        return list(dict.fromkeys([*super().caveats(), *filter(None, [self._shortfall()])]))
 
     def result(self, config: Json, copy: bool = True) -> Result:
         """Collect the result as any solver does, with `converged` and `stable`.
@@ -238,7 +244,7 @@ def after_the_table(
 
 def solve(
     game: Game,
-    tolerance: float = 1e-6,
+    tolerance: float | None = None,
     *,
     out: str | os.PathLike[str] | None = None,
     max_sweeps: int | None = None,
@@ -258,7 +264,8 @@ def solve(
         tolerance: the exploitability to reach, as a share of the smaller of two others: the uniform policy's, and that
             of the best response to its flow. Where a penalty inflates both, it is a share of how much the rewards
             vary at the answer. An exploitability within rounding of 0 counts as reached, unless that rounding hides the
-            differences between the rewards.
+            differences between the rewards. By default it is 1e-6, but a game with a `target_gap`, such as a road
+            network, is solved to that gap unless there is a temperature.
         out: a new folder for the run. None writes nothing.
         max_sweeps: the limit on work, which may be passed by about 100. A sweep is one backward and one forward pass
             over the game. By default it is 80,000, or on a large game as many sweeps as cover 2.5·10¹⁰ cells, but at

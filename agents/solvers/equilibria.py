@@ -14,6 +14,7 @@ from mfg_agents.runs.result import Result
 from mfg_agents.solvers.auto import ENOUGH_ROUNDS, AutoSolver
 from mfg_agents.solvers.optimum import social_optimum
 from mfg_agents.solvers.proximal_newton import NewtonStepper
+from mfg_agents.solvers.race import chosen_tolerance
 from mfg_agents.solvers.stepper import random_policy, reward_variation
 from mfg_envs import Game, GameWarning, InputError, uniform_policy
 from mfg_envs._support.checks import as_integer
@@ -93,8 +94,9 @@ def _is_monotone(game: Game) -> bool:
     return bool(game.strictly_monotone or game.monotone or has_aversion)
 
 
-def _distinct(game: Game, tries: int, seed: int, tolerance: float) -> Iterator[tuple[AutoSolver, Result]]:
+def _distinct(game: Game, tries: int, seed: int, tolerance: float | None) -> Iterator[tuple[AutoSolver, Result]]:
     """Each new equilibrium as soon as it is found, with the solver that has finished on it."""
+    tolerance = chosen_tolerance(game, tolerance, 1e-8)
     rng, uniform, solver = np.random.default_rng(seed), uniform_policy(game), AutoSolver(game, tolerance)
     first = solver.run(ENOUGH_ROUNDS, progress=False)
     found, sweeps = [], _SWEEPS_FACTOR * int(first.metrics["sweeps"][-1]) + _SPARE_SWEEPS
@@ -123,7 +125,7 @@ def _distinct(game: Game, tries: int, seed: int, tolerance: float) -> Iterator[t
             yield solver, result
 
 
-def finished_solvers(game: Game, tries: int, seed: int, tolerance: float) -> Iterator[AutoSolver]:
+def finished_solvers(game: Game, tries: int, seed: int, tolerance: float | None) -> Iterator[AutoSolver]:
     """The search of `find_equilibria`. Each solver holds a new equilibrium and its `stable`, for `run(0)` to give."""
     game, seed = as_tabular_problem(game, "find_equilibria").game, as_integer("seed", seed, 0)
     nudges = np.random.default_rng([seed, 1])
@@ -132,7 +134,7 @@ def finished_solvers(game: Game, tries: int, seed: int, tolerance: float) -> Ite
         yield solver
 
 
-def find_equilibria(game: Game, tries: int = 32, seed: int = 0, *, tolerance: float = 1e-8) -> list[Result]:
+def find_equilibria(game: Game, tries: int = 32, seed: int = 0, *, tolerance: float | None = None) -> list[Result]:
     """Look for distinct equilibria from many starts. There may be others that it misses.
 
     Two count as one if their flows are within 0.01 in total variation, or give a player nearly the same rewards. A game
@@ -142,7 +144,7 @@ def find_equilibria(game: Game, tries: int = 32, seed: int = 0, *, tolerance: fl
         game: a finite game.
         tries: the number of starts. Half of them begin with Newton's method, which also finds unstable equilibria.
         seed: the seed of the starts and the nudges.
-        tolerance: as in `solve`. A start that does not reach it is dropped.
+        tolerance: as in `solve`, but with 1e-8 in place of 1e-6. A start that does not reach it is dropped.
 
     Returns:
         A result of `solve` for each, from the highest `welfare` down. Its `stable` says whether damped best responses
@@ -177,7 +179,7 @@ def price_of_anarchy(game: Game, tries: int = 32, seed: int = 0) -> PriceOfAnarc
     require_tolls(game := as_tabular_problem(game, "price_of_anarchy").game)
     tries, seed = as_integer("tries", tries, 1), as_integer("seed", seed, 0)
     found = []
-    for solver, result in _distinct(game, tries, seed, 1e-8):
+    for solver, result in _distinct(game, tries, seed, None):
         if solver.needs_to_see_the_crowd():
             raise InputError(
                 "This game merges paths of its common noise, and an equilibrium of the merged game is none under the "

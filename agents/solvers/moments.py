@@ -85,7 +85,7 @@ class MomentSolver(Solver):
     def __init__(
         self,
         game: Game,
-        tolerance: float = 1e-6,
+        tolerance: float | None = 1e-6,
         max_sweeps: int | None = None,
         max_seconds: float | None = None,
         initial_policy: object = None,
@@ -95,7 +95,7 @@ class MomentSolver(Solver):
         game = as_tabular_problem(game, "solve").game
         self._paths = ManyStartsProblem(game, starts, MomentPolicy.observation, as_integer("seed", seed, 0))
         super().__init__(self._paths, seed)
-        self.starts, self.tolerance = starts, as_number("tolerance", tolerance, 0)
+        self.starts, self.tolerance = starts, as_number("tolerance", 1e-6 if tolerance is None else tolerance, 0)
         most = 2 * MOST_CROWDS if starts is not None else MOST_CROWDS if game.scenarios.merges else 1
         self._crowds = min(affordable_crowds(game, FEWEST_CROWDS, most), most)
         self.max_sweeps = MOST_SWEEPS if max_sweeps is None else as_integer("max_sweeps", max_sweeps, 1)

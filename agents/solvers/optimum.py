@@ -13,12 +13,12 @@ from mfg_agents.problems.merged_paths import fails_on_true_paths
 from mfg_agents.runs.result import Result
 from mfg_agents.runs.storage import Json
 from mfg_agents.scoring import Scoring
-from mfg_agents.solvers.race import Race, default_sweeps
+from mfg_agents.solvers.race import Race, chosen_tolerance, default_sweeps, goal_text
 from mfg_agents.solvers.solver import Solver
 from mfg_agents.solvers.stepper import random_policy, reward_variation, rewards_tie
 from mfg_agents.solvers.warm_starts import as_warm_start
 from mfg_envs import Game, uniform_policy
-from mfg_envs._support.checks import as_integer, as_number, as_positive
+from mfg_envs._support.checks import as_integer, as_positive
 from mfg_envs.arrays import Array, Policy
 from mfg_envs.finite.mdp import FrozenMDP
 from mfg_envs.finite.welfare import FINEST_STEP, require_tolls, tolls_at, welfare_of
@@ -104,7 +104,8 @@ class SocialOptimum(Solver):
 
     The tolls at a policy turn its Q into the natural gradient of welfare. L-BFGS follows that in the policy's logits,
     until the policy is an equilibrium of the tolled game. The starts are the equilibrium from `solve`, the uniform
-    policy, and then in turn the best policy with noise and a random one.
+    policy, and then in turn the best policy with noise and a random one. If the game has a `guess_optimum`, the
+    first round climbs from there.
 
     Args:
         game: a finite game.
@@ -120,7 +121,7 @@ class SocialOptimum(Solver):
     def __init__(
         self,
         game: Game,
-        tolerance: float = 1e-6,
+        tolerance: float | None = None,
         tries: int = 8,
         max_seconds: float | None = None,
         initial_policy: object = None,
@@ -130,7 +131,7 @@ class SocialOptimum(Solver):
         super().__init__(self._tables, seed)
         require_tolls(self.game)
         self._tables.scoring = Scoring(game="tolled")
-        self.tolerance, self.tries = as_number("tolerance", tolerance, 0), as_integer("tries", tries, 1)
+        self.tolerance, self.tries = chosen_tolerance(self.game, tolerance), as_integer("tries", tries, 1)
         self.max_seconds = None if max_seconds is None else as_positive("max_seconds", max_seconds)
         start = as_warm_start(initial_policy)
         self.initial_policy, self._start = start.label, self._tables.first_policy(start.policy).copy()
@@ -163,8 +164,12 @@ class SocialOptimum(Solver):
     def _keep(self, point: _Point) -> None:
         self._best, self.policy = point, self._tables.valid.add(point.policy)
         self._variation = reward_variation(self._tables.at_own_flow(self.policy), self.policy)
+        if self.game.target_gap is not None:
+            self._gap, self._goal_of_gap = self.game.gap_and_goal(self._tables.own_flow(self.policy), True)
 
     def _has_converged(self, point: _Point) -> bool:
+        if self.tolerance is None:
+            return point.exploitability <= self._goal_of_gap
         return point.exploitability <= max(
             self.tolerance * self._variation,
             min(10 * _ROUNDING * abs(point.welfare), _MOST_NOISE * self._variation or math.inf),
@@ -172,16 +177,16 @@ class SocialOptimum(Solver):
 
     def _shortfall(self) -> str | None:
         """Why it has not converged, or None if it has."""
-        if self._is_too_coarse:
+        if self._is_too_coarse and self.tolerance is not None:
             return (
                 "It has not converged: rounding in the rules hides the derivatives of welfare. Keep more digits, or "
                 "subtract the rewards' common part."
             )
         if not self._has_converged(self._best):
             return (
-                f"The tolerance of {self.tolerance:g} was not reached: in the tolled game, the best policy has an "
-                f"exploitability of {self._best.exploitability:.3g}. Welfare may have a kink there, the rules may be "
-                "rounded, or it may need more time."
+                f"The {goal_text(self.game, self.tolerance)} was not reached: in the tolled game, the best policy has "
+                f"an exploitability of {self._best.exploitability:.3g}. Welfare may have a kink there, the rules may "
+                "be rounded, or it may need more time."
             )
         merges = self.game.scenarios.merges
         if merges and fails_on_true_paths(self.game.with_tolls(self._best.tolls), self.policy, self.seed):
@@ -189,7 +194,7 @@ class SocialOptimum(Solver):
                 "It has not converged: these tolls suit the merged game, and fail under the true common noise. Write "
                 "the game with the tree of all paths."
             )
-        return None
+        return self.game.missing_actions(self._tables.own_flow(self.policy), True)
 
     def _slack(self, point: _Point) -> float:
         """Welfares that differ by less are equal."""
@@ -206,18 +211,26 @@ class SocialOptimum(Solver):
         seconds_left = (self.max_seconds or math.inf) - self.history.last("seconds")
         self._deadline = time.perf_counter() + seconds_left
         if self._equilibrium is None:
-            race = Race(self._tables, None, 1e-6, default_sweeps(self.game), self.seed)
+            race = Race(self._tables, None, chosen_tolerance(self.game, None), default_sweeps(self.game), self.seed)
             while not race.finished:
                 race.step(self._deadline - (0 if self.max_seconds is None else seconds_left / 2))
             start = self._equilibrium = race.policy
             self._consider(self._point(start))
+            if (given := self.game.guess_optimum()) is not None:
+                start = self._tables.check_policy(given, "guess_optimum's policy").copy()
+                self._consider(self._point(start))
         elif self.iteration == 2:
             start = self._start
         else:
             noise = random_policy(uniform_policy(self.game), self.round_seed())
             start = 0.7 * self.policy + 0.3 * noise if self.iteration % 2 else noise
-        self._consider(self._snapped(self._climb(start)))
-        self.finished = self.iteration >= self.tries or time.perf_counter() >= self._deadline
+        if not self._is_proven():
+            self._consider(self._snapped(self._climb(start)))
+        self.finished = self._is_proven() or self.iteration >= self.tries or time.perf_counter() >= self._deadline
+
+    def _is_proven(self) -> bool:
+        """A game's own gap bounds the welfare that is lost, so no other start can do better."""
+        return self.game.target_gap is not None and self._has_converged(self._best)
 
     def _climb(self, start: Policy) -> _Point:
         from scipy.special import softmax
@@ -268,7 +281,7 @@ class SocialOptimum(Solver):
         return Scoring.beside_plain(row, self._best.exploitability) | {"welfare": self._best.welfare}
 
     def metrics(self) -> dict[str, float]:
-        """Return the numbers that `solve` logs, and the `equilibrium_welfare`."""
+        """Return the numbers that `solve` logs, the `equilibrium_welfare`, and any `optimum_gap`."""
         start = self._equilibrium
         selfish = math.nan if start is None else welfare_of(FrozenMDP.at_own_flow(self.game, start), start)
         return {
@@ -277,6 +290,7 @@ class SocialOptimum(Solver):
             "progress": 1.0 if self.finished else self.iteration / self.tries,
             "relative_exploitability": self._best.exploitability / (self._variation or 1),
             "equilibrium_welfare": selfish,
+            **({} if self.game.target_gap is None else {"optimum_gap": self._gap}),
         }
 
     def result(self, config: Json, copy: bool = True) -> Result:
@@ -315,7 +329,7 @@ class SocialOptimum(Solver):
 
 def social_optimum(
     game: Game,
-    tolerance: float = 1e-6,
+    tolerance: float | None = None,
     *,
     tries: int = 8,
     out: str | os.PathLike[str] | None = None,
@@ -332,8 +346,9 @@ def social_optimum(
 
     Args:
         game: a finite game that is not stationary.
-        tolerance: the exploitability to reach in the tolled game, as a share of how much the rewards vary there.
-        tries: the number of starts.
+        tolerance: the exploitability to reach in the tolled game, as a share of how much the rewards vary there. By
+            default it is 1e-6, but a game with a `target_gap` is solved to that gap, which is logged as `optimum_gap`.
+        tries: the number of starts. A game with a `target_gap` needs no more once one has converged.
         out: a new folder for the run. None writes nothing.
         max_seconds: a limit on time. A run that it stops cannot be repeated exactly.
         initial_policy: a start in place of the uniform policy: a table, a `Result` or a run's folder.

@@ -17,6 +17,7 @@ from mfg_agents.solvers.regret_matching import RegretStepper
 from mfg_agents.solvers.settling import Settling
 from mfg_agents.solvers.stepper import Stepper, random_policy, reward_variation, rewards_tie
 from mfg_envs import uniform_policy
+from mfg_envs._support.checks import as_number
 from mfg_envs.arrays import Array, Policy
 from mfg_envs.diagnosis import check_rewards_keep_to_their_node
 from mfg_envs.finite.mdp import FrozenMDP
@@ -29,6 +30,7 @@ _METHODS: dict[str, Callable[[TabularProblem, Policy | None], Stepper]] = {
     "newton": NewtonStepper,
     "regret-matching": partial(RegretStepper, shrinks=True),
 }
+DEFAULT_TOLERANCE = 1e-6
 # A step takes these sweeps and this share of those so far, so that 100 steps reach any default limit.
 _SHORTEST_STEP = 40
 _GROWTH = 0.1
@@ -59,6 +61,17 @@ def default_sweeps(game: Game) -> int:
     return min(max(int(2.5e10 / math.prod(game.shape)), 500), 80_000)
 
 
+def chosen_tolerance(game: Game, given: object, default: float = DEFAULT_TOLERANCE) -> float | None:
+    """None means that the game's own `target_gap` decides."""
+    if given is None:
+        return default if game.target_gap is None else None
+    return as_number("tolerance", given, 0)
+
+
+def goal_text(game: Game, tolerance: float | None) -> str:
+    return f"gap of {game.target_gap:g}" if tolerance is None else f"tolerance of {tolerance:g}"
+
+
 class Race(Stepper):
     """A step gives some sweeps to one of the methods, and keeps its policy if that is the best. See `AutoSolver`.
 
@@ -68,10 +81,11 @@ class Race(Stepper):
     """
 
     def __init__(
-        self, problem: TabularProblem, start: Policy | None, tolerance: float, max_sweeps: int, seed: int
+        self, problem: TabularProblem, start: Policy | None, tolerance: float | None, max_sweeps: int, seed: int
     ) -> None:
         super().__init__(problem, start)
-        self._tolerance, self._max_sweeps, self._seed = tolerance, max_sweeps, seed
+        self._tolerance, self._follows_gap = DEFAULT_TOLERANCE if tolerance is None else tolerance, tolerance is None
+        self._max_sweeps, self._seed = max_sweeps, seed
         self._start = None if start is None else self.policy
         # The methods in play, and for each its restarts and its sweeps since the race began.
         self._methods: dict[str, Stepper] = {}
@@ -89,7 +103,7 @@ class Race(Stepper):
         self._note_best()
         # A warm start may be within the tolerance, and yet have the statistics of another game's equilibrium.
         is_exact = self.exploitability <= self._rounding
-        self.finished = self._is_done() and (is_exact or not self._statistics())
+        self.finished = self._is_done() and (is_exact or self._follows_gap or not self._statistics())
 
     # Sharing the work
 
@@ -174,6 +188,7 @@ class Race(Stepper):
         mdp = self.problem.at_own_flow(self.policy)
         self._rounding = _ROUNDING * abs(float(mdp.start @ mdp.values().magnitude[0]))
         self.reference = self._first_reference
+        self._goal_of_gap = self.game.gap_and_goal(mdp.flow, False)[1] if self._follows_gap else math.nan
         self._known_variation: float | None = None
         self._settling.add(self.exploitability, self._statistics())
         # The variation is costly, and matters only once the search might otherwise end.
@@ -188,15 +203,21 @@ class Race(Stepper):
             self._known_variation = reward_variation(self.problem.at_own_flow(self.policy), self.policy)
         return self._known_variation
 
+    @property
+    def goal(self) -> float:
+        """The exploitability to reach. Without a tolerance, the game gives it."""
+        return self._goal_of_gap if self._follows_gap else self._tolerance * self.reference
+
     def is_within_tolerance(self) -> bool:
-        return self.exploitability <= max(self._tolerance * self.reference, self._rounding)
+        return self.exploitability <= max(self.goal, self._rounding)
 
     def unsettled_statistics(self) -> dict[str, float]:
         """For each statistic that has not settled, an estimate of its error. It is infinite if there is none."""
         slack = max(_STATISTICS_SLACK * self._tolerance, _FINEST_CHANGE)
         # A statistic may move over time by far less than its level, so neither a guess nor a loose tolerance will do.
         is_trusted, error = (False, min(slack, _OVER_TIME)) if self.game.horizon else (self._is_guess, slack)
-        if is_trusted or self.exploitability <= max(self._rounding, (error / 10) ** 2 * self.reference):
+        is_fine = self.exploitability <= max(self._rounding, (error / 10) ** 2 * self.reference)
+        if self._follows_gap or is_trusted or is_fine:
             return {}
         return self._settling.changes_over(slack)
 
@@ -207,7 +228,8 @@ class Race(Stepper):
         goal = max(self._tolerance, _FEW_DIGITS) * max(self.reference, variation)
         # Where the uniform policy is an equilibrium, the reference itself is only noise.
         is_coarse = self.reference > noise and self.exploitability > goal
-        return (is_coarse or 0 < variation < 10 * self._rounding) and not rewards_tie(mdp, self.policy, noise)
+        is_lost = not self._follows_gap and (is_coarse or 0 < variation < 10 * self._rounding)
+        return is_lost and not rewards_tie(mdp, self.policy, noise)
 
     def _statistics(self) -> dict[str, Array]:
         return statistics_of(self.game, self.problem.own_flow(self.policy))

@@ -249,6 +249,9 @@ class SignalGame(Game):
         played = np.divide(joint, mass, out=np.array(uniform_over_legal(self.plain)), where=mass > 0)
         return self.plain.caveats(joint if self.crowd_actions else state_flow(joint), played)
 
+    def missing_actions(self, flow: Flow, social: bool) -> str | None:
+        return self.plain.missing_actions(self._filtered(np.arange(len(flow)), flow)[1], social)
+
     def beliefs(self, flow: ArrayLike, node: int) -> Array:
         """Work out what a player believes about its true state after each history.
 

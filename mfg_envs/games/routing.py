@@ -27,8 +27,10 @@ _BRAESS_TRIPS = ("Origin 1", "4 : 1")
 # The links of each route, as the search finds them. The search imports SciPy, which would slow `mfg list`.
 _BRAESS_ROUTES = RouteTable.of(np.zeros(3, int), np.array([3, 2, 2]), np.array([0, 2, 4, 0, 3, 1, 4]))
 _MAX_ROUTES = 10_000
-# There is a warning if missing routes add more than this to the relative gap.
-_HARMLESS_GAP = 1e-5
+# Rounding hides a smaller gap.
+_LEAST_GAP = 1e-12
+# Tolls are those of the optimum if they differ from the marginal costs by less than this share of the highest.
+_SAME_TOLLS = 1e-2
 
 
 class Routing(Game):
@@ -65,12 +67,15 @@ class Routing(Game):
             the files' `<TOLL FACTOR>`, or 0 if they state none.
         distance_weight: The time that one unit of length is worth. By default it is the files' `<DISTANCE FACTOR>`, or
             0 if they state none.
+        gap: The relative gap to which "auto" finds its routes, from 1e-12 to 1. `solve` and `social_optimum` stop there
+            too, unless they are given a tolerance.
 
     Attributes:
         pairs: The (origin, destination) of each state.
     """
 
     monotone = True
+    target_gap: float
 
     def __init__(
         self,
@@ -79,9 +84,11 @@ class Routing(Game):
         routes: int | str | Sequence[str] = "auto",
         toll_weight: float | None = None,
         distance_weight: float | None = None,
+        gap: float = 1e-6,
     ) -> None:
         if (network is None) != (trips is None):
             raise InputError("Give both network and trips, as TNTP files, or neither for Braess's network")
+        self.target_gap = as_number("gap", gap, _LEAST_GAP, 1)
         network_file = Document("network", _BRAESS_NETWORK if network is None else network)
         trips_file = Document("trips", _BRAESS_TRIPS if trips is None else trips)
         self._as_given = {"routes": routes, "toll_weight": toll_weight, "distance_weight": distance_weight}
@@ -133,7 +140,7 @@ class Routing(Game):
                 "With a temperature drivers take every route, but routes='auto' keeps only those of the exact "
                 "equilibrium and the optimum. Give the number of routes for each pair, such as routes=20."
             )
-            return generate_routes(self._links, self._graph, demand)
+            return generate_routes(self._links, self._graph, demand, self.target_gap)
         count = as_integer("routes", routes, 1, _MAX_ROUTES)
         check_size(1, len(demand), count)
         if not self._contents:
@@ -195,7 +202,7 @@ class Routing(Game):
         times = self._links.times(volumes)
         return {
             "mean_travel_time": (flow * self._along_routes(times)).sum(axis=(1, 2)),
-            "relative_gap": np.array([self._relative_gap(crowd) for crowd in flow]),
+            "relative_gap": np.array([self._gaps(crowd)[0] for crowd in flow]),
             "link_flow": volumes,
             "link_time": np.where(self._links.is_open, times, np.nan),
         }
@@ -204,19 +211,36 @@ class Routing(Game):
         return {name: {"from": self._links.tail, "to": self._links.head} for name in ("link_flow", "link_time")}
 
     def caveats(self, flow: Flow, policy: Policy) -> list[str]:
-        gap, listed = self._gaps(flow[0])
-        if gap - listed <= max(listed, _HARMLESS_GAP):
-            return []
-        # The equilibrium that "auto" found is on the routes, unless they were found for other costs or demand.
-        found = self._equilibrium
-        if found is not None and self._gaps(self.initial[:, None] * found[0])[0] <= _HARMLESS_GAP:
-            return []
-        before = "" if self.charged_tolls is None else " before tolls"
-        return [
-            f"The relative gap{before} is {gap:.2g} over all routes of the "
-            f"network, and {listed:.2g} over the game's own: cheaper routes are missing from its actions, so this is "
-            "not the network's equilibrium. Make the game with routes='auto'."
-        ]
+        # A learner that is far from the equilibrium may want other routes, although the equilibrium does not.
+        missing, found = self.missing_actions(flow, False), self.guess_equilibrium()
+        is_missing = missing and (found is None or self.missing_actions(self.initial[:, None] * found, False))
+        return [missing] if missing and is_missing else []
+
+    def gap_and_goal(self, flow: Flow, social: bool) -> tuple[float, float]:
+        gap, listed, paid = self._gaps(flow[0], social)
+        # What missing routes add is beyond a search, which must make up for it while it can.
+        left = self.target_gap - (gap - listed)
+        return gap, paid * (left if left > 0 else self.target_gap)
+
+    def missing_actions(self, flow: Flow, social: bool) -> str | None:
+        gap, listed, _ = self._gaps(flow[0], social)
+        remedy = "Make the game with routes='auto', or if it was, with another gap."
+        if self.charged_tolls is not None and not social:
+            gap += self._gain_around_tolls(flow[0], self.charged_tolls[0])
+            remedy = (
+                "Routes that are no action pay nothing of with_tolls. Put the tolls in the network's file, with a "
+                "toll_weight and routes='auto', or give a higher number of routes."
+            )
+        if gap - listed <= max(listed, self.target_gap):
+            return None
+        return (
+            f"The relative gap{' in marginal costs' if social else ''} is {gap:.2g} over all routes of the network, "
+            f"and {listed:.2g} over the game's own: cheaper routes are missing from its actions, so this is not the "
+            f"network's {'optimum' if social else 'equilibrium'}. {remedy}"
+        )
+
+    def guess_optimum(self) -> Policy | None:
+        return self._optimum
 
     def guess_equilibrium(self) -> Policy | None:
         return self._equilibrium if self.charged_tolls is None else self._optimum
@@ -266,21 +290,39 @@ class Routing(Game):
         """Sums from (batch, links) to (batch, states, actions)."""
         return np.asarray((self._route_links @ of_links.T).T.reshape(len(of_links), *self.shape[1:]))
 
-    def _relative_gap(self, crowd: Array) -> float:
-        # `with_tolls` charges actions, so what another route would cost is unknown.
-        return self._gaps(crowd)[0] if self.charged_tolls is None else self._gaps(crowd, self.charged_tolls[0])[1]
-
-    def _gaps(self, crowd: Array, tolls: Array | float = 0.0) -> tuple[float, float]:
-        """The relative gap of one crowd (states, actions): over all routes, and over those that are actions."""
-        link_costs = self._links.costs(self._volumes(crowd[None]))
-        costs = self._along_routes(link_costs)[0]
+    def _gaps(self, crowd: Array, social: bool = False) -> tuple[float, float, float]:
+        """The gap of one crowd (states, actions) over all routes and over actions, and the cost they are shares of."""
+        volumes = self._volumes(crowd[None])
+        link_costs = (self._links.at_marginal_cost() if social else self._links).costs(volumes)
+        tolls = None if social else self.charged_tolls
+        costs = self._along_routes(link_costs)[0] + (0 if tolls is None else tolls[0])
+        listed = cheapest = costs.min(axis=1, initial=np.inf, where=self._exists)
+        if tolls is None:  # Otherwise that search would find actions, without their tolls.
+            cheapest = np.minimum(CheapestRoutes(self._graph, link_costs[0]).costs, listed)
         # Without the tolls, which may be subsidies that bring it to 0.
-        paid = (crowd * costs).sum() or 1.0
-        costs = costs + tolls
-        listed = costs.min(axis=1, initial=np.inf, where=self._exists)
-        cheapest = np.minimum(CheapestRoutes(self._graph, link_costs[0]).costs, listed)
+        paid = float(self._links.costs(volumes)[0] @ volumes[0] / self._vehicles) or 1.0
         over_all, over_listed = ((crowd * (costs - least[:, None])).sum() / paid for least in (cheapest, listed))
-        return float(over_all), float(over_listed)
+        return float(over_all), float(over_listed), paid
+
+    def _gain_around_tolls(self, crowd: Array, tolls: Array) -> float:
+        """What routes that are no action add to the gap. They pay no toll, unless the tolls are the marginal costs."""
+        volumes = self._volumes(crowd[None])
+        link_costs, (gap, listed, paid) = self._links.costs(volumes), self._gaps(crowd, social=True)
+        external = self._along_routes(self._links.at_marginal_cost().costs(volumes) - link_costs)[0][self._exists]
+        if np.abs(tolls[self._exists] - (external - external.min())).max() <= _SAME_TOLLS * np.ptp(external):
+            return gap - listed
+        least = (self._along_routes(link_costs)[0] + tolls).min(axis=1, initial=np.inf, where=self._exists)
+        states = np.flatnonzero(CheapestRoutes(self._graph, link_costs[0]).costs < least - paid * _LEAST_GAP)
+        if not len(states):
+            return 0.0
+        # Of one more route than there are actions, at least one is no action.
+        loaded = self._links._replace(free_flow_time=link_costs[0], charge=np.zeros_like(link_costs[0]))
+        others = shortest_routes(loaded, RoadGraph(loaded, [self.pairs[state] for state in states]), self.n_actions + 1)
+        ids, gains = np.arange(len(loaded.tail)), np.zeros(self.n_states)
+        actions = set(map(tuple, self._routes.each(ids)))
+        is_new = np.array([tuple(route) not in actions for route in others.each(ids)])
+        np.maximum.at(gains, states[others.pair], is_new * (least[states[others.pair]] - others.sums(link_costs[0])))
+        return float(crowd.sum(axis=1) @ gains / paid)
 
 
 def _require_routes(links: Network, graph: RoadGraph, lines: dict[tuple[int, int], int], trips: Document) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mfg_agents import Result, solve
+from mfg_agents import Result, social_optimum, solve
 from mfg_envs.arrays import Array
 from mfg_envs.games import Routing
 from mfg_envs.games.roads.tntp import Document, Network, Source, parse_network, parse_trips
@@ -95,5 +95,6 @@ def roads(clock: Clock, files: Sequence[str] = (), weights: Weights = (0, 0)) ->
     least = None if volumes is None else beckmann(links, volumes)
     yield Row(f"{name}: Beckmann objective", objective, "in units of time", peer, least)
     seconds = slow.least_processor_seconds(ours, theirs) if has_peer else [*slow.least_processor_seconds(ours), None]
-    yield Row(f"{name}: processor time", seconds[0], "s", peer, seconds[1], ("at most", 3))
-    yield Row(f"{name}: time on the clock", slow.seconds(ours)[0])
+    yield Row(f"{name}: processor time", seconds[0], "s", peer, seconds[1], ("at least", 3), speed_up=True)
+    optimum = partial(social_optimum, Routing(network, trips, "auto", *weights), progress=False)
+    yield Row(f"{name}: processor time of the optimum", slow.least_processor_seconds(optimum)[0])

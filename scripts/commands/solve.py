@@ -50,7 +50,7 @@ class Command:
 
     game: Annotated[Positional[str], arg(metavar="GAME")]
     """An id from `mfg list`, gym:ID for a Gymnasium environment, or your own as MODULE:NAME or path/to/file.py:NAME."""
-    tolerance: float = 1e-6
+    tolerance: Annotated[float | None, default_is("1e-6, or a road network's gap")] = None
     """The exploitability to reach, as a share of the uniform policy's or, if smaller, of its best response's."""
     out: Annotated[str | None, default_is("a new one under runs/")] = None
     """The run's folder."""
@@ -98,7 +98,8 @@ class Command:
                 if used.name.isdecimal():
                     RunFolder.unused(folder / used.name)
             built, found = recipe.build(), dict[int, Result]()
-            search = finished_solvers(built.game, tries, seed, min(as_number("tolerance", self.tolerance, 0), 1e-8))
+            tolerance = None if self.tolerance is None else min(as_number("tolerance", self.tolerance, 0), 1e-8)
+            search = finished_solvers(built.game, tries, seed, tolerance)
             place.mkdir(parents=True, exist_ok=True)
             write_output(place / _TABLE, f"{_table_of(found)}\n")  # So is a folder that cannot be written.
             for number, solver in enumerate(search, 1):

@@ -4,6 +4,8 @@ The method is gradient projection with column generation: Jayakrishnan et al. (1
 for traffic assignment". The optimum is the equilibrium at the links' marginal costs.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mfg_envs._support.kernels import inlined, kernel
@@ -12,11 +14,12 @@ from mfg_envs.games.roads.cheapest import CheapestRoutes, RoadGraph
 from mfg_envs.games.roads.tables import EQUILIBRIUM, OPTIMUM, RouteTable
 from mfg_envs.games.roads.tntp import Network
 
-# The relative gaps to reach. The equilibrium's leaves `solve` nothing to do at its default tolerance.
-_GAPS = {EQUILIBRIUM: 1e-11, OPTIMUM: 1e-7}
+_NAMES = {EQUILIBRIUM: "equilibrium", OPTIMUM: "optimum"}
 _MOST_SEARCHES, _MOST_PASSES = 200, 100
 # Between two searches, flow is shifted until the known routes account for this share of the gap.
 _GAP_LEFT = 0.02
+# A network with fewer pairs takes no time, and shows no progress.
+_MANY_PAIRS = 1000
 # Sums of the same costs in another order differ by rounding.
 _ROUNDING = 1e-13
 # A power below 1 has an infinite slope on an empty road.
@@ -25,18 +28,36 @@ _LEAST_LOAD = 1e-12
 _BASE, _SCALE, _CAPACITY, _POWER, _VOLUME, _COST, _SLOPE = range(7)
 
 
-def generate_routes(network: Network, graph: RoadGraph, demand: Array) -> RouteTable:
+def generate_routes(network: Network, graph: RoadGraph, demand: Array, gap: float) -> RouteTable:
     """In the order of the pairs, and within a pair by the cost on empty roads."""
+    from tqdm import tqdm
+
     table = CheapestRoutes(graph, network.free_flow_cost).routes(np.arange(len(demand)))
     table.shares[:, EQUILIBRIUM] = 1
-    table = _equilibrate(table, EQUILIBRIUM, network, graph, demand)
-    table.shares[:, OPTIMUM] = table.shares[:, EQUILIBRIUM]
-    table = _equilibrate(table, OPTIMUM, network.at_marginal_cost(), graph, demand)
+    form, is_quick = "Finding routes  {desc}  {elapsed}", len(demand) < _MANY_PAIRS
+    with tqdm(bar_format=form, delay=1, mininterval=0.5, miniters=0, leave=False, disable=is_quick) as bar:
+
+        def show(column: int, reached: float) -> None:
+            bar.set_description_str(f"{_NAMES[column]}: gap {reached:.1e}, goal {gap:g}", refresh=False)
+            bar.update()
+
+        table = _equilibrate(table, EQUILIBRIUM, network, graph, demand, gap, show)
+        table.shares[:, OPTIMUM] = table.shares[:, EQUILIBRIUM]
+        table = _equilibrate(table, OPTIMUM, network, graph, demand, gap, show)
     return table.take(np.lexsort((table.sums(network.free_flow_cost), table.pair)))
 
 
-def _equilibrate(table: RouteTable, column: int, network: Network, graph: RoadGraph, demand: Array) -> RouteTable:
+def _equilibrate(
+    table: RouteTable,
+    column: int,
+    plain: Network,
+    graph: RoadGraph,
+    demand: Array,
+    gap: float,
+    show: Callable[[int, float], None],
+) -> RouteTable:
     """Bring one column of the shares to an equilibrium, adding routes and dropping those that neither column uses."""
+    network = plain.at_marginal_cost() if column == OPTIMUM else plain
     roads = np.zeros((len(network.tail), 7))
     rules = (network.free_flow_cost, network.free_flow_time * network.b, network.capacity, network.power)
     roads[:, :_VOLUME] = np.column_stack(rules)
@@ -44,9 +65,10 @@ def _equilibrate(table: RouteTable, column: int, network: Network, graph: RoadGr
         vehicles = np.repeat(table.shares[:, column] * demand[table.pair], np.diff(table.starts))
         roads[:, _VOLUME] = volumes = np.bincount(table.links, vehicles, len(roads))
         costs = network.costs(volumes)
-        cheapest, paid = CheapestRoutes(graph, costs), costs @ volumes
-        excess = paid - demand @ cheapest.costs
-        if excess <= _GAPS[column] * paid:
+        cheapest, paid = CheapestRoutes(graph, costs), plain.costs(volumes) @ volumes
+        excess = costs @ volumes - demand @ cheapest.costs
+        show(column, excess / (paid or 1))
+        if excess <= gap * paid:
             break
         known = np.minimum.reduceat(table.sums(costs), table.pair_starts()[:-1])
         if len(lacking := np.flatnonzero(cheapest.costs < known * (1 - _ROUNDING))):

@@ -48,7 +48,7 @@ def roads(scale=1.0, penalty=None, horizon=1):
 @pytest.mark.filterwarnings("ignore:Under this policy, paths that merge")
 def test_six_digits(id):
     game = game_of(f"{id}-v0")
-    result = solve(game, sees_crowd=False)
+    result = solve(game, 1e-6 if game.target_gap else None, sees_crowd=False)
     assert result.converged is True
     assert result.exploitability[-1] == pytest.approx(exploitability(game, result.policy), abs=1e-14)
     assert result.exploitability[-1] <= 1e-6 * reference(game) + 1e-10

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from mfg_agents import ExactAgent, FictitiousPlay, QLearningAgent, load_run, resume_run, social_optimum, solve
 from mfg_envs import GameWarning, InputError, exploitability, make_game, population_flow, uniform_policy
 from mfg_envs.games import Routing, routing
-from mfg_envs.games.roads import shortest
+from mfg_envs.games.roads import generation, shortest
+from mfg_scripts.benchmarks.roads import grid_city
 
 NETWORK = """<NUMBER OF NODES> 3
 <NUMBER OF LINKS> 4\t\t
@@ -170,6 +171,9 @@ def test_routes_that_are_missing_are_found_or_warned_of():
     with pytest.warns(GameWarning, match="routes='auto'"):
         listed = solve(Routing(DETOURS, TEN_TRIPS, 20))
     assert listed.statistics["relative_gap"] == pytest.approx([1 - 3 / 11.5])
+    assert listed.converged is False
+    with pytest.warns(GameWarning, match="routes='auto'"):
+        assert social_optimum(Routing(DETOURS, TEN_TRIPS, 20)).converged is False
     found = solve(Routing(DETOURS, TEN_TRIPS))
     assert found.statistics["mean_travel_time"] == pytest.approx([3])
     assert found.statistics["link_flow"][0, -1] == pytest.approx(8.5)
@@ -180,7 +184,7 @@ def test_a_route_that_only_the_optimum_uses_is_found():
     # Pigou's example, with times 1 + v and 2.5: the marginal cost 1 + 2v reaches 2.5 at v = 0.75.
     game = Routing(["1 2 1 1 1 1 1", "1 2 1 1 2.5 0 1"], ["Origin 1", "2 : 1;"], "auto")
     np.testing.assert_allclose(game.guess_equilibrium(), [[[1, 0]]])
-    np.testing.assert_allclose(game._optimum, [[[0.75, 0.25]]])
+    np.testing.assert_allclose(game.guess_optimum(), [[[0.75, 0.25]]])
     best = social_optimum(game)
     np.testing.assert_allclose(best.policy, [[[0.75, 0.25]]], atol=1e-5)
     np.testing.assert_allclose(best.tolls, [[[0.75, 0]]], atol=1e-5)
@@ -198,8 +202,50 @@ def test_the_relative_gap_counts_the_tolls_of_with_tolls():
 
 def test_tolls_do_not_hide_that_routes_are_missing():
     game = Routing(DETOURS, TEN_TRIPS, 20)
-    with pytest.warns(GameWarning, match="before tolls.*routes='auto'"):
-        solve(game.with_tolls(np.ones(game.shape)))
+    with pytest.warns(GameWarning, match="routes are missing.*with_tolls"):
+        assert solve(game.with_tolls(np.ones(game.shape))).converged is False
+
+
+@pytest.mark.parametrize(("count", "toll", "flows"), [("auto", 3, [1, 0]), ("auto", 5, None), (2, 5, [0, 1])])
+def test_a_toll_that_drivers_would_leave_the_actions_to_avoid(count, toll, flows):
+    # The roads take 1 and 5, so neither the equilibrium nor the optimum uses the second.
+    game = Routing(["1 2 1 1 1 0 1", "1 2 1 1 5 0 1"], ["Origin 1", "2 : 1;"], count)
+    tolled = game.with_tolls(toll * np.eye(1, game.n_actions)[None])
+    if flows is None:
+        with pytest.warns(GameWarning, match="gap is 1 over all routes.*network's file"):
+            assert solve(tolled).converged is False
+    else:
+        result = solve(tolled)
+        assert result.converged
+        np.testing.assert_allclose(result.statistics["link_flow"], [flows], atol=1e-5)
+
+
+CITY = grid_city(10)
+
+
+@pytest.mark.parametrize("gap", [1e-3, 1e-6, 1e-9])
+def test_the_equilibrium_and_the_optimum_stop_at_the_games_gap(gap):
+    game = Routing(CITY[0], [line.replace(";", "0;") for line in CITY[1]], gap=gap)
+    selfish, best = solve(game), social_optimum(game)
+    taxed = solve(game.with_tolls(best.tolls))
+    assert (selfish.converged, best.converged, taxed.converged) == (True, True, True)
+    assert gap / 1e3 < selfish.statistics["relative_gap"][0] <= gap
+    assert best.metrics["optimum_gap"][-1] <= gap < best.statistics["relative_gap"][0]
+    assert max(selfish.metrics["sweeps"][-1], best.metrics["sweeps"][-1]) < 10
+    assert selfish.welfare < best.welfare == pytest.approx(taxed.welfare, rel=gap)
+
+
+def test_a_tolerance_takes_the_place_of_the_gap():
+    game = Routing(gap=0.01)
+    assert 1e-6 < solve(game).statistics["relative_gap"][0] <= 0.01
+    assert solve(game, 1e-9).statistics["relative_gap"][0] < 1e-9
+
+
+@pytest.mark.parametrize("search", [solve, social_optimum])
+def test_a_search_for_routes_that_hit_its_limit_has_not_converged(monkeypatch, search):
+    monkeypatch.setattr(generation, "_MOST_SEARCHES", 0)
+    with pytest.warns(GameWarning, match="routes are missing"):
+        assert search(Routing(DETOURS, TEN_TRIPS)).converged is False
 
 
 @settings(max_examples=40, derandomize=True, deadline=None)
@@ -210,9 +256,9 @@ def test_no_route_at_all_is_cheaper_than_those_that_auto_uses(seed, first_thru_n
     time, b, power = rng.uniform(0, 3, 21), rng.choice([0, 0.15, 2], 21), rng.choice([0, 0.5, 1, 4], 21)
     lines = [f"{i} {j} 1 1 {t} {x} {p}" for (i, j), t, x, p in zip(ends, time, b, power, strict=True)]
     trips = [f"Origin {origin} 2 : 2;" for origin in (1, 3, 4)]
-    game = Routing([f"<FIRST THRU NODE> {first_thru_node}", *lines], trips, "auto")
+    game = Routing([f"<FIRST THRU NODE> {first_thru_node}", *lines], trips, "auto", gap=1e-7)
     links = [(i, j, 0) for i, j in ends]
-    for policy, factor in ((game.guess_equilibrium(), 1), (game._optimum, 1 + power)):
+    for policy, factor in ((game.guess_equilibrium(), 1), (game.guess_optimum(), 1 + power)):
         volumes = game.link_flows(population_flow(game, policy))
         costs = time * (1 + factor * b * volumes**power)
         least = [min(costs[way].sum() for way in every_route(links, [i], [], first_thru_node)) for i in (1, 3, 4)]
@@ -283,6 +329,7 @@ def test_digits_that_are_grouped_with_a_space_do_not_shift_the_columns(gap, spac
         (DETOURS, {"toll_weight": 1}, "toll in the ninth column"),
         (["~ init term capacity length fftt b power toll type", "1 7 1 1 1 1 1 5 1"], {"toll_weight": 1}, "ninth"),
         (DETOURS, {"distance_weight": -1}, "distance_weight"),
+        (DETOURS, {"gap": 0}, "gap must be"),
         (DETOURS, {"routes": "all"}, "routes must be 'auto' or"),
         *((DETOURS, {"routes": each}, "same links") for each in ([], [3], ["1 1: 0 11"], ["1 1: 12"], ["1 0: 11"])),
         (["1 7 1 1 inf 0 1", "1 7 1 1 1 0 1"], {"routes": ["1 1: 0"]}, "same links"),
