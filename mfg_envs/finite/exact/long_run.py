@@ -17,6 +17,8 @@ from mfg_envs.finite.tables import Dynamics
 #: Up to this many states, the long run is exact however rare the moves between its parts are.
 FEW_STATES = 1000
 _ACCURACY, _KRYLOV_STEPS, _RESTARTS = 1e-13, 200, 5
+# With more moves than this from each state, factors fill in and iteration is quicker.
+_MANY_MOVES = 100
 # The occupancy of a chain that ends this rarely is the limit, to rounding: elimination never subtracts.
 _ENDING = 1e-150
 # What that ending leaves on a transient state lies far below this.
@@ -32,7 +34,8 @@ def long_run(dynamics: Dynamics, policy: Array, initial: Array) -> Array:
         moves = half_moves(dynamics, policy)
         shares = _by_classes(moves, np.pad(initial, (0, moves.shape[0] - len(policy))), True)[: len(policy)]
     else:
-        shares = _by_classes(sparse_moves(dynamics, policy, 1.0), initial)
+        moves = sparse_moves(dynamics, policy, 1.0)
+        shares = _by_classes(moves, initial, is_wide=moves.nnz > _MANY_MOVES * len(policy))
     return np.asarray(shares / shares.sum())
 
 
