@@ -12,6 +12,7 @@ from mfg_scripts.benchmarks import (
     continuous,
     economies,
     graphons,
+    manual,
     observations,
     roads,
     scaling,
@@ -43,6 +44,7 @@ SECTIONS = {
     "start-up": comparisons.start_up,
     "threads": scaling.threads,
     "growth": scaling.growth,
+    "manual": manual.manual,
     "long-noise": scaling.long_noise,
     "quality": comparisons.time_to_quality,
     "workers": scaling.workers,
@@ -57,7 +59,8 @@ class Command:
     """The JSON file for the figures, the hardware and the versions."""
     only: Annotated[tuple[str, ...], default_is("all")] = ()
     """Some of: rounds, stationary, mfglib, solve, solve-others, solve-mfglib, sampling, deep, continuous, gymnasium,
-    observations, signals, start-up, threads, growth, long-noise, economies, roads, graphons, quality, workers."""
+    observations, signals, start-up, threads, growth, manual, long-noise, economies, roads, graphons, quality,
+    workers."""
     repeats: Count = 5
     """Each figure is the median of this many timings; of three at most for the slow ones."""
     road_files: Annotated[tuple[str, ...], default_is("a grid city")] = ()

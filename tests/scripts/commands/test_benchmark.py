@@ -1,5 +1,6 @@
 """The benchmark's bookkeeping. No test looks at a time."""
 
+import inspect
 import json
 import sys
 from pathlib import Path
@@ -7,13 +8,16 @@ from pathlib import Path
 import pytest
 from helpers import game_of
 
+import mfg_agents
+import mfg_envs
 from mfg_envs import exploitability, uniform_policy
-from mfg_scripts.benchmarks import peers
+from mfg_scripts.benchmarks import manual, peers
 from mfg_scripts.benchmarks.comparisons import beside_peer, deep
 from mfg_scripts.benchmarks.continuous import adapter
 from mfg_scripts.benchmarks.observations import observations
 from mfg_scripts.benchmarks.scaling import peak_memory
 from mfg_scripts.benchmarks.timing import Clock, Row
+from mfg_scripts.cli import COMMANDS
 
 ROW = Row("work", None, "s", "peer", target=("at least", 50), speed_up=True)
 
@@ -94,3 +98,16 @@ def test_peak_memory_is_left_out_on_windows(monkeypatch):
 
 def test_a_time_is_rounded_before_it_gets_its_unit():
     assert [Row("work", seconds).cells()[1] for seconds in (0.9999, 0.999)] == ["1 s", "999 ms"]
+
+
+def test_every_command_and_function_is_in_the_table():
+    modules = mfg_envs, mfg_envs.games, mfg_agents
+    functions = {name for each in modules for name in each.__all__ if inspect.isfunction(getattr(each, name))}
+    names = functions | {f"mfg {name}" for name in COMMANDS}
+    assert names - manual.WORKS.keys() == {"mfg benchmark", "one_thread", "register_game"}
+
+
+def test_the_manual_is_timed_at_two_sizes(monkeypatch):
+    monkeypatch.setattr(manual, "WORKS", {name: manual.WORKS[name] for name in ("mfg export", "list_games")})
+    found = [(row.work, row.beside, row.ours > 0) for row in manual.manual(Clock(1))]
+    assert found == [("mfg export, 1,000 states", "100", True), ("list_games", "", True)]
