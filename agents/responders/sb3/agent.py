@@ -181,10 +181,11 @@ class SB3Agent:
         observation = "no-crowd" if self._self_play and self.observation == "features" else self.observation
         if isinstance(task.game, SignalGame) and "RecurrentPPO" in plan.families and observation == "no-crowd":
             observation = "signal"
-        own = {"algorithm": name, "steps": plan.steps, "num_envs": num_envs, "observation": observation}
+        own: dict[str, object] = {"algorithm": name, "steps": plan.steps, "num_envs": num_envs}
         # Those that the algorithm takes are among its settings.
         unused = dict.fromkeys(("normalize_advantage", "max_grad_norm"))
-        own |= {"logit_range": plan.logit_range, "first_effort": plan.first_effort, "greedy": plan.greedy}
+        own |= {"observation": observation, "logit_range": plan.logit_range}
+        own |= {"first_effort": plan.first_effort, "greedy": plan.greedy}
         return {**own, **unused, **plan.settings}
 
     def _algorithm_for(self, game: GameProfile) -> str | type:
