@@ -70,6 +70,8 @@ class Aiyagari(Game):
         next_wealth: k′, in shape (states, actions).
     """
 
+    monotone = False
+
     def __init__(
         self,
         n_wealth: int = 200,

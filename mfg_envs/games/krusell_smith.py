@@ -47,6 +47,8 @@ class KrusellSmith(Game):
             merged game with `sees_crowd=True`. False gives the exact tree, which only fits short horizons.
     """
 
+    monotone = False
+
     def __init__(
         self,
         horizon: int = 32,
