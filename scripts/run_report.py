@@ -57,7 +57,9 @@ def report_run(result: Result, folder: Path) -> int:
                 print(f"  {name} {last[column]:.6g}{'' if result.scenarios.n_nodes == 1 else ' (mean over time)'}")
     if "equilibrium_welfare" in last and result.tolls is not None:
         print(f"  welfare {result.welfare:.8g}, and {last['equilibrium_welfare']:.8g} at an equilibrium")
-        print("This optimum may be local. `mfg export` and `mfg plot` give its tolls.")
+        gap = last.get("optimum_gap")
+        quality = "may be local" if gap is None else f"has a gap of {gap:.2g} in marginal costs"
+        print(f"This optimum {quality}. `mfg export` and `mfg plot` give its tolls.")
     elif result.tolls is not None and "tolls_paid" in last:
         print(f"  welfare {result.welfare:.6g}, and tolls of {last['tolls_paid']:.6g}")
     if result.converged is not None:

@@ -165,7 +165,7 @@ class SocialOptimum(Solver):
         self._best, self.policy = point, self._tables.valid.add(point.policy)
         self._variation = reward_variation(self._tables.at_own_flow(self.policy), self.policy)
         if self.game.target_gap is not None:
-            self._gap, self._goal_of_gap = self.game.gap_and_goal(self._tables.own_flow(self.policy), True)
+            self._gap, self._goal_of_gap = self._tables.game.gap_and_goal(self._tables.own_flow(self.policy), True)
 
     def _has_converged(self, point: _Point) -> bool:
         if self.tolerance is None:
@@ -194,7 +194,7 @@ class SocialOptimum(Solver):
                 "It has not converged: these tolls suit the merged game, and fail under the true common noise. Write "
                 "the game with the tree of all paths."
             )
-        return self.game.missing_actions(self._tables.own_flow(self.policy), True)
+        return self._tables.game.missing_actions(self._tables.own_flow(self.policy), True)
 
     def _slack(self, point: _Point) -> float:
         """Welfares that differ by less are equal."""
