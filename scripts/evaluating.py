@@ -111,7 +111,9 @@ class Evaluation:
         self.result = replace(self.result, policy=solver.result(config).policy.actor)
 
     def _another_game(self, reason: str) -> InputError:
-        return InputError(f"This is not the game of {self.folder}: {reason}. Name it as it was.")
+        return InputError(
+            f"This is not the game of {self.folder}: {reason}. Give the same game and arguments as when the run began."
+        )
 
     def _require_same_scores(self, row: Mapping[str, float]) -> None:
         result = self.result
@@ -289,7 +291,7 @@ class Evaluation:
             header = ("players", "return", "distance to the limit's flow (Wasserstein, as a share of each axis)")
             return [header, *lines, ("limit (sampled)", f"{earned:.5g}", "0")]
 
-        sample = "± one error, which holds the bias of a finite crowd"
+        sample = "± one error, which includes the bias of a finite crowd"
         yield Section(f"Sampled, for the policy of round {self.result.policy_round} ({sample})", lambda: score())
         if self._problem.scoring.is_bound:
             title = f"With a fresh {self.agent or 'ppo'} response as one more deviation (± one error)"

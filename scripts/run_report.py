@@ -101,4 +101,7 @@ def _report_certificate(result: Result, last: Mapping[str, float]) -> None:
     if result.scoring.game:
         print(f"In the game itself, exploitability is {last['plain_exploitability']:.4g}.")
     elif share > 0:
-        print(f"It is a share {share:.2g} of the uniform policy's or, if smaller, of its best response's.")
+        print(
+            f"It is a share {share:.2g} of the uniform policy's exploitability (or of its best response's, if that is "
+            "lower)."
+        )

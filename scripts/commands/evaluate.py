@@ -30,9 +30,9 @@ class Command:
     """If the policy is your own code and a function drew the run's starts, name that function again."""
     agent: Annotated[str | None, arg(help=_AGENT_HELP), default_is("q-learning, or ppo on a continuous game")] = None
     agent_args: Pairs = ()
-    """Its arguments."""
+    """Arguments of that agent, such as steps=1e5."""
     rounds: Count = 10
-    """The rounds that it trains for."""
+    """The number of rounds for which that agent trains."""
     episodes: Annotated[int | float | None, default_is("10,000, or a Gymnasium game's particles", "INT")] = None
     """The episodes behind the sampled figures. In a continuous game, the players of each of eight crowds."""
     seed: Count = 0

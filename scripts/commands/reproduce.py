@@ -20,11 +20,11 @@ class Command:
     out: str
     """The folder for report.md, the figures and the runs. Run again, it reuses finished runs."""
     quick: bool = False
-    """A few rounds of each, to try the machinery. It gives no verdicts."""
+    """Run a few rounds of each experiment, to check that it works. The claims then get no verdicts."""
     only: Annotated[tuple[str, ...], default_is("all")] = ()
     """Some of: lq, lq-common-noise, beach-bar, closing, random-closing, discounted, maze."""
     workers: Workers = None
-    """Local processes."""
+    """The number of processes to run at once."""
     format: FigureFormat = "png"
     """The figures' file type. Animations are GIFs. An experiment's earlier figures are deleted, in any type."""
 

@@ -23,11 +23,11 @@ class Command:
     game: OwnCode = None
     """If the game is your own code, name it again: MODULE:NAME or path/to/file.py:NAME."""
     agent: OwnCode = None
-    """The same for your own agent."""
+    """If the agent is your own code, name it again, as for --game."""
     density: OwnCode = None
-    """The same for your own density estimator."""
+    """If the density estimator is your own code, name it again, as for --game."""
     solver: OwnCode = None
-    """The same for your own solver."""
+    """If the solver is your own code, name it again, as for --game."""
     budget: Annotated[int | float | None, default_is("the run's own", "STEPS")] = None
     """A new total of environment steps to stop at."""
     starts: OwnCode = None

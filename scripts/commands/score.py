@@ -28,11 +28,11 @@ class Command(EntrantOptions):
     quick: bool = False
     """A first answer from a few tasks, rounds and seeds. It is not comparable."""
     budget: Annotated[int | float | None, default_is("the track's", "STEPS")] = None
-    """On the track solvers: stop sooner, as a control."""
+    """With --track solvers, stop each run after this many environment steps, below the track's own budget."""
     settings: Annotated[str | None, default_is("no file", "FILE")] = None
     """A TOML file with tables of arguments, as `mfg tune` writes it. The command line wins."""
     label: Annotated[str | None, default_is("its name and arguments")] = None
-    """Its name in tables and figures."""
+    """The name of your agent or solver in tables and figures."""
     against: Annotated[tuple[str, ...], default_is("only the baselines", "[SCORE ...]")] = ()
     """Other scores of yours to compare with, each as its folder or its score.json."""
     curves: Annotated[tuple[str, ...], default_is("all but the controls", "[METHOD ...]")] = ()

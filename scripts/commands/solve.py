@@ -51,7 +51,7 @@ class Command:
     game: Annotated[Positional[str], arg(metavar="GAME")]
     """An id from `mfg list`, gym:ID for a Gymnasium environment, or your own as MODULE:NAME or path/to/file.py:NAME."""
     tolerance: Annotated[float | None, default_is("1e-6, or a road network's gap")] = None
-    """The exploitability to reach, as a share of the uniform policy's or, if smaller, of its best response's."""
+    """The exploitability to reach, as a share of the uniform policy's (or of its best response's, if that is lower)."""
     out: Annotated[str | None, default_is("a new one under runs/")] = None
     """The run's folder."""
     game_args: Pairs = ()
@@ -67,24 +67,24 @@ class Command:
     sees_crowd: Annotated[bool, FlagCreatePairsOff] = False
     """Find a policy that reads the crowd, for a long common noise, and bound its exploitability."""
     merged_game: Annotated[bool, FlagCreatePairsOff] = False
-    """Where paths of the common noise merge, solve the merged game itself, whatever the true noise makes of it."""
+    """Where paths of the common noise merge, solve the merged game, even if its policy fails under the true noise."""
     starts: Annotated[str | None, default_is("the game's own")] = None
-    """With --sees-crowd, `bumps` makes one policy serve many starts."""
+    """With --sees-crowd, `bumps` finds one policy for many random initial distributions."""
 
     temperature: float = 0.0
-    """Above 0, each decision also earns this times its entropy."""
+    """The weight of an entropy bonus in each reward. Above 0, it solves the entropy-regularised game."""
     optimum: Annotated[bool, FlagCreatePairsOff] = False
     """Find the social optimum and its tolls, in place of an equilibrium."""
     all: Annotated[bool, FlagCreatePairsOff] = False
     """Look for several equilibria, and store each as a run in a numbered folder under --out."""
     tries: Annotated[int | float | None, default_is("8 for --optimum, and 32 for --all", "INT")] = None
-    """The number of starts of either."""
+    """The number of initial policies that --optimum or --all searches from."""
 
     def _check_combination(self) -> None:
         given = {flag_of(each.name) for each in fields(self) if getattr(self, each.name) != each.default}
         modes = [mode for mode in _TAKES if mode in given] or ["an equilibrium"]
         if extra := given - {"--game", "--game-args", "--out", "--seed", "--tolerance", modes[0], *_TAKES[modes[0]]}:
-            hint = " A table serves one start: give --sees-crowd too." if "--starts" in extra else ""
+            hint = " For many initial distributions, give --sees-crowd too." if "--starts" in extra else ""
             raise InputError(f"{', '.join(sorted(extra))} cannot go with {modes[0]}.{hint}")
 
     def _find_all(self) -> int:

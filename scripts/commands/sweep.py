@@ -27,7 +27,7 @@ class Command:
     out: str
     """The folder for the runs and the results."""
     workers: Workers = None
-    """Local processes."""
+    """The number of processes to run at once on this machine."""
     scheduler: Annotated[str | None, default_is("local processes")] = None
     """The address of a Dask scheduler, to use its cluster instead."""
     dry_run: bool = False

@@ -27,7 +27,7 @@ class Command(EntrantOptions):
     space: Annotated[str, arg(metavar="FILE")]
     """A TOML file with lines such as `decay = { low = 0.1, high = 0.9 }` and `n_steps = [8, 16]`."""
     trials: Count
-    """The number of trials in all, with those that the folder holds. The defaults are measured besides."""
+    """The total number of trials, counting those already in --out. The run of the defaults is not counted."""
     out: str
     """The folder for the runs, trials.csv and settings.toml."""
     quick: bool = False

@@ -117,7 +117,7 @@ def _limit_steps(settings: dict[str, Any], track: Track) -> None:
     if own.get("steps") is not None:
         if (steps := as_integer("steps", own["steps"], 1)) > track.round_steps:
             raise InputError(
-                f"steps={steps} is more than a round's part of the budget, which is {track.round_steps} on the track "
+                f"steps={steps} is more than the budget for one round, which is {track.round_steps} on the track "
                 f"{track.name}. Leave steps out."
             )
     elif "steps" in _parameters("agent", settings["agent"]):
@@ -132,7 +132,9 @@ def _set_crowd(settings: dict[str, Any], task: Task, starts: str | None) -> None
     if "starts" in parameters or starts is not None:
         own["starts"] = starts
     if (players := own.pop("players", None)) is not None and "density" in settings:
-        raise InputError("--players sizes the default density. Give --players or --density, and not both.")
+        raise InputError(
+            "--players is the sample size of the default density estimator. Give --players or --density, and not both."
+        )
     if starts is not None:  # The crowd moves exactly there.
         settings |= {"density": None, "density_args": {}}
     elif players is not None and "players" in parameters:

@@ -50,8 +50,8 @@ def _notes(comparison: Comparison) -> list[str]:
             notes.append(f"{capped} of {len(played)} runs reached the limit of {track.rounds} rounds with steps left.")
     elif short := sum(run.rounds < track.rounds for run in played):
         notes.append(
-            f"{short} of {len(score.runs)} runs passed the budget, so they are read before round {track.rounds}. "
-            f"For every round to count, take at most {track.round_steps:,} steps in each."
+            f"{short} of {len(score.runs)} runs passed the budget, so they are scored before round {track.rounds}. For "
+            f"every round to count, take at most {track.round_steps:,} steps in each."
         )
     return notes
 

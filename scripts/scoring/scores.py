@@ -202,7 +202,7 @@ def _parsed(text: str) -> Score:
     tree["runs"] = tuple(RunScore(**run) for run in tree["runs"])
     score = Score(**{each.name: tree[each.name] for each in fields(Score)})
     if not isinstance(score.label, str) or not isinstance(score.uses, str):
-        raise ValueError("its label is no text")
+        raise ValueError("its label is not text")
     for run in score.runs:
         optional = (run.response_score, run.digits, run.digits_tenth, run.digits_third, run.density_steps)
         others = (run.exploitability, run.uniform_exploitability, run.cpu_seconds, *(run.curve or ()))
@@ -220,7 +220,7 @@ def read_score(path: Path, track: Track) -> Score:
         score = _parsed(text)
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise InputError(f"{path} is no score.json of `mfg score`: {cause}") from None
+        raise InputError(f"{path} is not a score.json from `mfg score`: {cause}") from None
     if not score.comparable:
         raise InputError(f"{path} is a quick score, which compares with no other. Score it without --quick.")
     if (score.track, score.track_version, score.track_digest) != (track.name, track.version, track.digest):

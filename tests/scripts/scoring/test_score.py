@@ -166,7 +166,7 @@ def test_a_script_with_the_name_of_a_figure_stays(mfg, tmp_path, blank_pictures)
 
 def test_each_round_gets_an_equal_part_and_only_rounds_within_the_budget_count(mfg, plug_ins, tmp_path):
     status, output, _ = mfg("score", "mine.py:Sampler", *QUICK, "--agent-args", "factor=1.02")
-    assert (status, "6 of 6 runs passed the budget, so they are read before round 3" in output) == (0, True)
+    assert (status, "6 of 6 runs passed the budget, so they are scored before round 3" in output) == (0, True)
     for run in stored(tmp_path / "out")["runs"]:
         assert run["rounds"] == 2
         assert 2 * 1.02 * 16_384 <= run["env_steps"] <= 2 * (1.02 * 16_384 + 64)
@@ -198,7 +198,7 @@ def test_no_task_is_skipped_in_silence(words, task, cause, mfg, plug_ins, tmp_pa
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
-        (("q-learning", "--agent-args", "steps=1e6"), "more than a round's part of the budget, which is 16384"),
+        (("q-learning", "--agent-args", "steps=1e6"), "more than the budget for one round, which is 16384"),
         (("q-learning", "--track", "crowds"), "cannot see the crowd"),
         (("dyna", "--track", "continuous"), "works on tables"),
         (("q-learning", "--agent-args", "epsilom=0.1"), "epsilon"),
@@ -271,7 +271,7 @@ def test_a_file_of_the_users_is_never_replaced(name, refused, tmp_path):
         ({"track_version": 2}, "is for version 2 of the track tables"),
         ({"track_digest": "0"}, "Score that agent again"),
         ({"runs": []}, "one run for each task and seed"),
-        ({"runs": [{"task": "beach"}]}, "is no score.json"),
+        ({"runs": [{"task": "beach"}]}, "is not a score.json"),
         ({"mfg_score": 2}, "its format is 2"),
     ],
 )
