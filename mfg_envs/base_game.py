@@ -93,7 +93,10 @@ class BaseGame(metaclass=_SealedAfterInit):
             known, kind = [*arguments, *self._ALWAYS_REPLACEABLE], f"argument of {type(self).__name__}"
             changes = {match_name(kind, name, dict.fromkeys(known)): value for name, value in changes.items()}
         if self._made_by is None and self._call and len(self._call[0]) > len(parameters_of(maker)):
-            raise InputError(f"{type(self).__name__} was given arguments without names, so make the new game yourself")
+            raise InputError(
+                f"{type(self).__name__} was given arguments without names, which replace cannot pass on. Call its "
+                "constructor to make the new game."
+            )
         game: Self = maker(**arguments | changes)
         if self._made_by is None and self.origin is not None:
             game.note_origin((self.origin[0], game.arguments()))

@@ -104,7 +104,10 @@ class ModelActor(Actor):
     ) -> ArrayLike:
         answer = self.act(observations, None, np.ones(batch_size(observations), dtype=bool))[0]
         if self.has_memory:
-            raise InputError("This policy has a memory, which only a sampled flow can carry, and this one is exact")
+            raise InputError(
+                "This policy has a memory, which only a sampled flow can carry, and this flow is computed exactly. "
+                "Use a policy without a memory."
+            )
         return answer
 
     def act(

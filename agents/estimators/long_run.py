@@ -59,7 +59,8 @@ def stepped_walk(env: AnyEnv, policy: Policy, start: Array, players: int, seed: 
             for u in rng.random(steps).tolist():
                 if is_over and env.reset(options={"state": state})[0][1] != state:
                     raise InputError(
-                        "Sampling a stationary crowd needs reset(options={'state': x}), which a wrapper here ignores"
+                        "Sampling a stationary crowd needs reset(options={'state': x}), which a wrapper here ignores. "
+                        "Make the wrapper pass the options on."
                     )
                 visits[state] += 1
                 seen, _, terminated, truncated, _ = env.step(bisect_right(cumulative[state].data, u))

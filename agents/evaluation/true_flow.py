@@ -26,7 +26,9 @@ def true_flow_settings(game: object) -> dict[str, int]:
     if not (has_aversion or game.strictly_monotone is True):
         raise InputError("The game is not known to be strictly monotone, so its equilibria need not be unique")
     if (cells := math.prod(game.shape)) > _TRUE_FLOW_CELLS:
-        raise InputError(f"The game has {cells:,} cells, and only one of up to {_TRUE_FLOW_CELLS:,} is solved unasked")
+        raise InputError(
+            f"The game has {cells:,} cells, and only one of up to {_TRUE_FLOW_CELLS:,} is solved automatically"
+        )
     return {"max_sweeps": min(_TRUE_FLOW_WORK // cells, 20_000)}
 
 

@@ -34,9 +34,9 @@ class OwnPolicy(Actor):
     def actor(self) -> Actor:
         if self.given is None:
             raise InputError(
-                "This run's policy is no plain network, so the folder holds only its solver's state. "
-                "resume_run(folder) gives the result with its policy. Name your own code again there, as solver=... or "
-                "agent=..., or for mfg evaluate as --solver or --agent."
+                "This run's policy cannot be stored as a plain network, so the folder holds only its solver's state. "
+                "resume_run(folder) gives the result with its policy. Name your own code again there, as solver=... "
+                "or agent=..., or for mfg evaluate as --solver or --agent."
             )
         return self.given
 

@@ -167,7 +167,10 @@ class ContinuousProblem(Problem[Actor, Particles, FrozenCrowd]):
 
     def crowd_of(self, policy: Actor, density: Density, seed: int) -> FrozenCrowd:
         if not isinstance(density, ParticleDensity):
-            raise InputError("On a continuous game the players are each other's crowd, so the density is particles")
+            raise InputError(
+                "On a continuous game the players are each other's crowd, so the density is particles. Use "
+                "ParticleDensity, or --density particles."
+            )
         count = particle_count(self.game, density.particles)
         crowd = own_crowd(self.game, policy.strategy, count, seed)
         self.ledger.counter("density_steps").add(int(still_playing(crowd.flow.states).sum()))
@@ -249,6 +252,6 @@ class GymnasiumProblem(ContinuousProblem):
 
     noun, schedule = "a Gymnasium game", ON_EPISODES
     needs_learner = (
-        "This environment shows no table, so it has no exact agent. Name one that learns: --agent ppo, or in Python "
-        'SB3Agent("PPO").'
+        "This environment shows no transition table, so it has no exact agent. Name one that learns: --agent ppo, or "
+        'in Python SB3Agent("PPO").'
     )

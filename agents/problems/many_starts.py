@@ -113,7 +113,9 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
 
     def require_supported(self, part: Agent | Density) -> None:
         if not hasattr(part, "best_response") and type(part) is not ExactDensity:
-            raise InputError("With starts the crowd moves exactly along each path, so the density must be exact")
+            raise InputError(
+                "With starts the crowd moves exactly along each path, so the density must be exact. Leave density out."
+            )
         if getattr(part, "needs_tables", False):
             raise InputError(
                 f"{type(part).__name__} learns a table, which cannot see the crowd. Use an agent such as ppo."
@@ -143,7 +145,7 @@ class ManyStartsProblem(Problem[Actor, Flow, CrowdPaths]):
         return FunctionActor(policy, env.episodes.observer.kind)
 
     def check_flow(self, flow: object, name: str) -> NoReturn:
-        raise InputError("With starts there is a flow for each drawn start, so none can be given")
+        raise InputError("With starts there is a flow for each drawn start, so none can be given. Leave the flow out.")
 
     def as_crowd(self, flow: object) -> CrowdPaths:
         return flow if isinstance(flow, CrowdPaths) else self.check_flow(flow, "The crowd")

@@ -48,7 +48,10 @@ def require_same_game(
             f"{name} {a:.8g} in place of {b:.8g}" for name, a, b in zip(names, now, then, strict=True)
         )
         what = "the game, or these are not the starts," if scoring.over_starts else "the game"
-        raise InputError(f"This is not {what} of {folder}: the stored policy has {figures}. Name it as it was.")
+        raise InputError(
+            f"This is not {what} of {folder}: the stored policy has {figures}. Give the same game and arguments as "
+            "when the run began."
+        )
 
 
 def require_same_fingerprint(folder: Path, stored: Array | None, now: Array | None) -> None:

@@ -130,7 +130,10 @@ class Recipe:
             raise InputError(f"The solver {name} must be a subclass of mfg_agents.Solver")
         accepted, is_built_in = inherited_parameters(maker), maker.__module__.startswith("mfg_agents.")
         if "starts" in self.solver_args and "starts" not in accepted and is_built_in:
-            raise InputError(f"The solver {name} keeps a table, which serves one start, so it takes no starts")
+            raise InputError(
+                f"The solver {name} keeps a table, which serves one start, so it takes no starts. Leave starts out, or "
+                "use fictitious-play with an agent such as ppo."
+            )
         # The first parameter takes the game, whatever its name.
         given = spell_arguments(name, maker, self.solver_args, skip=(*SOLVER_PARTS, *list(accepted)[:1]))
         if self.init_from is not None:
@@ -164,7 +167,7 @@ class Recipe:
         starts = self.solver_args.get("starts", getattr(accepted.get("starts"), "default", None))
         if result.kind == "crowds" and starts is None and maker is not MomentSolver:
             raise InputError(
-                f"The policy of {folder} sees the crowd, so it is no table. Give the solver starts, as in "
+                f"The policy of {folder} sees the crowd, so it is not a table. Give the solver starts, as in "
                 "starts=bumps, or go on from it with `mfg solve --sees-crowd`."
             )
         return result
@@ -241,7 +244,7 @@ def _require_built_in(kind: str, stored: Json) -> None:
     if is_source(name) or not is_known or (stored["own_code"] and not is_opaque(stored["arguments"])):
         form = name if is_gymnasium_id(name) else f"MODULE:NAME or --{kind} path/to/file.py:NAME"
         raise InputError(
-            f"This run's {kind} is your own code ({name}), and no code is imported on a folder's word. "
+            f"This run's {kind} is your own code ({name}), and for safety a stored run never imports code by itself. "
             f"Name it again with --{kind} {form} (in Python: {kind}=...)."
         )
 

@@ -109,8 +109,8 @@ def resume_run(
             config["iterations"] = as_integer("iterations", iterations, 0)
         if config["iterations"] < restored.iteration:
             raise InputError(
-                f"{folder} is already at round {restored.iteration}; got iterations={config['iterations']}. "
-                "It counts from the start of the run."
+                f"{folder} is already at round {restored.iteration}; got iterations={config['iterations']}. It counts "
+                "from the start of the run, so give a higher number."
             )
         rest = Run(restored, config, on_round, progress)
         with files.opened(config, rest.snapshot(), fingerprint):

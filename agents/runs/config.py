@@ -100,7 +100,10 @@ def describe_run(solver: Any, iterations: int, target: float | None, checkpoint_
     """The contents of `config.json` for a run of a solver."""
     problem, parts, sources = solver.problem, parts_of(solver), solver.sources
     if target is not None and problem.scoring.is_bound:
-        raise InputError("target needs exact exploitability, and this game gives only a lower bound")
+        raise InputError(
+            "target needs exact exploitability, and this game gives only a lower bound. Stop by iterations or budget "
+            "instead."
+        )
     deep = [name for name in ("torch", "stable_baselines3") if name in sys.modules]
     versions = {name: version_of(name) for name in ("mfg-envs", "numpy", "numba", "gymnasium", *deep)}
     task = Task(problem.game, problem.kind == "crowds", solver.is_self_play)

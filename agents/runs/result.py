@@ -283,8 +283,8 @@ class Result:
             return np.array(self.policy)
         if as_game_with_horizon(game).scenarios.merges:
             raise InputError(
-                "This game merges paths, whose crowds differ, so a policy that sees the crowd is no table on it. "
-                "Score it with mfg_envs.exploitability_bounds."
+                "This game merges paths, whose crowds differ, so a policy that sees the crowd cannot be written as a "
+                "table on it. Score it with mfg_envs.exploitability_bounds."
             )
         forest = full_trees(game.scenarios, 1)
         table = np.empty(game.shape)

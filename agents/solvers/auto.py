@@ -301,9 +301,12 @@ def solve(
     elif sees_the_crowd(initial_policy):
         sees_crowd = True
     if not sees_crowd and starts is not None:
-        raise InputError("A table serves one start. For many, give sees_crowd=True too.")
+        raise InputError("A policy table suits only one initial distribution. To use starts, give sees_crowd=True too.")
     if sees_crowd and temperature:
-        raise InputError("A temperature needs a table, whose certificate is exact. Leave out sees_crowd.")
+        raise InputError(
+            "A temperature needs a table as the policy, so that exploitability is exact. Leave out sees_crowd or "
+            "temperature."
+        )
     if sees_crowd:
         return MomentSolver(*settings, starts).run(ENOUGH_ROUNDS, out, on_round=on_round, progress=progress)
     solver = after_the_table(AutoSolver(*settings, temperature, sees_crowd is False), out, on_round, progress)

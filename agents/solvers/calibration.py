@@ -184,7 +184,7 @@ def calibrate(
     if taken := {"out", "initial_policy"} & set(settings):
         raise InputError(f"calibrate solves many games, so solve_args cannot hold {min(taken)}")
     if settings.get("starts") is not None and not settings.get("sees_crowd"):
-        raise InputError("A table serves one start. For many, give sees_crowd=True too.")
+        raise InputError("A policy table suits only one initial distribution. To use starts, give sees_crowd=True too.")
     if callable(make_game):
         ends = spell_arguments("make_game", make_game, ends)
     make = partial(make_registered, make_game) if isinstance(make_game, str) else make_game

@@ -125,7 +125,10 @@ def _private_reward(game: Game, max_cells: int) -> Array:
     flows = np.random.default_rng(0).dirichlet(np.ones(game.n_states), (2, game.shape[0]))
     first, second = (FrozenMDP(game, flow).reward + aversion * log_density(flow)[:, :, None] for flow in flows)
     if not np.allclose(first, second, rtol=1e-9, atol=1e-9 * (1 + aversion)):
-        raise InputError(f"{name} declares log_aversion={aversion:g}, but its reward depends on the crowd otherwise")
+        raise InputError(
+            f"{name} declares log_aversion={aversion:g}, but its reward depends on the crowd in another way too. "
+            "Correct log_aversion, or use mirror descent."
+        )
     return np.broadcast_to(first, game.shape)
 
 

@@ -118,7 +118,9 @@ class DeepMirrorDescent(Solver):
                 "play or self-play, with an agent such as ppo."
             )
         if players is not None and density is not None:
-            raise InputError("players sizes the default density. Give players or a density, and not both.")
+            raise InputError(
+                "players is the sample size of the default density estimator. Give players or a density, and not both."
+            )
         self.steps = STEPS if steps is None else as_integer("steps", steps, 1)
         self.temperature = None if temperature is None else as_positive("temperature", temperature)
         self.players = None if players is None else as_integer("players", players, 2)

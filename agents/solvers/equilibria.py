@@ -182,13 +182,15 @@ def price_of_anarchy(game: Game, tries: int = 32, seed: int = 0) -> PriceOfAnarc
     for solver, result in _distinct(game, tries, seed, None):
         if solver.needs_to_see_the_crowd():
             raise InputError(
-                "This game merges paths of its common noise, and an equilibrium of the merged game is none under the "
-                "true noise. For a price of anarchy, write the game with the tree of all paths."
+                "This game merges paths of its common noise, and an equilibrium of the merged game need not be one "
+                "under the true noise. For a price of anarchy, write the game with the tree of all paths."
             )
         found.append(result)
     found.sort(key=lambda each: -each.welfare)
     if not found:
-        raise InputError("No equilibrium was found, so there is no price of anarchy. See what solve says of the game.")
+        raise InputError(
+            "No equilibrium was found, so there is no price of anarchy. Call solve(game) to see why it falls short."
+        )
     optima = [social_optimum(game, tries=min(tries, _OPTIMUM_TRIES), seed=seed, progress=False)]
     if len(found) > 1:  # The second try climbs from the best equilibrium.
         optima.append(social_optimum(game, tries=2, initial_policy=found[0], seed=seed, progress=False))

@@ -167,7 +167,9 @@ class Solver(ABC):
         if density is None:
             density = problem.default_density(None if players is None else as_integer("players", players, 2))
         elif players is not None:
-            raise InputError("players sizes the default density. Give players or a density, and not both.")
+            raise InputError(
+                "players is the sample size of the default density estimator. Give players or a density, and not both."
+            )
         require_method("density", density, "estimate")
         problem.require_supported(density)
         self.ledger.counter("density_steps")

@@ -25,10 +25,10 @@ def as_warm_start(given: object) -> WarmStart:
         given = load_run(given)
     if isinstance(getattr(given, "policy", given), OwnPolicy):
         raise InputError(
-            "A solver cannot start from a policy that is your own code. To train its run further, resume that."
+            "A solver cannot start from a policy that is your own code. To train it further, resume its run."
         )
     if getattr(given.policy if isinstance(given, Result) else given, "has_memory", False):
-        raise InputError("A solver cannot start from a policy with a memory. To train its run further, resume that.")
+        raise InputError("A solver cannot start from a policy with a memory. To train it further, resume its run.")
     if not isinstance(given, Result):
         return WarmStart(given, None if given is None else "given")
     # With its digest, a sweep notices when the stored run has changed.

@@ -117,6 +117,7 @@ def _exact_response(rules: Rules, crowd: FrozenCrowd, seen: list[Visit]) -> Iter
             if max(-lost.min(), np.abs(at_best).max()) > _TOLERANCE * (1 + np.abs(lost).mean()):
                 yield (
                     f"At node {node} the exact response's regret is negative, or is not 0 at its own actions, so "
-                    "exploitability will be wrong. It must be V − Q."
+                    "exploitability will be wrong. It must be V − Q: the best value less the value of the action "
+                    "taken."
                 )
                 return

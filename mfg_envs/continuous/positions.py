@@ -47,7 +47,9 @@ class Position:
         """(environments, dimension)"""
         seen = [self._read(env) for env in envs]
         if sizes := {len(each) for each in seen} - {self.dimension}:
-            raise InputError(f"position must always return as many numbers; got {self.dimension} and {sizes.pop()}")
+            raise InputError(
+                f"position must always return the same number of coordinates; got {self.dimension} and {sizes.pop()}"
+            )
         rows = np.array(seen, dtype=float).reshape(len(envs), self.dimension)
         if not np.isfinite(rows.sum()):
             raise InputError("position must be finite; got NaN or an infinity")

@@ -107,7 +107,7 @@ class Episodes(ABC, Generic[Crowd]):
 
     def frames(self) -> tuple[Array, ...]:
         """A picture of each episode."""
-        raise InputError("These episodes cannot be drawn")
+        raise InputError("This environment cannot be rendered")
 
     def close(self) -> None:
         """Close what the episodes hold. A later `start` opens it again."""

@@ -28,7 +28,7 @@ class PlannerEnv(gymnasium.Env[Array, Array]):
     def __init__(self, game: Game) -> None:
         self.game = as_game(game)
         if game.horizon is None:
-            raise InputError("A planner needs a horizon: with none, the flow is no crowd of the moment")
+            raise InputError("A planner needs a horizon, since it observes the crowd at each time. Give the game one.")
         self._of_node, self._is_legal = node_features(game.scenarios), uniform_over_legal(game) > 0
         self.observation_space = spaces.Box(-1.0, 1.0, (self._of_node.shape[1] + game.n_states,), np.float32)
         self.action_space = spaces.Box(-1.0, 1.0, (game.n_states * game.n_actions,), np.float32)
@@ -78,7 +78,10 @@ class PlannerEnv(gymnasium.Env[Array, Array]):
         if not (hasattr(planner, "predict") or callable(planner)):
             raise InputError(f"planner must be a model with predict, or a function; got {type(planner).__name__}")
         if graph.merges:
-            raise InputError("This game merges paths, whose crowds differ, so a planner is no table on it. Use a tree.")
+            raise InputError(
+                "This game merges paths, whose crowds differ, so a planner cannot be written as a table. Use a tree "
+                "of all paths for the common noise."
+            )
         flow, table = np.tile(game.initial, (graph.n_nodes, 1)), np.empty(game.shape)
         for node in range(graph.n_nodes):
             seen = self._observe(node, flow[node])

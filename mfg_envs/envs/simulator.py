@@ -123,8 +123,8 @@ class SimulatedEpisodes(Episodes[Flow]):
         makes_a_flow = self._is_of_crowd[index] and (has_horizon or self.game.discount < 1)
         if makes_a_flow and self._ends_at.setdefault(node, terminated) != terminated:
             raise InputError(
-                f"Some of the simulator's episodes end at node {node} while others go on, and flows hold everyone. "
-                "Keep those who leave in a state of their own that pays 0."
+                f"Some of the simulator's episodes end at node {node} while others go on, but a flow must count every "
+                "player at every time. Keep those who leave in a state of their own that pays 0."
             )
         self._place(index, observation)
         return float(paid), terminated, bool(truncated)

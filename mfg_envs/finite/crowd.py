@@ -57,8 +57,8 @@ class LiveCrowd:
         if game.horizon is None:
             flow = "the long run of a policy" if game.stationary else "an occupancy over all time"
             raise InputError(
-                f"A finite crowd needs a horizon: with horizon=None the flow is {flow}, "
-                "while live players feel the crowd of the moment"
+                f"A finite crowd needs a horizon: with horizon=None the flow is {flow}, while each of finitely many "
+                "players reacts to the crowd at the current time. Give the game a horizon."
             )
         self.legal = legal_actions(game)
         self._played = None if self.legal is None else played_actions(self.legal)

@@ -142,7 +142,10 @@ class SignalGame(Game):
 
         self.monotone, self.refuses_temperature = game.monotone, game.refuses_temperature
         if game.exit_states:
-            self.refuses_temperature = "A player who has left may not know it, and would earn entropy. Use none."
+            self.refuses_temperature = (
+                "A player who has left may not know it, and would go on earning the entropy bonus. Leave the "
+                "temperature out."
+            )
         initial = np.zeros(self.histories.before.shape[1])
         initial[: self.histories.count[0]] = game.initial @ self._layers[0].likelihood
         super().__init__(

@@ -218,7 +218,10 @@ def _check_blocks(game: Game, step: Transition, legal: Array | None) -> None:
     if legal is not None:
         leaves &= legal[:, :, None]
     if leaves.any():
-        raise InputError(f"a player leaves its population{place(('state', 'action'), np.argwhere(leaves)[0])}")
+        raise InputError(
+            f"a player leaves its population{place(('state', 'action'), np.argwhere(leaves)[0])}. Each transition must "
+            "stay within one population's states."
+        )
 
 
 def stack(game: Game, steps: Sequence[Transition]) -> Dynamics:

@@ -95,7 +95,10 @@ class SystemicRisk(BuiltInGame):
             later = square[time + 1]
             cost[time] = dt / 2 + later * dt**2
             if not cost[time] > 0:
-                raise InputError(f"With kappa={self.kappa:g} and q={self.q:g} no response is best. Raise kappa to q².")
+                raise InputError(
+                    f"With kappa={self.kappa:g} and q={self.q:g} the cost has no minimum, so no response is best. "
+                    "Raise kappa to q² or more."
+                )
             slope[time] = -dt * (self.q + 2 * later * kept) / (2 * cost[time])
             square[time] = self.kappa * dt / 2 + later * kept**2 - cost[time] * slope[time] ** 2
         return table

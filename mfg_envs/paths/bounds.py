@@ -148,7 +148,10 @@ def exploitability_bounds(
     played = as_crowd_policy(game, policy)
     if tree_fits(game) if exact is None else as_flag("exact", exact):
         if (nodes := tree_size(game.scenarios)) * game.n_states * game.n_actions > max_cells():
-            raise InputError(f"The tree of all paths is too large: it has {nodes:.3g} nodes. Leave exact at None.")
+            raise InputError(
+                f"The tree of all paths is too large: it has {nodes:.3g} nodes. Leave exact at None, to get sampled "
+                "bounds."
+            )
         figure = Score(exact_scores(game, played, game.initial[None])[1][0])
         return Bounds(figure, figure)
     rng = np.random.default_rng(seed)

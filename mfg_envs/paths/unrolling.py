@@ -17,7 +17,9 @@ from mfg_envs.transition import Transition
 
 def as_game_with_horizon(game: object) -> Game:
     if (checked := as_game(game)).horizon is None:
-        raise InputError("A policy that sees the crowd needs a horizon: with none, the flow is no crowd of the moment")
+        raise InputError(
+            "A policy that sees the crowd needs a horizon, since it observes the crowd at each time. Give the game one."
+        )
     return checked
 
 

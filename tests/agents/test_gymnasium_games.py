@@ -76,7 +76,7 @@ def test_a_stored_id_imports_no_module(tmp_path):
     FictitiousPlay(from_gymnasium("FrozenLake-v1", 2)).run(1, tmp_path)
     config = tmp_path / "config.json"
     config.write_text(config.read_text().replace("gym:FrozenLake-v1", "gym:this:FrozenLake-v1"))
-    with pytest.raises(ValueError, match="no code is imported"):
+    with pytest.raises(ValueError, match="never imports code"):
         resume_run(tmp_path, 2)
 
 

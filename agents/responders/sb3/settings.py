@@ -350,7 +350,10 @@ def require_suitable(algorithm: Algorithm, game: GameProfile) -> None:
     if game.sees_image and not any(policy.startswith("MultiInput") for policy in algorithm.policy_aliases):
         raise InputError(f'{name} has no policy for a dict such as "crowd-image". Use ppo, or "crowd-density".')
     if "RecurrentPPO" in families and game.kind == "many starts":
-        raise InputError("With starts the crowd moves exactly, and only a sampled one can carry a memory. Use ppo.")
+        raise InputError(
+            "A recurrent policy cannot be used with starts: the crowd's flow is then computed exactly, and only "
+            "sampled players can carry a memory. Use ppo."
+        )
 
 
 def _classes_in(*modules: str) -> dict[str, type]:
@@ -409,4 +412,4 @@ def _require_device(device: str) -> None:
     try:
         import_extra("torch", "deep").zeros(1, device=device).cpu()
     except (RuntimeError, TypeError, AssertionError, ImportError):
-        raise InputError(f"device={device} is not there: torch cannot compute on it. Use device=cpu.") from None
+        raise InputError(f"device={device} is not available: torch cannot compute on it. Use device=cpu.") from None

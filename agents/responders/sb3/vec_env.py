@@ -92,7 +92,9 @@ class SB3VecEnv(VecEnv):
         if isinstance(inner, SyncVectorEnv):
             return [inner.envs[index].get_wrapper_attr(method_name)(*args, **kwargs) for index in chosen]
         if len(chosen) < self.num_envs:
-            raise InputError(f"A call or a change holds for all {self.num_envs} of these episodes: leave out indices")
+            raise InputError(
+                f"These {self.num_envs} environments share their methods and attributes: leave out indices"
+            )
         if isinstance(inner, AsyncVectorEnv):
             return list(inner.call(method_name, *args, **kwargs))
         answer = getattr(inner, method_name)(*args, **kwargs)
@@ -140,7 +142,10 @@ class WrapCheck(BaseCallback):
 
     def _on_step(self) -> bool:
         if "new_obs" not in self.locals:
-            raise InputError(f"{type(self.model).__name__} does not show its steps, so it cannot take a wrap")
+            raise InputError(
+                f"{type(self.model).__name__} does not show its steps to callbacks, so wrap cannot be checked. Leave "
+                "wrap out."
+            )
         inner: Any = self.training_env.unwrapped
         actions = self.locals.get("clipped_actions", self.locals["actions"])
         seen = normalised(normalisers_of(self.training_env), inner.observations)

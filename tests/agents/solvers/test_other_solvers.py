@@ -95,7 +95,7 @@ def test_the_convex_solver_refuses_with_the_reason():
         (game_of("SIS-v0"), "transitions that depend on the crowd"),
         (game_of("Maze-v0"), "too large .* 10,050,000 cells"),
         (BeachBar(aversion=-1), "convex only if"),
-        (Liar(sticky=False), "depends on the crowd otherwise"),
+        (Liar(sticky=False), "depends on the crowd in another way"),
     ):
         with pytest.raises(ValueError, match=reason):
             solve_convex(game)

@@ -132,7 +132,7 @@ def test_a_vec_env_honours_indices_or_refuses_them():
     assert [flow.max() == 1 for flow in envs.get_attr("flow")] == [False, True]
     envs.set_attr("label", "second", indices=[1])
     assert [hasattr(env, "label") for env in envs.env.envs] == [False, True]
-    with pytest.raises(InputError, match="holds for all 3"):
+    with pytest.raises(InputError, match="These 3 environments share"):
         as_sb3_vec_env(MAKERS["vector"]()).env_method("set_flow", np.eye(50)[:3], indices=1)
 
 

@@ -91,7 +91,7 @@ def test_the_rules_get_positions_and_players_get_observations():
         (lambda env: "left", "must return a number"),
         (lambda env: ((1, 2), 3), "flat tuple"),
         (lambda env: np.nan, "must be finite"),
-        (lambda env: [0] * (1 + env.cell), "as many numbers"),
+        (lambda env: [0] * (1 + env.cell), "the same number of coordinates"),
         (lambda env: np.zeros(4), "A position has 4 numbers"),
     ],
 )

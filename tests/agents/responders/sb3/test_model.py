@@ -43,7 +43,7 @@ def test_ars_goes_on_from_its_weights():
 
 
 def test_a_device_that_is_not_there_is_refused():
-    with pytest.raises(InputError, match="is not there"):
+    with pytest.raises(InputError, match="is not available"):
         SB3Agent("DQN", device=f"cuda:{torch.cuda.device_count()}")
 
 

@@ -109,7 +109,10 @@ def test_a_run_with_a_normaliser_resumes_bit_for_bit(algorithm, tmp_path):
         ({"callback": Counter}, "not a class"),
         ({"callback": [3]}, "callback must be"),
         ({"logit_range": -1}, "logit_range"),
-        *(({"device": name}, "is not there") for name in ("cuda:99", "mps:99", "xpu:99", "meta", "nonsense", "cuda:x")),
+        *(
+            ({"device": name}, "is not available")
+            for name in ("cuda:99", "mps:99", "xpu:99", "meta", "nonsense", "cuda:x")
+        ),
     ],
 )
 def test_bad_arguments_are_refused_before_any_step(settings, message):
