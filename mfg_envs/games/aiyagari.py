@@ -60,7 +60,8 @@ class Aiyagari(Game):
         risk_aversion: σ, from 0.1 to 20, or from 0 with `n_amounts=None`.
         grid_power: The levels of wealth are `max_wealth` · xᵖ for evenly spaced x. A power p of 2 puts more near 0.
         max_saving: The most by which wealth can rise in one step, or None for no limit.
-        n_amounts: The number of amounts, which must be odd. None keeps the next wealth on the grid.
+        n_amounts: The number of amounts, which must be odd. None keeps the next wealth on the grid, which a subclass
+            needs if it overrides `reward`, `transition` or `action_mask`.
         productivity: Z in the steady state.
         horizon: The last time of a transition, or None for the steady state.
         productivity_path: Z at the times 0, 1 and so on, which comes as a surprise at time 0. The last one stays for
@@ -98,6 +99,12 @@ class Aiyagari(Game):
             raise InputError(f"n_amounts must be odd, so that one lies in the middle; got {n_amounts}")
         if n_amounts is None and horizon is not None:
             raise InputError("A horizon needs savings between grid points: give n_amounts, or use Aiyagari-v1")
+        for rule in () if n_amounts is None else ("reward", "transition", "action_mask"):
+            if getattr(type(self), rule) is not getattr(Aiyagari, rule):
+                raise InputError(
+                    f"{type(self).__name__} overrides {rule}, but the amounts and the steady state are worked out for "
+                    "Aiyagari's own rules. Pass n_amounts=None, or write the economy with savings_transition."
+                )
         scenarios, steady = ScenarioGraph.chain(horizon), as_positive("productivity", productivity)
         check_size(scenarios.n_nodes, count * size, n_actions)
         self._productivity = _as_path(productivity_path, steady, scenarios)

@@ -114,3 +114,11 @@ def test_a_savings_transition_keeps_the_mean_and_follows_the_incomes():
     np.testing.assert_allclose(moves.sum(axis=3), changes.repeat(20, axis=0).reshape(12, 5, 3), atol=1e-12)
     with pytest.raises(InputError, match="next_wealth must have shape"):
         savings_transition(levels, targets[:8], changes)
+
+
+@pytest.mark.parametrize("rule", ["reward", "transition", "action_mask"])
+def test_a_subclass_with_other_rules_is_refused_the_amounts_of_these_rules(rule):
+    changed = type("Changed", (Aiyagari,), {rule: lambda *arguments: getattr(Aiyagari, rule)(*arguments)})
+    with pytest.raises(InputError, match=f"overrides {rule}.*n_amounts=None"):
+        changed(8)
+    assert changed(8, n_amounts=None).shape == (1, 16, 8)
