@@ -29,7 +29,8 @@ _BRAESS_ROUTES = RouteTable.of(np.zeros(3, int), np.array([3, 2, 2]), np.array([
 _MAX_ROUTES = 10_000
 # Rounding hides a smaller gap.
 _LEAST_GAP = 1e-12
-# Tolls are those of the optimum if they differ from the marginal costs by less than this share of the highest.
+# Tolls are those of the optimum if they differ from the marginal costs by less than this share of the highest,
+# and of each route's marginal cost.
 _SAME_TOLLS = 1e-2
 
 
@@ -309,9 +310,11 @@ class Routing(Game):
         volumes = self._volumes(crowd[None])
         link_costs, (gap, listed, paid) = self._links.costs(volumes), self._gaps(crowd, social=True)
         external = self._along_routes(self._links.at_marginal_cost().costs(volumes) - link_costs)[0][self._exists]
-        if np.abs(tolls[self._exists] - (external - external.min())).max() <= _SAME_TOLLS * np.ptp(external):
+        costs = self._along_routes(link_costs)[0]
+        scale = np.minimum(np.ptp(external), costs[self._exists] + external)
+        if (np.abs(tolls[self._exists] - (external - external.min())) <= _SAME_TOLLS * scale).all():
             return gap - listed
-        least = (self._along_routes(link_costs)[0] + tolls).min(axis=1, initial=np.inf, where=self._exists)
+        least = (costs + tolls).min(axis=1, initial=np.inf, where=self._exists)
         states = np.flatnonzero(CheapestRoutes(self._graph, link_costs[0]).costs < least - paid * _LEAST_GAP)
         if not len(states):
             return 0.0

@@ -220,6 +220,15 @@ def test_a_toll_that_drivers_would_leave_the_actions_to_avoid(count, toll, flows
         np.testing.assert_allclose(result.statistics["link_flow"], [flows], atol=1e-5)
 
 
+def test_a_high_toll_elsewhere_does_not_hide_a_toll_that_drivers_would_avoid():
+    # The optimum charges the first pair 200. The second has free roads that take 1 and 1.5, and only one is an action.
+    game = Routing(["1 2 1 1 1 200 1", "3 4 1 1 1 0 1", "3 4 1 1 1.5 0 1"], ["Origin 1 2 : 1;", "Origin 3 4 : 1;"])
+    tolls = social_optimum(game).tolls
+    assert solve(game.with_tolls(tolls)).converged
+    with pytest.warns(GameWarning, match="routes are missing"):
+        assert solve(game.with_tolls(tolls + np.array([[0], [1.5]]))).converged is False
+
+
 CITY = grid_city(10)
 
 
