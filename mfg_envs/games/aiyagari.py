@@ -183,7 +183,8 @@ class Aiyagari(Game):
         found = []
         if at_cap > _NOTICEABLE:
             found.append(
-                f"{at_cap:.0%} of the households are at the cap on wealth. At an equilibrium, raise max_wealth."
+                f"{at_cap:.0%} of the households are at the cap on wealth. If this flow is an equilibrium, raise "
+                "max_wealth."
             )
         if mass[rise > 0].sum() < _NOTICEABLE**2:
             is_barred = self._max_saving < self._levels[1]
@@ -191,7 +192,9 @@ class Aiyagari(Game):
             coarse = "the grid may be too coarse for that. Raise n_wealth or grid_power"
             found.append(f"Nobody saves: {cause if is_barred else coarse}.")
         elif at_limit > _NOTICEABLE:
-            found.append(f"{at_limit:.0%} of the households save all they may. At an equilibrium, raise max_saving.")
+            found.append(
+                f"{at_limit:.0%} of the households save all they may. If this flow is an equilibrium, raise max_saving."
+            )
         return found
 
     def _steady_state(self, productivity: float, changes: Array, discount: float) -> SteadyState:

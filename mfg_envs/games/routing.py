@@ -225,12 +225,12 @@ class Routing(Game):
 
     def missing_actions(self, flow: Flow, social: bool) -> str | None:
         gap, listed, _ = self._gaps(flow[0], social)
-        remedy = "Make the game with routes='auto', or if it was, with another gap."
+        remedy = "Make the game with routes='auto'. If you already do, give it another gap."
         if self.charged_tolls is not None and not social:
             gap += self._gain_around_tolls(flow[0], self.charged_tolls[0])
             remedy = (
-                "Routes that are no action pay nothing of with_tolls. Put the tolls in the network's file, with a "
-                "toll_weight and routes='auto', or give a higher number of routes."
+                "with_tolls charges nothing on routes that are not among the game's actions. Put the tolls in the "
+                "network's file, with a toll_weight and routes='auto', or give a higher number of routes."
             )
         if gap - listed <= max(listed, self.target_gap):
             return None
