@@ -60,6 +60,8 @@ plugins:
 
 nav:
   - Home: index.md
+  - install.md
+  - quick-start.md
   - tutorial.md
   - I have an algorithm:
       - plug-in-an-agent.md
@@ -80,16 +82,23 @@ nav:
       - welfare.md
       - common-noise.md
   - I want a benchmark figure:
+      - which-scores-to-trust.md
       - score.md
       - tune.md
       - sweeps.md
-      - paper.md
-      - performance.md
-  - Reference:
-      - games/README.md
+  - For every task:
       - runs.md
-      - formats.md
+      - troubleshooting.md
+  - Reference:
+      - what-works-where.md
+      - games/README.md
       - model.md
+      - learning-reference.md
+      - modelling-reference.md
+      - commands-reference.md
+      - formats.md
+      - performance.md
+      - paper.md
       - comparison.md
   - API reference:
       - Overview: api.md

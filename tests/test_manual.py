@@ -67,6 +67,11 @@ def test_game_pages_are_current():
     assert {page.name: page.read_text(encoding="utf-8") for page in (ROOT / "docs/games").glob("*.md")} == expected
 
 
+def test_what_works_where_is_current():
+    maker = runpy.run_path(ROOT / "docs/make_what_works_where.py")
+    assert maker["PAGE"].read_text(encoding="utf-8") == maker["page"](), "Run python docs/make_what_works_where.py"
+
+
 def test_every_public_name_is_in_the_manual():
     # Only code counts: "Game" or "tabulate" in a sentence documents nothing.
     spans = [span for page in PAGES for _, span in re.findall(r"(`+)(.+?)\1", page.read_text(encoding="utf-8"), re.S)]

@@ -18,6 +18,7 @@ GAMES = {
     "populations": ("PredatorPrey-v0", {"side": 2, "horizon": 1}),
     "masks and a crowd of actions": ("Charging-v0", {"horizon": 2, "capacity": 4, "recombine": False}),
     "masks and a stationary crowd": ("Aiyagari-v0", {"n_wealth": 5, "max_wealth": 8.0, "discount": 0.5}),
+    "hidden states": ("SISSymptoms-v0", {"horizon": 1}),
     "continuous": ("Execution-v0", {"horizon": 1}),
     "simulator": (f"{EXAMPLES}/beach_simulator.py:BeachSimulator", {"n_states": 4, "horizon": 1}),
 }
@@ -41,6 +42,7 @@ NEED_A_TABLE = (*NEED_THE_MODEL, "mirror-descent", "learned-model")
 # Every other pair must work.
 REFUSALS = {
     ("solver", "convex", "crowd in transitions"): "transitions that depend on the crowd",
+    ("solver", "convex", "hidden states"): "transitions that depend on the crowd",
     ("agent", "dyna", "simulator"): "needs a reset",
     ("solver", "convex", "populations"): "declares no log_aversion",
     ("solver", "convex", "masks and a crowd of actions"): "reads the crowd's actions",
@@ -80,6 +82,7 @@ def refusal_of(kind, name, game):
     """A solver may refuse a kind of game only for want of the model, a table or discrete actions."""
     if name == "moments":
         reasons = {"no horizon": "horizon", "masks and a stationary crowd": "horizon", "simulator": "model"}
+        reasons["hidden states"] = "signals"
         return "finite game" if game.startswith("continuous") else reasons.get(game)
     if kind == "solver":
         if name in NEED_A_TABLE and game == "many starts":
