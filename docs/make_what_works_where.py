@@ -27,8 +27,8 @@ TEXT = """# What works where
 These tables show which solvers, agents and density estimators accept which kinds of game. They are generated from
 [a test](../tests/agents/test_registry_contract.py) that tries each pair on one small game of that kind.
 
-- **yes** means that the pair plays two rounds, and gives the same numbers if it is stopped and resumed. It does not say how
-  well the method learns: [the leaderboard](score.md) shows that.
+- **yes** means that the pair plays two rounds, and gives the same numbers if it is stopped and resumed. It does not say
+  how well the method learns: [the leaderboard](score.md) shows that.
 - **no** means that the pair is refused, with a message that gives the reason.
 
 Each column has the name that you give to `--solver`, `--agent` or `--density`.
@@ -41,16 +41,16 @@ Fictitious play and self-play also need an agent that accepts the game. Mirror d
 
 ## Solvers that need the model
 
-`auto` is the solver behind `solve`, and `moments` finds a policy that sees the crowd. `convex` also requires that the crowd
-enters the game only through a logarithmic penalty on crowding. [Which solver when](solvers.md) helps you to choose.
+`auto` is the solver behind `solve`, and `moments` finds a policy that sees the crowd. `convex` also requires that the
+crowd enters the game only through a logarithmic penalty on crowding. [Which solver when](solvers.md) compares them.
 
 {planners}
 
 ## Agents
 
-The agents are tested within fictitious play. An answer in parentheses is not tested, but that agent meets the game through
-the same code as `ppo` or `dqn`. The agent `dyna` accepts a simulator only if that can be reset to a chosen state, which the
-test's simulator cannot.
+The agents are tested within fictitious play. An answer in parentheses is not tested, but that agent meets the game
+through the same code as `ppo` or `dqn`. The agent `dyna` accepts a simulator only if that can be reset to a chosen
+state, which the test's simulator cannot.
 
 {agents}
 
