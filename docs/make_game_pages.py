@@ -1,4 +1,4 @@
-"""Writes the games' pages and pictures from their docstrings. Run it after a change to a game.
+"""Writes the games' pages and pictures, and the table of `mfg list`. Run it after a change to a game.
 
 Ids on the command line limit which pictures are drawn. That of a continuous game takes minutes of training.
 """
@@ -9,18 +9,41 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from gymnasium import spaces
+
 from mfg_agents import FictitiousPlay, SB3Agent, plot, solve
 from mfg_envs import ContinuousGame, Game, list_games, make_game
 from mfg_envs.games import Charging, KrusellSmith
-from mfg_scripts.commands.list import HEADER, facts
-from mfg_scripts.text import markdown_table
+from mfg_scripts.commands.list import TABLE
+from mfg_scripts.text import markdown_table, text_table
 
 FOLDER = Path(__file__).parent / "games"
+HEADER = ("nodes", "states", "actions", "horizon", "populations", "monotone", "common noise")
 CONTINUOUS_ROUNDS = 30
 # Merged paths would hide what these games are about.
 SEE_THE_CROWD = (Charging, KrusellSmith)
 # Six digits would take these many minutes.
 TOLERANCES = {"Maze-v0": 1e-3, "BeachBarRandomClosing-v0": 1e-4}
+
+
+def _size(space: "spaces.Box | spaces.Discrete[Any]") -> object:
+    return f"Box({space.shape[0]})" if isinstance(space, spaces.Box) else int(space.n)
+
+
+def facts(game: Game | ContinuousGame) -> tuple[object, ...]:
+    noise = "yes" if game.scenarios.has_common_noise else "no"
+    if game.scenarios.merges:
+        noise = "yes (merged)"
+    monotone = {True: "yes", False: "no", None: "unknown"}[game.monotone]
+    if isinstance(game, ContinuousGame):
+        sizes = _size(game.state_space), _size(game.action_space)
+        return (game.scenarios.n_nodes, *sizes, game.horizon, 1, monotone, noise)
+    return (*game.shape, "none" if game.horizon is None else game.horizon, len(game.populations), monotone, noise)
+
+
+def listing() -> str:
+    """What `mfg list` prints."""
+    return text_table([("game", *HEADER), *((name, *facts(make_game(name))) for name in list_games())]) + "\n"
 
 
 def options_of_solve(name: str, game: Game | ContinuousGame) -> dict[str, Any]:
@@ -90,6 +113,7 @@ def main() -> None:
         plot({"flow": result}, shown(game), FOLDER / f"{name}.png")
     for file, text in pages().items():
         (FOLDER / file).write_text(text, encoding="utf-8")
+    TABLE.write_text(listing(), encoding="utf-8")
 
 
 if __name__ == "__main__":

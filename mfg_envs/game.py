@@ -274,7 +274,11 @@ class Game(BaseGame):
         return None
 
     def guess_optimum(self) -> ArrayLike | None:
-        """Offer `social_optimum` a first policy, in the form of `guess_equilibrium`."""
+        """Offer `social_optimum` a first policy, as `guess_equilibrium` does for `solve`.
+
+        Returns:
+            Probabilities in shape (nodes, states, actions), or None if the game has no guess.
+        """
         return None
 
     def gap_and_goal(self, flow: Flow, social: bool) -> tuple[float, float]:

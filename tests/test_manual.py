@@ -62,8 +62,10 @@ def test_links():
     assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
 
 
-def test_game_pages_are_current():
-    expected = runpy.run_path(ROOT / "docs/make_game_pages.py")["pages"]()
+def test_game_pages_and_the_list_of_games_are_current(mfg):
+    maker = runpy.run_path(ROOT / "docs/make_game_pages.py")
+    assert mfg("list")[1] == maker["listing"]()
+    expected = maker["pages"]()
     assert {page.name: page.read_text(encoding="utf-8") for page in (ROOT / "docs/games").glob("*.md")} == expected
 
 

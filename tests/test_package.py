@@ -84,9 +84,9 @@ def test_heavy_libraries_are_imported_only_when_used():
 
 
 def test_listing_the_games_imports_neither_solvers_nor_sparse_matrices():
-    code = "import sys, mfg_scripts.cli as cli; cli.main(['list']); print(*sys.modules)"
+    code = "import sys, mfg_envs, mfg_scripts.cli as cli; cli.main(['list']); print(*sys.modules)"
     words = set(subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split())
-    assert {"Braess-v0", "mfg_envs"} <= words
+    assert "Braess-v0" in words
     assert not words & {"mfg_agents", "scipy.sparse", "scipy.linalg", "scipy.special", "matplotlib", "pettingzoo"}
 
 

@@ -65,7 +65,7 @@ class SB3Agent:
         dueling: whether to give DQN's standard network a dueling head.
         logit_range: each round starts by scaling an actor's logits down, until no two in one state differ by more than
             this. So it explores again when the flow has moved. None leaves them as they are. "auto" means 1, 3 on a
-            Gymnasium game with long episodes, and None with `starts`.
+            Gymnasium game with long episodes, and None with `starts` or in self-play on tables.
         normalize_advantage: passed to the algorithms that have this argument. None leaves it at their own default.
         callback: a Stable-Baselines3 callback or a list of them, for each round's call of `learn`.
         wrap: a function from a `VecEnv` to a `VecEnv` around it, such as `VecNormalize`. Each round calls it once.

@@ -69,7 +69,7 @@ def of_particles():
         state_names=["x", "y"],
         own_flow=SimpleNamespace(states=np.linspace(0, 1, 40).reshape(2, 10, 2)),
         policy=SimpleNamespace(
-            scales=SimpleNamespace(state_range=[(0, 1)] * 2, is_periodic=[False] * 2, is_one_hot=False)
+            scales=SimpleNamespace(state_range=np.array([(0, 1)] * 2), is_periodic=[False] * 2, is_one_hot=False)
         ),
     )
     return particles.plot_densities(result, "run", [[0, 1]])

@@ -185,9 +185,10 @@ def test_the_helpers_give_a_users_solver_the_built_in_numbers(tmp_path):
             self.responder.load_state_dict(state)
 
     Mine(SMALL, QLearningAgent(500), 4).run(1, tmp_path)
+    uniform = mfg_envs.uniform_policy(SMALL)  # A given start has its exact flow, as Mine's has.
     mine, ours = (
         resume_run(tmp_path, 3, solver=Mine),
-        FictitiousPlay(SMALL, QLearningAgent(500), seed=4, step_size=1).run(3),
+        FictitiousPlay(SMALL, QLearningAgent(500), seed=4, step_size=1, initial_policy=uniform).run(3),
     )
     for name in ("exploitability", "env_steps", "density_steps"):
         np.testing.assert_allclose(mine.metrics[name], ours.metrics[name], rtol=1e-9)

@@ -54,12 +54,12 @@ def test_values_stop_at_the_horizon():
     assert agent.values(env)[0, 0] == pytest.approx(2.71, abs=0.05)
 
 
-def test_dqn_responds_without_exploring_and_ppo_with_probabilities():
-    greedy, mixed = (
-        agent.best_response(arena(SMALL, agent), 0) for agent in (SB3Agent(name, 512) for name in ("dqn", "ppo"))
-    )
-    assert set(np.unique(greedy)) == {0, 1}
+def test_a_response_is_greedy_unless_ppo_is_asked_for_its_probabilities():
+    agents = SB3Agent("DQN", 512), SB3Agent("PPO", 512), SB3Agent("PPO", 512, greedy=False)
+    dqn, greedy, mixed = (agent.best_response(arena(SMALL, agent), 0) for agent in agents)
+    assert set(np.unique(dqn)) == set(np.unique(greedy)) == {0, 1}
     assert 0 < mixed.min() < mixed.max() < 1
+    np.testing.assert_array_equal(greedy.argmax(axis=2), mixed.argmax(axis=2))
 
 
 @pytest.mark.parametrize(

@@ -103,7 +103,7 @@ def test_self_play_returns_the_network_and_resumes(algorithm, settings, is_store
 
 @pytest.mark.parametrize("solver", [partial(FictitiousPlay, initial_weight=0), SelfPlay])
 def test_without_starts_the_response_is_the_networks_table(solver):
-    learner = agent(**CONVOLVES)
+    learner = agent(**CONVOLVES, greedy=False)
     loop = solver(BEACH, learner)
     env = make_env(BEACH, loop.crowd().flow, IMAGE)
     result, network = loop.run(1), learner.model.policy

@@ -76,7 +76,7 @@ def test_a_callback_can_end_a_round():
 
 @pytest.mark.parametrize("single", [False, True])
 def test_a_normaliser_keeps_its_statistics_and_the_response_sees_through_it(single):
-    agent = SB3Agent("PPO", 128, num_envs=8, wrap=VecNormalize)
+    agent = SB3Agent("PPO", 128, num_envs=8, wrap=VecNormalize, greedy=False)
     env = make_env(SMALL, observation="features") if single else arena(SMALL, agent)
     for seed in range(2):
         response = agent.best_response(env, seed)
