@@ -23,12 +23,7 @@ from mfg_scripts.scoring.scores import FOLDER, TRACKS, baselines_of, load_track
 from mfg_scripts.scoring.tables import as_latex, latex_tables, tables_of
 from mfg_scripts.sweeps.jobs import Job, run_job
 
-
-def needs_baselines(track):
-    return pytest.mark.skipif(not any((FOLDER / track).glob("*.json")), reason="run make_leaderboard.py")
-
-
-OF_AGENTS = [pytest.param(name, marks=needs_baselines(name)) for name in TRACKS if not load_track(name).scores_solvers]
+OF_AGENTS = [name for name in TRACKS if not load_track(name).scores_solvers]
 QUICK = ("--quick", "--workers", 1, "--out", "out")
 PLUG_INS = """
 import copy, numpy as np, mfg_agents
@@ -80,7 +75,6 @@ def stored(folder):
     return json.loads((folder / "score.json").read_text(), parse_constant=lambda word: pytest.fail(f"{word} in JSON"))
 
 
-@needs_baselines("tables")
 def test_the_exact_agent_scores_one_beside_the_baselines_and_a_second_call_plays_nothing(mfg, tmp_path, blank_pictures):
     status, output, _ = mfg("score", "exact", "--workers", 1, "--out", "out", "--label", "=ppo")
     score = stored(tmp_path / "out")
@@ -350,7 +344,6 @@ def test_a_label_stays_text_in_latex(label):
     assert read == " ".join(label.split())
 
 
-@needs_baselines("tables")
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs a LaTeX installation")
 @pytest.mark.parametrize(
     "label",
