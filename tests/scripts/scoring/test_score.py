@@ -262,7 +262,7 @@ def test_a_file_of_the_users_is_never_replaced(name, refused, tmp_path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"track_version": 2}, "is for version 2 of the track tables"),
+        ({"track_version": 1}, "is for version 1 of the track tables"),
         ({"track_digest": "0"}, "Score that agent again"),
         ({"runs": []}, "one run for each task and seed"),
         ({"runs": [{"task": "beach"}]}, "is not a score.json"),

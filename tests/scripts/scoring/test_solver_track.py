@@ -15,7 +15,7 @@ from mfg_agents import load_run
 from mfg_agents.recipes.recipe import build_game
 from mfg_scripts.scoring.comparison import compare, curve_with_band
 from mfg_scripts.scoring.measuring import _uniform_exploitability, measure, plan_tasks, powers_used
-from mfg_scripts.scoring.scores import FOLDER, RunScore, Score, baselines_of, load_track, read_score
+from mfg_scripts.scoring.scores import RunScore, Score, baselines_of, load_track, read_score
 from mfg_scripts.scoring.tables import by_task, leaderboards
 from mfg_scripts.sweeps import running
 from mfg_scripts.sweeps.jobs import Job, run_job
@@ -302,10 +302,6 @@ def test_the_track_has_every_kind_of_game():
     assert replace(track, starts={}).digest != track.digest
 
 
-needs_baselines = pytest.mark.skipif(not any((FOLDER / "solvers").glob("*.json")), reason="run make_leaderboard.py")
-
-
-@needs_baselines
 def test_the_baselines_were_measured_under_the_present_rules():
     track = load_track("solvers")
     baselines = {score.label: score for score in baselines_of(track)}
@@ -324,7 +320,6 @@ def test_the_baselines_were_measured_under_the_present_rules():
         assert max(run.steps for run in score.runs) <= track.budget
 
 
-@needs_baselines
 def test_the_games_are_still_those_that_the_baselines_played():
     track = load_track("solvers")
     score = next(score for score in baselines_of(track) if not score.refusals)
@@ -332,7 +327,6 @@ def test_the_games_are_still_those_that_the_baselines_played():
         assert _uniform_exploitability(track, task, run.seed) == pytest.approx(run.uniform_exploitability, rel=1e-3)
 
 
-@needs_baselines
 def test_a_control_with_a_tenth_of_the_budget_ranks_below_its_full_run():
     track = load_track("solvers")
     baselines = {score.label: score for score in baselines_of(track)}
