@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import sb3_contrib
 import stable_baselines3
+import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.utils import obs_as_tensor
 
 from mfg_envs.arrays import Array
 
@@ -22,7 +24,8 @@ class _ExploresByEpisode:
     ) -> tuple[Array, Array]:
         mean = 1.0 if self.num_timesteps < learning_starts else self.exploration_rate
         rates = mean + min(mean, 1 - mean) * ((2 * np.arange(n_envs) + 1) / n_envs - 1)
-        greedy, _ = self.policy.predict(self._last_obs, deterministic=True)
+        with torch.no_grad():  # `predict` would take twice as long, to check what the rollout has already settled.
+            greedy = self.policy(obs_as_tensor(self._last_obs, self.device), deterministic=True).cpu().numpy()
         random = self.action_space.np_random
         actions = np.where(random.random(n_envs) < rates, random.integers(self.action_space.n, size=n_envs), greedy)
         return actions, actions

@@ -205,8 +205,9 @@ DEFAULTS = (
     Row(algorithm="DQN", game="finite", settings={
         **_SHORT, "target_update_interval": _target_interval,
         "learning_rate": 0.01, "learning_starts": 0, "batch_size": 256,
-        "train_freq": lambda size: size.short_rollout,
-        "gradient_steps": lambda size: max(size.short_rollout * size.num_envs // 64, 1),
+        # The library spends more on starting a rollout and an update than on their arithmetic, so they come in blocks.
+        "train_freq": lambda size: 2 * size.short_rollout,
+        "gradient_steps": lambda size: max(3 * size.short_rollout * size.num_envs // 128, 2),
         "exploration_initial_eps": 0.5, "exploration_final_eps": 0.5,
     }),
     # Random actions at the start of each round would leave the states that matter, and swamp the rewards' scale.
@@ -218,6 +219,8 @@ DEFAULTS = (
         "gradient_steps": lambda size: max(size.rollout * size.num_envs // 96, 1),
         "ent_coef": "auto_0.05", "tau": 0.05,
     }),
+    # The noise of the later actions in a sum of rewards hides the first one's effect. Only long episodes need the reach.
+    Row(algorithm="off-policy", actions="box", game="continuous", settings={"n_steps": 2}),
     # A faster deterministic actor follows an untrained critic to a bound, where its gradient vanishes.
     # Its targets move only when the actor does, and so move further.
     Row(algorithm="TD3", settings={
@@ -290,6 +293,9 @@ def _default_network(algorithm: Algorithm, game: GameProfile) -> dict[str, objec
     network: dict[str, object] = {"net_arch": [64, 64], "optimizer_kwargs": {"fused": True}, "lstm_hidden_size": 32}
     if game.has_box_actions and "on-policy" in families:
         network["log_std_init"] = -1.0
+    elif game.has_box_actions and "off-policy" in families:
+        # The actor follows the critic's slope in the action, which is slight. A narrow critic leaves a bias in it.
+        network["net_arch"] = {"pi": [64, 64], "qf": [128, 128]}
     if game.kind == "finite" and {"plain PPO", "A2C"} & families:
         network["activation_fn"] = "ReLU"
     if "DQN" in families:  # TQC keeps the library's quantiles, since the number that it drops assumes them.
