@@ -71,7 +71,7 @@ class SB3Agent:
         wrap: a function from a `VecEnv` to a `VecEnv` around it, such as `VecNormalize`. Each round calls it once.
         max_grad_norm: the norm at which the algorithm clips its gradient. None leaves it at the algorithm's default. So
             does "auto", except that it means 5 for A2C, and for PPO with `starts` or in fictitious play on tables.
-        first_effort: an algorithm with a replay buffer takes this many times its `gradient_steps` in the first round.
+        first_effort: an algorithm with a replay buffer takes this many times its `gradient_steps` in rounds 1 and 2.
             "auto" means 3 for a `Box` of actions, and 1 for discrete ones or if you give `gradient_steps`.
         greedy: whether an actor's table takes its most likely action, in place of its probabilities. "auto" means True
             for PPO in fictitious play on tables, where the noise by which it explores would stay in the average.

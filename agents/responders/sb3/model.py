@@ -46,7 +46,7 @@ class Plan(NamedTuple):
     #: The learning rate of round j starts at j^−`decay` of its setting, and falls to the share `last_rate` of that.
     decay: float
     last_rate: float
-    #: A network that has learned nothing yet takes this many times its `gradient_steps`.
+    #: The first two rounds take this many times the `gradient_steps`.
     first_effort: int
     greedy: bool
     dueling: bool
@@ -159,7 +159,7 @@ def build_model(plan: Plan, env: VecEnv, round: int) -> BaseAlgorithm:
     if "TD3" in plan.families:  # It explores by noise alone.
         zeros = np.zeros(plan.game.shape[2])
         settings.setdefault("action_noise", NormalActionNoise(zeros, zeros + _ACTION_NOISE))
-    if round == 1 and settings.get("gradient_steps", 0) > 0:
+    if round <= 2 and settings.get("gradient_steps", 0) > 0:
         settings["gradient_steps"] *= plan.first_effort
     if isinstance(rate := settings.get("learning_rate"), int | float):
         settings["learning_rate"] = _falling_rate(rate * round**-plan.decay, plan.last_rate)

@@ -211,16 +211,20 @@ DEFAULTS = (
         "exploration_initial_eps": 0.5, "exploration_final_eps": 0.5,
     }),
     # Random actions at the start of each round would leave the states that matter, and swamp the rewards' scale.
-    # So would the losses of a poor start, if the buffer kept them. The average keeps even the first response, which
-    # starts from nothing and so needs the most updates.
+    # So would the losses of a poor start, if the buffer kept them. The average keeps even the first responses, which
+    # need the most updates: one starts from nothing, and the next meets a crowd that is no longer random.
     Row(algorithm="off-policy", actions="box", settings={
         "buffer_size": lambda size: size.recent_steps, "learning_starts": 0, "first_effort": 3,
         "batch_size": 256, "n_steps": 5, "train_freq": lambda size: size.rollout,
         "gradient_steps": lambda size: max(size.rollout * size.num_envs // 96, 1),
         "ent_coef": "auto_0.05", "tau": 0.05,
     }),
-    # The noise of the later actions in a sum of rewards hides the first one's effect. Only long episodes need the reach.
-    Row(algorithm="off-policy", actions="box", game="continuous", settings={"n_steps": 2}),
+    Row(algorithm="off-policy", actions="box", game="continuous", settings={
+        # In a longer sum of rewards, the noise of the later actions hides the effect of the first.
+        "n_steps": 2,
+        # A critic that first trains on the beginnings of episodes alone can lead the actor to a bound.
+        "most_envs": lambda size: max(_power_of_two_below(1024 // size.length), 32),
+    }),
     # A faster deterministic actor follows an untrained critic to a bound, where its gradient vanishes.
     # Its targets move only when the actor does, and so move further.
     Row(algorithm="TD3", settings={
