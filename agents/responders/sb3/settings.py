@@ -88,10 +88,9 @@ class Sizes(NamedTuple):
         """The steps of one environment in a round."""
         return max(self.steps // self.num_envs, 1)
 
-    @property
-    def short_rollout(self) -> int:
-        """The steps of one environment in which all together take 128, or fewer in a very short round."""
-        return max(min(128, self.steps // 32) // self.num_envs, 1)
+    def short_rollout(self, together: int = 128) -> int:
+        """The steps of one environment in which all take `together`, or fewer in a round of under 4,096 steps."""
+        return max(min(self.steps, 4096) * together // 4096 // self.num_envs, 1)
 
     @property
     def rollout(self) -> int:
@@ -184,14 +183,14 @@ DEFAULTS = (
     Row(algorithm="PPO", actions="box", settings={"n_steps": 16, "n_epochs": 4}),
     # An actor must regain its softened logits in every round. At a rate that decays it falls behind the flow.
     Row(algorithm="A2C", game="finite", settings={
-        **_SHORT, "decay": 0.0, "n_steps": lambda size: 4 * size.short_rollout,
+        **_SHORT, "decay": 0.0, "n_steps": lambda size: 4 * size.short_rollout(),
         # With one update a rollout, it needs a longer round to change its mind.
         "steps": lambda size: max(2 * _SHORT_ROUND(size), size.length * size.num_envs),
         "gae_lambda": 0.9, "learning_rate": 0.01,
     }),
     Row(algorithm="plain PPO", game="finite", settings={
-        **_SHORT, "decay": 0.0, "n_steps": lambda size: 4 * size.short_rollout, "batch_size": 512, "max_grad_norm": 5.0,
-        "greedy": True,
+        **_SHORT, "decay": 0.0, "n_steps": lambda size: 4 * size.short_rollout(), "batch_size": 512,
+        "max_grad_norm": 5.0, "greedy": True,
     }),
     # Shorter rollouts miss a cost at the end of the game for several rounds, which the average keeps.
     Row(algorithm="MaskablePPO", settings={"n_steps": 16, "gae_lambda": 0.95}),
@@ -206,8 +205,8 @@ DEFAULTS = (
         **_SHORT, "target_update_interval": _target_interval,
         "learning_rate": 0.01, "learning_starts": 0, "batch_size": 256,
         # The library spends more on starting a rollout and an update than on their arithmetic, so they come in blocks.
-        "train_freq": lambda size: 2 * size.short_rollout,
-        "gradient_steps": lambda size: max(3 * size.short_rollout * size.num_envs // 128, 2),
+        "train_freq": lambda size: size.short_rollout(256),
+        "gradient_steps": lambda size: max(3 * size.short_rollout(256) * size.num_envs // 256, 2),
         "exploration_initial_eps": 0.5, "exploration_final_eps": 0.5,
     }),
     # Random actions at the start of each round would leave the states that matter, and swamp the rewards' scale.

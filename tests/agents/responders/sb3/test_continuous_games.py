@@ -96,12 +96,27 @@ def test_a_replay_buffer_holds_recent_rewards_about_one_baseline_and_in_one_unit
 @pytest.mark.parametrize(
     ("settings", "effort"), [({}, 3), ({"gradient_steps": 2}, 1), ({"gradient_steps": 1, "first_effort": 2}, 2)]
 )
-def test_the_first_round_takes_more_gradient_steps_unless_the_user_gave_their_number(settings, effort):
+def test_the_first_two_rounds_take_more_gradient_steps_unless_the_user_gave_their_number(settings, effort):
     agent, env, updates = SB3Agent("TD3", 32, 4, **settings), mfg_envs.make_vec_env(Aim(), num_envs=4), []
-    for seed in range(2):
+    for seed in range(3):
         agent.best_response(env, seed)
         updates.append(agent.model._n_updates)
-    assert updates[0] == effort * updates[1] > 0
+    assert updates[0] == updates[1] == effort * updates[2] > 0
+
+
+@pytest.mark.parametrize("horizon", [5, 20, 31])
+def test_a_replay_buffer_holds_whole_episodes_before_the_first_update(horizon):
+    ended = []
+
+    def stop_at_the_first_update(frame, _):
+        ended.append(frame["dones"].all())
+        return len(ended) < frame["self"].train_freq.frequency
+
+    agent = SB3Agent("TD3", callback=stop_at_the_first_update)
+    solver = SelfPlay(mfg_envs.make_game("Execution-v0", horizon=horizon), agent, density=ParticleDensity(50))
+    solver.play_round()
+    assert any(ended)
+    assert agent.model._n_updates == 0
 
 
 def test_sac_goes_on_with_its_optimisers_and_entropy_coefficient():
