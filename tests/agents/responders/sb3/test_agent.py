@@ -115,11 +115,11 @@ def test_index_observations_and_a_single_environment():
 
 def test_on_a_simulator():
     simulator = load_source(f"{EXAMPLES}/beach_simulator.py:BeachSimulator")
-    result = FictitiousPlay(lambda: simulator(10, 4), SB3Agent(steps=2048, num_envs=16)).run(2)
-    assert mfg_envs.exploitability(SMALL, result.policy) < 0.7 * mfg_envs.exploitability(
+    result = FictitiousPlay(lambda: simulator(10, 4), SB3Agent(steps=2048, num_envs=16)).run(5)
+    assert mfg_envs.exploitability(SMALL, result.policy) < 0.6 * mfg_envs.exploitability(
         SMALL, mfg_envs.uniform_policy(SMALL)
     )
-    assert result.metrics["env_steps"][-1] == 2 * 2048
+    assert result.metrics["env_steps"][-1] == 5 * 2048
 
 
 @pytest.mark.filterwarnings("ignore::mfg_envs.GameWarning")
