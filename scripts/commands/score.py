@@ -79,7 +79,8 @@ class Command(EntrantOptions):
             raise InputError("A quick score compares with no other. Drop --quick or --against.")
         baselines, others = baselines_of(track), [read_score(as_path(each), track) for each in self.against]
         rivals = by_name(label, baselines, others)
-        drawn = [match_name("method", each, [label, *rivals]) for each in self.curves]
+        hint = " A quick score has no baselines. Drop --quick or --curves." if self.quick else ""
+        drawn = [match_name("method", each, [label, *rivals], hint) for each in self.curves]
         drawn = drawn or [name for name, score in rivals.items() if score in others or not score.is_control]
         require_room_for_report(out, self.format)
         planned = plan_tasks(track, self.name, arguments, budget)

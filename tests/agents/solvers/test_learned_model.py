@@ -71,6 +71,14 @@ def test_it_removes_most_of_the_exploitability_and_keeps_its_budget(name):
     assert not result.metrics["density_steps"].any() and "exact_flows" not in result.metrics
 
 
+def test_its_explorer_finds_a_prize_from_which_every_small_reward_leads_away():
+    # Action 0 pays a little and returns to the start. Only seven steps of action 1 in a row reach the prize of 1.
+    moves = np.eye(8)[np.column_stack([np.zeros(8, int), np.minimum(np.arange(8) + 1, 7)])]
+    rewards = np.array([[0.01, 0.0]] * 7 + [[1.0, 1.0]])
+    game = CustomGame(np.eye(8)[0], 7, lambda time, density: rewards, lambda time, density: moves)
+    assert sum(LearnedModel(game, seed).run(60).exploitability[-1] < 0.1 for seed in range(5)) >= 4
+
+
 def test_it_learns_from_a_simulator_whose_rewards_are_noisy():
     game, rng = BeachBar(n_states=6, horizon=2), np.random.default_rng(0)
 

@@ -149,6 +149,7 @@ def test_a_quick_score_says_everywhere_that_it_is_not_comparable(mfg, refused, t
     assert not any("95%" in text.replace("\\", "") for text in (output, *files)), "two seeds give no such interval"
     assert all("NOT COMPARABLE" in text for text in (output, *files))
     assert "is a quick score" in refused("score", "exact", "--out", "other", "--against", "out")
+    assert "has no baselines" in refused("score", "random", *QUICK, "--curves", "ppo")
 
 
 def test_a_script_with_the_name_of_a_figure_stays(mfg, tmp_path, blank_pictures):
