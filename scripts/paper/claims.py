@@ -93,7 +93,7 @@ def model_free_is_slower(e: Evidence) -> Finding:
     ratio = e.results[MODEL_FREE].exploitability[rounds] / e.results[EXACT].exploitability[rounds]
     return Finding(
         "Model-free is no faster than model-based",
-        "at least 0.8 times the exact figure in every round of the last decade",
+        "ratio of model-free to model-based exploitability ≥ 0.8 in every round of the last decade",
         f"lowest ratio {ratio.min():.3f} (round {rounds[ratio.argmin()]}); {ratio[-1]:.2f} at round {rounds[-1]}",
         ratio.min() >= 0.8,
         f"It is lower in {np.count_nonzero(ratio < 0.8)} of {len(rounds)} rounds. Both curves jump from round to "
@@ -136,15 +136,15 @@ def bells_merge(e: Evidence) -> Finding:
         first, last = (len(find_peaks(row, prominence=row.max() / 10)[0]) for row in ends)
         return f"{first} peaks, then {last}", (first, last) == (2, 1)
 
-    return _for_each_method(e, "Two bells merge into one", "2 peaks at time 0 and 1 at the end", check)
+    return _for_each_method(e, "The crowd's two peaks merge into one", "2 peaks at time 0 and 1 at the end", check)
 
 
 def near_closed_form(e: Evidence) -> Finding:
     worst = {label: total_variation(flow, e.closed_form).max() for label, flow in e.flows.items()}
     return Finding(
-        "The model-based flow is the closed form's",
+        "The model-based flow matches the closed form",
         "TV ≤ 0.03 at every node",
-        "; ".join(f"{label}: at most {distance:.3f}" for label, distance in worst.items()),
+        "; ".join(f"{label}: TV at most {distance:.3f}" for label, distance in worst.items()),
         worst[EXACT] <= 0.03,
         "The closed form solves the continuous game, and this one has whole cells and actions.",
     )
@@ -159,7 +159,7 @@ def mean_follows_shocks(e: Evidence) -> Finding:
         correlation = shared / np.sqrt(of_shocks * of_mean)
         return f"correlation {correlation:.4f}, {shared / of_shocks:.3f} cells a shock", correlation >= 0.99
 
-    return _for_each_method(e, "The mean follows the shocks", "correlation with their sum ≥ 0.99", check)
+    return _for_each_method(e, "The crowd's mean follows the shocks", "correlation with their sum ≥ 0.99", check)
 
 
 def peak_at_bar(e: Evidence) -> Finding:
@@ -182,9 +182,9 @@ def anticipates_closing(e: Evidence) -> Finding:
 
     def check(flow: Array) -> tuple[str, bool]:
         before, then = _course_at_bar(e.results[EXACT], flow, 0, e.game.bar)[[_CLOSING_TIME - 2, _CLOSING_TIME]]
-        return f"{then:.4f} against {before:.4f}", then < min(before, safe)
+        return f"{before:.4f}, then {then:.4f}", then < min(before, safe)
 
-    test = f"share at the bar at time 15 below that at time 13, and below a bar that never closes ({safe:.4f})"
+    test = f"share at the bar falls from time 13 to 15, to below the {safe:.4f} of a bar that never closes"
     return _for_each_method(e, "The crowd anticipates the closing", test, check)
 
 
@@ -198,13 +198,13 @@ def _after_closing_time(e: Evidence, claim: str, test: str, closes: bool) -> Fin
 
 def spreads_if_closed(e: Evidence) -> Finding:
     return _after_closing_time(
-        e, "It spreads out if the bar closes", "share at the bar falls from time 15 to 30", closes=True
+        e, "The crowd spreads out if the bar closes", "share at the bar falls from time 15 to 30", closes=True
     )
 
 
 def returns_if_open(e: Evidence) -> Finding:
     return _after_closing_time(
-        e, "It comes back if the bar stays open", "share at the bar rises from time 15 to 30", closes=False
+        e, "The crowd comes back if the bar stays open", "share at the bar rises from time 15 to 30", closes=False
     )
 
 
@@ -216,8 +216,8 @@ def flatter(e: Evidence) -> Finding:
         share = _course_at_bar(e.results[EXACT], flow, 0, e.game.bar)[_CLOSING_TIME]
         return f"{share:.4f}", share < bound
 
-    test = f"share at the open bar at time 15 below that with one closing time ({bound:.4f})"
-    return _for_each_method(e, "The crowd is flatter", test, check)
+    test = f"share at the open bar at time 15 is below the {bound:.4f} of a bar with one closing time"
+    return _for_each_method(e, "The crowd is flatter if the bar may close at any time", test, check)
 
 
 def same_after_300_steps(e: Evidence) -> Finding:
@@ -234,7 +234,9 @@ def reaches_centre(e: Evidence) -> Finding:
         start, middle, end = flow[[0, len(flow) // 2, -1]][:, steps <= 25].sum(axis=1)
         return f"{start:.1%} at the start, {middle:.1%} in the middle, {end:.1%} at the end", end > 0.5
 
-    return _for_each_method(e, "The crowd reaches the centre", "most of it ends within 25 cells of the goal", check)
+    return _for_each_method(
+        e, "The crowd reaches the centre", "over half of the crowd ends within 25 cells of the goal", check
+    )
 
 
 def _value_change_bounds(run: Result, method: str) -> Finding:

@@ -17,8 +17,8 @@ from mfg_scripts.text import markdown_figure, markdown_table
 _TITLE = "# The claims of Perrin et al. (2020)"
 _NO_VERDICT = "no verdict: the runs are too short"
 _LQ_NOTE = (
-    "The first best response is already near the equilibrium, so the model-based curve is the first exploitability "
-    "over j + 1: what remains is the uniform policy's share of the average."
+    "The first best response is already near the equilibrium. The exploitability that remains comes from the uniform "
+    "policy's share of the average, so the model-based curve is the first exploitability divided by j + 1."
 )
 _MEASURES = ("exploitability", "value_change", "flow_change", "bellman_residual")
 
