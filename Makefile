@@ -13,7 +13,7 @@ install: .venv/installed
 	$(BIN)/python $(INSTALL) ".[deep,cluster,convex,tune,docs,dev]"
 	touch $@
 
-# The peers cannot share an environment with CVXPY.
+# The peers cannot share an environment with CVXPY or Optuna 4.
 .venv-peers/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/python $(INSTALL) ".[deep,peers]"

@@ -85,6 +85,12 @@ def _converted(size: int) -> Work:
     return partial(games.from_mfglib, import_extra("mfglib.env", "peers").Environment.beach_bar(n=size))
 
 
+def _tuning(trials: int) -> Work:
+    for module in ("optuna", "tomli_w"):  # The command would only report that one is missing, and fail.
+        import_extra(module, "tune")
+    return partial(_mfg, f"tune exact --space space.toml --trials {{n}} {_QUICK}", trials)
+
+
 def _calibration(horizon: int) -> Work:
     return partial(agents.calibrate, partial(games.SIS, horizon=horizon), {"recovery": (0.1, 0.9)}, _INFECTED)
 
@@ -103,7 +109,7 @@ WORKS: dict[str, tuple[str, int, Callable[[int], Work]]] = {
     "mfg evaluate": ("states", 10, _on_run(lambda run: _mfg(f"evaluate {run}", 0))),
     "mfg sweep": ("runs", 1, _command("sweep study.toml --workers 1 --out {out}")),
     "mfg score": ("steps", 1000, _command(f"score q-learning --agent-args steps={{n}} {_QUICK}")),
-    "mfg tune": ("trials", 1, _command(f"tune exact --space space.toml --trials {{n}} {_QUICK}")),
+    "mfg tune": ("trials", 1, _tuning),
     "mfg reproduce": ("", 0, _command(f"reproduce --only beach-bar {_QUICK}")),
     "solve": ("states", 30, _on_beach(lambda game, *_: agents.solve(game))),
     "solve_convex": ("states", 10, _on_beach(lambda game, *_: agents.solve_convex(game))),

@@ -111,3 +111,10 @@ def test_the_manual_is_timed_at_two_sizes(monkeypatch):
     monkeypatch.setattr(manual, "WORKS", {name: manual.WORKS[name] for name in ("mfg export", "list_games")})
     found = [(row.work, row.beside, row.ours > 0) for row in manual.manual(Clock(1))]
     assert found == [("mfg export, 1,000 states", "100", True), ("list_games", "", True)]
+
+
+def test_a_missing_extra_costs_only_its_own_row(monkeypatch):
+    monkeypatch.setattr(manual, "WORKS", {name: manual.WORKS[name] for name in ("mfg tune", "list_games")})
+    monkeypatch.setitem(sys.modules, "tomli_w", None)
+    found = [(row.work, row.note) for row in manual.manual(Clock(1))]
+    assert found == [("mfg tune", "missing: tomli_w"), ("list_games", "")]
