@@ -47,6 +47,7 @@ def _rows_of_intervals(
             axes.barh(row, high - low, 0.5, left=low, color=colours[each.name], alpha=0.35)
             axes.vlines(value, row - 0.3, row + 0.3, color=colours[each.name])
         axes.use_sticky_edges = False
+        axes.locator_params(axis="x", nbins=5)
         axes.grid(axis="x", alpha=0.3)
     panels[0].set_yticks(range(len(labels)), map(literal, labels))
     panels[0].set_ylim(len(labels) - 0.5, -0.5)

@@ -6,6 +6,7 @@ import shlex
 import shutil
 import subprocess
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -17,7 +18,8 @@ from pylatexenc.latex2text import LatexNodes2Text
 import mfg_agents
 import mfg_envs
 from mfg_agents.recipes.recipe import build_game
-from mfg_scripts.scoring.comparison import compare
+from mfg_scripts.scoring.comparison import Interval, compare
+from mfg_scripts.scoring.figures import plot_intervals
 from mfg_scripts.scoring.measuring import plan_tasks
 from mfg_scripts.scoring.scores import FOLDER, TRACKS, baselines_of, load_track
 from mfg_scripts.scoring.tables import as_latex, latex_tables, tables_of
@@ -379,3 +381,16 @@ def test_the_crowds_are_ranked_by_their_digits():
     track = load_track("crowds")
     first, *others = baselines_of(track)
     assert [each.name for each in compare(track, first, others).standings] == ["ppo", "dqn", "random"]
+
+
+@pytest.mark.parametrize("low", [-0.176, -0.018, 0.018])
+def test_the_numbers_under_the_intervals_do_not_overlap(low):
+    track = load_track("tables")
+    comparison = compare(track, baselines_of(track)[0], [])
+    own = comparison.own._replace(means=dict.fromkeys(track.measures, Interval(low, low, low + 0.001)))
+    figure = plot_intervals(comparison._replace(own=own, standings=[own]))
+    figure.draw_without_rendering()
+    for axes in figure.axes:
+        boxes = [label.get_window_extent() for label in axes.get_xticklabels()]
+        assert len(boxes) > 1
+        assert all(left.x1 < right.x0 for left, right in pairwise(boxes))
