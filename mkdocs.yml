@@ -67,7 +67,6 @@ nav:
       - plug-in-an-agent.md
       - write-your-own-outer-loop.md
       - environments.md
-      - agents.md
       - policies-that-see-the-crowd.md
   - I have an environment:
       - gymnasium.md
@@ -93,6 +92,7 @@ nav:
       - what-works-where.md
       - games/README.md
       - model.md
+      - agents.md
       - learning-reference.md
       - modelling-reference.md
       - commands-reference.md
