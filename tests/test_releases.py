@@ -11,7 +11,7 @@ import pytest
 from helpers import ROOT
 from release_runs import OWN_CODE
 
-from mfg_agents import load_run, resume_run
+from mfg_agents import SB3Agent, load_network, load_run, resume_run
 
 
 def arrays_in(tree):
@@ -47,3 +47,22 @@ def test_a_stored_run_opens_whole_and_resumes_with_its_rounds_kept(stored, tmp_p
     assert_has_logged_rounds(load_run(folder), stored)
     has_finished = new.converged or new.config["solver"]["name"] == "convex"
     assert new.policy_round == old.policy_round + 1 or has_finished
+
+
+@pytest.mark.parametrize(("name", "algorithm"), [("box-sac", "SAC"), ("dqn", "DQN"), ("ppo", "PPO")])
+def test_a_deep_agent_that_is_given_again_keeps_the_defaults_of_its_release(name, algorithm, tmp_path):
+    """A run with a `callback` or a `wrap` can be opened in no other way."""
+    folder = shutil.copytree(ROOT / "tests/support/stored-runs/dbe956a" / name, tmp_path / "run")
+    old = load_run(folder)
+    had = old.config["agent"]["arguments"]
+
+    def as_it_was_written(**changes):
+        return SB3Agent(algorithm, steps=64, num_envs=8, policy_kwargs={"net_arch": [8]}, **changes)
+
+    with pytest.raises(ValueError, match="had batch_size"):
+        resume_run(folder, old.policy_round + 1, agent=as_it_was_written(batch_size=4))
+    assert load_network(folder, agent=as_it_was_written()).batch_size == had["batch_size"]
+    assert (
+        resume_run(folder, old.policy_round + 1, agent=(agent := as_it_was_written())).policy_round > old.policy_round
+    )
+    assert (agent.model.batch_size, agent.decay) == (had["batch_size"], had["decay"])

@@ -15,7 +15,8 @@ import gymnasium
 from mfg_agents import registry
 from mfg_agents.recipes.user_code import is_source, load_source, require_distinct_modules, short_name
 from mfg_agents.responders.exact import ExactAgent
-from mfg_agents.runs.arguments import UNKNOWN, from_json, is_opaque, to_json
+from mfg_agents.responders.sb3.agent import SB3Agent
+from mfg_agents.runs.arguments import UNKNOWN, from_json, is_opaque, restorable, to_json
 from mfg_agents.runs.config import OVERRIDES, PARTS, SOLVER_PARTS
 from mfg_agents.runs.folder import CONFIG, load_run
 from mfg_agents.runs.storage import Json
@@ -53,6 +54,8 @@ class Recipe:
     game_overrides: Mapping[str, Any] = field(default_factory=dict)
     #: By kind, the parts that were given as objects, and so are not made from their names. A solver's is its class.
     objects: Mapping[str, Any] = field(default_factory=dict)
+    #: A stored run's record of its agent, for one that the user's code makes again.
+    stored_agent: Json = field(default_factory=dict)
 
     @classmethod
     def from_config(cls, config: Json, named: Mapping[str, object]) -> Self:
@@ -71,6 +74,8 @@ class Recipe:
             if stored is not None:
                 fields[kind] = word if isinstance(word, str) else stored["name"]
                 fields[f"{kind}_args"] = _stored_arguments(kind, stored, word, named.get("starts"))
+        if config["agent"] and not config["agent"]["from_call"]:
+            fields["stored_agent"] = config["agent"]
         if "solver" in named:  # A solver that takes no agent or density may still have made its own.
             maker = fields["objects"].get("solver") or maker_of("solver", fields["solver"])[0]
             for kind in {"agent", "density"}.difference(inherited_parameters(maker) if is_solver_class(maker) else ()):
@@ -108,11 +113,18 @@ class Recipe:
             for kind, name, arguments in (("agent", agent, self.agent_args), ("density", density, self.density_args))
             if name is not None
         }
+        self._keep_defaults(parts.get("agent"))
         call = self._solver_call(game, parts)
         solver = call(game)
+        if "agent" not in parts:  # The solver may have made its own.
+            self._keep_defaults(getattr(solver, "agent", None))
         for kind, name in self.own_parts().items():
             solver.sources[kind] = {"name": name, "arguments": self._call_arguments(kind, name, game, call)}
         return solver
+
+    def _keep_defaults(self, agent: object) -> None:
+        if isinstance(agent, SB3Agent) and type(agent).__name__ == self.stored_agent.get("class"):
+            agent.keep_defaults(restorable(self.stored_agent["arguments"]))
 
     def _call_arguments(self, kind: str, name: str, game: Any, solver_call: "partial[Solver]") -> Json | None:
         """All the arguments that a source was called with. None if the part's own record of them is the better one."""

@@ -49,6 +49,16 @@ def from_json(value: object) -> Any:
     return inside
 
 
+def restorable(arguments: Mapping[str, object]) -> dict[str, Any]:
+    """The stored arguments that can be made again. Of a dict, that is the entries that can."""
+    kept = {
+        name: restorable(value) if isinstance(value, dict) and _OPAQUE not in value else value
+        for name, value in arguments.items()
+        if value != UNKNOWN
+    }
+    return {name: from_json(value) for name, value in kept.items() if not is_opaque(value)}
+
+
 def is_opaque(value: object) -> bool:
     if isinstance(value, dict):
         return _OPAQUE in value or any(map(is_opaque, value.values()))

@@ -115,4 +115,5 @@ def _migrate_state(state: Json, rounds: int) -> None:
     if state.keys() >= {"branches", "moves", "outcomes"}:  # Dyna's model.
         state.setdefault("legal", None)
     if state.keys() >= {"round", "memory", "rewards"} and isinstance(state["memory"], dict):  # `SB3Agent`.
-        state["memory"] = {"normalisers": [], "logit_range": 0.0} | state["memory"]
+        unstored = {"normalisers": [], "logit_range": 0.0, "default_layers": {"net_arch": [64, 64]}}
+        state["memory"] = unstored | state["memory"]

@@ -1,7 +1,7 @@
 """Any algorithm of Stable-Baselines3 as a best responder."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from mfg_agents.protocols import Task
@@ -15,6 +15,7 @@ from mfg_agents.responders.sb3.settings import (
     require_suitable,
     with_classes,
 )
+from mfg_envs._support.arguments import parameters_of
 from mfg_envs._support.checks import as_flag, as_integer, as_number, as_positive
 from mfg_envs.arrays import Array
 from mfg_envs.envs.layers import AnyEnv, ManyEnv
@@ -149,6 +150,24 @@ class SB3Agent:
             vars(self).update(_UNSETTLED)
         super().__setattr__(name, value)
 
+    def keep_defaults(self, stored: Mapping[str, Any]) -> None:
+        """Take a stored run's values for the arguments that were left to their defaults, which may since have changed.
+
+        `resume_run` and `load_network` call this. An agent with another algorithm than the run's is left as it is.
+
+        Args:
+            stored: the arguments that the run recorded for its agent, without those that it could not store.
+        """
+        if self.algorithm not in (None, stored.get("algorithm", self.algorithm)):
+            return
+        own = {name: each.default for name, each in parameters_of(SB3Agent).items()} | {"num_envs": self._default_envs}
+        chosen = {name: getattr(self, name) for name in own if getattr(self, name) != own[name]} | self._given
+        if "policy_kwargs" in chosen:
+            chosen["policy_kwargs"] = (stored.get("policy_kwargs") or {}) | (chosen["policy_kwargs"] or {})
+        of_subclass = parameters_of(type(self)).keys() - own.keys()
+        settled = SB3Agent(**{name: value for name, value in stored.items() if name not in of_subclass} | chosen)
+        vars(self).update(vars(settled), model=self.model, _trainer=self._trainer)
+
     def configure(self, task: Task) -> dict[str, Any]:
         """Take the defaults for a solver's game and loop. They hold until another solver calls this.
 
@@ -198,6 +217,10 @@ class SB3Agent:
         algorithm = find_algorithm(self._algorithm_for(game))[1]
         require_suitable(algorithm, game)
         defaults = defaults_of(algorithm, game, self.steps, num_envs)
+        # Weights that it has learned suit only the layers that were the default then.
+        network = defaults["policy_kwargs"]
+        layers = {name: network.pop(name) for name in ("net_arch", "activation_fn") if name in network}
+        network |= (layers := self._trainer.default_layers(game.shape) or layers)
         if self.max_grad_norm != "auto":
             defaults.pop("max_grad_norm", None)
         if self.normalize_advantage is not None:
@@ -211,6 +234,7 @@ class SB3Agent:
             game=game,
             steps=defaults["steps"],
             settings=merged_settings(algorithm, game, defaults, given, num_envs),
+            default_layers=layers,
             decay=(defaults["decay"] if isinstance(self.decay, str) else self.decay) * defaults["decay_factor"],
             last_rate=defaults["last_rate"],
             first_effort=defaults["first_effort"] if isinstance(self.first_effort, str) else self.first_effort,
@@ -292,7 +316,7 @@ class SB3Agent:
             state: what `state_dict` returned.
         """
         self._trainer.load_state_dict(state)
-        self.model = None
+        vars(self).update(_UNSETTLED, model=None)
 
     def __getstate__(self) -> dict[str, object]:
         # A model holds its environment and local functions. All that it has learned is in the trainer.

@@ -43,6 +43,8 @@ class Plan(NamedTuple):
     steps: int
     #: The arguments of the algorithm's constructor.
     settings: dict[str, Any]
+    #: The network's widths and activation, as far as the user gives none.
+    default_layers: dict[str, Any]
     #: The learning rate of round j starts at j^−`decay` of its setting, and falls to the share `last_rate` of that.
     decay: float
     last_rate: float

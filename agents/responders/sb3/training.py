@@ -70,12 +70,19 @@ class Trainer:
             model.policy.set_training_mode(False)
             response = _response_of(model, env, plan, masks)
             logit_range = _logit_range(model, plan, response, masks)
-        self._learned = {"fit": _sizes(env, plan), "logit_range": logit_range, **models.learned_state(model)}
+        form = {"fit": _sizes(env, plan), "default_layers": plan.default_layers}
+        self._learned = {**form, "logit_range": logit_range, **models.learned_state(model)}
         self.curves = recorder.curves
         if not isinstance(response, np.ndarray):
             return model, response
         table = as_played(response, legal)
         return model, np.eye(table.shape[2])[table.argmax(axis=2)] if plan.greedy else table
+
+    def default_layers(self, shape: tuple[int, ...]) -> dict[str, Any] | None:
+        """The plan's with which the last network was made, if that was for a game of this shape."""
+        if self._learned is None or tuple(self._learned["fit"][: len(shape)]) != shape:
+            return None
+        return dict(self._learned["default_layers"])
 
     def _with_scaled_rewards(self, env: AnyEnv, plan: Plan, recorder: "_Recorder") -> tuple[AnyEnv, list[BaseCallback]]:
         """The environment to train on, and the callbacks that read its rewards before they are scaled."""

@@ -1,5 +1,6 @@
 """Plug-ins, games, simulators and solvers written in other ways than the examples."""
 
+import json
 from collections import deque
 from dataclasses import dataclass
 from pathlib import Path
@@ -257,3 +258,15 @@ def test_a_study_may_name_a_users_solver(mine, mfg):
         'games = ["SIS-v0"]\nagents = ["mine.py:Forwarding"]\nseeds = [1]\niterations = 1\ntarget = "none"'
     )
     assert mfg("sweep", "study.toml", "--out", "out")[0] == 0
+
+
+def test_an_agent_that_a_solver_makes_itself_keeps_the_runs_defaults(tmp_path):
+    class WithItsOwnAgent(FictitiousPlay):
+        def __init__(self, game, seed=0):
+            super().__init__(game, SB3Agent("DQN", 64), seed=seed)
+
+    WithItsOwnAgent(mfg_envs.games.BeachBar(5, 2)).run(1, tmp_path)
+    config = json.loads((tmp_path / "config.json").read_text())
+    config["agent"]["arguments"]["batch_size"] = 17  # As if that had been the default.
+    (tmp_path / "config.json").write_text(json.dumps(config))
+    assert resume_run(tmp_path, 2, solver=WithItsOwnAgent).policy_round == 2

@@ -209,3 +209,14 @@ def test_a_result_takes_masks_as_a_maskable_model_does():
     mixed = FictitiousPlay(BEACH).run(0)
     actions, _ = mixed.predict(np.zeros((50, 2)), action_masks=np.tile([False, True, True], (50, 1)))
     assert set(actions) == {1, 2}
+
+
+def test_weights_stay_in_the_layers_that_they_were_trained_in():
+    game, first, second = BeachBar(5, 2), SB3Agent("PPO", 64), SB3Agent("PPO", 64, observation="no-crowd")
+    SelfPlay(game, first).run(1)
+    solver = FictitiousPlay(game, second)  # Here a new network would get ReLU.
+    second.load_state_dict(first.state_dict())
+    with pytest.warns(UserWarning, match="already trained"):
+        solver.run(1)
+    assert second.rounds_trained == 2
+    assert second.model.policy.activation_fn.__name__ == "Tanh"
