@@ -4,6 +4,7 @@ The runs were made by each release's own code, and are never made again. test_ma
 """
 
 import csv
+import json
 import shutil
 
 import numpy as np
@@ -66,3 +67,28 @@ def test_a_deep_agent_that_is_given_again_keeps_the_defaults_of_its_release(name
         resume_run(folder, old.policy_round + 1, agent=(agent := as_it_was_written())).policy_round > old.policy_round
     )
     assert (agent.model.batch_size, agent.decay) == (had["batch_size"], had["decay"])
+
+
+@pytest.fixture
+def released_ppo(tmp_path):
+    return shutil.copytree(ROOT / "tests/support/stored-runs/dbe956a/ppo", tmp_path / "run")
+
+
+def test_a_subclass_from_the_users_module_keeps_the_defaults_of_its_release(released_ppo):
+    class Mine(SB3Agent):
+        pass
+
+    config = json.loads((released_ppo / "config.json").read_text())
+    config["agent"] |= {"name": "mine:Mine", "class": "Mine", "own_code": True}
+    config["agent"]["arguments"]["revision"] = 2
+    (released_ppo / "config.json").write_text(json.dumps(config))
+    model = load_network(released_ppo, agent=Mine("PPO", 64, 8, policy_kwargs={"net_arch": [8]}))
+    assert model.policy.activation_fn.__name__ == "Tanh"
+
+
+def test_a_run_of_the_users_own_algorithm_names_it_when_it_gets_another(released_ppo):
+    config = json.loads((released_ppo / "config.json").read_text())
+    config["agent"]["arguments"]["algorithm"] = {"$object": "MyPPO"}
+    (released_ppo / "config.json").write_text(json.dumps(config))
+    with pytest.raises(ValueError, match=r"had algorithm=.*MyPPO"):
+        load_network(released_ppo, agent=SB3Agent("DQN", 64))

@@ -123,8 +123,12 @@ class Recipe:
         return solver
 
     def _keep_defaults(self, agent: object) -> None:
-        if isinstance(agent, SB3Agent) and type(agent).__name__ == self.stored_agent.get("class"):
-            agent.keep_defaults(restorable(self.stored_agent["arguments"]))
+        if not isinstance(agent, SB3Agent) or type(agent).__name__ != self.stored_agent.get("class"):
+            return
+        had = self.stored_agent["arguments"]
+        # The settings of the user's own algorithm may suit no other, and would hide why this agent is refused.
+        if not is_opaque(had.get("algorithm")) or had["algorithm"] == to_json(agent.algorithm):
+            agent.keep_defaults(restorable(had))
 
     def _call_arguments(self, kind: str, name: str, game: Any, solver_call: "partial[Solver]") -> Json | None:
         """All the arguments that a source was called with. None if the part's own record of them is the better one."""

@@ -21,6 +21,8 @@ _UNSTORED_ARGUMENTS: dict[str, Json] = {
     "q-learning": {"visit_decay": 0.0, "greedy_episodes": 0.0},
     "sb3": dict.fromkeys(("logit_range", "normalize_advantage", "max_grad_norm")),
 }
+#: The record that an `SB3Agent` gave of itself is known by these, whatever its class and its module.
+_DEEP_AGENT = {"steps", "num_envs", "policy", "gamma", "learning_rate", "device", "policy_kwargs"}
 #: What could be assigned to a game, and is among its overrides.
 _ASSIGNED = ("discount", "initial")
 
@@ -35,7 +37,9 @@ def migrate_config(config: Json) -> Json:
         return config
     for part in filter(None, (config[kind] for kind in ("game", "solver", "agent", "density"))):
         part["arguments"] = _UNSTORED_ARGUMENTS.get(part["name"], {}) | part["arguments"]
-        if part["class"] == "SB3Agent":
+        if part["arguments"].keys() >= _DEEP_AGENT:
+            part.setdefault("from_call", False)
+        if part["arguments"].keys() >= _DEEP_AGENT or part["class"] == "SB3Agent":
             part["arguments"].pop("revision", None)
         # Only a run that was started from Python names a part by one of these modules.
         part.setdefault("from_call", ":" in part["name"] and not part["name"].startswith(("__main__:", "mfg_user_")))
