@@ -125,9 +125,10 @@ class Recipe:
     def _keep_defaults(self, agent: object) -> None:
         if not isinstance(agent, SB3Agent) or type(agent).__name__ != self.stored_agent.get("class"):
             return
-        had = self.stored_agent["arguments"]
-        # The settings of the user's own algorithm may suit no other, and would hide why this agent is refused.
-        if not is_opaque(had.get("algorithm")) or had["algorithm"] == to_json(agent.algorithm):
+        had, given = self.stored_agent["arguments"], to_json(agent.algorithm)
+        algorithm = had.get("algorithm", given)
+        # Another algorithm's settings may not suit this agent, and would hide why it is refused.
+        if given == algorithm or (given is None and not is_opaque(algorithm)):
             agent.keep_defaults(restorable(had))
 
     def _call_arguments(self, kind: str, name: str, game: Any, solver_call: "partial[Solver]") -> Json | None:

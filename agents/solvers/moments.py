@@ -9,6 +9,7 @@ import numpy as np
 
 from mfg_agents.problems import as_tabular_problem
 from mfg_agents.problems.many_starts import ManyStartsProblem
+from mfg_agents.solvers.race import DEFAULT_TOLERANCE
 from mfg_agents.solvers.solver import Solver
 from mfg_agents.solvers.warm_starts import as_warm_start
 from mfg_envs._support.checks import as_integer, as_number, as_positive, check_cells
@@ -85,7 +86,7 @@ class MomentSolver(Solver):
     def __init__(
         self,
         game: Game,
-        tolerance: float | None = 1e-6,
+        tolerance: float | None = DEFAULT_TOLERANCE,
         max_sweeps: int | None = None,
         max_seconds: float | None = None,
         initial_policy: object = None,
@@ -95,7 +96,8 @@ class MomentSolver(Solver):
         game = as_tabular_problem(game, "solve").game
         self._paths = ManyStartsProblem(game, starts, MomentPolicy.observation, as_integer("seed", seed, 0))
         super().__init__(self._paths, seed)
-        self.starts, self.tolerance = starts, as_number("tolerance", 1e-6 if tolerance is None else tolerance, 0)
+        self.starts = starts
+        self.tolerance = as_number("tolerance", DEFAULT_TOLERANCE if tolerance is None else tolerance, 0)
         most = 2 * MOST_CROWDS if starts is not None else MOST_CROWDS if game.scenarios.merges else 1
         self._crowds = min(affordable_crowds(game, FEWEST_CROWDS, most), most)
         self.max_sweeps = MOST_SWEEPS if max_sweeps is None else as_integer("max_sweeps", max_sweeps, 1)

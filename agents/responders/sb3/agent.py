@@ -153,13 +153,11 @@ class SB3Agent:
     def keep_defaults(self, stored: Mapping[str, Any]) -> None:
         """Take a stored run's values for the arguments that were left to their defaults, which may since have changed.
 
-        `resume_run` and `load_network` call this. An agent with another algorithm than the run's is left as it is.
+        `resume_run` and `load_network` call this, unless the agent has another algorithm than the run's.
 
         Args:
             stored: the arguments that the run recorded for its agent, without those that it could not store.
         """
-        if self.algorithm not in (None, stored.get("algorithm", self.algorithm)):
-            return
         own = {name: each.default for name, each in parameters_of(SB3Agent).items()} | {"num_envs": self._default_envs}
         chosen = {name: getattr(self, name) for name in own if getattr(self, name) != own[name]} | self._given
         if "policy_kwargs" in chosen:
@@ -200,12 +198,11 @@ class SB3Agent:
         observation = "no-crowd" if self._self_play and self.observation == "features" else self.observation
         if isinstance(task.game, SignalGame) and "RecurrentPPO" in plan.families and observation == "no-crowd":
             observation = "signal"
-        own: dict[str, object] = {"algorithm": name, "steps": plan.steps, "num_envs": num_envs}
+        own = {"algorithm": name, "steps": plan.steps, "num_envs": num_envs, "observation": observation}
+        planned = {"logit_range": plan.logit_range, "first_effort": plan.first_effort, "greedy": plan.greedy}
         # Those that the algorithm takes are among its settings.
         unused = dict.fromkeys(("normalize_advantage", "max_grad_norm"))
-        own |= {"observation": observation, "logit_range": plan.logit_range}
-        own |= {"first_effort": plan.first_effort, "greedy": plan.greedy}
-        return {**own, **unused, **plan.settings}
+        return {**own, **planned, **unused, **plan.settings}
 
     def _algorithm_for(self, game: GameProfile) -> str | type:
         return self.algorithm or ("PPO" if game.has_box_actions else "DQN")
@@ -220,7 +217,8 @@ class SB3Agent:
         # Weights that it has learned suit only the layers that were the default then.
         network = defaults["policy_kwargs"]
         layers = {name: network.pop(name) for name in ("net_arch", "activation_fn") if name in network}
-        network |= (layers := self._trainer.default_layers(game.shape) or layers)
+        layers = self._trainer.default_layers(game.shape) or layers
+        network.update(layers)
         if self.max_grad_norm != "auto":
             defaults.pop("max_grad_norm", None)
         if self.normalize_advantage is not None:
